@@ -1,0 +1,76 @@
+"""Tools for estimators whose derivatives are right."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxmc._inputs import Number
+
+frozen = jax.lax.stop_gradient
+
+
+@jax.custom_jvp
+def movement(value: Number) -> jax.Array:
+    """Exactly zero, with the derivatives of `value`. A fused multiply-add can spoil `value - frozen(value)`."""
+    return jnp.zeros_like(value)
+
+
+movement.defjvp(lambda primals, tangents: (movement(*primals), tangents[0]))
+
+
+def at_least(value: Number, floor: Number) -> jax.Array:
+    """`max(value, floor)` with the derivatives of `value`."""
+    return frozen(jnp.maximum(value, floor)) + movement(value)
+
+
+def safe_sqrt(value: Number) -> jax.Array:
+    """The square root, with derivative zero instead of infinity at zero."""
+    empty = value <= 0
+    return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
+
+
+def forward_only(function: Callable[..., Any], permit: Callable[[int], None], order: int = 1) -> Callable[..., Any]:
+    """`function`, with every derivative taken in forward mode, also under `jax.grad`. Its outputs must be floats.
+
+    A price has few inputs and long loops of unknown length. Forward mode differentiates such loops in constant memory,
+    where reverse mode cannot differentiate them at all. `permit` is called with the order of each derivative that is
+    asked for, and may raise.
+    """
+
+    def wrapped(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+            permit(order)
+            live = [
+                index
+                for index, tangent in enumerate(tangents)
+                if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+            ]
+
+            def with_jacobian(*leaves: Any) -> tuple[Any, Any]:
+                def of_live(*moving: Any) -> tuple[Any, Any]:
+                    swapped = dict(zip(live, moving, strict=True))
+                    result = flat(*(swapped.get(index, leaf) for index, leaf in enumerate(leaves)))
+                    return result, result
+
+                return jax.jacfwd(of_live, tuple(range(len(live))), has_aux=True)(*(leaves[index] for index in live))
+
+            def pushed(_: jax.Array, columns: tuple[jax.Array, ...]) -> Any:
+                pairs = zip(columns, (tangents[index] for index in live), strict=True)
+                return sum(jnp.tensordot(column, tangent, jnp.ndim(tangent)) for column, tangent in pairs)
+
+            jacobian, result = forward_only(with_jacobian, permit, order + 1)(*primals)
+            return result, jax.tree.map(pushed, result, jacobian)
+
+        differentiable = jax.custom_jvp(flat)
+        differentiable.defjvp(rule, symbolic_zeros=True)
+        return differentiable(*leaves)
+
+    return wrapped

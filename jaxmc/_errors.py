@@ -1,0 +1,39 @@
+"""The ways in which a call can fail or fall short."""
+
+import enum
+
+
+class InputError(ValueError):
+    """An argument is not valid. The message names it, its value and the mend."""
+
+
+class AccuracyWarning(UserWarning):
+    """An estimate came back with a status other than `Status.OK`."""
+
+
+class Status(enum.IntEnum):
+    """How far an estimate can be trusted. From `NOT_FINITE` on, the value is NaN."""
+
+    OK = 0
+    TOLERANCE_NOT_REACHED = 1
+    BIAS_ABOVE_TOLERANCE = 2
+    NO_PAYOFF_SEEN = 3
+    NOT_FINITE = 10
+    WALK_CUT_SHORT = 11
+    STACK_OVERFLOW = 12
+    CONTOUR_CROSSES_BARRIER = 13
+    BAD_INPUT = 20
+
+
+EXPLANATIONS = {
+    Status.TOLERANCE_NOT_REACHED: "the tolerance cannot be reached within the cap on paths; loosen it or raise `paths`",
+    Status.BIAS_ABOVE_TOLERANCE: "the method's bias may exceed the tolerance; give the method more steps",
+    Status.NO_PAYOFF_SEEN: "too few paths paid anything for the standard error to mean much; raise `paths`",
+    Status.NOT_FINITE: "some paths gave NaN or infinity; check the payoff function and the size of the inputs",
+    Status.WALK_CUT_SHORT: "paths ran out of steps before they reached the barrier; raise the method's `max_steps`",
+    Status.STACK_OVERFLOW: "paths ran out of room for pending contours; raise the method's `stack`",
+    Status.CONTOUR_CROSSES_BARRIER: (
+        "the barrier has a feature too narrow for the contours to clear; raise the method's `resolution`"
+    ),
+    Status.BAD_INPUT: "an input is not valid",
+}

@@ -1,0 +1,162 @@
+"""Reading and checking arguments.
+
+An object states its conditions once, as rules. A rule on concrete numbers raises `InputError`; the same rule on traced
+numbers becomes a flag that turns the estimate into NaN.
+"""
+
+import copy
+import operator
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._errors import InputError
+
+Number: TypeAlias = Any
+"""A Python, NumPy or JAX number or array, possibly traced."""
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any) -> Number:
+    """`value` as a float leaf: NumPy if it is concrete, so that building a contract runs no JAX operation."""
+    if isinstance(value, range):
+        value = list(value)
+    if isinstance(value, jax.core.Tracer | list | tuple) and is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(np.float64)[()]
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} is {value!r}; give a real number")
+
+
+def leaf(name: str, **options: Any) -> Any:
+    """A dataclass field that holds a float leaf."""
+    return eqx.field(converter=lambda value: number(name, value), **options)
+
+
+def numbers(name: str, values: Any) -> Number:
+    """`values` as one float leaf with at least one entry."""
+    array = number(name, values)
+    if array.ndim == 0 or array.size == 0:
+        raise InputError(f"{name} is {values!r}; give a sequence of one or more numbers")
+    return array
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer. Counts fix the shapes of arrays, so they cannot be traced."""
+    if is_traced(value):
+        raise InputError(f"{name} is traced; give a plain integer (under jit, close over it or mark it static)")
+    try:
+        whole = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        if whole >= least and not isinstance(value, bool):
+            return whole
+    except TypeError:
+        pass
+    raise InputError(f"{name} is {value!r}; give a whole number, at least {least}")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, options))}")
+    return value
+
+
+class Rule(NamedTuple):
+    """A condition on an argument. `at` holds the times of the values when the argument is a curve."""
+
+    name: str
+    value: Number
+    holds: Number
+    mend: str
+    at: Number = None
+
+    def complaint(self) -> str:
+        first = int(np.argmin(np.ravel(self.holds)))
+        values = jax.lax.stop_gradient(self.value) if is_traced(self.value) else self.value
+        value = np.broadcast_to(values, np.shape(self.holds)).ravel()[first]
+        if self.at is not None:
+            return f"{self.name} is {value:.10g} at t = {np.ravel(self.at)[first]:.6g}; {self.mend}"
+        place = f"[{first}]" if np.ndim(self.value) else ""
+        return f"{self.name}{place} is {value:.10g}; {self.mend}"
+
+
+def finite(name: str, value: Number) -> Rule:
+    return Rule(name, value, abs(value) < np.inf, "give a finite number")
+
+
+def positive(name: str, value: Number) -> Rule:
+    return Rule(name, value, (value > 0) & (value < np.inf), "give a finite number above zero")
+
+
+def not_negative(name: str, value: Number) -> Rule:
+    return Rule(name, value, (value >= 0) & (value < np.inf), "give a finite number, zero or more")
+
+
+def increasing(name: str, times: Number) -> Rule:
+    xp = np if isinstance(times, np.ndarray) else jnp
+    rises = xp.concatenate([xp.ones_like(times[..., :1], dtype=bool), times[..., 1:] > times[..., :-1]], axis=-1)
+    return Rule(name, times, rises, "it is not after the entry before it: sort the times and drop repeats")
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raises for the first broken rule whose outcome is known now."""
+    for rule in rules:
+        if not isinstance(rule.holds, jax.core.Tracer) and not np.all(rule.holds):
+            raise InputError(rule.complaint())
+
+
+def all_hold(rules: Iterable[Rule]) -> jax.Array:
+    return jnp.all(jnp.array([True, *(jnp.all(rule.holds) for rule in rules)]))
+
+
+class Checked(eqx.Module):
+    """An immutable pytree that checks its rules when it is built."""
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    def __check_init__(self) -> None:
+        enforce(self._rules())
+
+
+def parts(tree: Any) -> Iterator[Checked]:
+    """Every `Checked` object in `tree`, inner ones first."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Checked)):
+        if isinstance(node, Checked):
+            yield from parts(list(vars(node).values()))
+            yield node
+
+
+def rules_of(tree: Any) -> Iterator[Rule]:
+    for part in parts(tree):
+        yield from part._rules()
+
+
+def require_scalars(tree: Any) -> None:
+    """Refuses arrays where one number belongs. Objects may hold batches for `vmap`, so this waits until pricing."""
+    for part in parts(tree):
+        for name, value in vars(part).items():
+            rank = 1 if name in getattr(part, "_sequences", ()) else 0
+            if isinstance(value, np.ndarray | jax.Array) and value.ndim != rank:
+                wanted = "a flat sequence" if rank else "one number"
+                raise InputError(f"{name} has shape {value.shape}; give {wanted}, and use jax.vmap to price a batch")
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A copy of `module` with some fields changed, unchecked."""
+    twin = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(twin, name, value)
+    return twin

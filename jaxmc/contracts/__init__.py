@@ -1,0 +1,22 @@
+"""What is paid."""
+
+from jaxmc.contracts._barriers import KnockIn, KnockOut, Recovery, Touch
+from jaxmc.contracts._options import American, Bermudan, European
+from jaxmc.contracts._payoffs import Call, Cash, DigitalCall, DigitalPut, PowerCall, PowerPut, Put
+
+__all__ = [
+    "American",
+    "Bermudan",
+    "Call",
+    "Cash",
+    "DigitalCall",
+    "DigitalPut",
+    "European",
+    "KnockIn",
+    "KnockOut",
+    "PowerCall",
+    "PowerPut",
+    "Put",
+    "Recovery",
+    "Touch",
+]

@@ -1,0 +1,220 @@
+"""Contracts that depend on whether, and when, the spot hits a barrier."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._autodiff import frozen
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number, Rule, choice, finite, increasing, not_negative, number, numbers, positive, replaced
+from jaxmc._tracing import as_pytree
+from jaxmc.contracts._curves import Curve, as_curve
+from jaxmc.contracts._options import Contract, Option
+from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
+
+_CHECK_POINTS = 4097
+
+
+class Legs(NamedTuple):
+    """Every barrier contract pays some of three things; `None` pays nothing."""
+
+    at_hit: Payoff | None = None
+    at_end_if_hit: Payoff | None = None
+    at_end_if_missed: Payoff | None = None
+
+
+def _stored_barrier(name: str, barrier: Any) -> Any:
+    if barrier is None or isinstance(barrier, Curve):
+        return barrier
+    return as_pytree(barrier) if callable(barrier) else number(name, barrier)
+
+
+class Barrier(Contract):
+    lower: Any
+    upper: Any
+    dates: Number
+    window: Number
+    maturity: eqx.AbstractVar[Number]
+    _sequences: ClassVar[tuple[str, ...]] = ("dates", "window")
+
+    def __init__(self, lower: Any, upper: Any, dates: Number, window: Number) -> None:
+        if lower is None and upper is None:
+            raise InputError("lower and upper are both None; give at least one barrier")
+        self.lower, self.upper = _stored_barrier("lower", lower), _stored_barrier("upper", upper)
+        self.dates = None if dates is None else numbers("dates", dates)
+        self.window = None if window is None else numbers("window", window)
+        if window is not None and self.window.shape[-1] != 2:
+            raise InputError(f"window is {window!r}; give a pair (start, end)")
+
+    @abc.abstractmethod
+    def _legs(self) -> Legs: ...
+
+    def _sides(self) -> list[tuple[float, Curve]]:
+        """Each barrier with the sign that makes `sign * log(spot / barrier)` positive before the hit."""
+        return [(sign, curve) for sign, curve in ((1.0, self.lower), (-1.0, self.upper)) if curve is not None]
+
+    def _span(self) -> tuple[Number, Number]:
+        """When the watch starts and ends."""
+        if self.window is None:
+            return jnp.zeros(()), self.maturity
+        return self.window[0], jnp.where(self.window[1] < self.maturity, self.window[1], self.maturity)
+
+    def _watched(self, times: Number) -> jax.Array:
+        start, end = self._span()
+        slack = 4 * jnp.finfo(float).eps * self.maturity
+        return (times >= start - slack) & (times <= end + slack)
+
+    def _resolved(self) -> Self:
+        for name, barrier in (("lower", self.lower), ("upper", self.upper)):
+            if not callable(barrier) and np.ndim(barrier):
+                raise InputError(f"{name} has shape {np.shape(barrier)}; give one number, a function or a curve")
+        return replaced(self, lower=as_curve("lower", self.lower), upper=as_curve("upper", self.upper))
+
+    def _rules(self) -> Iterator[Rule]:
+        flat = {name: getattr(self, name) for name in ("lower", "upper")}
+        flat = {name: level for name, level in flat.items() if level is not None and not callable(level)}
+        yield from (positive(name, level) for name, level in flat.items())
+        if len(flat) == 2:
+            yield Rule("lower", self.lower, self.lower < self.upper, "it must be below upper")
+        # A last date computed as n * (maturity / n) may overshoot by a rounding error.
+        latest = self.maturity[..., None] * (1 + 1e-6 if jnp.result_type(float) == jnp.float32 else 1 + 1e-14)
+        if self.dates is not None:
+            yield not_negative("dates", self.dates)
+            yield increasing("dates", self.dates)
+            yield Rule("dates", self.dates, self.dates <= latest, "it must not be after maturity")
+        if self.window is not None:
+            start, end = self.window[..., :1], self.window[..., 1:]
+            yield not_negative("window", start)
+            yield Rule("window", start, start <= end, "the window must start before it ends")
+            yield Rule("window", start, start <= latest, "the window must not start after maturity")
+
+    def _curve_rules(self) -> Iterator[Rule]:
+        still = frozen(self)
+        times = jnp.linspace(*still._span(), _CHECK_POINTS) if self.dates is None else jnp.asarray(still.dates)
+        ignored = ~still._watched(times)
+        levels = {name: getattr(still, name)(times) for name in ("lower", "upper") if getattr(self, name) is not None}
+        for name, level in levels.items():
+            holds = ignored | positive(name, level).holds
+            yield Rule(name, level, holds, "a barrier must be finite and above zero while it is watched", times)
+        if len(levels) == 2:
+            holds = ignored | (levels["lower"] < levels["upper"])
+            yield Rule("lower", levels["lower"], holds, "it must stay below upper", times)
+
+
+class Knock(Barrier):
+    option: Any
+    rebate: Number
+
+    def __init__(
+        self,
+        option: Option,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        rebate: Number = 0,
+        dates: Number = None,
+        window: Number = None,
+    ) -> None:
+        if not isinstance(option, Option):
+            raise InputError(f"option is {option!r}; give an option such as European(Call(100), 1.0)")
+        super().__init__(lower, upper, dates, window)
+        self.option, self.rebate = option, number("rebate", rebate)
+
+    @property
+    def maturity(self) -> Number:  # type: ignore[override]
+        return self.option.maturity
+
+    def _resolved(self) -> Self:
+        return replaced(super()._resolved(), option=self.option._resolved())
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("rebate", self.rebate)
+        yield from super()._rules()
+
+
+class KnockOut(Knock):
+    """`option`, cancelled if a barrier is hit. `rebate` is paid at the hit."""
+
+    def _legs(self) -> Legs:
+        return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
+
+
+class KnockIn(Knock):
+    """`option`, alive only once a barrier is hit. `rebate` is paid at maturity if none is."""
+
+    def _legs(self) -> Legs:
+        return Legs(at_end_if_hit=self.option.payoff, at_end_if_missed=Cash(self.rebate))
+
+
+class Touch(Barrier):
+    """Pays `amount` if a barrier is hit by `maturity`: at the hit, or with `pay="maturity"` at the end."""
+
+    amount: Number
+    maturity: Number
+    pay: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        amount: Number,
+        maturity: Number,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        pay: str = "hit",
+        dates: Number = None,
+        window: Number = None,
+    ) -> None:
+        super().__init__(lower, upper, dates, window)
+        self.amount, self.maturity = number("amount", amount), number("maturity", maturity)
+        self.pay = choice("pay", pay, ("hit", "maturity"))
+
+    def _legs(self) -> Legs:
+        return Legs(at_hit=Cash(self.amount)) if self.pay == "hit" else Legs(at_end_if_hit=Cash(self.amount))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("amount", self.amount)
+        yield not_negative("maturity", self.maturity)
+        yield from super()._rules()
+
+
+class Recovery(Barrier):
+    """Pays twice if the spot falls to `lower` by `maturity`, and nothing otherwise (Chirayukool 2011, eq. 3.3.5).
+
+    At the hit it pays `max(share_at_hit * spot, floor_at_hit)`, and at maturity `max(share_at_end * spot, floor_at_end)`.
+    """
+
+    maturity: Number
+    share_at_hit: Number
+    floor_at_hit: Number
+    share_at_end: Number
+    floor_at_end: Number
+
+    def __init__(
+        self,
+        maturity: Number,
+        *,
+        lower: Any,
+        share_at_hit: Number,
+        floor_at_hit: Number,
+        share_at_end: Number,
+        floor_at_end: Number,
+    ) -> None:
+        super().__init__(lower, None, None, None)
+        self.maturity = number("maturity", maturity)
+        self.share_at_hit = number("share_at_hit", share_at_hit)
+        self.floor_at_hit = number("floor_at_hit", floor_at_hit)
+        self.share_at_end = number("share_at_end", share_at_end)
+        self.floor_at_end = number("floor_at_end", floor_at_end)
+
+    def _legs(self) -> Legs:
+        return Legs(FlooredShare(self.share_at_hit, self.floor_at_hit), FlooredShare(self.share_at_end, self.floor_at_end))
+
+    def _rules(self) -> Iterator[Rule]:
+        for name in ("maturity", "share_at_hit", "floor_at_hit", "share_at_end", "floor_at_end"):
+            yield not_negative(name, getattr(self, name))
+        yield from super()._rules()

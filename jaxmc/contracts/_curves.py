@@ -1,0 +1,181 @@
+"""Barrier curves."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive
+from jaxmc._tracing import Traced, trace
+from jaxmc.formulas._normal import cdf
+
+
+class Curve(Checked):
+    _may_jump_unannounced: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, t: Number) -> jax.Array: ...
+
+    def _rules(self) -> Iterator[Rule]:
+        return (finite(name, value) for name, value in vars(self).items())
+
+    def _growth(self) -> Number:
+        """The slope of the log level between jumps if it is constant, else `None`."""
+        return None
+
+    def _jumps(self) -> jax.Array:
+        return jnp.zeros(0)
+
+    def _landmarks(self) -> jax.Array:
+        """Times at which a feature too narrow for a regular grid would most likely be."""
+        return jnp.zeros(0)
+
+
+class Linear(Curve):
+    """`level + slope * t`."""
+
+    level: Number = leaf("level")
+    slope: Number = leaf("slope")
+
+    def __call__(self, t: Number) -> jax.Array:
+        return self.level + self.slope * jnp.asarray(t)
+
+
+class Exponential(Curve):
+    """`level * exp(growth * t)`."""
+
+    level: Number = leaf("level")
+    growth: Number = leaf("growth")
+
+    def __call__(self, t: Number) -> jax.Array:
+        return self.level * jnp.exp(self.growth * jnp.asarray(t))
+
+    def _growth(self) -> Number:
+        return self.growth
+
+
+class Quadratic(Curve):
+    """`level + slope * t + curvature * t**2`."""
+
+    level: Number = leaf("level")
+    slope: Number = leaf("slope")
+    curvature: Number = leaf("curvature")
+
+    def __call__(self, t: Number) -> jax.Array:
+        t = jnp.asarray(t)
+        return self.level + t * (self.slope + self.curvature * t)
+
+
+class BullSpread(Curve):
+    """A smooth step: `level + rise * N(steepness * (t - centre))`, with N the normal distribution function."""
+
+    level: Number = leaf("level")
+    rise: Number = leaf("rise")
+    steepness: Number = leaf("steepness")
+    centre: Number = leaf("centre")
+
+    def __call__(self, t: Number) -> jax.Array:
+        return self.level + self.rise * cdf(self.steepness * (jnp.asarray(t) - self.centre))
+
+
+class LinearSine(Curve):
+    """`level + slope * t + amplitude * sin(frequency * (t + shift))`."""
+
+    level: Number = leaf("level")
+    slope: Number = leaf("slope")
+    amplitude: Number = leaf("amplitude")
+    frequency: Number = leaf("frequency")
+    shift: Number = leaf("shift", default=0.0)
+
+    def __call__(self, t: Number) -> jax.Array:
+        t = jnp.asarray(t)
+        return self.level + self.slope * t + self.amplitude * jnp.sin(self.frequency * (t + self.shift))
+
+
+class _Points(Curve):
+    times: Number
+    levels: Number
+    _sequences: ClassVar[tuple[str, ...]] = ("times", "levels")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("times", self.times)
+        yield increasing("times", self.times)
+        yield positive("levels", self.levels)
+
+
+class Steps(_Points):
+    """A staircase that changes level at `times`: `levels[0]` before `times[0]`, `levels[1]` from then on, and so on."""
+
+    def __init__(self, times: Number, levels: Number) -> None:
+        self.times, self.levels = numbers("times", times), numbers("levels", levels)
+        if self.levels.shape[-1] != self.times.shape[-1] + 1:
+            raise InputError(
+                f"levels has {self.levels.shape[-1]} entries for {self.times.shape[-1]} times; give the times at which "
+                "the level changes, and one more level than times"
+            )
+
+    def __call__(self, t: Number) -> jax.Array:
+        return jnp.asarray(self.levels)[jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
+
+    def _growth(self) -> Number:
+        return 0.0
+
+    def _jumps(self) -> jax.Array:
+        return jnp.asarray(self.times)
+
+
+class Interpolated(_Points):
+    """Straight lines through the points (`times`, `levels`), flat before the first and after the last."""
+
+    def __init__(self, times: Number, levels: Number) -> None:
+        self.times, self.levels = numbers("times", times), numbers("levels", levels)
+        if self.levels.shape[-1] != self.times.shape[-1]:
+            raise InputError(
+                f"levels has {self.levels.shape[-1]} entries for {self.times.shape[-1]} times; give one level per time"
+            )
+
+    def __call__(self, t: Number) -> jax.Array:
+        return jnp.interp(jnp.asarray(t, dtype=float), jnp.asarray(self.times), jnp.asarray(self.levels))
+
+    def _landmarks(self) -> jax.Array:
+        return jnp.asarray(self.times)
+
+
+class _Flat(Curve):
+    level: Number
+
+    def __call__(self, t: Number) -> jax.Array:
+        return jnp.full(jnp.shape(t), self.level, dtype=float)
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    def _growth(self) -> Number:
+        return 0.0
+
+
+class _UserCurve(Curve):
+    function: Traced
+    _may_jump_unannounced: ClassVar[bool] = True
+
+    def __call__(self, t: Number) -> jax.Array:
+        return self.function(t)
+
+    def _rules(self) -> Iterator[Rule]:
+        return iter(())
+
+    def _landmarks(self) -> jax.Array:
+        # A spike at t = 0.3 is nearly always written with the number 0.3 or -0.3.
+        own = [jnp.abs(jnp.ravel(value)).astype(float)[:256] for value in self.function.numbers]
+        return jnp.concatenate([jnp.zeros(0), *own])
+
+
+def as_curve(name: str, barrier: Number | Callable[..., Any] | None) -> Curve | None:
+    if barrier is None or isinstance(barrier, Curve):
+        return barrier
+    if callable(barrier):
+        return _UserCurve(trace(name, barrier))
+    return _Flat(barrier)

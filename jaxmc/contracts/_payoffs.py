@@ -1,0 +1,202 @@
+"""Payoffs: what is paid, as a function of the spot."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive
+from jaxmc._tracing import Traced, as_pytree, trace
+from jaxmc.formulas._lognormal import Lognormal, affine_mean, power_mean, sampled_mean
+
+
+class Payoff(Checked):
+    """Call a payoff with a spot, or an array of spots, to get the amount paid."""
+
+    _exact_mean: ClassVar[bool] = True
+    _jumps: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, spot: Number) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array: ...
+
+    def _mean(
+        self, forward: Number, variance: Number, uniform: Number = None, low: Number = None, high: Number = None
+    ) -> jax.Array:
+        """The expected payoff of a lognormal spot, counting spots from `low` to `high` only.
+
+        Without `_exact_mean` this is an unbiased estimate that needs `uniform`.
+        """
+        certain = variance <= 0
+        sure = self(forward)
+        if low is not None:
+            sure = jnp.where(forward >= low, sure, 0.0)
+        if high is not None:
+            sure = jnp.where(forward <= high, sure, 0.0)
+        law = Lognormal(*jnp.broadcast_arrays(forward, jnp.sqrt(jnp.where(certain, 1.0, variance))))
+        return jnp.where(certain, sure, self._mean_under(law, low, high, uniform))
+
+    def _support(self) -> tuple[Number, Number]:
+        """The spots outside which nothing is paid; `None` is no bound."""
+        return None, None
+
+    def _growth(self) -> Number:
+        """The power of the spot that the payoff grows like."""
+        return 0.0
+
+
+class _Struck(Payoff):
+    strike: Number = leaf("strike")
+    _sign: ClassVar[float]
+
+    def _rules(self) -> Iterator[Rule]:
+        yield not_negative("strike", self.strike)
+
+    def _excess(self, spot: Number) -> jax.Array:
+        return self._sign * (jnp.asarray(spot) - self.strike)
+
+    def _support(self) -> tuple[Number, Number]:
+        return (self.strike, None) if self._sign > 0 else (None, self.strike)
+
+    def _paying(self, low: Number, high: Number) -> tuple[Number, Number]:
+        if self._sign > 0:
+            return self.strike if low is None else jnp.where(low > self.strike, low, self.strike), high
+        return low, self.strike if high is None else jnp.where(high < self.strike, high, self.strike)
+
+
+class Vanilla(_Struck):
+    def __call__(self, spot: Number) -> jax.Array:
+        return jnp.maximum(self._excess(spot), 0.0)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return affine_mean(law, self._sign, -self._sign * self.strike, *self._paying(low, high))
+
+    def _growth(self) -> Number:
+        return float(self._sign > 0)
+
+
+class Call(Vanilla):
+    """Pays `max(spot - strike, 0)`."""
+
+    _sign: ClassVar[float] = 1.0
+
+
+class Put(Vanilla):
+    """Pays `max(strike - spot, 0)`."""
+
+    _sign: ClassVar[float] = -1.0
+
+
+class _Power(_Struck):
+    power: Number = leaf("power")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("strike", self.strike)
+        yield positive("power", self.power)
+
+    def __call__(self, spot: Number) -> jax.Array:
+        excess = self._excess(spot)
+        return jnp.where(excess > 0, jnp.where(excess > 0, excess, 1.0) ** self.power, 0.0)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return power_mean(law, self._sign, self.strike, self.power, low, high)
+
+    def _growth(self) -> Number:
+        return self.power if self._sign > 0 else 0.0
+
+
+class PowerCall(_Power):
+    """Pays `max(spot - strike, 0) ** power`."""
+
+    _sign: ClassVar[float] = 1.0
+
+
+class PowerPut(_Power):
+    """Pays `max(strike - spot, 0) ** power`."""
+
+    _sign: ClassVar[float] = -1.0
+
+
+class Digital(_Struck):
+    cash: Number = leaf("cash", default=1.0)
+    _jumps: ClassVar[bool] = True
+
+    def _rules(self) -> Iterator[Rule]:
+        yield not_negative("strike", self.strike)
+        yield finite("cash", self.cash)
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return jnp.where(self._excess(spot) > 0, self.cash, 0.0)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return affine_mean(law, None, self.cash, *self._paying(low, high))
+
+
+class DigitalCall(Digital):
+    """Pays `cash` if the spot is above `strike`."""
+
+    _sign: ClassVar[float] = 1.0
+
+
+class DigitalPut(Digital):
+    """Pays `cash` if the spot is below `strike`."""
+
+    _sign: ClassVar[float] = -1.0
+
+
+class Cash(Payoff):
+    """Pays `amount` whatever the spot."""
+
+    amount: Number = leaf("amount")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("amount", self.amount)
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return jnp.full(jnp.shape(spot), self.amount, dtype=float)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return affine_mean(law, None, self.amount, low, high)
+
+
+class FlooredShare(Payoff):
+    """Pays `max(share * spot, floor)`."""
+
+    share: Number
+    floor: Number
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return jnp.maximum(self.share * spot, self.floor)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        held = self.share > 0
+        switch = self.floor / jnp.where(held, self.share, 1.0)
+        above = switch if low is None else jnp.maximum(low, switch)
+        upside = affine_mean(law, self.share, -self.floor, above, high)
+        return affine_mean(law, None, self.floor, low, high) + jnp.where(held, upside, 0.0)
+
+
+class _UserPayoff(Payoff):
+    function: Traced
+    _exact_mean: ClassVar[bool] = False
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return self.function(spot)
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return sampled_mean(law, self, low, high, uniform)
+
+
+def stored_payoff(payoff: Any) -> Callable[..., Any]:
+    if isinstance(payoff, type) or not callable(payoff):
+        raise InputError(f"payoff is {payoff!r}; give a payoff such as Call(100), or a JAX function of the spot")
+    return payoff if isinstance(payoff, Payoff) else as_pytree(payoff)
+
+
+def as_payoff(payoff: Callable[..., Any]) -> Payoff:
+    return payoff if isinstance(payoff, Payoff) else _UserPayoff(trace("payoff", payoff))

@@ -1,0 +1,159 @@
+"""The one loop over blocks: sums, standard errors and the decision to stop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen, safe_sqrt
+from jaxmc._errors import Status
+from jaxmc._inputs import Number, count, number
+from jaxmc.sampling._samplers import REPLICATES, Draws, Sampler
+
+DEFAULT_PATHS = 2**16
+MAX_PATHS = 2**26
+"""The cap on a run with a tolerance, unless `paths` sets another."""
+
+_POINTS = 64
+"""Points to a replicate in a full block: 2,048 paths, whose working arrays fit the processor's second-level cache."""
+
+_FEWEST_BLOCKS = 4
+_FEWEST_PAYING = 32
+_ROUNDING = 8
+
+
+class Block(NamedTuple):
+    """What a kernel makes of one block of draws.
+
+    `values` has paths on its last axis; leading axes are separate estimates. `bias` is this block's estimate of the
+    mean error, and `paying`, if given, counts the paths that took part in an event that might be too rare to see.
+    """
+
+    values: jax.Array
+    bias: Number = 0.0
+    status: Number = Status.OK.value
+    paying: Number = None
+
+
+class Kernel(NamedTuple):
+    """A prepared method. `size` is that of the largest terms that cancel in a value, which sets the rounding error."""
+
+    sample: Callable[[Draws], Block]
+    size: Number = 0.0
+    status: Number = Status.OK.value
+
+
+class Budget(eqx.Module):
+    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none."""
+
+    blocks: Number
+    tolerance: Number
+    points: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(paths: int | None, tolerance: Number, sampler: Sampler) -> "Budget":
+        paths = count("paths", paths) if paths is not None else DEFAULT_PATHS if tolerance is None else MAX_PATHS
+        points = min(max(1 << (-(-paths // REPLICATES) - 1).bit_length(), 2), _POINTS)
+        blocks = -(-paths // (REPLICATES * points))
+        if sampler._stratified:
+            blocks = 1 << (blocks - 1).bit_length()
+        return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points)
+
+
+class Summary(NamedTuple):
+    """A finished run, all in floats. The spread of the derivatives of `replicates` is the error of a derivative."""
+
+    value: jax.Array
+    stderr: jax.Array
+    paths: jax.Array
+    status: jax.Array
+    bias: jax.Array
+    replicates: jax.Array
+
+
+class _Sums(NamedTuple):
+    """Sums are taken around the first block's mean, so that squares do not cancel."""
+
+    blocks: jax.Array
+    centre: jax.Array
+    by_replicate: jax.Array
+    squares: jax.Array
+    bias: jax.Array
+    paying: jax.Array
+    status: jax.Array
+
+
+def _added(sums: _Sums, block: Block, sampler: Sampler) -> _Sums:
+    samples = sampler._samples(block.values)
+    centre = jnp.where(sums.blocks == 0, frozen(samples.mean(axis=(-2, -1))), sums.centre)
+    centred = samples - centre[..., None, None]
+    by_replicate = sums.by_replicate + centred.mean(axis=-1)
+    status = jnp.maximum(block.status, jnp.where(jnp.all(jnp.isfinite(by_replicate)), 0, Status.NOT_FINITE.value))
+    paying = _FEWEST_PAYING if block.paying is None else block.paying
+    return _Sums(
+        sums.blocks + 1,
+        centre,
+        by_replicate,
+        sums.squares + (centred**2).mean(axis=(-2, -1)),
+        sums.bias + frozen(jnp.asarray(block.bias)),
+        jnp.minimum(sums.paying + jnp.asarray(paying, jnp.int32), _FEWEST_PAYING),
+        jnp.maximum(sums.status, status.astype(jnp.int32)),
+    )
+
+
+def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, valid: Number = True) -> Summary:
+    """Runs `kernel` on block after block. Memory does not depend on their number."""
+    draws = sampler._blocks(key, budget.points)
+    zero = jnp.zeros((), jnp.int32)
+    # Jitted so that the kernel is traced once, although its shape is needed before the loop.
+    sample = jax.jit(lambda block: kernel.sample(draws(block)))
+    *outputs, _, per_replicate = jax.eval_shape(sampler._samples, jax.eval_shape(sample, zero).values).shape
+    targeted = budget.tolerance < jnp.inf
+
+    def moments(sums: _Sums) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The mean, and its standard error from sampling and from rounding."""
+        blocks = jnp.maximum(sums.blocks, 1).astype(float)
+        offset = sums.by_replicate.mean(axis=-1) / blocks
+        if sampler._stratified:
+            variance = jnp.var(sums.by_replicate / blocks, axis=-1, ddof=1) / REPLICATES
+        else:
+            variance = (sums.squares / blocks - offset**2) / (blocks * REPLICATES * per_replicate - 1)
+        mean = sums.centre + offset
+        return mean, safe_sqrt(variance), frozen(_ROUNDING * jnp.finfo(float).eps * (jnp.abs(mean) + kernel.size))
+
+    def unfinished(sums: _Sums) -> jax.Array:
+        _, noise, rounding = moments(sums)
+        error = jnp.max(jnp.hypot(noise, rounding))
+        may_stop = targeted & (sums.blocks >= _FEWEST_BLOCKS) & (sums.paying >= _FEWEST_PAYING)
+        if sampler._stratified:
+            may_stop &= (sums.blocks & (sums.blocks - 1)) == 0
+        # Give up early when even the best possible rate of convergence would miss the tolerance by far.
+        share = sums.blocks.astype(float) / jnp.asarray(budget.blocks, float)
+        best = jnp.max(noise) * share ** (1.5 if sampler._stratified else 0.5)
+        hopeless = (best > 4 * budget.tolerance) | jnp.any((rounding >= budget.tolerance) & (noise <= rounding))
+        done = may_stop & ((error <= budget.tolerance) | (hopeless & (sums.blocks >= 8 * _FEWEST_BLOCKS)))
+        return (sums.blocks < budget.blocks) & (sums.status < Status.NOT_FINITE.value) & ~done
+
+    status = jnp.where(valid, kernel.status, Status.BAD_INPUT.value).astype(jnp.int32)
+    nothing = jnp.zeros(outputs)
+    start = _Sums(zero, nothing, jnp.zeros((*outputs, REPLICATES)), nothing, nothing, zero, status)
+    sums = jax.lax.while_loop(unfinished, lambda sums: _added(sums, sample(sums.blocks), sampler), start)
+
+    mean, noise, rounding = moments(sums)
+    stderr = safe_sqrt(noise**2 + rounding**2)
+    blocks = jnp.maximum(sums.blocks, 1).astype(float)
+    bias = jnp.abs(sums.bias) / blocks
+    status = sums.status
+    for happened, code in (
+        (jnp.any(stderr > budget.tolerance), Status.TOLERANCE_NOT_REACHED),
+        (jnp.any(bias > budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
+        (sums.paying < _FEWEST_PAYING, Status.NO_PAYOFF_SEEN),
+    ):
+        status = jnp.maximum(status, jnp.where(happened, code.value, 0).astype(jnp.int32))
+    # A product, not a selection, so that the derivatives of a failed run are NaN too.
+    trust = jnp.where(status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
+    replicates = sums.centre[..., None] + sums.by_replicate / blocks
+    paths = sums.blocks.astype(float) * (REPLICATES * budget.points)
+    return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust)

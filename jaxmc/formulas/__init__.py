@@ -1,0 +1,1 @@
+"""Closed forms that the methods build on."""

@@ -1,0 +1,96 @@
+"""Where the draws come from.
+
+A block is `REPLICATES` independent rows of points. A method asks its block for one dimension at a time, so a loop
+of unknown length draws only what it uses. Draws depend on the key, the block's number and the dimension alone.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number
+from jaxmc.formulas._normal import quantile
+from jaxmc.sampling._sobol import sobol_bits
+
+REPLICATES = 32
+
+
+class Draws(NamedTuple):
+    """The random numbers of a block of `size` paths. Put the draws that matter most in the lowest dimensions."""
+
+    size: int
+    bits: Callable[[Number], jax.Array]
+    stratified: bool
+
+    def uniform(self, dimension: Number) -> jax.Array:
+        """One draw per path, strictly between 0 and 1."""
+        words = self.bits(dimension).reshape(self.size)
+        if jnp.result_type(float) == jnp.float64:
+            return (words.astype(float) + 0.5) * 2.0**-32
+        return ((words >> 9).astype(float) + 0.5) * 2.0**-23
+
+    def normal(self, dimension: Number) -> jax.Array:
+        return quantile(self.uniform(dimension))
+
+    def tapered(self, dimension: Number) -> tuple[jax.Array, jax.Array]:
+        """A draw in (0, 1) and its weight, for an integrand that is steep at the ends, as one of a normal quantile is.
+
+        With stratified points the outermost cell would otherwise hold most of the error, and skew it.
+        """
+        uniform = self.uniform(dimension)
+        if not self.stratified:
+            return uniform, jnp.ones(self.size)
+        below_one = 1 - jnp.finfo(float).eps
+        return jnp.minimum(uniform**2 * (3 - 2 * uniform), below_one), 6 * uniform * (1 - uniform)
+
+
+class Sampler(eqx.Module):
+    _stratified: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
+        """A function from a block's number to its draws, `points` to a replicate."""
+
+    def _samples(self, values: jax.Array) -> jax.Array:
+        """A block's values along the last axis, as independent samples with one row per replicate."""
+        return values.reshape(*values.shape[:-1], REPLICATES, -1)
+
+
+class Sobol(Sampler):
+    """Sobol points under 32 independent scrambles. The spread between the scrambles gives the standard error."""
+
+    _stratified: ClassVar[bool] = True
+
+    def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
+        seeds = jax.random.bits(key, (2, REPLICATES), jnp.uint32)
+        return lambda block: Draws(REPLICATES * points, lambda at: sobol_bits(seeds, block, points, at), True)
+
+
+class PseudoRandom(Sampler):
+    """Independent draws. With `antithetic`, paths come in mirrored pairs, and a pair is one sample but two paths."""
+
+    antithetic: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.antithetic, bool):
+            raise InputError(f"antithetic is {self.antithetic!r}; give True or False")
+
+    def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
+        size = REPLICATES * points
+
+        def bits(block: jax.Array, dimension: Number) -> jax.Array:
+            stream = jax.random.fold_in(jax.random.fold_in(key, block), dimension)
+            words = jax.random.bits(stream, (size // 2 if self.antithetic else size,), jnp.uint32)
+            return jnp.concatenate([words, ~words]) if self.antithetic else words
+
+        return lambda block: Draws(size, lambda dimension: bits(block, dimension), False)
+
+    def _samples(self, values: jax.Array) -> jax.Array:
+        if self.antithetic:
+            values = values.reshape(*values.shape[:-1], 2, -1).mean(axis=-2)
+        return super()._samples(values)

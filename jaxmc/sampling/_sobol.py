@@ -1,0 +1,81 @@
+"""Scrambled Sobol points, computed for any dimension on demand.
+
+The scramble is the hash form of Owen's nested scramble (Laine and Karras 2011; Burley 2020) with the constants of
+Vegdahl (2021). It runs on bit-reversed integers, where a carry moves from coarse digits to fine ones.
+"""
+
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._inputs import Number
+
+DIMENSIONS = 256
+"""Later dimensions get hashed bits, which are uniform but not stratified."""
+
+_INDEX_BITS = 18
+"""After this many doublings the sequence starts again under a new scramble."""
+
+Words = TypeVar("Words", np.ndarray, jax.Array)
+
+
+def _reverse_bits(words: Words) -> Words:
+    for shift, pattern in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF)):
+        mask, distance = np.uint32(pattern), np.uint32(shift)
+        words = ((words >> distance) & mask) | ((words & mask) << distance)
+    return words
+
+
+@functools.cache
+def _directions() -> np.ndarray:
+    """SciPy's direction numbers (Joe and Kuo 2008), bit-reversed: one row per dimension, one column per index bit."""
+    from scipy.stats import qmc
+
+    engine, columns = qmc.Sobol(DIMENSIONS, scramble=False, bits=32), []
+    for bit in range(_INDEX_BITS):
+        # SciPy steps in Gray code, so point 2^(bit + 1) - 1 is the direction number itself.
+        skipped = 2 ** (bit + 1) - 1 - engine.num_generated
+        while skipped:
+            batch = min(skipped, 4096)
+            engine.random(batch) if engine.num_generated == 0 else engine.fast_forward(batch)
+            skipped -= batch
+        columns.append((engine.random(1)[0] * 2.0**32).astype(np.uint32))
+    return _reverse_bits(np.stack(columns, axis=1))
+
+
+@functools.cache
+def _first_points(count: int) -> np.ndarray:
+    points = np.zeros((DIMENSIONS, 1), np.uint32)
+    for bit in range(count.bit_length() - 1):
+        points = np.concatenate([points, points ^ _directions()[:, bit, None]], axis=1)
+    return points
+
+
+def _mix(words: jax.Array) -> jax.Array:
+    """The finaliser of MurmurHash3: a bijection in which every input bit reaches every output bit."""
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
+
+
+def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number) -> jax.Array:
+    """One coordinate of points `block * count` onwards, as 32 bits: a row of `count` for each pair of `seeds`."""
+    first = block.astype(jnp.uint32) * np.uint32(count)
+    dimension = jnp.asarray(dimension).astype(jnp.uint32)
+    row = jnp.minimum(dimension, DIMENSIONS - 1)
+    used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)) & 1
+    offset = jnp.bitwise_xor.reduce(jnp.asarray(_directions())[row] * used)
+    stratified = jnp.asarray(_first_points(count))[row] ^ offset
+
+    salted = _mix(_mix(seeds + dimension) ^ (first >> _INDEX_BITS))
+    add, multiply = salted[0, :, None], salted[1, :, None] | 1
+    hashed = _mix(_mix((first + jnp.arange(count, dtype=jnp.uint32))[None] + add) ^ multiply)
+    words = jnp.where(dimension < DIMENSIONS, stratified[None], hashed)
+    words ^= words * np.uint32(0x3D20ADEA)
+    words = (words + add) * multiply
+    words ^= words * np.uint32(0x05526C56)
+    words ^= words * np.uint32(0x53A22864)
+    return _reverse_bits(words)
