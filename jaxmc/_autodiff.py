@@ -21,6 +21,11 @@ def movement(value: Number) -> jax.Array:
 movement.defjvp(lambda primals, tangents: (movement(*primals), tangents[0]))
 
 
+def held(value: Number, firmly: Number) -> jax.Array:
+    """`value`, frozen where `firmly` is one and untouched where it is zero."""
+    return value - firmly * movement(value)
+
+
 def at_least(value: Number, floor: Number) -> jax.Array:
     """`max(value, floor)` with the derivatives of `value`."""
     return frozen(jnp.maximum(value, floor)) + movement(value)

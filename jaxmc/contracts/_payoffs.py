@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
 from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive
 from jaxmc._tracing import Traced, as_pytree, trace
@@ -45,6 +46,15 @@ class Payoff(Checked):
         """The spots outside which nothing is paid; `None` is no bound."""
         return None, None
 
+    def _paid(self, spot: Number) -> jax.Array:
+        """The payoff at a spot known to lie in the support, even if rounding has put it just outside."""
+        return self(spot)
+
+    def _size(self, spot: Number) -> jax.Array:
+        """The payoff plus its change for a relative change of one in the spot: the scale of its rounding error."""
+        paid, change = jax.jvp(self, (jnp.asarray(spot),), (jnp.asarray(spot),))
+        return frozen(jnp.abs(paid) + jnp.nan_to_num(jnp.abs(change), posinf=0.0))
+
     def _growth(self) -> Number:
         """The power of the spot that the payoff grows like."""
         return 0.0
@@ -72,6 +82,9 @@ class _Struck(Payoff):
 class Vanilla(_Struck):
     def __call__(self, spot: Number) -> jax.Array:
         return jnp.maximum(self._excess(spot), 0.0)
+
+    def _paid(self, spot: Number) -> jax.Array:
+        return self._excess(spot)
 
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, self._sign, -self._sign * self.strike, *self._paying(low, high))
@@ -132,6 +145,9 @@ class Digital(_Struck):
 
     def __call__(self, spot: Number) -> jax.Array:
         return jnp.where(self._excess(spot) > 0, self.cash, 0.0)
+
+    def _paid(self, spot: Number) -> jax.Array:
+        return jnp.full(jnp.shape(spot), self.cash, dtype=float)
 
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, None, self.cash, *self._paying(low, high))

@@ -21,6 +21,7 @@ _POINTS = 64
 
 _FEWEST_BLOCKS = 4
 _FEWEST_PAYING = 32
+_MOST_EMPTY_BLOCKS = 2**11
 _ROUNDING = 8
 
 
@@ -134,6 +135,7 @@ def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, v
         best = jnp.max(noise) * share ** (1.5 if sampler._stratified else 0.5)
         hopeless = (best > 4 * budget.tolerance) | jnp.any((rounding >= budget.tolerance) & (noise <= rounding))
         done = may_stop & ((error <= budget.tolerance) | (hopeless & (sums.blocks >= 8 * _FEWEST_BLOCKS)))
+        done |= targeted & (sums.paying == 0) & (sums.blocks >= _MOST_EMPTY_BLOCKS)
         return (sums.blocks < budget.blocks) & (sums.status < Status.NOT_FINITE.value) & ~done
 
     status = jnp.where(valid, kernel.status, Status.BAD_INPUT.value).astype(jnp.int32)

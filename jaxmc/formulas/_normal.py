@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
-from jaxmc._autodiff import at_least, frozen, movement
+from jaxmc._autodiff import held, movement
 from jaxmc._inputs import Number
 
 _PIVOT = 5.0
@@ -106,10 +106,9 @@ def truncated(uniform: Number, low: Number, high: Number) -> tuple[jax.Array, ja
     return jnp.where(flip, -draw, draw), jnp.where(empty, 0.0, above - below)
 
 
-def pinned(centre: Number, spread: Number, draw: Number) -> tuple[jax.Array, jax.Array]:
+def pinned(centre: Number, spread: Number, draw: Number, firmly: Number = 1.0) -> tuple[jax.Array, jax.Array]:
     """The point `centre + spread * draw` held still under differentiation, and the likelihood ratio that then carries
     the derivatives. The ratio's value is one. This is how kinks and jumps of an unknown function are differentiated."""
-    spread = at_least(spread, jnp.finfo(float).eps)
-    still = frozen(spread)
-    shift = -(movement(centre) + movement(spread) * draw) / spread
-    return frozen(centre) + still * draw, still / spread * jnp.exp(-shift * (draw + shift / 2))
+    shift = -firmly * (movement(centre) + movement(spread) * draw) / spread
+    still = held(spread, firmly)
+    return held(centre, firmly) + still * draw, still / spread * jnp.exp(-shift * (draw + shift / 2))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive
+from jaxmc.contracts._payoffs import Payoff
 
 
 class BlackScholes(Checked):
@@ -31,6 +32,10 @@ class BlackScholes(Checked):
 
     def _forward(self, spot: Number, wait: Number) -> jax.Array:
         return spot * jnp.exp((self.rate - self.dividend_yield) * wait)
+
+    def _european(self, payoff: Payoff, spot: Number, wait: Number, uniform: Number = None) -> jax.Array:
+        """The value, when the asset stands at `spot`, of `payoff` paid `wait` years later."""
+        return self._discount(wait) * payoff._mean(self._forward(spot, wait), self.vol**2 * wait, uniform)
 
     def _spot_at(self, time: Number, brownian: Number) -> jax.Array:
         return self.spot * jnp.exp(self._drift() * time + self.vol * brownian)

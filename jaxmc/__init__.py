@@ -1,0 +1,53 @@
+"""Differentiable Monte Carlo option pricing in JAX."""
+
+from jaxmc import curves, methods
+from jaxmc._errors import AccuracyWarning, InputError, Status
+from jaxmc._pricing import price
+from jaxmc.contracts import (
+    American,
+    Bermudan,
+    Call,
+    Cash,
+    DigitalCall,
+    DigitalPut,
+    European,
+    KnockIn,
+    KnockOut,
+    PowerCall,
+    PowerPut,
+    Put,
+    Recovery,
+    Touch,
+)
+from jaxmc.estimation import Estimate
+from jaxmc.models import BlackScholes
+from jaxmc.sampling import PseudoRandom, Sobol
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "American",
+    "Bermudan",
+    "BlackScholes",
+    "Call",
+    "Cash",
+    "DigitalCall",
+    "DigitalPut",
+    "Estimate",
+    "European",
+    "InputError",
+    "KnockIn",
+    "KnockOut",
+    "PowerCall",
+    "PowerPut",
+    "PseudoRandom",
+    "Put",
+    "Recovery",
+    "Sobol",
+    "Status",
+    "Touch",
+    "curves",
+    "methods",
+    "price",
+]

@@ -1,0 +1,76 @@
+"""The verb `price`."""
+
+from typing import Any
+
+import jax
+
+from jaxmc._autodiff import forward_only
+from jaxmc._inputs import Number, all_hold
+from jaxmc._request import Request, as_floats, reported, requests, status_of
+from jaxmc.contracts._options import Contract
+from jaxmc.estimation._driver import Summary, simulate
+from jaxmc.methods._method import Method
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Sampler
+
+
+def _simulated(request: Request) -> Summary:
+    preparing, running = request.keys()
+    kernel = request.method._prepare(request.contract, request.model, preparing, request.budget.tolerance)
+    return simulate(kernel, request.sampler, running, request.budget, all_hold(request.rules()))
+
+
+@jax.jit
+def _run(request: Request) -> Summary:
+    return forward_only(_simulated, request.permit)(as_floats(request))
+
+
+def _repaired(request: Request, summary: Summary) -> Summary:
+    """Runs again with a finer method for as long as that may cure a status that is known now."""
+    while (status := status_of(summary)) and (method := request.method._refined(request.contract, status)):
+        request = request._replace(method=method)
+        summary = _run(request)
+    return summary
+
+
+def price(
+    contract: Any,
+    model: BlackScholes,
+    key: Any = 0,
+    *,
+    method: Method | None = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Any:
+    """Estimates today's value of `contract` under `model`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        contract: a contract, or a list or dict of contracts to price from the same draws.
+        model: how the market moves.
+        key: a JAX key or an integer seed. The same arguments give the same result.
+        method: one of `jaxmc.methods`; by default the fastest that is right for the contract.
+        paths: the number of paths, rounded up as the sampler needs; 65,536 by default. With `tolerance` it is the cap,
+            2**26 by default.
+        tolerance: the standard error to reach. It also limits the method's bias.
+        sampler: `Sobol()`, the default, or `PseudoRandom()`.
+
+    Returns:
+        An `Estimate`, or the same container of them.
+
+    Raises:
+        InputError: if a concrete input is not valid. A traced one gives NaN and `Status.BAD_INPUT`.
+    """
+    entries, container = jax.tree.flatten_with_path(contract, lambda node: node is None or isinstance(node, Contract))
+    if not isinstance(contract, Contract | list | tuple | dict):
+        entries = [((), contract)]
+    labels = [f"contract{jax.tree_util.keystr(path)}: " if path else "" for path, _ in entries]
+    asked = requests([entry for _, entry in entries], model, key, method, paths, tolerance, sampler)
+    summaries = [_run(request) for request in asked]
+    estimates = [
+        reported(request, _repaired(request, summary), label)
+        for request, summary, label in zip(asked, summaries, labels, strict=True)
+    ]
+    result = jax.tree.unflatten(container, estimates)
+    # JAX sorts a dict's keys; give them back in the caller's order.
+    return {name: result[name] for name in contract} if type(contract) is dict else result

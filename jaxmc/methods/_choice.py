@@ -1,0 +1,34 @@
+"""Which method prices which contract."""
+
+from typing import Any
+
+from jaxmc._errors import InputError
+from jaxmc.contracts._barriers import Knock
+from jaxmc.methods import ContourWalk, TimeGrid
+from jaxmc.methods._method import Method
+from jaxmc.models import BlackScholes
+
+_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk)
+
+
+def _described(contract: Any) -> str:
+    name = type(contract).__name__
+    return f"{name}({type(contract.option).__name__})" if isinstance(contract, Knock) else name
+
+
+def method_for(contract: Any, model: BlackScholes, method: Method | None) -> Method:
+    """`method` if it suits the pair, or the fastest that does if it is `None`."""
+    if method is not None and not isinstance(method, Method):
+        raise InputError(f"method is {method!r}; give a method such as jaxmc.methods.ContourWalk(), or None")
+    fitting = [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
+    if not fitting:
+        raise InputError(f"contract is a {_described(contract)} with terms that no method prices")
+    if method is None:
+        method = fitting[0]()
+    if not method._fits(contract, model):
+        raise InputError(
+            f"method is {type(method).__name__}, which does not price this {_described(contract)}; "
+            f"use {' or '.join(kind.__name__ for kind in fitting)}"
+        )
+    method._check(contract, model)
+    return method

@@ -1,0 +1,86 @@
+"""A gate is a single time at which the barrier is checked: a monitoring date, a jump, or the opening of a window.
+
+Each path is split rather than tested. The part beyond the barrier is paid, and the rest goes on from a spot drawn
+conditional on survival (Glasserman and Staum 2001), so that the path's value is smooth in every parameter.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import at_least, frozen, held
+from jaxmc._inputs import Number
+from jaxmc.formulas._normal import pinned, truncated
+from jaxmc.formulas._passage import bridge_survival
+from jaxmc.methods.barrier._worth import Worth
+from jaxmc.models import BlackScholes
+
+FAR = 1e3
+"""A height that no path reaches."""
+
+
+class Approach(NamedTuple):
+    """Weighted paths on their way to a gate. `place` is the log of the spot over today's.
+
+    If they must get there without touching a contour, `starts` and `ends` hold each side's contour heights.
+    """
+
+    time: jax.Array
+    place: jax.Array
+    weight: jax.Array
+    starts: Sequence[jax.Array] = ()
+    ends: Sequence[jax.Array] = ()
+
+
+def firmness(model: BlackScholes, maturity: Number) -> jax.Array:
+    """One where hits are held still under differentiation, and zero where they move with the parameters.
+
+    Either is unbiased. Likelihood ratios are tame on rough barriers but grow as the vol vanishes.
+    """
+    return jnp.where(frozen(model.vol**2 * maturity) > 1e-5, 1.0, 0.0)
+
+
+def _larger(first: Number, second: Number) -> Number:
+    if first is None or second is None:
+        return second if first is None else first
+    return jnp.where(first > second, first, second)
+
+
+def pass_gate(
+    worth: Worth, paths: Approach, time: Number, heights: Sequence[Number], uniform: jax.Array
+) -> tuple[jax.Array, Approach]:
+    """The weighted gain from hits at `time`, where the barriers stand at `heights`, and the paths that go on."""
+    model = worth.model
+    signs = [sign for sign, _ in worth.contract._sides()]
+    wait = at_least(time - paths.time, jnp.finfo(float).eps ** 2 * worth.contract.maturity + jnp.finfo(float).eps ** 4)
+    centre, spread = paths.place + model._drift() * wait, model.vol * jnp.sqrt(wait)
+    barrier = dict(zip(signs, heights, strict=True))
+    contour = dict(zip(signs, paths.ends, strict=False))
+
+    def between(floor: Number, ceiling: Number, firmly: Number) -> tuple[jax.Array, jax.Array]:
+        """A place above the height `floor` and below the height `ceiling` of the upper side, and its weight."""
+        middle, width = held(centre, firmly), held(spread, firmly)
+        low = None if floor is None else jnp.clip((floor - middle) / width, -FAR, FAR)
+        high = None if ceiling is None else jnp.clip((-ceiling - middle) / width, -FAR, FAR)
+        draw, probability = truncated(uniform, low, high)
+        draw = jnp.where(probability > 0, draw, 0.0)
+        place, ratio = pinned(centre, spread, draw, firmly)
+        weight = paths.weight * probability * ratio
+        if contour:
+            gaps = [(sign * paths.place - start) / spread for sign, start in zip(signs, paths.starts, strict=True)]
+            end_gaps = [(sign * place - end) / spread for sign, end in zip(signs, paths.ends, strict=True)]
+            live = weight > 0
+            gaps, end_gaps = ([jnp.where(live, at_least(gap, 0.0), 1.0) for gap in side] for side in (gaps, end_gaps))
+            widths = (sum(gaps), sum(end_gaps)) if len(signs) == 2 else ()
+            weight *= bridge_survival(gaps[0], end_gaps[0], *widths)
+        return place, weight
+
+    gain = jnp.zeros_like(paths.weight)
+    for sign in signs:
+        bounds = contour.get(sign), _larger(-barrier[sign], contour.get(-sign))
+        place, weight = between(*(bounds if sign > 0 else bounds[::-1]), firmness(model, worth.contract.maturity))
+        gain += weight * worth.gain(time, frozen(model.spot) * jnp.exp(place))
+    place, weight = between(*(_larger(barrier.get(sign), contour.get(sign)) for sign in (1.0, -1.0)), 0.0)
+    return gain, Approach(jnp.full_like(place, time), place, weight)

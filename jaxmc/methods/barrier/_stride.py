@@ -1,0 +1,182 @@
+"""The walk along one stretch of time in which the barriers do not jump.
+
+Each stride draws the time at which the path hits a straight contour that starts on the barrier and stays clear of it.
+The draw is conditional on a hit before the stretch ends, and a weight accounts for that. `docs/methods.md` has the
+derivation.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen, held, movement
+from jaxmc._inputs import Number
+from jaxmc.formulas._normal import truncated
+from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
+from jaxmc.methods.barrier._gate import Approach, firmness
+from jaxmc.methods.barrier._survey import Survey
+from jaxmc.methods.barrier._worth import Worth
+
+_LEAST_PULL = 0.5
+"""Hit times are proposed under a drift towards the contour of at least this many deviations over the time left."""
+
+
+class Stretch(NamedTuple):
+    """`last` is the latest time at which the curves still have this stretch's levels."""
+
+    worth: Worth
+    sides: Sequence[Survey]
+    end: Number
+    last: Number
+
+
+class Walkers(NamedTuple):
+    """Paths between strides. `heights` and `gains` are those of each barrier at `time`; `total` is the value so far.
+
+    `doubt` bounds the probability that a path counted as a hit is none, and `dip` is the same for paths that were
+    found beyond the barrier.
+    """
+
+    time: jax.Array
+    place: jax.Array
+    weight: jax.Array
+    heights: Sequence[jax.Array]
+    gains: Sequence[jax.Array]
+    total: jax.Array
+    doubt: jax.Array
+    dip: jax.Array
+
+
+class Survivors(NamedTuple):
+    """Of all the strides at which a path might have missed its contour, one is kept, by reservoir sampling."""
+
+    kept: Approach
+    mass: jax.Array
+    uniform: jax.Array
+
+    def offered(self, candidate: Approach, survival: jax.Array) -> "Survivors":
+        share = frozen(candidate.weight * survival)
+        share = jnp.where(share > jnp.finfo(float).eps ** 2, share, 0.0)
+        mass = self.mass + share
+        chance = share / jnp.where(mass > 0, mass, 1.0)
+        taken, uniform = _split(self.uniform, chance)
+        candidate = candidate._replace(weight=candidate.weight / jnp.where(taken, share, 1.0))
+        return Survivors(jax.tree.map(lambda new, old: jnp.where(taken, new, old), candidate, self.kept), mass, uniform)
+
+    def approach(self) -> Approach:
+        return self.kept._replace(weight=self.kept.weight * self.mass)
+
+
+def _split(uniform: jax.Array, chance: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether an event of probability `chance` happened, and a uniform draw that is independent of that."""
+    happened = uniform < chance
+    rest = jnp.where(happened, uniform, uniform - chance) / jnp.where(happened, chance, 1 - chance)
+    eps = jnp.finfo(float).eps
+    return happened, jnp.clip(rest, eps, 1 - eps)
+
+
+def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None) -> Walkers:
+    """Looks up the barriers at the walkers' new times, and pays the walkers that have reached one.
+
+    After a stride, `nearest` tells whether it ended on the first side's contour.
+    """
+    worth, time = stretch.worth, walkers.time
+    model = worth.model
+    within = frozen(jnp.minimum(time, stretch.last)) + movement(time)
+    levels = [side.curve(within) for side in stretch.sides]
+    heights = [side.sign * jnp.log(level / side.origin) for side, level in zip(stretch.sides, levels, strict=True)]
+    gains = [worth.gain(time, level) for level in levels]
+    weight, total, doubt, dip = walkers.weight, walkers.total, jnp.zeros_like(time), walkers.dip
+    variance = frozen(model.vol**2)
+    wander = jax.lax.rsqrt(variance * jnp.maximum(frozen(stretch.end - time), jnp.finfo(float).eps ** 2))
+    for index, (side, height, gain) in enumerate(zip(stretch.sides, heights, gains, strict=True)):
+        gap = frozen(side.sign * walkers.place - height)
+        rounding = 4 * jnp.finfo(float).eps * (1 + jnp.abs(frozen(height)))
+        reached = gap <= rounding
+        if nearest is not None and side.curve._growth() is not None:
+            reached |= nearest == (index == 0)
+        escape = jnp.abs(gap) * (wander + 2 * jnp.abs(frozen(side.slope(time) - side.sign * model._drift())) / variance)
+        escape = frozen(weight) * jnp.minimum(escape, 1.0)
+        dip += jnp.where(gap < -8 * rounding, escape, 0.0)
+        doubt = escape if index == 0 else jnp.minimum(doubt, escape)
+        total += jnp.where(reached, weight * gain, 0.0)
+        weight = jnp.where(reached, 0.0, weight)
+    return Walkers(time, walkers.place, weight, heights, gains, total, jnp.where(weight > 0, doubt, 0.0), dip)
+
+
+def settled(stretch: Stretch, walkers: Walkers) -> jax.Array:
+    """The walkers' values, counting those still under way as hits of the nearer barrier."""
+    gaps = [side.sign * walkers.place - height for side, height in zip(stretch.sides, walkers.heights, strict=True)]
+    return walkers.total + walkers.weight * jnp.where(gaps[0] <= gaps[-1], walkers.gains[0], walkers.gains[-1])
+
+
+def _hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Number) -> tuple[jax.Array, jax.Array]:
+    """A time in (0, 1) and a weight whose mean against any function of it is that function's mean over hits.
+
+    The score `(pull * time - gap) / sqrt(time)` of the hit time has density `φ(score) * 2 * gap / (gap + pull * time)`,
+    so a truncated normal score and that ratio give the law under the drift `pull`. Girsanov's theorem turns it into
+    the law under `drift`, and carries the derivatives that the held time does not.
+    """
+    free_pull = jnp.where(drift > _LEAST_PULL, drift, jnp.where(drift < -_LEAST_PULL, -drift, _LEAST_PULL))
+    pull, still_gap = held(free_pull, firmly), held(gap, firmly)
+    score, probability = truncated(uniform, None, pull - still_gap)
+    time = jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5)
+    extra_drift = jnp.where(drift > _LEAST_PULL, 0.0, drift - free_pull) + firmly * movement(free_pull)
+    drift_sum = jnp.where(drift < -_LEAST_PULL, 0.0, drift + free_pull) - firmly * movement(free_pull)
+    extra_gap = firmly * movement(gap)
+    exponent = extra_drift * (gap - drift_sum * time / 2) + extra_gap * (pull - (gap + still_gap) / (2 * time))
+    return time, probability * 2 * gap / (still_gap + pull * time) * jnp.exp(exponent)
+
+
+def stride(
+    stretch: Stretch, walkers: Walkers, survivors: Survivors | None, uniform: jax.Array
+) -> tuple[Walkers, Survivors | None]:
+    model, sides = stretch.worth.model, stretch.sides
+    maturity = stretch.worth.contract.maturity
+    left = stretch.end - walkers.time
+    # Finished paths compute with harmless numbers, so that no NaN meets their zero weight.
+    moving = (walkers.weight > 0) & (left > jnp.finfo(float).eps * maturity)
+    horizon = jnp.where(moving, left, 1.0)
+    per_spread = jax.lax.rsqrt(horizon) / model.vol
+    slopes = [side.slope(walkers.time) for side in sides]
+    gaps, drifts = [], []
+    for side, height, slope in zip(sides, walkers.heights, slopes, strict=True):
+        gaps.append(jnp.where(moving, (side.sign * walkers.place - height) * per_spread, 1.0))
+        drifts.append(jnp.where(moving, (slope - side.sign * model._drift()) * horizon * per_spread, 1.0))
+    hits = [jnp.where(moving, hit_probability(gap, drift), 0.0) for gap, drift in zip(gaps, drifts, strict=True)]
+
+    if survivors is not None:
+        ends = [height + slope * left for height, slope in zip(walkers.heights, slopes, strict=True)]
+        candidate = Approach(walkers.time, walkers.place, walkers.weight, walkers.heights, ends)
+        survivors = survivors.offered(candidate, jnp.prod(1 - jnp.stack(hits), axis=0))
+
+    # The gain at the contour's start is a control for the gain at its end: the stride's weight has the mean `hits`.
+    controls, first, odds = list(walkers.gains), jnp.array(True), 1.0
+    if len(sides) == 2:
+        # Without drift, a side is hit first with a probability in proportion to the other side's gap.
+        priors = [gaps[1] / (gaps[0] + gaps[1]), gaps[0] / (gaps[0] + gaps[1])]
+        controls = [prior * gain for prior, gain in zip(priors, walkers.gains, strict=True)]
+        lean = [jnp.sqrt(frozen(prior * hit)) + 1e-18 for prior, hit in zip(priors, hits, strict=True)]
+        chance = lean[0] / (lean[0] + lean[1])
+        first, uniform = _split(uniform, chance)
+        odds = 1 / jnp.where(first, chance, 1 - chance)
+
+    def chosen(pair: Sequence[Number]) -> jax.Array:
+        return jnp.where(first, pair[0], pair[-1])
+
+    fraction, ratio = _hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
+    ratio = jnp.where(moving, ratio * odds, 0.0)
+    expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
+    total = walkers.total + walkers.weight * (expected - chosen(controls) * ratio)
+    if len(sides) == 2:
+        width = gaps[0] + gaps[1]
+        ratio *= first_of_two(chosen(gaps), width, width - (drifts[0] + drifts[1]) * fraction, fraction)
+
+    weight = walkers.weight * ratio
+    alive = weight > jnp.finfo(float).eps ** 3
+    elapsed = jnp.where(alive, left * fraction, 0.0)
+    place = chosen([side.sign for side in sides]) * (chosen(walkers.heights) + chosen(slopes) * elapsed)
+    moved = walkers._replace(time=walkers.time + elapsed, place=place, weight=jnp.where(alive, weight, 0.0), total=total)
+    return arrived(stretch, moved, first), survivors

@@ -1,0 +1,153 @@
+"""The contour walk: strides between jumps, and gates at jumps and dates."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen
+from jaxmc._errors import Status
+from jaxmc._inputs import Number, count, replaced
+from jaxmc.contracts import European
+from jaxmc.contracts._barriers import Barrier, Knock
+from jaxmc.estimation._driver import Block, Kernel
+from jaxmc.methods._method import Method
+from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
+from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
+from jaxmc.methods.barrier._survey import Survey, resolution_for, survey
+from jaxmc.methods.barrier._worth import Worth, with_some_vol
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Draws
+from jaxmc.sampling._sobol import DIMENSIONS
+
+_FINEST_RESOLUTION = 2**21
+_MOST_DOUBT = 1e-4
+"""If more of the probability than this is unaccounted for, the walk fails instead of reporting a bias."""
+
+
+def is_european_barrier(contract: Any) -> bool:
+    return isinstance(contract, Barrier) and (not isinstance(contract, Knock) or isinstance(contract.option, European))
+
+
+class ContourWalk(Method):
+    """Walks each path to the barrier from one exponential contour to the next, with no time steps.
+
+    The default for barrier contracts. Each path's value is smooth, so derivatives of every order are right.
+
+    Args:
+        max_steps: the most contours a path may visit between two jumps of the barrier.
+        resolution: at how many times a curve is sampled to bound its slope and find its jumps.
+    """
+
+    max_steps: int = eqx.field(static=True, default=4096, converter=lambda value: count("max_steps", value))
+    resolution: int = eqx.field(static=True, default=2**15, converter=lambda value: count("resolution", value))
+
+    @classmethod
+    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+        return is_european_barrier(contract)
+
+    def _refined(self, contract: Any, status: Status) -> Self | None:
+        if status != Status.CONTOUR_CROSSES_BARRIER or self.resolution >= _FINEST_RESOLUTION:
+            return None
+        return replaced(self, resolution=min(64 * self.resolution, _FINEST_RESOLUTION))
+
+    def _prepare(self, contract: Any, model: BlackScholes, key: jax.Array, tolerance: Number) -> Kernel:
+        model = with_some_vol(model)
+        size = Worth(contract, model).size()
+        sides = []
+        if contract.dates is None:
+            where = frozen(model.spot), *contract._span(), resolution_for(self.resolution)
+            sides = [survey(sign, curve, *where) for sign, curve in contract._sides()]
+        enough = jnp.where(tolerance < jnp.inf, jnp.clip(0.05 * tolerance / size, 1e-14, 1e-5), 1e-9)
+
+        def sample(draws: Draws) -> Block:
+            worth, skipped = Worth(contract, model), 0
+            if not worth.exact:
+                worth, skipped = worth._replace(uniform=draws.uniform(0)), 1
+            later = draws._replace(bits=lambda dimension: draws.bits(dimension + skipped))
+            zero, hit = jnp.zeros(draws.size), worth.hit_today()
+            paths = Approach(zero, zero + jnp.log(model.spot / frozen(model.spot)), zero + jnp.where(hit, 0.0, 1.0))
+            block = self._walk(worth, sides, paths, later, enough) if sides else _on_dates(worth, paths, later)
+            today = worth.gain(0.0, model.spot)
+            values = worth.unhit() + jnp.where(hit, today, block.values)
+            certain = model.vol**2 * contract.maturity < 1e-13
+            paying = None if worth.exact else jnp.sum(certain | (values != 0) | (today != 0))
+            return Block(values, block.bias * size, block.status, paying)
+
+        resolved = jnp.all(jnp.array([True, *(side.resolved for side in sides)]))
+        return Kernel(sample, size, jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value))
+
+    def _walk(self, worth: Worth, sides: Sequence[Survey], paths: Approach, draws: Draws, enough: Number) -> Block:
+        start, end = worth.contract._span()
+        jumps = jnp.concatenate([side.jumps for side in sides])
+        inside = (jumps > start) & (jumps <= end)
+        stretches = 1 + jnp.sum(inside, dtype=jnp.int32)
+        order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf))
+        edges = jnp.concatenate([start[None], jnp.where(inside, jumps, end)[order], end[None]])
+        gated = jumps.size > 0 or worth.contract.window is not None
+        # Every stretch gets a few of the well-stratified dimensions: the gate, the survivor, then the first strides.
+        share = jnp.where(stretches == 1, DIMENSIONS - 2, jnp.clip(64 // stretches, 3, 12))
+        unused = jnp.where(start > 0, 0, jnp.where(stretches == 1, 2, 1))
+
+        def uniform(index: Number, slot: Number) -> jax.Array:
+            spare = 2**20 + index * (self.max_steps + 2) + slot
+            return draws.uniform(jnp.maximum(jnp.where(slot < share, index * share + slot - unused, spare), 0))
+
+        def one_stretch(index: jax.Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            paths, total, doubt, dip = state
+            begin, finish = edges[index], edges[index + 1]
+            last = jnp.where(index + 1 < stretches, jnp.nextafter(frozen(finish), -jnp.inf), frozen(finish))
+            stretch = Stretch(worth, sides, finish, jnp.maximum(last, frozen(begin)))
+            here = Approach(paths.time, paths.place, paths.weight)
+            if gated:
+                gain, here = jax.lax.cond(
+                    begin > 0,
+                    lambda: pass_gate(worth, paths, begin, [side.height(begin) for side in sides], uniform(index, 0)),
+                    lambda: (jnp.zeros_like(total), here),
+                )
+                total += gain
+            walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), (), total, total, dip))
+            survivors = Survivors(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
+
+            def unfinished(state: tuple[Any, ...]) -> jax.Array:
+                step, walkers, _ = state
+                return (step < self.max_steps) & ((step == 0) | (walkers.doubt.mean() > enough / stretches.astype(float)))
+
+            def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+                step, walkers, survivors = state
+                return step + 1, *stride(stretch, walkers, survivors, uniform(index, step + 2))
+
+            _, walkers, survivors = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), walkers, survivors))
+            paths = paths if survivors is None else survivors.approach()
+            return paths, settled(stretch, walkers), doubt + walkers.doubt.mean(), walkers.dip
+
+        zero = jnp.zeros_like(paths.weight)
+        nowhere = [zero - 20.0 for _ in sides]
+        state = paths._replace(starts=nowhere, ends=nowhere), zero, jnp.zeros(()), zero
+        _, total, doubt, dip = jax.lax.fori_loop(jnp.int32(0), stretches, one_stretch, state)
+        status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
+        status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)
+        return Block(total, doubt + dip.mean(), status)
+
+
+def _on_dates(worth: Worth, paths: Approach, draws: Draws) -> Block:
+    """Discrete monitoring is a row of gates. One at maturity is integrated out, since the payoff may jump there."""
+    contract, origin = worth.contract, frozen(worth.model.spot)
+    dates = jnp.asarray(contract.dates)
+    watched = contract._watched(dates)
+    at_maturity = watched[-1] & (dates[-1] >= contract.maturity * (1 - 4 * jnp.finfo(float).eps))
+    safe = jnp.where(watched, dates, contract._span()[0])
+    heights = [jnp.where(watched, sign * jnp.log(curve(safe) / origin), -FAR) for sign, curve in contract._sides()]
+    first = jnp.sum((dates <= 0) | (~watched & (dates < contract._span()[0])), dtype=jnp.int32)
+    stop = jnp.sum(watched | (dates < contract._span()[0]), dtype=jnp.int32) - at_maturity.astype(jnp.int32)
+
+    def one_date(index: jax.Array, state: tuple[Approach, jax.Array]) -> tuple[Approach, jax.Array]:
+        paths, total = state
+        gain, paths = pass_gate(worth, paths, dates[index], [row[index] for row in heights], draws.uniform(index - first))
+        return paths, total + gain
+
+    paths, total = jax.lax.fori_loop(first, stop, one_date, (paths, jnp.zeros_like(paths.weight)))
+    last = paths.weight * worth.gain_at_maturity(paths.time, origin * jnp.exp(paths.place))
+    return Block(total + jnp.where(at_maturity, last, 0.0))

@@ -1,0 +1,78 @@
+"""What a hit is worth.
+
+A barrier contract is worth its value without the barrier, plus the expected gain at the first hit. Both are known in
+closed form given the time and the spot, so that a method only has to find the hit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import at_least, frozen
+from jaxmc._inputs import Number, replaced
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.models import BlackScholes
+
+
+def with_some_vol(model: BlackScholes) -> BlackScholes:
+    """Hitting times need a density. The floor on the vol is too small to move a price beyond rounding."""
+    return replaced(model, vol=at_least(model.vol, 1e-12 if jnp.result_type(float) == jnp.float64 else 1e-7))
+
+
+class Worth(NamedTuple):
+    """`uniform` holds a draw per path for payoffs whose mean is estimated."""
+
+    contract: Barrier
+    model: BlackScholes
+    uniform: Number = None
+
+    @property
+    def exact(self) -> bool:
+        return all(leg._exact_mean for leg in self.contract._legs() if leg is not None)
+
+    def unhit(self) -> Number:
+        """Today's value if the barrier could never be hit."""
+        leg = self.contract._legs().at_end_if_missed
+        return 0.0 if leg is None else self.model._european(leg, self.model.spot, self.contract.maturity, self.uniform)
+
+    def gain(self, time: Number, spot: Number) -> jax.Array:
+        """Today's value of what a first hit at `time` and `spot` adds to `unhit`."""
+        at_hit, if_hit, if_missed = self.contract._legs()
+        wait = self.contract.maturity - time
+        total = 0.0 if at_hit is None else at_hit(spot)
+        for sign, leg in ((1.0, if_hit), (-1.0, if_missed)):
+            if leg is not None:
+                total += sign * self.model._european(leg, spot, wait, self.uniform)
+        return self.model._discount(time) * total
+
+    def gain_at_maturity(self, time: Number, spot: Number) -> jax.Array:
+        """The expected gain from a check at maturity alone, seen from an earlier `time` and `spot`."""
+        maturity = self.contract.maturity
+        law = self.model._forward(spot, maturity - time), self.model.vol**2 * (maturity - time), self.uniform
+        total = jnp.zeros_like(spot)
+        for side, curve in self.contract._sides():
+            band = (None, curve(maturity)) if side > 0 else (curve(maturity), None)
+            for sign, leg in zip((1.0, 1.0, -1.0), self.contract._legs(), strict=True):
+                if leg is not None:
+                    total += sign * leg._mean(*law, *band)
+        return self.model._discount(maturity) * total
+
+    def hit_today(self) -> jax.Array:
+        contract, today = self.contract, jnp.zeros(())
+        watched = contract._span()[0] <= 0
+        if contract.dates is not None:
+            watched &= contract.dates[0] <= 0
+        beyond = [sign * (self.model.spot - curve(today)) <= 0 for sign, curve in contract._sides()]
+        return watched & jnp.any(jnp.array(beyond))
+
+    def size(self) -> jax.Array:
+        """The size of the amounts at stake, from the payoffs at the spot and along the barriers."""
+        contract, model = frozen((self.contract, self.model))
+        times = jnp.linspace(*contract._span(), 17) if contract.dates is None else contract.dates
+        levels = [jnp.where(contract._watched(times), curve(times), model.spot) for _, curve in contract._sides()]
+        # A barrier that is out of reach must not set the scale.
+        reach = jnp.exp(3 * model.vol * jnp.sqrt(contract.maturity) + jnp.abs(model._drift()) * contract.maturity)
+        spots = jnp.concatenate([*levels, model.spot * reach ** jnp.array([-0.3, 0.0, 0.3])])
+        spots = jnp.clip(spots, model.spot / reach, model.spot * reach)
+        return sum((jnp.max(leg._size(spots)) for leg in contract._legs() if leg is not None), jnp.zeros(()))

@@ -1,0 +1,1 @@
+"""Methods that step from date to date."""
