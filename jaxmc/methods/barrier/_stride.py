@@ -5,6 +5,7 @@ The draw is conditional on a hit before the stretch ends, and a weight accounts 
 derivation.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,26 +25,26 @@ _LEAST_PULL = 0.5
 
 
 class Stretch(NamedTuple):
-    """`last` is the latest time at which the curves still have this stretch's levels."""
+    """`guesses` tabulate each side's gain by cell. `last` is the latest time before the curves jump."""
 
     worth: Worth
     sides: Sequence[Survey]
+    guesses: Sequence[jax.Array]
     end: Number
     last: Number
 
 
 class Walkers(NamedTuple):
-    """Paths between strides. `heights` and `gains` are those of each barrier at `time`; `total` is the value so far.
+    """Paths between strides. `heights` are those of each barrier at `time`, and `total` is the value so far.
 
-    `doubt` bounds the probability that a path counted as a hit is none, and `dip` is the same for paths that were
-    found beyond the barrier.
+    `doubt` bounds the probability lost if a path were counted as a hit now, and is zero once it has stopped. `dip` is
+    the same for paths that were found beyond the barrier.
     """
 
     time: jax.Array
     place: jax.Array
     weight: jax.Array
     heights: Sequence[jax.Array]
-    gains: Sequence[jax.Array]
     total: jax.Array
     doubt: jax.Array
     dip: jax.Array
@@ -78,38 +79,35 @@ def _split(uniform: jax.Array, chance: jax.Array) -> tuple[jax.Array, jax.Array]
 
 
 def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None) -> Walkers:
-    """Looks up the barriers at the walkers' new times, and pays the walkers that have reached one.
+    """Looks up the barriers at the walkers' new times, and stops the walkers that have reached one.
 
     After a stride, `nearest` tells whether it ended on the first side's contour.
     """
-    worth, time = stretch.worth, walkers.time
-    model = worth.model
-    within = frozen(jnp.minimum(time, stretch.last)) + movement(time)
-    levels = [side.curve(within) for side in stretch.sides]
-    heights = [side.sign * jnp.log(level / side.origin) for side, level in zip(stretch.sides, levels, strict=True)]
-    gains = [worth.gain(time, level) for level in levels]
-    weight, total, doubt, dip = walkers.weight, walkers.total, jnp.zeros_like(time), walkers.dip
-    variance = frozen(model.vol**2)
+    model, time = stretch.worth.model, walkers.time
+    heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + movement(time)) for side in stretch.sides]
+    at_stake = jnp.where(walkers.doubt > 0, frozen(walkers.weight), 0.0)
+    doubt, dip, variance = at_stake, walkers.dip, frozen(model.vol**2)
     wander = jax.lax.rsqrt(variance * jnp.maximum(frozen(stretch.end - time), jnp.finfo(float).eps ** 2))
-    for index, (side, height, gain) in enumerate(zip(stretch.sides, heights, gains, strict=True)):
+    for index, (side, height) in enumerate(zip(stretch.sides, heights, strict=True)):
         gap = frozen(side.sign * walkers.place - height)
         rounding = 4 * jnp.finfo(float).eps * (1 + jnp.abs(frozen(height)))
         reached = gap <= rounding
         if nearest is not None and side.curve._growth() is not None:
             reached |= nearest == (index == 0)
-        escape = jnp.abs(gap) * (wander + 2 * jnp.abs(frozen(side.slope(time) - side.sign * model._drift())) / variance)
-        escape = frozen(weight) * jnp.minimum(escape, 1.0)
+        closing = jnp.abs(frozen(side.slope(time) - side.sign * model._drift()))
+        escape = at_stake * jnp.minimum(jnp.abs(gap) * (wander + 2 * closing / variance), 1.0)
         dip += jnp.where(gap < -8 * rounding, escape, 0.0)
-        doubt = escape if index == 0 else jnp.minimum(doubt, escape)
-        total += jnp.where(reached, weight * gain, 0.0)
-        weight = jnp.where(reached, 0.0, weight)
-    return Walkers(time, walkers.place, weight, heights, gains, total, jnp.where(weight > 0, doubt, 0.0), dip)
+        doubt = jnp.where(reached, 0.0, jnp.minimum(doubt, escape))
+    return walkers._replace(heights=heights, doubt=doubt, dip=dip)
 
 
 def settled(stretch: Stretch, walkers: Walkers) -> jax.Array:
-    """The walkers' values, counting those still under way as hits of the nearer barrier."""
-    gaps = [side.sign * walkers.place - height for side, height in zip(stretch.sides, walkers.heights, strict=True)]
-    return walkers.total + walkers.weight * jnp.where(gaps[0] <= gaps[-1], walkers.gains[0], walkers.gains[-1])
+    """The walkers' values, each counted as a hit of the nearer barrier."""
+    pairs = list(zip(stretch.sides, walkers.heights, strict=True))
+    gaps = [side.sign * walkers.place - height for side, height in pairs]
+    levels = [side.origin * jnp.exp(side.sign * height) for side, height in pairs]
+    gain = stretch.worth.gain(walkers.time, jnp.where(gaps[0] <= gaps[-1], levels[0], levels[-1]))
+    return walkers.total + walkers.weight * gain
 
 
 def _hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Number) -> tuple[jax.Array, jax.Array]:
@@ -137,7 +135,8 @@ def stride(
     maturity = stretch.worth.contract.maturity
     left = stretch.end - walkers.time
     # Finished paths compute with harmless numbers, so that no NaN meets their zero weight.
-    moving = (walkers.weight > 0) & (left > jnp.finfo(float).eps * maturity)
+    stopped = walkers.doubt == 0
+    moving = ~stopped & (left > jnp.finfo(float).eps * maturity)
     horizon = jnp.where(moving, left, 1.0)
     per_spread = jax.lax.rsqrt(horizon) / model.vol
     slopes = [side.slope(walkers.time) for side in sides]
@@ -150,14 +149,16 @@ def stride(
     if survivors is not None:
         ends = [height + slope * left for height, slope in zip(walkers.heights, slopes, strict=True)]
         candidate = Approach(walkers.time, walkers.place, walkers.weight, walkers.heights, ends)
-        survivors = survivors.offered(candidate, jnp.prod(1 - jnp.stack(hits), axis=0))
+        survivors = survivors.offered(candidate, jnp.where(stopped, 0.0, math.prod(1 - hit for hit in hits)))
 
     # The gain at the contour's start is a control for the gain at its end: the stride's weight has the mean `hits`.
-    controls, first, odds = list(walkers.gains), jnp.array(True), 1.0
+    cell = sides[0].cell(walkers.time)
+    controls = [guess.at[cell].get(mode="promise_in_bounds") for guess in stretch.guesses]
+    first, odds = jnp.array(True), 1.0
     if len(sides) == 2:
         # Without drift, a side is hit first with a probability in proportion to the other side's gap.
         priors = [gaps[1] / (gaps[0] + gaps[1]), gaps[0] / (gaps[0] + gaps[1])]
-        controls = [prior * gain for prior, gain in zip(priors, walkers.gains, strict=True)]
+        controls = [prior * gain for prior, gain in zip(priors, controls, strict=True)]
         lean = [jnp.sqrt(frozen(prior * hit)) + 1e-18 for prior, hit in zip(priors, hits, strict=True)]
         chance = lean[0] / (lean[0] + lean[1])
         first, uniform = _split(uniform, chance)
@@ -174,9 +175,10 @@ def stride(
         width = gaps[0] + gaps[1]
         ratio *= first_of_two(chosen(gaps), width, width - (drifts[0] + drifts[1]) * fraction, fraction)
 
-    weight = walkers.weight * ratio
+    weight = jnp.where(stopped, 1.0, ratio) * walkers.weight
     alive = weight > jnp.finfo(float).eps ** 3
-    elapsed = jnp.where(alive, left * fraction, 0.0)
+    elapsed = jnp.where(alive & moving, left * fraction, 0.0)
     place = chosen([side.sign for side in sides]) * (chosen(walkers.heights) + chosen(slopes) * elapsed)
-    moved = walkers._replace(time=walkers.time + elapsed, place=place, weight=jnp.where(alive, weight, 0.0), total=total)
+    place, weight = jnp.where(stopped, walkers.place, place), jnp.where(alive, weight, 0.0)
+    moved = walkers._replace(time=walkers.time + elapsed, place=place, weight=weight, total=total)
     return arrived(stretch, moved, first), survivors

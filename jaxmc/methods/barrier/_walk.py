@@ -15,8 +15,9 @@ from jaxmc.contracts._barriers import Barrier, Knock
 from jaxmc.estimation._driver import Block, Kernel
 from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
+from jaxmc.methods.barrier._hedge import fitted_hedge
 from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
-from jaxmc.methods.barrier._survey import Survey, resolution_for, survey
+from jaxmc.methods.barrier._survey import CELLS, Survey, resolution_for, survey
 from jaxmc.methods.barrier._worth import Worth, with_some_vol
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Draws
@@ -38,10 +39,12 @@ class ContourWalk(Method):
 
     Args:
         max_steps: the most contours a path may visit between two jumps of the barrier.
+        digitals: how many digitals per barrier make up the static hedge that serves as a control; 0 for none.
         resolution: at how many times a curve is sampled to bound its slope and find its jumps.
     """
 
     max_steps: int = eqx.field(static=True, default=4096, converter=lambda value: count("max_steps", value))
+    digitals: int = eqx.field(static=True, default=64, converter=lambda value: count("digitals", value, 0))
     resolution: int = eqx.field(static=True, default=2**15, converter=lambda value: count("resolution", value))
 
     @classmethod
@@ -55,31 +58,49 @@ class ContourWalk(Method):
 
     def _prepare(self, contract: Any, model: BlackScholes, key: jax.Array, tolerance: Number) -> Kernel:
         model = with_some_vol(model)
-        size = Worth(contract, model).size()
-        sides = []
+        plain = typical = Worth(contract, model, 0.5)
+        sides, guesses = [], []
         if contract.dates is None:
-            where = frozen(model.spot), *contract._span(), resolution_for(self.resolution)
+            start, end = contract._span()
+            where = frozen(model.spot), start, end, resolution_for(self.resolution)
             sides = [survey(sign, curve, *where) for sign, curve in contract._sides()]
-        enough = jnp.where(tolerance < jnp.inf, jnp.clip(0.05 * tolerance / size, 1e-14, 1e-5), 1e-9)
+            if self.digitals:
+                typical = plain._replace(hedge=fitted_hedge(plain, sides, self.digitals))
+            middles = start + (end - start) * (jnp.arange(CELLS, dtype=float) + 0.5) / CELLS
+            guesses = [typical.gain(middles, side.curve(middles)) for side in sides]
+        size = plain.size()
 
         def sample(draws: Draws) -> Block:
-            worth, skipped = Worth(contract, model), 0
+            worth, skipped = typical, 0
             if not worth.exact:
                 worth, skipped = worth._replace(uniform=draws.uniform(0)), 1
             later = draws._replace(bits=lambda dimension: draws.bits(dimension + skipped))
             zero, hit = jnp.zeros(draws.size), worth.hit_today()
             paths = Approach(zero, zero + jnp.log(model.spot / frozen(model.spot)), zero + jnp.where(hit, 0.0, 1.0))
-            block = self._walk(worth, sides, paths, later, enough) if sides else _on_dates(worth, paths, later)
-            today = worth.gain(0.0, model.spot)
-            values = worth.unhit() + jnp.where(hit, today, block.values)
-            certain = model.vol**2 * contract.maturity < 1e-13
+            if sides:
+                block = self._walk(worth, sides, guesses, paths, later, tolerance, size)
+            else:
+                block = _on_dates(worth, paths, later)
+            today = worth.value_if_hit_today()
+            values = jnp.where(hit, today, worth.unhit() + block.values)
+            certain = hit | (model.vol**2 * contract.maturity < 1e-13)
             paying = None if worth.exact else jnp.sum(certain | (values != 0) | (today != 0))
-            return Block(values, block.bias * size, block.status, paying)
+            return block._replace(values=values, paying=paying)
 
         resolved = jnp.all(jnp.array([True, *(side.resolved for side in sides)]))
-        return Kernel(sample, size, jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value))
+        status = jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value)
+        return Kernel(sample, typical.size(), status)
 
-    def _walk(self, worth: Worth, sides: Sequence[Survey], paths: Approach, draws: Draws, enough: Number) -> Block:
+    def _walk(
+        self,
+        worth: Worth,
+        sides: Sequence[Survey],
+        guesses: Sequence[jax.Array],
+        paths: Approach,
+        draws: Draws,
+        tolerance: Number,
+        size: Number,
+    ) -> Block:
         start, end = worth.contract._span()
         jumps = jnp.concatenate([side.jumps for side in sides])
         inside = (jumps > start) & (jumps <= end)
@@ -87,6 +108,9 @@ class ContourWalk(Method):
         order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf))
         edges = jnp.concatenate([start[None], jnp.where(inside, jumps, end)[order], end[None]])
         gated = jumps.size > 0 or worth.contract.window is not None
+        # A path wrongly counted as a hit costs at most the range of the gains that it could meet.
+        stake = frozen(2 * jnp.max(jnp.abs(jnp.stack(guesses)))) + jnp.where(stretches > 1, size, 0.0)
+        enough = jnp.where(tolerance < jnp.inf, jnp.clip(0.05 * tolerance / (stake + 1e-30), 1e-14, 1e-5), 1e-7)
         # Every stretch gets a few of the well-stratified dimensions: the gate, the survivor, then the first strides.
         share = jnp.where(stretches == 1, DIMENSIONS - 2, jnp.clip(64 // stretches, 3, 12))
         unused = jnp.where(start > 0, 0, jnp.where(stretches == 1, 2, 1))
@@ -99,7 +123,7 @@ class ContourWalk(Method):
             paths, total, doubt, dip = state
             begin, finish = edges[index], edges[index + 1]
             last = jnp.where(index + 1 < stretches, jnp.nextafter(frozen(finish), -jnp.inf), frozen(finish))
-            stretch = Stretch(worth, sides, finish, jnp.maximum(last, frozen(begin)))
+            stretch = Stretch(worth, sides, guesses, finish, jnp.maximum(last, frozen(begin)))
             here = Approach(paths.time, paths.place, paths.weight)
             if gated:
                 gain, here = jax.lax.cond(
@@ -108,7 +132,7 @@ class ContourWalk(Method):
                     lambda: (jnp.zeros_like(total), here),
                 )
                 total += gain
-            walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), (), total, total, dip))
+            walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), total, frozen(here.weight), dip))
             survivors = Survivors(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
 
             def unfinished(state: tuple[Any, ...]) -> jax.Array:
@@ -129,7 +153,7 @@ class ContourWalk(Method):
         _, total, doubt, dip = jax.lax.fori_loop(jnp.int32(0), stretches, one_stretch, state)
         status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
         status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)
-        return Block(total, doubt + dip.mean(), status)
+        return Block(total, stake * (doubt + dip.mean()), status)
 
 
 def _on_dates(worth: Worth, paths: Approach, draws: Draws) -> Block:

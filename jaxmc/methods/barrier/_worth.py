@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxmc._autodiff import at_least, frozen
 from jaxmc._inputs import Number, replaced
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
 
 
@@ -20,12 +21,38 @@ def with_some_vol(model: BlackScholes) -> BlackScholes:
     return replaced(model, vol=at_least(model.vol, 1e-12 if jnp.result_type(float) == jnp.float64 else 1e-7))
 
 
+class Hedge(NamedTuple):
+    """Digitals that pay `amounts`, in today's money, if the spot is below (sign 1) or above (sign -1) their strikes."""
+
+    expiries: jax.Array
+    strikes: jax.Array
+    signs: jax.Array
+    amounts: jax.Array
+
+    def chances(self, model: BlackScholes, times: jax.Array, spots: jax.Array) -> jax.Array:
+        """The probability that each digital (a row) will pay, at each time and spot (a column)."""
+        wait = self.expiries[:, None] - times[None]
+        origin = frozen(model.spot)
+        beyond = self.signs[:, None] * (jnp.log(self.strikes / origin)[:, None] - jnp.log(spots / origin)[None])
+        safe = jnp.where(wait > 0, wait, 1.0)
+        score = (beyond - (self.signs * model._drift())[:, None] * safe) * jax.lax.rsqrt(safe) * (1 / model.vol)
+        return jnp.where(wait > 0, cdf(score), jnp.where((wait == 0) & (beyond >= 0), 1.0, 0.0))
+
+    def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
+        time, spot = jnp.broadcast_arrays(jnp.asarray(time, float), spot)
+        return (self.amounts @ self.chances(model, time.ravel(), spot.ravel())).reshape(time.shape)
+
+
 class Worth(NamedTuple):
-    """`uniform` holds a draw per path for payoffs whose mean is estimated."""
+    """`uniform` holds a draw per path for payoffs whose mean is estimated.
+
+    A `hedge` is bought today and sold at the hit, which changes `unhit` and `gain` but not the price.
+    """
 
     contract: Barrier
     model: BlackScholes
     uniform: Number = None
+    hedge: Hedge | None = None
 
     @property
     def exact(self) -> bool:
@@ -34,7 +61,11 @@ class Worth(NamedTuple):
     def unhit(self) -> Number:
         """Today's value if the barrier could never be hit."""
         leg = self.contract._legs().at_end_if_missed
-        return 0.0 if leg is None else self.model._european(leg, self.model.spot, self.contract.maturity, self.uniform)
+        value = 0.0 if leg is None else self.model._european(leg, self.model.spot, self.contract.maturity, self.uniform)
+        return value + self._hedged(0.0, self.model.spot)
+
+    def _hedged(self, time: Number, spot: Number) -> Number:
+        return 0.0 if self.hedge is None else self.hedge.value(self.model, time, spot)
 
     def gain(self, time: Number, spot: Number) -> jax.Array:
         """Today's value of what a first hit at `time` and `spot` adds to `unhit`."""
@@ -44,7 +75,7 @@ class Worth(NamedTuple):
         for sign, leg in ((1.0, if_hit), (-1.0, if_missed)):
             if leg is not None:
                 total += sign * self.model._european(leg, spot, wait, self.uniform)
-        return self.model._discount(time) * total
+        return self.model._discount(time) * total - self._hedged(time, spot)
 
     def gain_at_maturity(self, time: Number, spot: Number) -> jax.Array:
         """The expected gain from a check at maturity alone, seen from an earlier `time` and `spot`."""
@@ -57,6 +88,12 @@ class Worth(NamedTuple):
                 if leg is not None:
                     total += sign * leg._mean(*law, *band)
         return self.model._discount(maturity) * total
+
+    def value_if_hit_today(self) -> jax.Array:
+        at_hit, if_hit, _ = self.contract._legs()
+        spot = self.model.spot
+        later = 0.0 if if_hit is None else self.model._european(if_hit, spot, self.contract.maturity, self.uniform)
+        return (0.0 if at_hit is None else at_hit(spot)) + jnp.asarray(later)
 
     def hit_today(self) -> jax.Array:
         contract, today = self.contract, jnp.zeros(())
@@ -75,4 +112,7 @@ class Worth(NamedTuple):
         reach = jnp.exp(3 * model.vol * jnp.sqrt(contract.maturity) + jnp.abs(model._drift()) * contract.maturity)
         spots = jnp.concatenate([*levels, model.spot * reach ** jnp.array([-0.3, 0.0, 0.3])])
         spots = jnp.clip(spots, model.spot / reach, model.spot * reach)
-        return sum((jnp.max(leg._size(spots)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
+        size = sum((jnp.max(leg._size(spots)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
+        if self.hedge is None:
+            return size
+        return size + frozen(self.hedge._replace(amounts=jnp.abs(self.hedge.amounts)).value(model, 0.0, model.spot))

@@ -1,0 +1,65 @@
+"""A static hedge as a control variate.
+
+A digital struck beyond the barrier cannot pay before the barrier is hit, so its value at the hit has a known mean:
+its price today. A few dozen of them, fitted to the gain along the barrier, leave the walk only the small remainder to
+estimate. The idea of the hedge is that of Derman, Ergener and Kani (1995). A poor fit costs variance, never bias.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._autodiff import at_least, frozen
+from jaxmc.methods.barrier._gate import firmness
+from jaxmc.methods.barrier._survey import Survey
+from jaxmc.methods.barrier._worth import Hedge, Worth
+
+_POINTS_PER_DIGITAL = 4
+_SETBACK = 1.5
+"""Strikes lie this many deviations of one expiry's spacing beyond the barrier, so that they are smooth along it."""
+
+
+def _graded(share: np.ndarray) -> np.ndarray:
+    """Shares of the time to go: close together at the end of the watch, where the value has a corner."""
+    return share**3 * (1.25 / (share + 0.25)) ** 2
+
+
+def _likelihood(worth: Worth, side: Survey, times: jax.Array) -> jax.Array:
+    """A rough density of the hit at `times`, from the barrier's tangents, with a floor so that no time is ignored."""
+    model = worth.model
+    gap = -side.height(times) + side.sign * model._drift() * times
+    approach = gap + times * (side.steepest[side.cell(times)] - side.sign * model._drift())
+    spread = model.vol * jnp.sqrt(times + 1e-3 * side.end)
+    log_density = jnp.log(jnp.maximum(approach / spread, 0.02) / spread**2) - (gap / spread) ** 2 / 2
+    return frozen(jnp.exp(log_density - log_density.max()) + 1e-4)
+
+
+def fitted_hedge(worth: Worth, sides: Sequence[Survey], digitals: int) -> Hedge:
+    """`digitals` per barrier, by weighted least squares. The amounts move with the parameters, so Greeks gain too."""
+    model, start, end = worth.model, sides[0].start, sides[0].end
+    length = at_least(end - start, 0.0)
+    shares = np.arange(digitals) / (digitals - 0.382)
+    spacing = _graded(shares + 0.5 / digitals) - _graded(np.maximum(shares - 0.5 / digitals, 0))
+    expiries = end - length * jnp.asarray(_graded(shares))
+    setback = frozen(_SETBACK * model.vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
+    hedge = Hedge(
+        jnp.concatenate([expiries for _ in sides]),
+        jnp.concatenate([side.curve(expiries) * jnp.exp(-side.sign * setback) for side in sides]),
+        jnp.concatenate([jnp.full(digitals, side.sign) for side in sides]),
+        jnp.zeros(len(sides) * digitals),
+    )
+
+    edges = _graded(np.linspace(0, 1, 2 * _POINTS_PER_DIGITAL * digitals + 1))
+    points = end - length * jnp.asarray(edges[1::2])
+    weights = jnp.concatenate([_likelihood(worth, side, points) * jnp.asarray(np.diff(edges[::2])) for side in sides])
+    times, levels = jnp.concatenate([points for _ in sides]), jnp.concatenate([side.curve(points) for side in sides])
+    design = hedge.chances(model, times, levels)
+    weighted = design * weights[None]
+    gram = weighted @ design.T
+    ridge = (1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4) * frozen(jnp.trace(gram)) / len(gram)
+    useful = (firmness(model, length) > 0) & (ridge > 0)
+    gram = jnp.where(useful, gram + ridge * jnp.eye(len(gram)), jnp.eye(len(gram)))
+    target = jnp.where(useful, weighted @ worth.gain(times, levels), 0.0)
+    return hedge._replace(amounts=jax.scipy.linalg.solve(gram, target, assume_a="pos"))
