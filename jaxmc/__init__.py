@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
-from jaxmc import curves, methods
+from jaxmc import bases, controls, curves, methods
 from jaxmc._errors import AccuracyWarning, InputError, Status
 from jaxmc._pricing import price
 from jaxmc.contracts import (
@@ -47,6 +47,8 @@ __all__ = [
     "Sobol",
     "Status",
     "Touch",
+    "bases",
+    "controls",
     "curves",
     "methods",
     "price",

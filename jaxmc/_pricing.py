@@ -15,9 +15,8 @@ from jaxmc.sampling._samplers import Sampler
 
 
 def _simulated(request: Request) -> Summary:
-    preparing, running = request.keys()
-    kernel = request.method._prepare(request.contract, request.model, preparing, request.budget.tolerance)
-    return simulate(kernel, request.sampler, running, request.budget, all_hold(request.rules()))
+    run = request.run()
+    return simulate(request.method._prepare(request.contract, request.model, run), run, all_hold(request.rules()))
 
 
 @jax.jit

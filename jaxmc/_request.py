@@ -12,7 +12,7 @@ from jaxmc._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
 from jaxmc._inputs import Number, Rule, enforce, is_traced, positive, require_scalars, rules_of
 from jaxmc.contracts._options import Contract
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._driver import Budget, Summary
+from jaxmc.estimation._driver import Budget, Run, Summary
 from jaxmc.methods._choice import method_for
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -29,17 +29,16 @@ class Request(NamedTuple):
     budget: Budget
     key: Any
 
-    def keys(self) -> tuple[jax.Array, jax.Array]:
-        """Independent keys for preparing the method and for the run."""
+    def run(self) -> Run:
         key = self.key
         if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        first, second = jax.random.split(key)
-        return first, second
+        return Run(self.sampler, self.budget, *jax.random.split(key))
 
     def rules(self) -> Iterator[Rule]:
         yield from rules_of((self.contract, self.model, self.method))
         yield from self.contract._curve_rules()
+        yield from self.method._contract_rules(self.contract, self.model)
         yield Rule("tolerance", self.budget.tolerance, self.budget.tolerance > 0, "give a number above zero")
 
     def permit(self, order: int) -> None:
@@ -89,7 +88,9 @@ def requests(
             raise InputError(f"contract is {contract!r}; give a contract such as European(Call(100), 1.0)")
         contract = contract._resolved()
         require_scalars(contract)
-        made.append(Request(contract, model, method_for(contract, model, method), sampler, budget, key))
+        chosen = method_for(contract, model, method)._resolved(contract, budget)
+        require_scalars(chosen)
+        made.append(Request(contract, model, chosen, sampler, budget, key))
     return made
 
 

@@ -1,5 +1,6 @@
 """The one loop over blocks: sums, standard errors and the decision to stop."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._errors import Status
 from jaxmc._inputs import Number, count, number
-from jaxmc.sampling._samplers import REPLICATES, Draws, Sampler
+from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 
 DEFAULT_PATHS = 2**16
 MAX_PATHS = 2**26
@@ -39,11 +40,17 @@ class Block(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """A prepared method. `size` is that of the largest terms that cancel in a value, which sets the rounding error."""
+    """A prepared method.
+
+    `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
+    `floor` today instead of the simulated value. `outside_error` is a standard error that the preparation adds.
+    """
 
     sample: Callable[[Draws], Block]
     size: Number = 0.0
     status: Number = Status.OK.value
+    floor: Number = -math.inf
+    outside_error: Number = 0.0
 
 
 class Budget(eqx.Module):
@@ -61,6 +68,31 @@ class Budget(eqx.Module):
         if sampler._stratified:
             blocks = 1 << (blocks - 1).bit_length()
         return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points)
+
+
+class Run(NamedTuple):
+    """The simulation that a kernel is prepared for. `spare_key` is independent of its draws."""
+
+    sampler: Sampler
+    budget: Budget
+    key: jax.Array
+    spare_key: jax.Array
+
+    def first_draws(self, blocks: int) -> Draws:
+        """The run's own first blocks, joined into one."""
+        draws = self.sampler._blocks(self.key, self.budget.points)
+        one = draws(jnp.int32(0))
+        numbers = jnp.arange(blocks, dtype=jnp.int32)
+        return one._replace(size=blocks * one.size, bits=lambda at: jax.vmap(lambda n: draws(n).bits(at))(numbers))
+
+    def spare(self, stream: int, paths: int) -> "Run":
+        """An independent run of `paths` Sobol paths, one for each `stream`."""
+        key, spare_key = jax.random.split(jax.random.fold_in(self.spare_key, stream))
+        return Run(Sobol(), Budget.of(paths, None, PseudoRandom()), key, spare_key)
+
+    def spare_draws(self, stream: int, paths: int) -> Draws:
+        spare = self.spare(stream, paths)
+        return spare.first_draws(spare.budget.blocks)
 
 
 class Summary(NamedTuple):
@@ -104,9 +136,10 @@ def _added(sums: _Sums, block: Block, sampler: Sampler) -> _Sums:
     )
 
 
-def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, valid: Number = True) -> Summary:
+def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     """Runs `kernel` on block after block. Memory does not depend on their number."""
-    draws = sampler._blocks(key, budget.points)
+    sampler, budget = run.sampler, run.budget
+    draws = sampler._blocks(run.key, budget.points)
     zero = jnp.zeros((), jnp.int32)
     # Jitted so that the kernel is traced once, although its shape is needed before the loop.
     sample = jax.jit(lambda block: kernel.sample(draws(block)))
@@ -114,7 +147,7 @@ def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, v
     targeted = budget.tolerance < jnp.inf
 
     def moments(sums: _Sums) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The mean, and its standard error from sampling and from rounding."""
+        """The mean, and its standard error in two parts: what more paths would shrink, and what they would not."""
         blocks = jnp.maximum(sums.blocks, 1).astype(float)
         offset = sums.by_replicate.mean(axis=-1) / blocks
         if sampler._stratified:
@@ -122,7 +155,8 @@ def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, v
         else:
             variance = (sums.squares / blocks - offset**2) / (blocks * REPLICATES * per_replicate - 1)
         mean = sums.centre + offset
-        return mean, safe_sqrt(variance), frozen(_ROUNDING * jnp.finfo(float).eps * (jnp.abs(mean) + kernel.size))
+        rounding = _ROUNDING * jnp.finfo(float).eps * (jnp.abs(mean) + kernel.size)
+        return mean, safe_sqrt(variance), frozen(jnp.hypot(rounding, kernel.outside_error))
 
     def unfinished(sums: _Sums) -> jax.Array:
         _, noise, rounding = moments(sums)
@@ -144,9 +178,12 @@ def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, v
     sums = jax.lax.while_loop(unfinished, lambda sums: _added(sums, sample(sums.blocks), sampler), start)
 
     mean, noise, rounding = moments(sums)
-    stderr = safe_sqrt(noise**2 + rounding**2)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)
     bias = jnp.abs(sums.bias) / blocks
+    replicates = sums.centre[..., None] + sums.by_replicate / blocks
+    taken, surely = mean <= kernel.floor, mean + 5 * noise + bias <= kernel.floor
+    mean, replicates = jnp.where(taken, kernel.floor, mean), jnp.where(taken[..., None], kernel.floor, replicates)
+    stderr, bias = safe_sqrt(jnp.where(surely, 0.0, noise) ** 2 + rounding**2), jnp.where(surely, 0.0, bias)
     status = sums.status
     for happened, code in (
         (jnp.any(stderr > budget.tolerance), Status.TOLERANCE_NOT_REACHED),
@@ -156,6 +193,5 @@ def simulate(kernel: Kernel, sampler: Sampler, key: jax.Array, budget: Budget, v
         status = jnp.maximum(status, jnp.where(happened, code.value, 0).astype(jnp.int32))
     # A product, not a selection, so that the derivatives of a failed run are NaN too.
     trust = jnp.where(status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
-    replicates = sums.centre[..., None] + sums.by_replicate / blocks
     paths = sums.blocks.astype(float) * (REPLICATES * budget.points)
     return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust)

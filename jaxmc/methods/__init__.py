@@ -1,6 +1,7 @@
 """How an expectation is estimated. Pass one of these to `price` as `method`."""
 
 from jaxmc.methods.barrier._walk import ContourWalk
+from jaxmc.methods.exercise._least_squares import LeastSquares
 from jaxmc.methods.grid._time_grid import TimeGrid
 
-__all__ = ["ContourWalk", "TimeGrid"]
+__all__ = ["ContourWalk", "LeastSquares", "TimeGrid"]

@@ -4,11 +4,11 @@ from typing import Any
 
 from jaxmc._errors import InputError
 from jaxmc.contracts._barriers import Knock
-from jaxmc.methods import ContourWalk, TimeGrid
+from jaxmc.methods import ContourWalk, LeastSquares, TimeGrid
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 
-_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk)
+_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk, LeastSquares)
 
 
 def _described(contract: Any) -> str:
@@ -30,5 +30,4 @@ def method_for(contract: Any, model: BlackScholes, method: Method | None) -> Met
             f"method is {type(method).__name__}, which does not price this {_described(contract)}; "
             f"use {' or '.join(kind.__name__ for kind in fitting)}"
         )
-    method._check(contract, model)
     return method

@@ -1,13 +1,12 @@
 """What the verbs ask of a method."""
 
 import abc
+from collections.abc import Iterator
 from typing import Any, Self
 
-import jax
-
 from jaxmc._errors import Status
-from jaxmc._inputs import Checked, Number
-from jaxmc.estimation._driver import Kernel
+from jaxmc._inputs import Checked, Rule
+from jaxmc.estimation._driver import Budget, Kernel, Run
 from jaxmc.models import BlackScholes
 
 
@@ -17,11 +16,16 @@ class Method(Checked):
     def _fits(cls, contract: Any, model: BlackScholes) -> bool: ...
 
     @abc.abstractmethod
-    def _prepare(self, contract: Any, model: BlackScholes, key: jax.Array, tolerance: Number) -> Kernel:
-        """Does the work that all blocks share. `key` is independent of the draws that the kernel will get."""
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        """Does the work that all blocks share."""
 
-    def _check(self, contract: Any, model: BlackScholes) -> None:
-        """Raises `InputError` if this method's settings do not suit a contract that it fits."""
+    def _resolved(self, contract: Any, budget: Budget) -> Self:
+        """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""
+        return self
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        """Conditions that tie the method's numbers to the contract's."""
+        return iter(())
 
     def _derivative_objection(self, contract: Any, order: int) -> str | None:
         """Why a derivative of this order would be wrong, and what to do instead; `None` if it is right."""

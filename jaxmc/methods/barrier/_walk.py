@@ -12,7 +12,7 @@ from jaxmc._errors import Status
 from jaxmc._inputs import Number, count, replaced
 from jaxmc.contracts import European
 from jaxmc.contracts._barriers import Barrier, Knock
-from jaxmc.estimation._driver import Block, Kernel
+from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
 from jaxmc.methods.barrier._hedge import fitted_hedge
@@ -56,7 +56,7 @@ class ContourWalk(Method):
             return None
         return replaced(self, resolution=min(64 * self.resolution, _FINEST_RESOLUTION))
 
-    def _prepare(self, contract: Any, model: BlackScholes, key: jax.Array, tolerance: Number) -> Kernel:
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = with_some_vol(model)
         plain = typical = Worth(contract, model, 0.5)
         sides, guesses = [], []
@@ -78,7 +78,7 @@ class ContourWalk(Method):
             zero, hit = jnp.zeros(draws.size), worth.hit_today()
             paths = Approach(zero, zero + jnp.log(model.spot / frozen(model.spot)), zero + jnp.where(hit, 0.0, 1.0))
             if sides:
-                block = self._walk(worth, sides, guesses, paths, later, tolerance, size)
+                block = self._walk(worth, sides, guesses, paths, later, run.budget.tolerance, size)
             else:
                 block = _on_dates(worth, paths, later)
             today = worth.value_if_hit_today()

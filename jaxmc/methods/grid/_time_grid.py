@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxmc._autodiff import safe_sqrt
 from jaxmc._inputs import Number
 from jaxmc.contracts import European
-from jaxmc.estimation._driver import Block, Kernel
+from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
 from jaxmc.methods._method import Method
@@ -27,7 +27,7 @@ class TimeGrid(Method):
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:
         return isinstance(contract, European)
 
-    def _prepare(self, contract: Any, model: BlackScholes, key: jax.Array, tolerance: Number) -> Kernel:
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         payoff, maturity = contract.payoff, contract.maturity
         discount, forward = model._discount(maturity), model._forward(model.spot, maturity)
         spread = safe_sqrt(model.vol**2 * maturity)

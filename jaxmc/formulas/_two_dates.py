@@ -1,0 +1,113 @@
+"""Calls (sign 1) and puts (sign -1) with a decision on one earlier date, after Geske (1979)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import at_least, frozen
+from jaxmc._inputs import Number
+from jaxmc.formulas._bivariate import joint_cdf
+from jaxmc.formulas._lognormal import Lognormal, affine_mean
+
+_FARTHEST = 30.0
+"""A critical spot that does not exist is put this far from the strike, in log terms."""
+
+
+def _root(function: Callable[[Number], jax.Array], negative: Number, positive: Number) -> jax.Array:
+    """A root by bisection, differentiated implicitly. Without one it is the constant `negative`."""
+
+    def bisect(function: Callable[[Number], jax.Array], _: Number) -> jax.Array:
+        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = (ends[0] + ends[1]) / 2
+            above = function(middle) > 0
+            return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
+
+        return jax.lax.fori_loop(0, 64, halve, (negative, positive))[0]
+
+    def divide(linear: Callable[[Number], jax.Array], value: Number) -> jax.Array:
+        slope = linear(jnp.ones(()))
+        return value / jnp.where(slope == 0, 1.0, slope)
+
+    negative, positive = frozen((jnp.asarray(negative, float), jnp.asarray(positive, float)))
+    exists = (function(negative) <= 0) & (function(positive) > 0)
+    return jnp.where(exists, jax.lax.custom_root(function, positive, bisect, divide), negative)
+
+
+class TwoDates(NamedTuple):
+    """An option that expires at `maturity`, with a decision at `first`. Values are in money of the `time` given."""
+
+    sign: float
+    strike: Number
+    first: Number
+    maturity: Number
+    rate: Number
+    vol: Number
+    dividend_yield: Number
+
+    def _law(self, spot: Number, wait: Number) -> Lognormal:
+        spread = jnp.sqrt(at_least(self.vol**2 * wait, jnp.finfo(float).eps ** 2))
+        return Lognormal(spot * jnp.exp((self.rate - self.dividend_yield) * wait), spread)
+
+    def _beyond(self, level: Number, spot: Number, wait: Number) -> jax.Array:
+        """The value of `sign * (spot - strike)`, paid after `wait` if the spot is then beyond `level`."""
+        band = (level, None) if self.sign > 0 else (None, level)
+        mean = affine_mean(self._law(spot, wait), self.sign, -self.sign * self.strike, *band)
+        return jnp.exp(-self.rate * wait) * mean
+
+    def european(self, time: Number, spot: Number) -> jax.Array:
+        return self._beyond(self.strike, spot, self.maturity - time)
+
+    def european_if_beyond(self, level: Number, time: Number, spot: Number) -> jax.Array:
+        """The European option, cancelled unless the spot at `first` is beyond `level` on the option's side."""
+        early, late = self._law(spot, self.first - time), self._law(spot, self.maturity - time)
+        x, y = -early.score(level), -late.score(self.strike)
+        correlation = jnp.minimum(early.spread / late.spread, 1.0)
+        shares = joint_cdf(self.sign * (x + early.spread), self.sign * (y + late.spread), correlation)
+        cash = joint_cdf(self.sign * x, self.sign * y, correlation)
+        return self.sign * jnp.exp(-self.rate * (self.maturity - time)) * (late.forward * shares - self.strike * cash)
+
+    def _at_depth(self, depth: Number) -> jax.Array:
+        return self.strike * jnp.exp(self.sign * depth)
+
+    def exercise_band(self) -> tuple[jax.Array, jax.Array]:
+        """The near and far ends of the spots at which exercise at `first` beats holding; equal if there are none.
+
+        By parity the advantage is a carry term less the opposite option, which is concave: it has at most two roots.
+        """
+        wait = self.maturity - self.first
+
+        def advantage(depth: Number) -> jax.Array:
+            spot = self._at_depth(depth)
+            carry = self.strike * jnp.expm1(-self.rate * wait) - spot * jnp.expm1(-self.dividend_yield * wait)
+            return self.sign * carry - self._replace(sign=-self.sign).european(self.first, spot)
+
+        depths = jnp.geomspace(1e-6, _FARTHEST, 1024)
+        scan = frozen(advantage(depths))
+        best, found = depths[jnp.argmax(scan / jnp.maximum(frozen(self._at_depth(depths) / self.strike), 1))], scan.max() > 0
+        near, far = _root(advantage, 0.0, best), _root(advantage, _FARTHEST, best)
+        return self._at_depth(jnp.where(found, near, _FARTHEST)), self._at_depth(jnp.where(found, far, _FARTHEST))
+
+    def held_leg(self, band: tuple[Number, Number], time: Number, spot: Number) -> jax.Array:
+        """The payoff at maturity, on paths that are outside `band` at `first`."""
+        near, far = (self.european_if_beyond(level, time, spot) for level in band)
+        return self.european(time, spot) - (near - far)
+
+    def exercised_leg(self, band: tuple[Number, Number], time: Number, spot: Number) -> jax.Array:
+        """The payoff at `first`, on paths that are inside `band` then."""
+        near, far = (self._beyond(level, spot, self.first - time) for level in band)
+        return near - far
+
+    def compound(self, outer_sign: float, outer_strike: Number, spot: Number) -> jax.Array:
+        """The right to buy (1) or sell (-1) the European option for `outer_strike` at `first`."""
+
+        def surplus(depth: Number) -> jax.Array:
+            return self.european(self.first, self._at_depth(depth)) - outer_strike
+
+        bought = surplus(_FARTHEST) > 0
+        level = self._at_depth(jnp.where(bought, _root(surplus, -_FARTHEST, _FARTHEST), _FARTHEST))
+        band = (level, None) if self.sign > 0 else (None, level)
+        cost = outer_strike * jnp.exp(-self.rate * self.first)
+        call = self.european_if_beyond(level, 0.0, spot) - affine_mean(self._law(spot, self.first), None, cost, *band)
+        return call if outer_sign > 0 else call - self.european(0.0, spot) + cost

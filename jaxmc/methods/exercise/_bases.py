@@ -1,0 +1,60 @@
+"""Functions on which the value of holding an option is regressed."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Checked, count
+from jaxmc._tracing import as_pytree
+
+
+class Basis(Checked):
+    @abc.abstractmethod
+    def _features(self, share: jax.Array, variable: jax.Array) -> jax.Array:
+        """One row per function. `share` is the place of `variable` in the range of the paths in the money, 0 to 1."""
+
+
+class Splines(Basis):
+    """`count` cubic B-splines, with even knots across the paths that are in the money."""
+
+    count: int = eqx.field(static=True, default=12, converter=lambda value: count("count", value, 4))
+
+    def _features(self, share: jax.Array, variable: jax.Array) -> jax.Array:
+        distance = jnp.abs(share[None] * (self.count - 3) - jnp.arange(-1, self.count - 1, dtype=float)[:, None])
+        return (jnp.maximum(2 - distance, 0) ** 3 - 4 * jnp.maximum(1 - distance, 0) ** 3) / 6
+
+
+class Laguerre(Basis):
+    """The first `count` Laguerre polynomials, with the paths in the money scaled to where they are well apart."""
+
+    count: int = eqx.field(static=True, default=6, converter=lambda value: count("count", value))
+
+    def _features(self, share: jax.Array, variable: jax.Array) -> jax.Array:
+        x = share * (2 * self.count)
+        rows = [jnp.ones_like(x), 1 - x]
+        for n in range(1, self.count - 1):
+            rows.append(((2 * n + 1 - x) * rows[n] - n * rows[n - 1]) / (n + 1))
+        return jnp.stack(rows[: self.count])
+
+
+class _UserBasis(Basis):
+    function: Callable[..., Any]
+
+    def _features(self, share: jax.Array, variable: jax.Array) -> jax.Array:
+        try:
+            return jax.vmap(lambda x: jnp.ravel(jnp.asarray(self.function(x), float)), out_axes=1)(variable)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"basis must map one spot to a vector with jax.numpy, but raised: {error}") from error
+
+
+def as_basis(basis: Any) -> Basis:
+    if basis is None or isinstance(basis, Basis):
+        return basis or Splines()
+    if isinstance(basis, type) or not callable(basis):
+        raise InputError(f"basis is {basis!r}; give Splines(), Laguerre() or a JAX function from a spot to a vector")
+    return _UserBasis(as_pytree(basis))

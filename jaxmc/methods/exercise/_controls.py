@@ -1,0 +1,178 @@
+"""Control variates for early exercise (Chirayukool 2011, table 5.4).
+
+Each is a deflated value process stopped at a stopping time, so its change has mean zero whatever the exercise rule.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen
+from jaxmc._errors import InputError
+from jaxmc._inputs import Checked, Number, Rule, leaf, positive
+from jaxmc.contracts._payoffs import Payoff, Vanilla
+from jaxmc.formulas._two_dates import TwoDates
+from jaxmc.methods.exercise._market import Market
+
+Peek = Callable[[Number], jax.Array]
+"""Gives the paths' Brownian motion at any one time."""
+
+
+class Process(NamedTuple):
+    """A control on given paths. Both functions take a time and the Brownian motion then: `opening` is the value of a
+    process started there, which is possible before `until`, and `closing` its final value if the option is exercised."""
+
+    opening: Callable[[Number, Number], jax.Array]
+    closing: Callable[[Number, Number], jax.Array]
+    until: Number = jnp.inf
+
+
+class Control(Checked):
+    def _check(self, payoff: Payoff) -> None:
+        """Raises `InputError` if the control has no known mean for `payoff`."""
+
+    def _contract_rules(self, maturity: Number) -> Iterator[Rule]:
+        return iter(())
+
+    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+        """Does the work that all paths share."""
+        raise NotImplementedError
+
+
+def _european(market: Market, time: Number, brownian: Number) -> jax.Array:
+    spot = market.spot(time, brownian)
+    return market.deflator(time, brownian) * market.model._european(market.payoff, spot, market.maturity - time)
+
+
+class Martingale(Control):
+    """The martingale part of an approximate value function. It includes `EuropeanAtExercise`, and is the default."""
+
+
+class _OnEuropean(Control):
+    def _check(self, payoff: Payoff) -> None:
+        if not payoff._exact_mean:
+            raise InputError(
+                f"controls holds {type(self).__name__}, which needs a European formula that a user-written payoff "
+                "lacks; use Martingale()"
+            )
+
+
+class EuropeanAtExercise(_OnEuropean):
+    """The European option's value when the priced option is exercised (Rasmussen 2005); the thesis's put-tau."""
+
+    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+        return lambda peek: Process(lambda t, w: _european(market, t, w), lambda t, w: _european(market, t, w))
+
+
+class EuropeanAtExpiry(_OnEuropean):
+    """The European option's payoff."""
+
+    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+        end = market.maturity
+        return lambda peek: Process(lambda t, w: _european(market, t, w), lambda t, w: _european(market, end, peek(end)))
+
+
+class StockAtExercise(Control):
+    """The asset, with its dividends reinvested, when the option is exercised; the thesis's stock-tau."""
+
+    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+        def value(time: Number, brownian: Number) -> jax.Array:
+            grown = jnp.exp(market.model.dividend_yield * time)
+            return market.deflator(time, brownian) * market.spot(time, brownian) * grown
+
+        return lambda peek: Process(value, value)
+
+
+class _TwiceExercisable(Control):
+    """Built on the same option with exercise at `t1` and maturity only."""
+
+    t1: Number = leaf("t1")
+    _pays_at_t1: ClassVar[bool] = True
+    _stops_before_t1: ClassVar[bool] = True
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("t1", self.t1)
+
+    def _contract_rules(self, maturity: Number) -> Iterator[Rule]:
+        yield Rule("t1", self.t1, self.t1 < maturity, "it must be before maturity")
+
+    def _check(self, payoff: Payoff) -> None:
+        if not isinstance(payoff, Vanilla):
+            raise InputError(f"controls holds {type(self).__name__}, which needs a Call or a Put; use Martingale()")
+
+    def _held_until(self, t1: Number, maturity: Number) -> Number:
+        """When the European option that is left after `t1` is valued; `None` for the priced option's exercise."""
+        return None
+
+    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+        # The event of exercise at t1 jumps with the parameters. A control has mean zero, so it may as well stay still.
+        market, t1 = jax.tree.map(lambda x: x if isinstance(x, bool) else frozen(x), (market, self.t1))
+        model, payoff = market.model, market.payoff
+        assert isinstance(payoff, Vanilla)
+        option = TwoDates(payoff._sign, payoff.strike, t1, market.maturity, model.rate, model.vol, model.dividend_yield)
+        band = option.exercise_band()
+
+        def opening(time: Number, brownian: Number) -> jax.Array:
+            time, brownian = frozen((jnp.minimum(time, t1), brownian))
+            spot = market.spot(time, brownian)
+            early = option.exercised_leg(band, time, spot) if self._pays_at_t1 else 0.0
+            return market.deflator(time, brownian) * (option.held_leg(band, time, spot) + early)
+
+        def on(peek: Peek) -> Process:
+            at_t1 = frozen(peek(t1))
+            spot = market.spot(t1, at_t1)
+            exercised = (option.sign * (spot - band[0]) > 0) & (option.sign * (spot - band[1]) < 0)
+            paid = market.deflator(t1, at_t1) * payoff(spot) * float(self._pays_at_t1)
+            until = self._held_until(t1, market.maturity)
+            fixed = None if until is None else _european(market, until, frozen(peek(until)))
+
+            def closing(time: Number, brownian: Number) -> jax.Array:
+                late = jnp.where(exercised, paid, _european(market, *frozen((time, brownian))) if fixed is None else fixed)
+                return jnp.where(time < t1, opening(time, brownian), late) if self._stops_before_t1 else late
+
+            return Process(opening, closing, t1)
+
+        return on
+
+
+class BermudanAtExercise(_TwiceExercisable):
+    """The option exercisable at `t1` and maturity, valued when the priced option is exercised (thesis eq. 5.2.13)."""
+
+
+class BermudanAtExpiry(_TwiceExercisable):
+    """What the option exercisable at `t1` and maturity pays (thesis eq. 5.2.12)."""
+
+    _stops_before_t1: ClassVar[bool] = False
+
+    def _held_until(self, t1: Number, maturity: Number) -> Number:
+        return maturity
+
+
+class PlainBermudan(_TwiceExercisable):
+    """As `BermudanAtExercise` for an exercise before `t1`, and `BermudanAtExpiry` otherwise (thesis eq. 5.2.14)."""
+
+    def _held_until(self, t1: Number, maturity: Number) -> Number:
+        return maturity
+
+
+class BermudanAtT1(_TwiceExercisable):
+    """The option exercisable at `t1` and maturity, valued at exercise or at `t1` if sooner (thesis eq. 5.2.15)."""
+
+    def _held_until(self, t1: Number, maturity: Number) -> Number:
+        return t1
+
+
+class EarlyBermudan(_TwiceExercisable):
+    """`BermudanAtExercise` without the payment at `t1` (thesis eq. 5.2.18). Use it with `EuropeanAtExercise`."""
+
+    _pays_at_t1: ClassVar[bool] = False
+
+
+def as_controls(name: str, controls: Any) -> tuple[Control, ...]:
+    listed = tuple(controls) if isinstance(controls, list | tuple) else (controls,)
+    for control in listed:
+        if not isinstance(control, Control):
+            raise InputError(f"{name} holds {control!r}; give controls such as jaxmc.controls.EuropeanAtExercise()")
+    return listed

@@ -1,0 +1,259 @@
+"""The regression method for early exercise."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._autodiff import frozen
+from jaxmc._errors import InputError, Status
+from jaxmc._inputs import Number, Rule, choice, count, not_negative, number, replaced
+from jaxmc._tracing import as_pytree, trace
+from jaxmc.contracts import American, Bermudan
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run, simulate
+from jaxmc.estimation._regression import ControlFit, fit_controls
+from jaxmc.methods._method import Method
+from jaxmc.methods.exercise._bases import Basis, as_basis
+from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
+from jaxmc.methods.exercise._market import Market, schedule_of
+from jaxmc.methods.exercise._passes import Outcome, Setting, fit_rule, follow_rule
+from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
+from jaxmc.methods.exercise._tables import martingale
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import REPLICATES, Draws
+
+_MOST_DATES = 1024
+_PILOT_PATHS = 2**14
+
+
+def _has(controls: Sequence[Control], kind: type) -> bool:
+    return any(isinstance(control, kind) for control in controls)
+
+
+def side_of(payoff: Any, purpose: str) -> float:
+    """1 for a payoff that is in the money above its strike, -1 for one that is below."""
+    if not hasattr(payoff, "_sign"):
+        raise InputError(f"payoff has no strike, so {purpose} has no side to lie on; use a call or a put of any kind")
+    return payoff._sign
+
+
+class LeastSquares(Method):
+    """Fits an exercise rule by regression on one set of paths, and prices with it on another.
+
+    The default for Bermudan and American options. An American value is extrapolated from nested sets of dates.
+
+    Args:
+        controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
+        rollback: control variates for fitting; by default the same.
+        basis: `bases.Splines()`, the default, `bases.Laguerre()`, or a JAX function from a spot to a vector.
+        fit_paths: paths for fitting: 2,048 by default with the martingale control, and 65,536 without.
+        phases: 1 fits and prices on the same paths, whose number is `paths`.
+        dispersion: how many years early the fitting paths start. By default half the maturity, or none with the
+            martingale control or one phase.
+        exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one critical spot per date.
+        boundary: exercise beyond this instead of fitting: a JAX function of time, or one level per exercise date.
+        dates: the number of exercise intervals in the finest level for an American option.
+        spacing: "clustered" puts those dates closer together at both ends, and "even" does not.
+        extrapolation: the number of levels for an American option: 1, 2 or 3.
+        coarse_paths: if given, the coarser levels' values also serve as controls, with means from this many other paths.
+    """
+
+    controls: tuple[Control, ...]
+    rollback: tuple[Control, ...]
+    basis: Basis
+    dispersion: Number
+    boundary: Any
+    _rule: ExerciseRule | None
+    fit_paths: int | None = eqx.field(static=True)
+    phases: int = eqx.field(static=True)
+    exercise: str = eqx.field(static=True)
+    dates: int = eqx.field(static=True)
+    spacing: str = eqx.field(static=True)
+    extrapolation: int = eqx.field(static=True)
+    coarse_paths: int | None = eqx.field(static=True)
+    _sequences: ClassVar[tuple[str, ...]] = ("boundary",)
+
+    def __init__(
+        self,
+        controls: Control | Sequence[Control] | None = None,
+        *,
+        rollback: Control | Sequence[Control] | None = None,
+        basis: Any = None,
+        fit_paths: int | None = None,
+        phases: int = 2,
+        dispersion: Number = None,
+        exercise: str = "function",
+        boundary: Any = None,
+        dates: int = 64,
+        spacing: str = "clustered",
+        extrapolation: int = 3,
+        coarse_paths: int | None = None,
+    ) -> None:
+        self.controls = as_controls("controls", Martingale() if controls is None else controls)
+        self.rollback = self.controls if rollback is None else as_controls("rollback", rollback)
+        self.basis, self._rule = as_basis(basis), None
+        self.fit_paths = None if fit_paths is None else count("fit_paths", fit_paths)
+        self.coarse_paths = None if coarse_paths is None else count("coarse_paths", coarse_paths)
+        self.dispersion = None if dispersion is None else number("dispersion", dispersion)
+        self.boundary = as_pytree(boundary) if callable(boundary) else boundary
+        if boundary is not None and not callable(boundary):
+            self.boundary = number("boundary", boundary)
+        self.exercise = choice("exercise", exercise, ("function", "threshold"))
+        self.spacing = choice("spacing", spacing, ("clustered", "even"))
+        self.phases, self.dates = count("phases", phases), count("dates", dates)
+        self.extrapolation = count("extrapolation", extrapolation)
+        if self.phases > 2:
+            raise InputError(f"phases is {phases}; give 1 or 2")
+        if self.extrapolation > 3:
+            raise InputError(f"extrapolation is {extrapolation}; give 1, 2 or 3")
+        if self.dates % 2 ** (self.extrapolation - 1):
+            raise InputError(f"dates is {dates}; {extrapolation} levels need a multiple of {2 ** (extrapolation - 1)}")
+        if self.phases == 1 and (fit_paths is not None or dispersion is not None):
+            raise InputError("phases is 1, so the priced paths are the fitted ones; drop fit_paths and dispersion")
+
+    @classmethod
+    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+        return isinstance(contract, American | Bermudan)
+
+    def _rules(self) -> Iterator[Rule]:
+        if self.dispersion is not None:
+            yield not_negative("dispersion", self.dispersion)
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        for control in (*self.controls, *self.rollback):
+            yield from control._contract_rules(contract.maturity)
+        if self._rule is not None:
+            times = self._times(contract)
+            same = jnp.abs(times - self._rule.times) <= 1e-6 * contract.maturity
+            yield Rule("exercise date", times, same, "the kept rule was fitted on other dates: fit it again")
+        elif callable(self.boundary):
+            times = self._times(contract)
+            levels = self.boundary(times)
+            yield Rule("boundary", levels, levels >= 0, "give a spot, or 0 or infinity for no exercise", times)
+        elif self.boundary is not None:
+            yield Rule("boundary", self.boundary, ~(self.boundary < 0), "give a spot, or NaN for no exercise")
+
+    def _times(self, contract: Any) -> jax.Array:
+        return schedule_of(contract, self.dates, self.extrapolation, self.spacing).times
+
+    def _resolved(self, contract: Any, budget: Budget) -> Self:
+        payoff, method = contract.payoff, self
+        for control in (*self.controls, *self.rollback):
+            control._check(payoff)
+        if isinstance(contract, American) and payoff._jumps:
+            raise InputError(
+                f"payoff is {type(payoff).__name__}, whose American value extrapolation over dates gets wrong; price it "
+                "as a Touch with the barrier at the strike, or as a Bermudan"
+            )
+        if self.boundary is not None or self.exercise == "threshold":
+            side_of(payoff, "an exercise boundary")
+        dates = len(contract.dates) if isinstance(contract, Bermudan) else self.dates + 1
+        if callable(self.boundary):
+            method = replaced(method, boundary=trace("boundary", self.boundary))
+        elif self.boundary is not None and np.shape(self.boundary) != (dates,):
+            raise InputError(f"boundary has shape {np.shape(self.boundary)}; give a level for each of {dates} dates")
+        if self._rule is not None and len(self._rule.times) != dates:
+            raise InputError(f"method holds a rule for {len(self._rule.times)} dates, not {dates}; fit it again")
+        if self.coarse_paths is not None and (isinstance(contract, Bermudan) or self.extrapolation == 1):
+            raise InputError("coarse_paths needs coarser levels: an American option, and extrapolation of 2 or 3")
+        if self.phases == 1:
+            if not (isinstance(budget.tolerance, float) and budget.tolerance == np.inf):
+                raise InputError("tolerance is given, but with phases=1 the paths are fixed in advance; give paths")
+            method = replaced(method, fit_paths=budget.blocks * budget.points * REPLICATES)
+        return method
+
+    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+        if self._rule is not None or self.boundary is not None:
+            return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
+        if contract.payoff._jumps:
+            return "which cannot differentiate a payoff that jumps; price a spread of two calls or puts instead"
+        if order > 2:
+            return "whose derivatives are right up to the second only"
+        if order == 2 and not (_has(self.controls, Martingale) and contract.payoff._exact_mean):
+            return "whose second derivatives need the Martingale control and a built-in payoff; use LeastSquares()"
+        return None
+
+    def _refined(self, contract: Any, status: Status) -> Self | None:
+        fixed = self._rule is not None or (self.boundary is not None and not callable(self.boundary))
+        if status != Status.BIAS_ABOVE_TOLERANCE or fixed or 2 * self.dates > _MOST_DATES:
+            return None
+        return replaced(self, dates=2 * self.dates)
+
+    def _settings(self, option: Any, model: BlackScholes) -> tuple[Setting, Setting]:
+        """The settings for fitting and for pricing."""
+        schedule = schedule_of(option, self.dates, self.extrapolation, self.spacing)
+        payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
+        undispersed = _has(self.rollback, Martingale) or self.phases == 1
+        lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
+        market = Market(model, payoff, option.maturity, payoff._growth() if tabled else 0.0, lead, payoff._exact_mean)
+        tables = martingale(market, schedule) if tabled else None
+
+        def setting(controls: Sequence[Control]) -> Setting:
+            own = tables if _has(controls, Martingale) else None
+            anchored = market.anchored and (own is not None or _has(controls, EuropeanAtExercise))
+            # Regression cannot improve on a coefficient of one for the anchor when the martingale is there too.
+            implied = (Martingale, EuropeanAtExercise) if own is not None else (Martingale,)
+            regressed = [control._bound(market) for control in controls if not isinstance(control, implied)]
+            return Setting(market._replace(anchored=anchored), schedule, own, regressed)
+
+        return setting(self.rollback), setting(self.controls)
+
+    def _fitted(self, fitting: Setting, run: Run) -> ExerciseRule:
+        if self._rule is not None:
+            return self._rule
+        times, payoff = fitting.schedule.times, fitting.market.payoff
+        if self.boundary is not None:
+            levels = self.boundary(times) if callable(self.boundary) else self.boundary
+            return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff, ""))
+        paths = self.fit_paths or (2**11 if fitting.tables is not None else 2**16)
+        if self.phases == 1:
+            draws = run.first_draws(paths // (run.budget.points * REPLICATES))
+        else:
+            draws = run.spare_draws(0, paths)
+        sign = side_of(payoff, "") if self.exercise == "threshold" else None
+        return frozen(fit_rule(fitting.still(), self.basis, draws, sign))
+
+    def _controlled(self, pricing: Setting, rule: ExerciseRule, run: Run) -> tuple[Any, ControlFit | None]:
+        """A function from draws to each level's controlled values, with coefficients from a pilot run, and their fit."""
+        if not pricing.controls:
+            return lambda draws: follow_rule(pricing, rule, draws).values, None
+        pilot: Outcome = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, _PILOT_PATHS)))
+        fit = jax.vmap(fit_controls)(pilot.controls, pilot.values)
+
+        def values(draws: Draws) -> jax.Array:
+            outcome = follow_rule(pricing, rule, draws)
+            return outcome.values - jnp.einsum("lc,lcp->lp", fit.coefficients, outcome.controls)
+
+        return values, fit
+
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        fitting, pricing = self._settings(contract, model)
+        return self._kernel(pricing, self._fitted(fitting, run), run)
+
+    def _kernel(self, pricing: Setting, rule: ExerciseRule, run: Run) -> Kernel:
+        by_level, _ = self._controlled(pricing, rule, run)
+        market, schedule = pricing.market, pricing.schedule
+        blend, outside, outside_error = schedule.blend, jnp.zeros(()), jnp.zeros(())
+        if self.coarse_paths is not None:
+            pilot = frozen(by_level(run.spare_draws(2, _PILOT_PATHS)))
+            leaning = jnp.pad(fit_controls(pilot[1:], blend @ pilot).coefficients, (1, 0))
+            coarse = Kernel(lambda draws: Block(leaning @ by_level(draws)))
+            other = simulate(coarse, run.spare(3, self.coarse_paths)._replace(sampler=run.sampler))
+            blend, outside, outside_error = blend - leaning, other.value, other.stderr
+
+        def sample(draws: Draws) -> Block:
+            values = by_level(draws)
+            return Block(blend @ values + outside, schedule.check @ values.mean(axis=1), paying=paying(values))
+
+        def paying(values: jax.Array) -> Number:
+            if pricing.tables is not None or market.anchored:
+                return None
+            return jnp.sum((values[0] != 0) | (market.model.vol * market.maturity == 0))
+
+        spot = market.model.spot
+        size = jnp.max(market.payoff._size(market.spot(market.maturity, jnp.sqrt(market.maturity) * jnp.arange(-1.0, 2))))
+        floor = jnp.where(schedule.now, market.paid(spot), 0.0)
+        return Kernel(sample, frozen(size), floor=floor, outside_error=outside_error)

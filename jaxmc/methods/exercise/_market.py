@@ -1,0 +1,93 @@
+"""The setting that fitting and pricing share: exercise dates, and the map from Brownian motion to money."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._inputs import Number
+from jaxmc.contracts import Bermudan
+from jaxmc.contracts._payoffs import Payoff
+from jaxmc.models import BlackScholes
+
+_RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
+"""Weights on values with n, n/2 and n/4 dates that cancel the errors in 1/n and 1/n² (Geske and Johnson 1984)."""
+
+
+class Schedule(NamedTuple):
+    """Nested sets of exercise opportunities, called levels, finest first.
+
+    `allowed[i, level]` says whether a level includes opportunity `i`. The price is the levels' values under `blend`,
+    and under `check` they give an estimate of its error. `now` says whether exercise today is allowed too.
+    """
+
+    times: jax.Array
+    allowed: jax.Array
+    blend: jax.Array
+    check: jax.Array
+    now: Number
+
+
+def nested_levels(steps: np.ndarray, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`allowed`, `blend` and `check` for levels that keep every first, second and fourth of `steps`."""
+    blend = np.array(_RICHARDSON[points])
+    coarser = np.pad(_RICHARDSON[points - 1], (0, 1)) if points > 1 else blend
+    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), jnp.asarray(blend), jnp.asarray(blend - coarser)
+
+
+def schedule_of(option: Any, dates: int, points: int, spacing: str) -> Schedule:
+    if isinstance(option, Bermudan):
+        times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
+    else:
+        steps = np.arange(dates + 1)
+        shares = steps / dates if spacing == "even" else np.sin(np.pi / 2 * steps / dates) ** 2
+        times = option.start + (option.maturity - option.start) * jnp.asarray(shares)
+    allowed, blend, check = nested_levels(steps, points)
+    # Exercise today is decided once, on the estimate, and not path by path.
+    later = (times > 0).at[-1].set(True)
+    return Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
+
+
+class Market(NamedTuple):
+    """Paths follow the measure whose numeraire grows like the spot to the power `tilt`, which keeps values bounded.
+
+    Amounts are deflated: multiplied by `deflator`, so that their plain mean is their value today. With `anchored`,
+    they are measured from the European value. Fitting paths start `lead` years early, to be spread out by today.
+    """
+
+    model: BlackScholes
+    payoff: Payoff
+    maturity: Number
+    tilt: Number
+    lead: Number
+    anchored: bool
+
+    def spread(self, time: Number) -> jax.Array:
+        """The standard deviation of the Brownian motion. Dividing by it gives a path's position."""
+        return jnp.sqrt(time + self.lead + jnp.finfo(float).eps ** 2)
+
+    def log_centre(self, time: Number) -> jax.Array:
+        return jnp.log(self.model.spot) + (self.model._drift() + self.tilt * self.model.vol**2) * time
+
+    def spot(self, time: Number, brownian: Number) -> jax.Array:
+        return self.model._spot_at(time, brownian + self.tilt * self.model.vol * time)
+
+    def deflator(self, time: Number, brownian: Number) -> jax.Array:
+        lean = self.tilt * self.model.vol
+        return jnp.exp(-self.model.rate * time - lean * (brownian + lean * time / 2))
+
+    def paid(self, spot: Number) -> jax.Array:
+        """Nobody exercises for less than nothing."""
+        payoff = self.payoff(spot)
+        return jnp.where(payoff > 0, payoff, 0.0)
+
+    def anchor(self, time: Number, spot: Number) -> jax.Array:
+        if not self.anchored:
+            return jnp.zeros(jnp.shape(spot))
+        return self.model._european(self.payoff, spot, self.maturity - time)
+
+    def reward(self, time: Number, brownian: Number) -> jax.Array:
+        """The deflated payoff from exercise, less the anchor."""
+        spot = self.spot(time, brownian)
+        return self.deflator(time, brownian) * (self.paid(spot) - self.anchor(time, spot))

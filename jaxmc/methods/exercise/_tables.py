@@ -1,0 +1,94 @@
+"""Functions of a path's position, tabulated by date, and the martingale control that is built from them.
+
+A table is interpolated by local cubics. On an even grid, the expectation of such a function one date earlier is a
+Gaussian filter of the table, so the difference between the two has mean zero along any path, however rough the table.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen, movement
+from jaxmc._inputs import Number
+from jaxmc.methods.exercise._market import Market, Schedule
+
+NODES = 513
+REACH = 6.5
+"""The grid spans this many standard deviations each way; a draw from 32 bits stays within 6.4."""
+
+_STEP = 2 * REACH / (NODES - 1)
+
+
+def grid() -> jax.Array:
+    return jnp.linspace(-REACH, REACH, NODES)
+
+
+def interpolate(table: jax.Array, position: Number, offset: Number = 0) -> jax.Array:
+    """Rows of `table` at each position, by the cubic through four nodes; constant beyond the ends.
+
+    A row may hold several tables end to end, with `offset` the start of each position's own.
+    """
+    place = jnp.clip((position + REACH) * (1 / _STEP), 1, NODES - 2)
+    index = jnp.minimum(frozen(place).astype(jnp.int32), NODES - 3)
+    s = place - index.astype(float)
+    index += offset
+    outer, inner = s * (s - 1) * (1 / 6), (s + 1) * (s - 2) * 0.5
+    weights = outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)
+
+    def row(values: jax.Array) -> jax.Array:
+        nodes = (values.at[index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
+        return sum((weight * node for weight, node in zip(weights, nodes, strict=True)), jnp.zeros(()))
+
+    return jnp.stack([row(values) for values in table])
+
+
+def _expectation(table: jax.Array, variance: Number, shrink: Number) -> jax.Array:
+    """The table's mean at `shrink * position` plus a normal step of `variance`."""
+    mirrored = jnp.concatenate([table, table[:, -2:0:-1]], axis=1)
+    angles = jnp.linspace(0, jnp.pi, NODES)
+    # The second factor undoes the smoothing by the interpolation below, to leading order.
+    gain = jnp.exp(-variance / 2 * (angles / _STEP) ** 2) * (1 + 11 / 720 * angles**4 * jnp.exp(-(angles**4) / 8))
+    return interpolate(jnp.fft.irfft(jnp.fft.rfft(mirrored) * gain[None])[:, :NODES], shrink * grid())
+
+
+def _boundary_term(advantage: jax.Array, counts: jax.Array) -> jax.Array:
+    """What holding the exercise decision fixed leaves out of second derivatives; its value is zero.
+
+    To second order, `max(a + da, 0)` exceeds its fixed-decision value by `da**2 / 2` times a point mass at `a = 0`.
+    """
+    still = frozen(advantage)
+    left, right = still[:, :-1], still[:, 1:]
+    crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
+    drop = jnp.abs(left - right) + 64 * jnp.finfo(float).eps * jnp.max(jnp.abs(still), axis=1, keepdims=True)
+    drop = jnp.where(crosses, drop, 1.0)
+    share = jnp.abs(left) / drop
+    mass = jnp.where(crosses, movement((1 - share) * advantage[:, :-1] + share * advantage[:, 1:]) ** 2 / (2 * drop), 0.0)
+    return jnp.pad(mass * (1 - share), ((0, 0), (0, 1))) + jnp.pad(mass * share, ((0, 0), (1, 0)))
+
+
+class Martingale(NamedTuple):
+    """By date, level and node: the approximate value of holding on, and its excess over the approximate value.
+
+    A path that stops has collected `today` plus every `shortfall` so far, less the last `holding`: a sum of mean zero.
+    """
+
+    holding: jax.Array
+    shortfall: jax.Array
+    today: jax.Array
+
+
+def martingale(market: Market, schedule: Schedule) -> Martingale:
+    def earlier(holding: jax.Array, date: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        time, before, allowed, last = date
+        spread = market.spread(time)
+        advantage = market.reward(time, spread * grid())[None] - holding
+        counts = allowed[:, None] & (market.paid(market.spot(time, spread * grid())) > 0)[None]
+        surplus = jnp.where(last | (counts & (advantage > 0)), advantage, 0.0)
+        value = holding + surplus + _boundary_term(advantage, counts & ~last)
+        return _expectation(value, (time - before) / spread**2, market.spread(before) / spread), (holding, -surplus)
+
+    times = schedule.times
+    dates = times, jnp.concatenate([jnp.zeros(1), times[:-1]]), schedule.allowed, jnp.arange(len(times)) == len(times) - 1
+    first, (holding, shortfall) = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), dates, reverse=True)
+    return Martingale(holding, shortfall, first[:, NODES // 2])
