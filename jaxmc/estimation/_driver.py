@@ -20,7 +20,7 @@ MAX_PATHS = 2**26
 _POINTS = 64
 """Points to a replicate in a full block: 2,048 paths, whose working arrays fit the processor's second-level cache."""
 
-_FEWEST_BLOCKS = 4
+_FEWEST_BLOCKS = 2
 _FEWEST_PAYING = 32
 _MOST_EMPTY_BLOCKS = 2**11
 _ROUNDING = 8
@@ -85,13 +85,13 @@ class Run(NamedTuple):
         numbers = jnp.arange(blocks, dtype=jnp.int32)
         return one._replace(size=blocks * one.size, bits=lambda at: jax.vmap(lambda n: draws(n).bits(at))(numbers))
 
-    def spare(self, stream: int, paths: int) -> "Run":
-        """An independent run of `paths` Sobol paths, one for each `stream`."""
+    def spare(self, stream: int, paths: int, sampler: Sampler) -> "Run":
+        """An independent run, one for each `stream`, of whole blocks."""
         key, spare_key = jax.random.split(jax.random.fold_in(self.spare_key, stream))
-        return Run(Sobol(), Budget.of(paths, None, PseudoRandom()), key, spare_key)
+        return Run(sampler, Budget.of(paths, None, PseudoRandom()), key, spare_key)
 
     def spare_draws(self, stream: int, paths: int) -> Draws:
-        spare = self.spare(stream, paths)
+        spare = self.spare(stream, paths, Sobol())
         return spare.first_draws(spare.budget.blocks)
 
 
@@ -168,7 +168,7 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
         share = sums.blocks.astype(float) / jnp.asarray(budget.blocks, float)
         best = jnp.max(noise) * share ** (1.5 if sampler._stratified else 0.5)
         hopeless = (best > 4 * budget.tolerance) | jnp.any((rounding >= budget.tolerance) & (noise <= rounding))
-        done = may_stop & ((error <= budget.tolerance) | (hopeless & (sums.blocks >= 8 * _FEWEST_BLOCKS)))
+        done = may_stop & ((error <= budget.tolerance) | (hopeless & (sums.blocks >= 16 * _FEWEST_BLOCKS)))
         done |= targeted & (sums.paying == 0) & (sums.blocks >= _MOST_EMPTY_BLOCKS)
         return (sums.blocks < budget.blocks) & (sums.status < Status.NOT_FINITE.value) & ~done
 
@@ -179,11 +179,11 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
 
     mean, noise, rounding = moments(sums)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)
-    bias = jnp.abs(sums.bias) / blocks
-    replicates = sums.centre[..., None] + sums.by_replicate / blocks
-    taken, surely = mean <= kernel.floor, mean + 5 * noise + bias <= kernel.floor
-    mean, replicates = jnp.where(taken, kernel.floor, mean), jnp.where(taken[..., None], kernel.floor, replicates)
-    stderr, bias = safe_sqrt(jnp.where(surely, 0.0, noise) ** 2 + rounding**2), jnp.where(surely, 0.0, bias)
+    room = frozen(mean - kernel.floor)
+    bias = jnp.where(room > 0, jnp.abs(jnp.minimum(sums.bias / blocks, room)), jnp.maximum(room - sums.bias / blocks, 0))
+    replicates = jnp.where(room[..., None] <= 0, kernel.floor, sums.centre[..., None] + sums.by_replicate / blocks)
+    mean, noise = jnp.where(room <= 0, kernel.floor, mean), jnp.where(room + 5 * noise <= 0, 0.0, noise)
+    stderr = safe_sqrt(noise**2 + rounding**2)
     status = sums.status
     for happened, code in (
         (jnp.any(stderr > budget.tolerance), Status.TOLERANCE_NOT_REACHED),

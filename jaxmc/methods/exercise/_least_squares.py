@@ -56,7 +56,7 @@ class LeastSquares(Method):
         exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one critical spot per date.
         boundary: exercise beyond this instead of fitting: a JAX function of time, or one level per exercise date.
         dates: the number of exercise intervals in the finest level for an American option.
-        spacing: "clustered" puts those dates closer together at both ends, and "even" does not.
+        spacing: "graded" puts those dates closer together at the start, which suits a spot near the boundary; or "even".
         extrapolation: the number of levels for an American option: 1, 2 or 3.
         coarse_paths: if given, the coarser levels' values also serve as controls, with means from this many other paths.
     """
@@ -88,7 +88,7 @@ class LeastSquares(Method):
         exercise: str = "function",
         boundary: Any = None,
         dates: int = 64,
-        spacing: str = "clustered",
+        spacing: str = "graded",
         extrapolation: int = 3,
         coarse_paths: int | None = None,
     ) -> None:
@@ -102,7 +102,7 @@ class LeastSquares(Method):
         if boundary is not None and not callable(boundary):
             self.boundary = number("boundary", boundary)
         self.exercise = choice("exercise", exercise, ("function", "threshold"))
-        self.spacing = choice("spacing", spacing, ("clustered", "even"))
+        self.spacing = choice("spacing", spacing, ("graded", "even"))
         self.phases, self.dates = count("phases", phases), count("dates", dates)
         self.extrapolation = count("extrapolation", extrapolation)
         if self.phases > 2:
@@ -216,44 +216,45 @@ class LeastSquares(Method):
         sign = side_of(payoff, "") if self.exercise == "threshold" else None
         return frozen(fit_rule(fitting.still(), self.basis, draws, sign))
 
-    def _controlled(self, pricing: Setting, rule: ExerciseRule, run: Run) -> tuple[Any, ControlFit | None]:
-        """A function from draws to each level's controlled values, with coefficients from a pilot run, and their fit."""
-        if not pricing.controls:
-            return lambda draws: follow_rule(pricing, rule, draws).values, None
-        pilot: Outcome = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, _PILOT_PATHS)))
-        fit = jax.vmap(fit_controls)(pilot.controls, pilot.values)
-
-        def values(draws: Draws) -> jax.Array:
-            outcome = follow_rule(pricing, rule, draws)
-            return outcome.values - jnp.einsum("lc,lcp->lp", fit.coefficients, outcome.controls)
-
-        return values, fit
+    def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
+        """By level, the regression of the values on the controls, from paths of its own."""
+        pilot = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, _PILOT_PATHS)))
+        return jax.vmap(fit_controls)(pilot.controls, pilot.values)
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         fitting, pricing = self._settings(contract, model)
         return self._kernel(pricing, self._fitted(fitting, run), run)
 
     def _kernel(self, pricing: Setting, rule: ExerciseRule, run: Run) -> Kernel:
-        by_level, _ = self._controlled(pricing, rule, run)
         market, schedule = pricing.market, pricing.schedule
+        fit = self._control_fit(pricing, rule, run) if pricing.controls else None
+
+        def by_level(draws: Draws) -> tuple[jax.Array, Outcome]:
+            outcome = follow_rule(pricing, rule, draws)
+            taken = 0.0 if fit is None else jnp.einsum("lc,lcp->lp", fit.coefficients, outcome.controls)
+            return outcome.values - taken, outcome
+
         blend, outside, outside_error = schedule.blend, jnp.zeros(()), jnp.zeros(())
         if self.coarse_paths is not None:
-            pilot = frozen(by_level(run.spare_draws(2, _PILOT_PATHS)))
+            pilot = frozen(by_level(run.spare_draws(2, _PILOT_PATHS))[0])
             leaning = jnp.pad(fit_controls(pilot[1:], blend @ pilot).coefficients, (1, 0))
-            coarse = Kernel(lambda draws: Block(leaning @ by_level(draws)))
-            other = simulate(coarse, run.spare(3, self.coarse_paths)._replace(sampler=run.sampler))
+            coarse = Kernel(lambda draws: Block(leaning @ by_level(draws)[0]))
+            other = simulate(coarse, run.spare(3, self.coarse_paths, run.sampler))
             blend, outside, outside_error = blend - leaning, other.value, other.stderr
 
+        floor = jnp.where(schedule.now, market.paid(market.model.spot), 0.0)
+        soonest = jnp.argmax(schedule.allowed, axis=0)
+
         def sample(draws: Draws) -> Block:
-            values = by_level(draws)
-            return Block(blend @ values + outside, schedule.check @ values.mean(axis=1), paying=paying(values))
+            values, outcome = by_level(draws)
+            # If every path leaves at its first chance, and for less than today's payoff, there is nothing to extrapolate.
+            deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
+            blind = pricing.tables is None and not market.anchored
+            return Block(
+                jnp.where(deep, values[0], blend @ values + outside),
+                jnp.where(deep, 0.0, schedule.check @ values.mean(axis=1)),
+                paying=jnp.sum((values[0] != 0) | (market.model.vol * market.maturity == 0)) if blind else None,
+            )
 
-        def paying(values: jax.Array) -> Number:
-            if pricing.tables is not None or market.anchored:
-                return None
-            return jnp.sum((values[0] != 0) | (market.model.vol * market.maturity == 0))
-
-        spot = market.model.spot
-        size = jnp.max(market.payoff._size(market.spot(market.maturity, jnp.sqrt(market.maturity) * jnp.arange(-1.0, 2))))
-        floor = jnp.where(schedule.now, market.paid(spot), 0.0)
-        return Kernel(sample, frozen(size), floor=floor, outside_error=outside_error)
+        likely = market.spot(market.maturity, jnp.sqrt(market.maturity) * jnp.array([-1.0, 0.0, 1.0]))
+        return Kernel(sample, frozen(jnp.max(market.payoff._size(likely))), floor=floor, outside_error=outside_error)

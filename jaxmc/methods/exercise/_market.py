@@ -41,7 +41,8 @@ def schedule_of(option: Any, dates: int, points: int, spacing: str) -> Schedule:
         times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
     else:
         steps = np.arange(dates + 1)
-        shares = steps / dates if spacing == "even" else np.sin(np.pi / 2 * steps / dates) ** 2
+        even = steps / dates
+        shares = even if spacing == "even" else even**2 * (3 - even**2) / 2
         times = option.start + (option.maturity - option.start) * jnp.asarray(shares)
     allowed, blend, check = nested_levels(steps, points)
     # Exercise today is decided once, on the estimate, and not path by path.

@@ -52,19 +52,28 @@ def _expectation(table: jax.Array, variance: Number, shrink: Number) -> jax.Arra
     return interpolate(jnp.fft.irfft(jnp.fft.rfft(mirrored) * gain[None])[:, :NODES], shrink * grid())
 
 
-def _boundary_term(advantage: jax.Array, counts: jax.Array) -> jax.Array:
-    """What holding the exercise decision fixed leaves out of second derivatives; its value is zero.
+def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`max(advantage, 0)` where exercise `counts`, with the decision held fixed, and what that leaves out.
 
-    To second order, `max(a + da, 0)` exceeds its fixed-decision value by `da**2 / 2` times a point mass at `a = 0`.
+    The second result has the value zero. To second order, `max(a + da, 0)` exceeds its fixed-decision value by
+    `da**2 / 2` times a point mass at `a = 0`, which is shared here between the two nodes beside it.
     """
     still = frozen(advantage)
     left, right = still[:, :-1], still[:, 1:]
     crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
     drop = jnp.abs(left - right) + 64 * jnp.finfo(float).eps * jnp.max(jnp.abs(still), axis=1, keepdims=True)
     drop = jnp.where(crosses, drop, 1.0)
-    share = jnp.abs(left) / drop
-    mass = jnp.where(crosses, movement((1 - share) * advantage[:, :-1] + share * advantage[:, 1:]) ** 2 / (2 * drop), 0.0)
-    return jnp.pad(mass * (1 - share), ((0, 0), (0, 1))) + jnp.pad(mass * share, ((0, 0), (1, 0)))
+    share = jnp.where(crosses, jnp.abs(left) / drop, 0.0)
+    shift = jnp.where(crosses, movement((1 - share) * advantage[:, :-1] + share * advantage[:, 1:]), 0.0)
+
+    def spread(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
+        return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
+
+    # First derivatives jump at the boundary. Nodes alone would move that jump to the middle of its cell.
+    misplaced = jnp.where(left > 0, 1.0, -1.0) * (share - 0.5) * shift
+    surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced / 2, misplaced / 2)
+    mass = shift**2 / (2 * drop)
+    return surplus, spread(mass * (1 - share), mass * share)
 
 
 class Martingale(NamedTuple):
@@ -84,8 +93,9 @@ def martingale(market: Market, schedule: Schedule) -> Martingale:
         spread = market.spread(time)
         advantage = market.reward(time, spread * grid())[None] - holding
         counts = allowed[:, None] & (market.paid(market.spot(time, spread * grid())) > 0)[None]
-        surplus = jnp.where(last | (counts & (advantage > 0)), advantage, 0.0)
-        value = holding + surplus + _boundary_term(advantage, counts & ~last)
+        surplus, curvature = _surplus(advantage, counts & ~last)
+        surplus = jnp.where(last, advantage, surplus)
+        value = holding + surplus + curvature
         return _expectation(value, (time - before) / spread**2, market.spread(before) / spread), (holding, -surplus)
 
     times = schedule.times
