@@ -1,0 +1,5 @@
+"""Runs the `jaxmc` command as `python -m jaxmc`."""
+
+from jaxmc.cli import main
+
+main()

@@ -1,0 +1,5 @@
+"""The `jaxmc` command."""
+
+from jaxmc.cli._app import main
+
+__all__ = ["main"]
