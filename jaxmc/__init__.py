@@ -1,7 +1,8 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
-from jaxmc import bases, controls, curves, methods
+from jaxmc import bases, controls, curves, formulas, methods, sampling
 from jaxmc._errors import AccuracyWarning, InputError, Status
+from jaxmc._hits import hitting_times
 from jaxmc._pricing import price
 from jaxmc.contracts import (
     American,
@@ -50,6 +51,9 @@ __all__ = [
     "bases",
     "controls",
     "curves",
+    "formulas",
+    "hitting_times",
     "methods",
     "price",
+    "sampling",
 ]

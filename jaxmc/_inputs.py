@@ -5,6 +5,7 @@ numbers becomes a flag that turns the estimate into NaN.
 """
 
 import copy
+import functools
 import operator
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -67,6 +68,33 @@ def count(name: str, value: Any, least: int = 1) -> int:
     raise InputError(f"{name} is {value!r}; give a whole number, at least {least}")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
+def key_data(key: Any) -> Any:
+    """A JAX key as it is, or a seed as the data of `jax.random.key(seed)`, made on the host at no dispatch."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif dtype == np.uint32 and shape == (2,):
+        return key
+    elif shape == () and (type(key) is int or (dtype is not None and jnp.issubdtype(dtype, jnp.integer))):
+        if is_traced(key):
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        if -(2**63) <= int(key) < 2**64:
+            return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+    raise InputError(f"key is {key!r}; give an integer seed or one JAX key, and use jax.vmap for several")
+
+
+def as_key(key: Any) -> jax.Array:
+    key = key_data(key)
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, options))}")
@@ -119,6 +147,12 @@ def enforce(rules: Iterable[Rule]) -> None:
 
 def all_hold(rules: Iterable[Rule]) -> jax.Array:
     return jnp.all(jnp.array([True, *(jnp.all(rule.holds) for rule in rules)]))
+
+
+def guarded(*rules: Rule) -> jax.Array:
+    """Raises for a rule that is known to be broken, and returns a factor that is NaN wherever a traced one is."""
+    enforce(rules)
+    return jnp.where(functools.reduce(operator.and_, (rule.holds for rule in rules)), 1.0, jnp.nan)
 
 
 class Checked(eqx.Module):

@@ -6,8 +6,9 @@ import jax
 
 from jaxmc._autodiff import forward_only
 from jaxmc._inputs import Number, all_hold
-from jaxmc._request import Request, as_floats, reported, requests, status_of
+from jaxmc._request import Request, as_floats, estimate_of, report, requests, status_of
 from jaxmc.contracts._options import Contract
+from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import Summary, simulate
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -24,12 +25,13 @@ def _run(request: Request) -> Summary:
     return forward_only(_simulated, request.permit)(as_floats(request))
 
 
-def _repaired(request: Request, summary: Summary) -> Summary:
+def _finished(request: Request, summary: Summary, label: str) -> Estimate:
     """Runs again with a finer method for as long as that may cure a status that is known now."""
-    while (status := status_of(summary)) and (method := request.method._refined(request.contract, status)):
+    while (status := status_of(summary.status)) and (method := request.method._refined(request.contract, status)):
         request = request._replace(method=method)
         summary = _run(request)
-    return summary
+    report(request, summary.status, label)
+    return estimate_of(summary)
 
 
 def price(
@@ -65,11 +67,8 @@ def price(
         entries = [((), contract)]
     labels = [f"contract{jax.tree_util.keystr(path)}: " if path else "" for path, _ in entries]
     asked = requests([entry for _, entry in entries], model, key, method, paths, tolerance, sampler)
+    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
     summaries = [_run(request) for request in asked]
-    estimates = [
-        reported(request, _repaired(request, summary), label)
-        for request, summary, label in zip(asked, summaries, labels, strict=True)
-    ]
-    result = jax.tree.unflatten(container, estimates)
+    result = jax.tree.unflatten(container, list(map(_finished, asked, summaries, labels)))
     # JAX sorts a dict's keys; give them back in the caller's order.
     return {name: result[name] for name in contract} if type(contract) is dict else result

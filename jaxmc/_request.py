@@ -1,5 +1,6 @@
 """What every verb does with its arguments before a run, and with the outcome after it."""
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
-from jaxmc._inputs import Number, Rule, enforce, is_traced, positive, require_scalars, rules_of
+from jaxmc._inputs import Number, Rule, as_key, enforce, is_traced, key_data, positive, require_scalars, rules_of
 from jaxmc.contracts._options import Contract
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import Budget, Run, Summary
@@ -30,10 +31,7 @@ class Request(NamedTuple):
     key: Any
 
     def run(self) -> Run:
-        key = self.key
-        if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            key = jax.random.wrap_key_data(key, impl="threefry2x32")
-        return Run(self.sampler, self.budget, *jax.random.split(key))
+        return Run(self.sampler, self.budget, *jax.random.split(as_key(self.key)))
 
     def rules(self) -> Iterator[Rule]:
         yield from rules_of((self.contract, self.model, self.method))
@@ -52,22 +50,6 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
-def _key(key: Any) -> Any:
-    """A seed becomes the data of `jax.random.key(seed)` on the host, where that costs no dispatch."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        if shape == ():
-            return key
-    elif dtype == np.uint32 and shape == (2,):
-        return key
-    elif shape == () and (type(key) is int or (dtype is not None and jnp.issubdtype(dtype, jnp.integer))):
-        if is_traced(key):
-            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
-        if -(2**63) <= int(key) < 2**64:
-            return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-    raise InputError(f"key is {key!r}; give an integer seed or one JAX key, and use jax.vmap for several")
-
-
 def requests(
     contracts: list[Any], model: Any, key: Any, method: Any, paths: Any, tolerance: Number, sampler: Any
 ) -> list[Request]:
@@ -76,41 +58,62 @@ def requests(
     sampler = Sobol() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise InputError(f"sampler is {sampler!r}; give Sobol() or PseudoRandom()")
-    budget, key = Budget.of(paths, tolerance, sampler), _key(key)
+    budget, key = Budget.of(paths, tolerance, sampler), key_data(key)
     if np.ndim(budget.tolerance):
         raise InputError(f"tolerance is {tolerance!r}; give one number")
     if tolerance is not None:
         enforce([positive("tolerance", budget.tolerance)])
     require_scalars(model)
-    made = []
+    resolved, methods = [], []
     for contract in contracts:
         if not isinstance(contract, Contract):
             raise InputError(f"contract is {contract!r}; give a contract such as European(Call(100), 1.0)")
-        contract = contract._resolved()
-        require_scalars(contract)
-        chosen = method_for(contract, model, method)._resolved(contract, budget)
-        require_scalars(chosen)
-        made.append(Request(contract, model, chosen, sampler, budget, key))
-    return made
+        resolved.append(contract._resolved())
+        require_scalars(resolved[-1])
+        methods.append(method_for(resolved[-1], model, method))
+    if method is not None:
+        require_scalars(method)
+        methods = method._shared(resolved, model)
+    return [
+        Request(contract, model, chosen._resolved(contract, budget), sampler, budget, key)
+        for contract, chosen in zip(resolved, methods, strict=True)
+    ]
 
 
-def status_of(summary: Summary) -> Status | None:
+def _known(value: Number) -> Number:
+    """`value` if it is concrete, as it is under `grad` alone; else `None`."""
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
+    return None if is_traced(value) else value
+
+
+def status_of(code: Number) -> Status | None:
     """The status, if it is known now."""
-    code = jax.lax.stop_gradient(summary.status) if is_traced(summary.status) else summary.status
-    return None if is_traced(code) else Status(int(code))
+    code = _known(code)
+    return None if code is None else Status(int(code))
 
 
-def reported(request: Request, summary: Summary, label: str = "") -> Estimate:
-    """The estimate. If its status is known now, bad input raises and any other trouble warns."""
-    status = status_of(summary)
-    if status is None:
-        return Estimate(summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias)
+def report(request: Request, code: Number, label: str = "") -> None:
+    """If the status is known now, bad input raises and any other trouble warns."""
+    status = status_of(code)
     if status == Status.BAD_INPUT:
         try:
             enforce(request.rules())
         except InputError as error:
             raise InputError(f"{label}{error}") from None
-    if status != Status.OK:
-        warnings.warn(f"{label}{status.name}: {EXPLANATIONS[status]}", AccuracyWarning, stacklevel=4)
-    paths = jax.lax.stop_gradient(summary.paths) if is_traced(summary.paths) else summary.paths
-    return Estimate(summary.value, summary.stderr, int(paths), status, summary.bias)
+    if status:
+        warnings.warn(f"{label}{status.name}: {EXPLANATIONS[status]}", AccuracyWarning, stacklevel=_caller_depth())
+
+
+def _caller_depth() -> int:
+    """The stack level, seen from the function that calls this, of the first frame outside the package."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxmc."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def estimate_of(summary: Summary) -> Estimate:
+    status = status_of(summary.status)
+    if status is None:
+        return Estimate(summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias)
+    return Estimate(summary.value, summary.stderr, int(_known(summary.paths)), status, summary.bias)

@@ -1,7 +1,9 @@
 """How an expectation is estimated. Pass one of these to `price` as `method`."""
 
+from jaxmc.methods.barrier._bridge import BrownianBridge, ContourBridge
+from jaxmc.methods.barrier._dirichlet import Dirichlet
 from jaxmc.methods.barrier._walk import ContourWalk
 from jaxmc.methods.exercise._least_squares import LeastSquares
 from jaxmc.methods.grid._time_grid import TimeGrid
 
-__all__ = ["ContourWalk", "LeastSquares", "TimeGrid"]
+__all__ = ["BrownianBridge", "ContourBridge", "ContourWalk", "Dirichlet", "LeastSquares", "TimeGrid"]

@@ -1,7 +1,7 @@
 """What the verbs ask of a method."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from jaxmc._errors import Status
@@ -22,6 +22,10 @@ class Method(Checked):
     def _resolved(self, contract: Any, budget: Budget) -> Self:
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""
         return self
+
+    def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
+        """The method for each contract of a book, with whatever they can have in common fixed."""
+        return [self] * len(contracts)
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         """Conditions that tie the method's numbers to the contract's."""

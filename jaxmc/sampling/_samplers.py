@@ -12,12 +12,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, flag
 from jaxmc.formulas._normal import quantile
 from jaxmc.sampling._sobol import sobol_bits
 
 REPLICATES = 32
+
+
+def uniform_of(words: jax.Array) -> jax.Array:
+    if jnp.result_type(float) == jnp.float64:
+        return (words.astype(float) + 0.5) * 2.0**-32
+    return ((words >> 9).astype(float) + 0.5) * 2.0**-23
 
 
 class Draws(NamedTuple):
@@ -29,10 +34,7 @@ class Draws(NamedTuple):
 
     def uniform(self, dimension: Number) -> jax.Array:
         """One draw per path, strictly between 0 and 1."""
-        words = self.bits(dimension).reshape(self.size)
-        if jnp.result_type(float) == jnp.float64:
-            return (words.astype(float) + 0.5) * 2.0**-32
-        return ((words >> 9).astype(float) + 0.5) * 2.0**-23
+        return uniform_of(self.bits(dimension).reshape(self.size))
 
     def normal(self, dimension: Number) -> jax.Array:
         return quantile(self.uniform(dimension))
@@ -74,11 +76,7 @@ class Sobol(Sampler):
 class PseudoRandom(Sampler):
     """Independent draws. With `antithetic`, paths come in mirrored pairs, and a pair is one sample but two paths."""
 
-    antithetic: bool = eqx.field(static=True, default=False)
-
-    def __check_init__(self) -> None:
-        if not isinstance(self.antithetic, bool):
-            raise InputError(f"antithetic is {self.antithetic!r}; give True or False")
+    antithetic: bool = eqx.field(static=True, default=False, converter=lambda value: flag("antithetic", value))
 
     def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
         size = REPLICATES * points

@@ -13,6 +13,7 @@ from jaxmc._inputs import Number
 from jaxmc.contracts._curves import Curve
 
 CELLS = 256
+RESOLUTION = 2**15
 MOST_JUMPS = 256
 """How many jumps of a plain function are located. `curves.Steps` has no such limit."""
 

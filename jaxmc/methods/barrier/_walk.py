@@ -17,7 +17,7 @@ from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
 from jaxmc.methods.barrier._hedge import fitted_hedge
 from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
-from jaxmc.methods.barrier._survey import CELLS, Survey, resolution_for, survey
+from jaxmc.methods.barrier._survey import CELLS, RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._worth import Worth, with_some_vol
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Draws
@@ -45,7 +45,7 @@ class ContourWalk(Method):
 
     max_steps: int = eqx.field(static=True, default=4096, converter=lambda value: count("max_steps", value))
     digitals: int = eqx.field(static=True, default=64, converter=lambda value: count("digitals", value, 0))
-    resolution: int = eqx.field(static=True, default=2**15, converter=lambda value: count("resolution", value))
+    resolution: int = eqx.field(static=True, default=RESOLUTION, converter=lambda value: count("resolution", value))
 
     @classmethod
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:

@@ -1,0 +1,244 @@
+"""The contour bridge and the Brownian bridge: two uses of one search."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError, Status
+from jaxmc._inputs import Number, Rule, choice, count, finite, flag, number, numbers, positive, replaced
+from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
+from jaxmc.methods.barrier._search import Found, Point, Strategy, search
+from jaxmc.methods.barrier._strategies import Frame, Tolerances, general, single_hit, vertical
+from jaxmc.methods.barrier._survey import RESOLUTION, Survey, resolution_for, survey
+from jaxmc.methods.barrier._walk import is_european_barrier
+from jaxmc.methods.barrier._worth import with_some_vol
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
+from jaxmc.sampling._samplers import Draws
+
+_BOOK_CONTOURS = 8
+
+
+def _surveyed(contract: Any, model: BlackScholes) -> Survey:
+    return survey(*contract._sides()[0], model.spot, *contract._span(), resolution_for(RESOLUTION))
+
+
+def _reported(side: Survey, found: Found) -> Number:
+    return jnp.where(side.resolved, found.status, Status.CONTOUR_CROSSES_BARRIER.value)
+
+
+def _spot_at_hit(frame: Frame, found: Found, time: jax.Array) -> jax.Array:
+    """On the barrier, unless the barrier jumped past the path."""
+    jumps = frame.jumps()
+    overtaken = jumps[jnp.searchsorted(jumps, found.left.time, side="right")] <= found.right.time
+    return jnp.where(overtaken, frame.spot(found.right.time, found.right.depth), frame.side.curve(time))
+
+
+def _by_time(side: Survey, model: BlackScholes, strategy: Callable[[Frame], Strategy], stack: int, exact: bool) -> Any:
+    """The finder for vertical contours. Depth is then the driving Brownian motion."""
+    frame = Frame(side, side.sign * model._drift(), model.vol)
+    plan = strategy(frame)
+
+    def find(draws: Draws) -> Hits:
+        depths = jnp.stack([jnp.zeros(draws.size), jnp.sqrt(side.end) * draws.normal(1)])
+        found = search(plan, frame.point(jnp.array([[0.0], [1.0]]) * side.end, depths, jnp.inf), draws, stack)
+        left, right = found.left, found.right
+        time, spot = right.time, frame.spot(right.time, right.depth)
+        if exact:
+            gaps, length = (left.barrier - left.depth, right.barrier - right.depth), right.time - left.time
+            inside = found.hit & (length > 0) & (gaps[0] > 0)
+            time = jnp.where(inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time)
+            spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
+        return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+
+    return find
+
+
+class _Search(SampledHits):
+    @classmethod
+    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+        plain = is_european_barrier(contract) and contract.dates is None and contract.window is None
+        return plain and len(contract._sides()) == 1
+
+
+class BrownianBridge(_Search):
+    """Bisects each path on an even grid, earliest part first, and prunes what cannot hold the first hit.
+
+    Args:
+        steps: the number of steps in the grid.
+        correction: as for `Dirichlet`: `False` drops the crossing test, and dates a hit at the end of its step.
+    """
+
+    steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))
+    correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
+
+    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, 1e-10)
+        find = _by_time(
+            _surveyed(contract, model),
+            model,
+            lambda frame: vertical(frame, tolerances, self.steps, self.correction),
+            self.steps.bit_length() + 1,
+            self.correction,
+        )
+        missed = chord_error(contract, model, self.steps, self.correction)
+        return lambda draws: find(draws)._replace(missed=missed)
+
+
+class ContourBridge(_Search):
+    """Finds each path's hitting time by bridging between the hits of parallel exponential contours.
+
+    This is the method of Chirayukool (2011, section 3.2), for one barrier that is watched throughout.
+
+    Args:
+        variant: "single-hit" halves the range of contours; "biggest-bite" picks contours through the barrier once a hit
+            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time.
+        growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once and is
+            sure to be hit.
+        bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
+        core: the number of evenly spaced contours from the first to the last whose hits are always drawn. A list of
+            contracts shares its core contours, eight by default; alone, a contract has two.
+        time_tolerance: how closely a hit is located, in years.
+        probability_tolerance: a stretch is passed over if it crosses the barrier with less than this probability.
+        test_below: only stretches shorter than this get that test. It uses a strict bound, so by default all do.
+        stack: how many stretches a path may have waiting.
+    """
+
+    growth: Number
+    bounds: Number
+    time_tolerance: Number
+    probability_tolerance: Number
+    test_below: Number
+    variant: str = eqx.field(static=True)
+    core: int | None = eqx.field(static=True)
+    stack: int = eqx.field(static=True)
+    _sequences: ClassVar[tuple[str, ...]] = ("bounds",)
+
+    def __init__(
+        self,
+        variant: str = "biggest-bite",
+        *,
+        growth: Number = None,
+        bounds: Number = None,
+        core: int | None = None,
+        time_tolerance: Number = 1e-10,
+        probability_tolerance: Number = 1e-10,
+        test_below: Number = jnp.inf,
+        stack: int = 128,
+    ) -> None:
+        self.variant = choice("variant", variant, ("biggest-bite", "single-hit", "general", "vertical"))
+        self.growth = None if growth is None else number("growth", growth)
+        self.bounds = None if bounds is None else numbers("bounds", bounds)
+        self.core, self.stack = None if core is None else count("core", core, 2), count("stack", stack)
+        self.time_tolerance = number("time_tolerance", time_tolerance)
+        self.probability_tolerance = number("probability_tolerance", probability_tolerance)
+        self.test_below = number("test_below", test_below)
+        if bounds is not None and self.bounds.shape[-1] != 2:
+            raise InputError(f"bounds is {bounds!r}; give the levels of the first and the last contour")
+        if variant == "vertical" and not (growth is None and bounds is None and core is None):
+            raise InputError("variant is 'vertical', which has no sloping contours; drop growth, bounds and core")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("time_tolerance", self.time_tolerance)
+        chance = self.probability_tolerance
+        yield Rule("probability_tolerance", chance, (chance >= 0) & (chance < 1), "give a probability below one")
+        yield Rule("test_below", self.test_below, self.test_below >= 0, "give a length of time")
+        if self.growth is not None:
+            yield finite("growth", self.growth)
+        if self.bounds is not None:
+            yield positive("bounds", self.bounds)
+
+    def _frame(self, contract: Any, model: BlackScholes) -> Frame:
+        side = _surveyed(contract, model)
+        if self.growth is not None:
+            return Frame(side, side.sign * self.growth, model.vol)
+        # With no drift towards the contours, their hitting times would have no mean.
+        pull = 0.05 * model.vol / jnp.sqrt(jnp.maximum(side.end, 1e-12))
+        return Frame(side, jnp.maximum(side.steepest.max(), side.sign * model._drift() + pull), model.vol)
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        if self.variant == "vertical":
+            return
+        frame = self._frame(contract, with_some_vol(model))
+        side, growth = frame.side, frame.side.sign * frame.slope
+        steeper = "raise it" if side.sign > 0 else "lower it"
+        yield Rule("growth", growth, frame.slope >= side.sign * model._drift(), f"the spot outruns such contours: {steeper}")
+        if self.variant != "general":
+            gentlest = side.steepest.max() - 2e-3 / jnp.maximum(side.end, 1e-12)
+            mend = f"such contours can meet the barrier twice: {steeper}, leave it out, or use variant='general'"
+            yield Rule("growth", growth, frame.slope >= gentlest, mend)
+            jumps = frame.jumps()
+            times = jnp.minimum(jumps, side.end)
+            retreats = (jumps == jnp.inf) | (side.height(times) <= side.height(jnp.nextafter(times, -jnp.inf)))
+            mend = "it jumps towards the spot there, so no contour meets it only once; use variant='general'"
+            yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
+        if self.bounds is not None:
+            first, last = side.sign * jnp.log(model.spot / self.bounds) / frame.vol
+            yield Rule("bounds", self.bounds[0], first <= last, "the first contour must be the one nearer the spot")
+            needed = frame.barrier(jnp.linspace(0, side.end, 1025)).max() - 1e-4 / frame.vol
+            yield Rule("bounds", self.bounds[1], last >= needed, "the last contour must stay beyond the barrier")
+
+    def _contours(self, contract: Any, model: BlackScholes) -> tuple[Frame, jax.Array]:
+        """The frame, and the depths of the core contours."""
+        frame = self._frame(contract, model)
+        first, last = frame.depth_range()
+        if self.bounds is not None:
+            first, given = frame.side.sign * jnp.log(model.spot / self.bounds) / frame.vol
+            last = jnp.maximum(last, given)
+        tiny = jnp.finfo(float).eps
+        return frame, jnp.linspace(jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2)
+
+    def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
+        """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
+        if self.variant == "vertical" or len(contracts) < 2:
+            return [self] * len(contracts)
+        methods = {}
+        for sign in {contract._sides()[0][0] for contract in contracts}:
+            book = [contract for contract in contracts if contract._sides()[0][0] == sign]
+            method = replaced(self, core=self.core or _BOOK_CONTOURS)
+            growths = jnp.array([contour_family(method, contract, model)[0] for contract in book])
+            method = replaced(method, growth=sign * jnp.nanmax(sign * growths))
+            levels = sign * jnp.array([contour_family(method, contract, model)[1] for contract in book])
+            bounds = sign * jnp.array([jnp.nanmax(levels), jnp.nanmin(levels)])
+            methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
+        return [methods[contract._sides()[0][0]] for contract in contracts]
+
+    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        tolerances = Tolerances(self.time_tolerance, self.test_below, self.probability_tolerance)
+        if self.variant == "vertical":
+            return _by_time(_surveyed(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True)
+        frame, depths = self._contours(contract, model)
+        side, depths = frame.side, jnp.concatenate([jnp.zeros(1), depths])
+        drift = (frame.slope - side.sign * model._drift()) / model.vol
+        bites = self.variant == "biggest-bite"
+        strategy = general(frame, tolerances) if self.variant == "general" else single_hit(frame, tolerances, bites)
+
+        def core_hits(draws: Draws) -> Point:
+            def wait(index: jax.Array, gap: jax.Array) -> jax.Array:
+                time = passage_time(draws.normal(2 * index + 1), draws.uniform(2 * index + 2), gap, drift)
+                return jnp.where(gap > 0, time, 0.0)
+
+            waits = jax.lax.map(lambda step: wait(*step), (jnp.arange(len(depths) - 1), jnp.diff(depths)))
+            return frame.point(jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0), depths[:, None], depths[:, None])
+
+        def find(draws: Draws) -> Hits:
+            found = search(strategy, core_hits(draws), draws, self.stack)
+            left, right, spare = found.left, found.right, 2 * len(depths)
+            normals = [draws.normal(spare + k) for k in range(3)]
+            gaps, waits = (right.ceiling - left.depth, right.ceiling - right.depth), (side.end - left.time, right.time - side.end)
+            final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
+            time = jnp.where(found.hit, right.time, side.end)
+            spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
+            return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+
+        return find
+
+
+@jax.jit
+def contour_family(method: ContourBridge, contract: Any, model: BlackScholes) -> tuple[jax.Array, jax.Array]:
+    """The contours' growth rate, and the core contours' levels at time 0."""
+    frame, depths = method._contours(contract, with_some_vol(model))
+    return frame.side.sign * frame.slope, frame.spot(0.0, depths)

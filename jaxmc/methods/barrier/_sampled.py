@@ -1,0 +1,83 @@
+"""The base of the methods that draw each path's hit outright instead of weighting it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen
+from jaxmc._errors import Status
+from jaxmc._inputs import Number
+from jaxmc.estimation._driver import Block, Kernel, Run
+from jaxmc.methods._method import Method
+from jaxmc.methods.barrier._worth import Worth, with_some_vol
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Draws
+
+
+class Hits(NamedTuple):
+    """By path: whether it hit, and a `time` and `spot` from which it goes on freely; for a hit, those of the hit.
+
+    `missed` estimates the probability that the method misjudges a path.
+    """
+
+    hit: jax.Array
+    time: jax.Array
+    spot: jax.Array
+    missed: Number = 0.0
+    status: Number = Status.OK.value
+
+
+class SampledHits(Method):
+    @abc.abstractmethod
+    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity."""
+
+    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+        return "whose paths jump between hit and miss, so derivatives would be wrong; use ContourWalk()"
+
+    def _hits(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        model = with_some_vol(model)
+        find, today = self._finder(contract, model), Worth(contract, model).hit_today()
+
+        def hits(draws: Draws) -> Hits:
+            found = find(draws)
+            time, spot = jnp.where(today, 0.0, found.time), jnp.where(today, model.spot, found.spot)
+            return Hits(found.hit | today, time, spot, jnp.where(today, 0.0, found.missed), found.status)
+
+        return hits
+
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        find, size = self._hits(contract, model), frozen(Worth(contract, model).size())
+        at_hit, if_hit, if_missed = contract._legs()
+
+        def sample(draws: Draws) -> Block:
+            hits = find(draws)
+            wait = jnp.maximum(contract.maturity - hits.time, 0.0)
+            final = hits.spot * jnp.exp(model._drift() * wait + model.vol * jnp.sqrt(wait) * draws.normal(0))
+            at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
+            values = model._discount(contract.maturity) * jnp.where(hits.hit, *at_end)
+            if at_hit is not None:
+                values += jnp.where(hits.hit, model._discount(hits.time) * at_hit(hits.spot), 0.0)
+            certain = (model.vol * contract.maturity == 0) | (hits.hit & (hits.time == 0) & (if_hit is None))
+            return Block(values, hits.missed * size, hits.status, jnp.sum(certain | (values != 0)))
+
+        return Kernel(sample, size)
+
+
+def chord_error(contract: Any, model: BlackScholes, steps: int, correction: bool) -> jax.Array:
+    """Roughly the probability of misjudging a path when the barriers are seen only at the ends of `steps` steps.
+
+    The barrier seems moved by its distance from the chords and, without the crossing correction, by 0.58 deviations
+    of a step (Broadie, Glasserman and Kou 1997).
+    """
+    start, end = contract._span()
+    times, spread = jnp.linspace(start, end, 8 * steps + 1), model.vol * jnp.sqrt(jnp.maximum(end - start, 1e-12))
+    moved = 0.0 if correction else 0.58 * spread / steps**0.5
+    for _, curve in contract._sides():
+        heights = jnp.log(curve(times))
+        chords = jnp.interp(jnp.arange(8 * steps + 1.0), jnp.arange(0.0, 8 * steps + 1, 8), heights[::8])
+        moved += jnp.sqrt(jnp.mean((heights - chords) ** 2))
+    return jnp.where(spread > 1e-6, jnp.minimum(moved / spread, 1.0), 1.0 / steps)

@@ -1,0 +1,58 @@
+"""Exact draws of hitting times, and of the path around them, as maps from normal and uniform draws.
+
+All are for Brownian motion of unit volatility, `gap` away from a level that it approaches at speed `drift`.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._inputs import Number
+from jaxmc.formulas._passage import time_of_score
+
+
+def _roots(normal: Number, gap: Number, drift: Number) -> tuple[jax.Array, jax.Array]:
+    """The two times whose score has the size of `normal`. Neither is computed as a difference."""
+    size = jnp.maximum(jnp.abs(normal), jnp.finfo(float).eps)
+    return time_of_score(-size, gap, drift), time_of_score(size, gap, drift)
+
+
+def passage_time(normal: Number, uniform: Number, gap: Number, drift: Number) -> jax.Array:
+    """The method of Michael, Schucany and Haas (1976), for a drift of zero or more."""
+    early, late = _roots(normal, gap, drift)
+    return jnp.where(uniform * (gap + drift * early) <= gap, early, late)
+
+
+def passage_between(normal: Number, uniform: Number, first_gap: Number, second_gap: Number, total: Number) -> jax.Array:
+    """The time to cover `first_gap`, given that both gaps took `total` (Ribeiro and Webber 2003)."""
+    scale = jax.lax.rsqrt(total)
+    small, large = _roots(normal, second_gap * scale, first_gap * scale)
+    chance = second_gap * first_gap * (1 + small) / ((first_gap + second_gap) * (second_gap + first_gap * small))
+    return jnp.where(second_gap > 0, total / (1 + jnp.where(uniform <= chance, small, large)), total)
+
+
+def passage_in_bridge(normal: Number, uniform: Number, gap: Number, end_gap: Number, total: Number) -> jax.Array:
+    """When a bridge of length `total` first hits, given that it does. The odds of the time are inverse Gaussian."""
+    scale = jax.lax.rsqrt(total)
+    return total / (1 + 1 / passage_time(normal, uniform, gap * scale, jnp.abs(end_gap) * scale))
+
+
+def gap_without_hit(
+    normals: Number, uniform: Number, gap: Number, end_gap: Number, before: Number, after: Number
+) -> jax.Array:
+    """The gap between two times at which it is known, given no hit in between; `end_gap` is zero for a first hit.
+
+    This is a three-dimensional Bessel bridge: the length of a bridge in space, from three `normals`. The angle between
+    its ends has a density in proportion to the exponential of their scalar product over the time.
+    """
+    total = jnp.maximum(before + after, jnp.finfo(float).tiny)
+    share, pull = before / total, jnp.maximum(gap * end_gap / total, jnp.finfo(float).eps)
+    bend = jnp.clip(-jnp.log1p(uniform * jnp.expm1(-2 * pull)) / pull, 0.0, 2.0)
+    distance = jnp.sqrt(((1 - share) * gap + share * end_gap) ** 2 - 2 * share * (1 - share) * gap * end_gap * bend)
+    spread = jnp.sqrt(share * after)
+    return jnp.sqrt((jnp.nan_to_num(distance) + spread * normals[0]) ** 2 + spread**2 * (normals[1] ** 2 + normals[2] ** 2))
+
+
+def bridge_minimum(uniform: Number, start: Number, end: Number, variance: Number) -> jax.Array:
+    room = -2 * variance * jnp.log(uniform)
+    distance = jnp.abs(end - start)
+    return jnp.minimum(start, end) - jnp.where(room > 0, room / (2 * (distance + jnp.sqrt(distance**2 + room))), 0.0)

@@ -1,0 +1,101 @@
+"""Samplers that take a key. Arguments broadcast, and `size` is the shape of the result if it is to be larger.
+
+A bad concrete argument raises `InputError`, and a bad traced one gives NaN. The inverse-Gaussian samplers choose
+between two roots, which autodiff cannot see, so they refuse to be differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import forward_only
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
+from jaxmc.formulas._normal import quantile
+from jaxmc.sampling import _hitting
+from jaxmc.sampling._brownian import bridge_point
+from jaxmc.sampling._samplers import uniform_of
+
+Size = int | tuple[int, ...]
+
+
+def _uniforms(key: Any, count: int, size: Size, *arguments: Number) -> jax.Array:
+    shape = jnp.broadcast_shapes((size,) if isinstance(size, int) else size, *map(jnp.shape, arguments))
+    return uniform_of(jax.random.bits(as_key(key), (count, *shape), jnp.uint32))
+
+
+def _numbers(**arguments: Number) -> list[Number]:
+    return [number(name, value) for name, value in arguments.items()]
+
+
+def _not_differentiable(function: Callable[..., jax.Array], *arguments: Number) -> jax.Array:
+    def refuse(order: int) -> None:
+        raise InputError("this sampler's choice of root hides part of the derivative; price with ContourWalk instead")
+
+    return forward_only(function, refuse)(*(jnp.asarray(argument, float) for argument in arguments))
+
+
+def _within(time: Number, horizon: Number) -> Rule:
+    return Rule("time", time, (time >= 0) & (time <= horizon), "it must lie between 0 and the end of the bridge")
+
+
+def inverse_gaussian(key: Any, mean: Number, shape: Number, size: Size = ()) -> jax.Array:
+    """Inverse-Gaussian draws by the method of Michael, Schucany and Haas (1976). `mean` may be infinite."""
+    mean, shape = _numbers(mean=mean, shape=shape)
+    trust = guarded(Rule("mean", mean, mean > 0, "give a number above zero"), positive("shape", shape))
+    u, root = _uniforms(key, 2, size, mean, shape), jnp.sqrt(shape)
+    return trust * _not_differentiable(_hitting.passage_time, quantile(u[0]), u[1], root, root / mean)
+
+
+def hitting_time(key: Any, gap: Number, drift: Number, vol: Number, size: Size = ()) -> jax.Array:
+    """When Brownian motion first covers `gap`. With a negative `drift` it may never do so, and the time is infinite."""
+    gap, drift, vol = _numbers(gap=gap, drift=drift, vol=vol)
+    trust = guarded(positive("gap", gap), finite("drift", drift), positive("vol", vol))
+    u = _uniforms(key, 3, size, gap, drift, vol)
+    time = _not_differentiable(_hitting.passage_time, quantile(u[0]), u[1], gap / vol, abs(drift) / vol)
+    return trust * jnp.where(jnp.log(u[2]) <= 2 * gap * drift / vol**2, time, jnp.inf)
+
+
+def inverse_gaussian_bridge(
+    key: Any, first_gap: Number, second_gap: Number, total_time: Number, vol: Number, size: Size = ()
+) -> jax.Array:
+    """When Brownian motion first covered `first_gap`, given that it first covered both gaps at `total_time`."""
+    named = {"first_gap": first_gap, "second_gap": second_gap, "total_time": total_time, "vol": vol}
+    first, second, total, vol = arguments = _numbers(**named)
+    trust = guarded(*map(positive, named, arguments))
+    u = _uniforms(key, 2, size, *arguments)
+    return trust * _not_differentiable(_hitting.passage_between, quantile(u[0]), u[1], first / vol, second / vol, total)
+
+
+def brownian_bridge(
+    key: Any, start: Number, end: Number, time: Number, horizon: Number, vol: Number = 1.0, size: Size = ()
+) -> jax.Array:
+    """Brownian motion at `time`, given `start` at time 0 and `end` at `horizon`."""
+    start, end, time, horizon, vol = arguments = _numbers(start=start, end=end, time=time, horizon=horizon, vol=vol)
+    trust = guarded(finite("start", start), finite("end", end), _within(time, horizon), not_negative("vol", vol))
+    normal = quantile(_uniforms(key, 1, size, *arguments)[0])
+    return trust * bridge_point(vol * normal, start, end, time, horizon - time)
+
+
+def brownian_bridge_minimum(
+    key: Any, start: Number, end: Number, horizon: Number, vol: Number = 1.0, size: Size = ()
+) -> jax.Array:
+    """The minimum of Brownian motion that goes from `start` to `end` in `horizon` years."""
+    start, end, horizon, vol = arguments = _numbers(start=start, end=end, horizon=horizon, vol=vol)
+    rules = finite("start", start), finite("end", end), not_negative("horizon", horizon), not_negative("vol", vol)
+    uniform = _uniforms(key, 1, size, *arguments)[0]
+    return guarded(*rules) * _hitting.bridge_minimum(uniform, start, end, vol**2 * horizon)
+
+
+def spot_between_hits(
+    key: Any, spot: Number, level: Number, growth: Number, time: Number, hit_time: Number, vol: Number, size: Size = ()
+) -> jax.Array:
+    """The spot at `time`, given `spot` at time 0 and a first hit of `level * exp(growth * t)` at `hit_time`."""
+    named = {"spot": spot, "level": level, "hit_time": hit_time, "vol": vol}
+    spot, level, hit_time, vol, growth, time = arguments = _numbers(**named, growth=growth, time=time)
+    trust = guarded(*map(positive, named, arguments), finite("growth", growth), _within(time, hit_time))
+    normals, start = quantile(_uniforms(key, 3, size, *arguments)), jnp.log(spot / level) / vol
+    gap = _hitting.gap_without_hit(normals, 0.5, jnp.abs(start), 0.0, time, hit_time - time)
+    return trust * level * jnp.exp(growth * time + jnp.sign(start) * vol * gap)
