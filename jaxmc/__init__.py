@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
-from jaxmc import bases, controls, curves, formulas, methods, sampling
+from jaxmc import bases, controls, curves, formulas, methods, reference, sampling
 from jaxmc._errors import AccuracyWarning, InputError, Status
 from jaxmc._hits import hitting_times
 from jaxmc._pricing import price
@@ -55,5 +55,6 @@ __all__ = [
     "hitting_times",
     "methods",
     "price",
+    "reference",
     "sampling",
 ]

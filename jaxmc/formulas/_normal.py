@@ -2,29 +2,76 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from jaxmc._autodiff import held, movement
 from jaxmc._inputs import Number
 
 _PIVOT = 5.0
+_CENTRAL, _DEEPEST = 6.25, 710.0
+
+
+def _polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> Callable[..., Any]:
+    """The polynomial that matches `function` at the Chebyshev points between `low` and `high`."""
+    chebyshev, middle, half = np.polynomial.chebyshev, (high + low) / 2, (high - low) / 2
+    coefficients = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda s: function(middle + half * s), degree)).tolist()
+
+    def evaluate(x: jax.Array) -> jax.Array:
+        # Even and odd terms apart: two short chains of multiply-adds overlap where one long chain would wait.
+        s = (x - middle) * (1 / half)
+        even, odd = (functools.reduce(lambda sum, c: sum * (s * s) + c, coefficients[k::2][::-1]) for k in (0, 1))
+        return even + s * odd
+
+    return evaluate
 
 
 @functools.cache
-def _mills_coefficients() -> list[float]:
-    """(x + 5) times the Mills ratio is so smooth in (x - 5)/(x + 5) that degree 20 reaches rounding on all of x ≥ 0."""
+def _scaled_mills() -> Callable[..., Any]:
+    """(x + 5) times the Mills ratio is so smooth in 1 / (x + 5) that degree 20 reaches rounding on all of x ≥ 0."""
     from scipy.special import erfcx
 
-    def scaled(s: np.ndarray) -> np.ndarray:
-        x = _PIVOT * (1 + s) / (1 - s)
-        return (x + _PIVOT) * math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2))
+    return _polynomial(lambda y: math.sqrt(math.pi / 2) * erfcx((1 / y - _PIVOT) / math.sqrt(2)) / y, 20, 0, 1 / _PIVOT)
 
-    chebyshev = np.polynomial.chebyshev
-    return [float(c) for c in chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, 20))[::-1]]
+
+@functools.cache
+def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The quantile over 2p - 1 as a function of w = -log(4p(1 - p)), the variable of Giles (2011): in the centre as a
+    polynomial in w, and in the tails as the root of w times a polynomial in w to the power -1/4."""
+    from scipy.special import ndtri_exp
+
+    def scaled(w: np.ndarray) -> np.ndarray:
+        distance = np.sqrt(-np.expm1(-w))
+        return -ndtri_exp(-w - np.log(2 + 2 * distance)) / distance
+
+    return _polynomial(scaled, 22, 0, _CENTRAL), _polynomial(lambda v: scaled(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25)
+
+
+def _log(x: jax.Array) -> jax.Array:
+    """The logarithm of a positive normal float64. XLA's own is a library call that keeps a whole loop from vectorising."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) * (1 / (mantissa + 1))
+    series = functools.reduce(lambda sum, k: sum * (s * s) + 2 / k, range(19, 0, -2), 2 / 21)
+    return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
+
+
+def _apart(function: Callable[[jax.Array], jax.Array]) -> Callable[[Number], jax.Array]:
+    """`function` of numbers that are never negative, behind a branch that is always taken.
+
+    Without it, XLA on the CPU repeats a long polynomial in every loop that uses the result, and may not vectorise them.
+    """
+
+    @functools.wraps(function)
+    def branched(x: jax.Array) -> jax.Array:
+        return function(x) if x.size < 64 else jax.lax.cond(x.ravel()[0] < 0, lambda same: same, function, x)
+
+    return jax.jit(branched)
 
 
 def density(x: Number) -> jax.Array:
@@ -32,12 +79,11 @@ def density(x: Number) -> jax.Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@_apart
 def mills(x: Number) -> jax.Array:
     """The upper tail probability over the density, for x ≥ 0."""
     inverse = 1 / (x + _PIVOT)
-    s = 1 - 2 * _PIVOT * inverse
-    return inverse * functools.reduce(lambda total, c: total * s + c, _mills_coefficients())
+    return inverse * _scaled_mills()(inverse)
 
 
 @mills.defjvp
@@ -58,8 +104,15 @@ cdf.defjvp(lambda primals, tangents: (cdf(*primals), density(*primals) * tangent
 
 
 @jax.custom_jvp
+@_apart
 def quantile(probability: Number) -> jax.Array:
-    return ndtri(probability)
+    """The inverse of `cdf`, strictly between 0 and 1. Free of branches, it is several times faster than `ndtri`."""
+    product = jnp.maximum(4 * probability * (1 - probability), jnp.finfo(float).tiny)
+    w = -(_log if product.dtype == jnp.float64 else jnp.log)(product)
+    central, tail = _scaled_quantiles()
+    root = jnp.sqrt(jnp.maximum(w, _CENTRAL))
+    scaled = jnp.where(w < _CENTRAL, central(jnp.minimum(w, _CENTRAL)), root * tail(jnp.sqrt(1 / root)))
+    return (2 * probability - 1) * scaled
 
 
 @quantile.defjvp

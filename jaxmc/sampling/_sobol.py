@@ -65,17 +65,22 @@ def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number
     """One coordinate of points `block * count` onwards, as 32 bits: a row of `count` for each pair of `seeds`."""
     first = block.astype(jnp.uint32) * np.uint32(count)
     dimension = jnp.asarray(dimension).astype(jnp.uint32)
-    row = jnp.minimum(dimension, DIMENSIONS - 1)
-    used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)) & 1
-    offset = jnp.bitwise_xor.reduce(jnp.asarray(_directions())[row] * used)
-    stratified = jnp.asarray(_first_points(count))[row] ^ offset
-
     salted = _mix(_mix(seeds + dimension) ^ (first >> _INDEX_BITS))
-    add, multiply = salted[0, :, None], salted[1, :, None] | 1
-    hashed = _mix(_mix((first + jnp.arange(count, dtype=jnp.uint32))[None] + add) ^ multiply)
-    words = jnp.where(dimension < DIMENSIONS, stratified[None], hashed)
-    words ^= words * np.uint32(0x3D20ADEA)
-    words = (words + add) * multiply
-    words ^= words * np.uint32(0x05526C56)
-    words ^= words * np.uint32(0x53A22864)
-    return _reverse_bits(words)
+
+    def stratified(add: jax.Array, multiply: jax.Array) -> jax.Array:
+        directions, points = (
+            jax.lax.dynamic_index_in_dim(table, dimension, keepdims=False) for table in (_directions(), _first_points(count))
+        )
+        used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)) & 1
+        words = points ^ jnp.bitwise_xor.reduce(directions * used)
+        words ^= words * np.uint32(0x3D20ADEA)
+        words = (words[None] + add[:, None]) * (multiply[:, None] | 1)
+        words ^= words * np.uint32(0x05526C56)
+        words ^= words * np.uint32(0x53A22864)
+        return _reverse_bits(words)
+
+    def hashed(add: jax.Array, multiply: jax.Array) -> jax.Array:
+        return _mix(_mix((first + jnp.arange(count, dtype=jnp.uint32))[None] + add[:, None]) ^ multiply[:, None])
+
+    # A branch, not a selection: it also keeps XLA from copying this integer work into every loop that uses the draws.
+    return jax.lax.cond(dimension < DIMENSIONS, stratified, hashed, salted[0], salted[1])

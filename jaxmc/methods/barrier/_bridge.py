@@ -101,7 +101,8 @@ class ContourBridge(_Search):
         bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
         core: the number of evenly spaced contours from the first to the last whose hits are always drawn. A list of
             contracts shares its core contours, eight by default; alone, a contract has two.
-        time_tolerance: how closely a hit is located, in years.
+        time_tolerance: the length in years below which a stretch is not split: 1e-10, or 1e-5 for "vertical", which then
+            tests the barrier's chord and draws the hit on it exactly.
         probability_tolerance: a stretch is passed over if it crosses the barrier with less than this probability.
         test_below: only stretches shorter than this get that test. It uses a strict bound, so by default all do.
         stack: how many stretches a path may have waiting.
@@ -124,7 +125,7 @@ class ContourBridge(_Search):
         growth: Number = None,
         bounds: Number = None,
         core: int | None = None,
-        time_tolerance: Number = 1e-10,
+        time_tolerance: Number = None,
         probability_tolerance: Number = 1e-10,
         test_below: Number = jnp.inf,
         stack: int = 128,
@@ -133,6 +134,8 @@ class ContourBridge(_Search):
         self.growth = None if growth is None else number("growth", growth)
         self.bounds = None if bounds is None else numbers("bounds", bounds)
         self.core, self.stack = None if core is None else count("core", core, 2), count("stack", stack)
+        if time_tolerance is None:
+            time_tolerance = 1e-5 if variant == "vertical" else 1e-10
         self.time_tolerance = number("time_tolerance", time_tolerance)
         self.probability_tolerance = number("probability_tolerance", probability_tolerance)
         self.test_below = number("test_below", test_below)

@@ -7,7 +7,7 @@ A few lanes work through a block's paths, and a lane that finishes one path take
 own lane only. Each lane keeps the ends of the stretches that it has yet to search on a bounded stack.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ from jaxmc.sampling._samplers import Draws
 _PATHS_PER_LANE = 8
 _FIRST_DIMENSION = 2**20
 _MOST_ROUNDS = 2**22
+
+Rows = Sequence[jax.Array]
 
 
 class Point(NamedTuple):
@@ -46,8 +48,8 @@ class Verdict(NamedTuple):
 class Strategy(NamedTuple):
     """`judge` and `split` take a stretch's ends and rows of uniform draws, of which `judge` uses the first."""
 
-    judge: Callable[[Point, Point, jax.Array], Verdict]
-    split: Callable[[Point, Point, jax.Array], Point]
+    judge: Callable[[Point, Point, Rows], Verdict]
+    split: Callable[[Point, Point, Rows], Point]
     uniforms: int
     end: Number
 
@@ -84,11 +86,11 @@ def search(strategy: Strategy, core: Point, draws: Draws, capacity: int) -> Foun
     def known(row: jax.Array, path: jax.Array) -> Point:
         return Point(*tables[jnp.minimum(row, last_core), jnp.minimum(path, size - 1)].T)
 
-    def uniforms(turn: jax.Array) -> jax.Array:
+    def uniforms(turn: jax.Array) -> Rows:
         # Only the first half of a block is used, since antithetic draws mirror it in the second.
         calls = -(-strategy.uniforms // (_PATHS_PER_LANE // 2))
-        rows = [draws.uniform(_FIRST_DIMENSION + calls * turn + call)[: size // 2] for call in range(calls)]
-        return jnp.concatenate(rows).reshape(-1, width)
+        blocks = [draws.uniform(_FIRST_DIMENSION + calls * turn + call) for call in range(calls)]
+        return [block[k * width : (k + 1) * width] for block in blocks for k in range(_PATHS_PER_LANE // 2)]
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, taken, lanes, results, risk, overflowed = state

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc._inputs import Number
 from jaxmc.formulas._normal import quantile
-from jaxmc.methods.barrier._search import Point, Strategy, Verdict
+from jaxmc.methods.barrier._search import Point, Rows, Strategy, Verdict
 from jaxmc.methods.barrier._survey import CELLS, Survey
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._hitting import gap_without_hit, passage_between
@@ -89,7 +89,7 @@ def _beyond(frame: Frame, point: Point) -> jax.Array:
     return (point.time <= frame.side.end) & (point.depth >= point.barrier)
 
 
-def _by_contour(frame: Frame, left: Point, right: Point, depth: jax.Array, draw: jax.Array) -> tuple[jax.Array, ...]:
+def _by_contour(frame: Frame, left: Point, right: Point, depth: jax.Array, draw: Rows) -> tuple[jax.Array, ...]:
     gaps = depth - left.depth, right.depth - depth
     elapsed = passage_between(quantile(draw[0]), draw[1], *gaps, right.time - left.time)
     return jnp.minimum(left.time + elapsed, right.time), depth, depth
@@ -98,7 +98,7 @@ def _by_contour(frame: Frame, left: Point, right: Point, depth: jax.Array, draw:
 def single_hit(frame: Frame, tolerances: Tolerances, biggest_bite: bool) -> Strategy:
     """The barrier only gets deeper, so a stretch is clear if it ends no deeper than the barrier was at its start."""
 
-    def judge(left: Point, right: Point, draw: jax.Array) -> Verdict:
+    def judge(left: Point, right: Point, draw: Rows) -> Verdict:
         rounding = 8 * jnp.finfo(float).eps * (jnp.abs(right.depth) + 1 / frame.vol)
         shallow = right.depth <= left.barrier + rounding
         settled = shallow | _too_short(frame, tolerances, left, right)
@@ -106,7 +106,7 @@ def single_hit(frame: Frame, tolerances: Tolerances, biggest_bite: bool) -> Stra
         beyond = (right.time <= frame.side.end) & (right.depth >= right.barrier - 2 * rounding)
         return Verdict(beyond & settled, ~beyond & (settled | unlikely), jnp.where(settled, 0.0, risk))
 
-    def split(left: Point, right: Point, draw: jax.Array) -> Point:
+    def split(left: Point, right: Point, draw: Rows) -> Point:
         depth = (left.depth + right.depth) / 2
         if biggest_bite:
             early, late = left.barrier - left.depth, right.depth - right.barrier
@@ -144,7 +144,7 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
     """
     least, next_jump, end = _least_depth(frame), _next_jump(frame), frame.side.end
 
-    def judge(left: Point, right: Point, draw: jax.Array) -> Verdict:
+    def judge(left: Point, right: Point, draw: Rows) -> Verdict:
         short, beyond = _too_short(frame, tolerances, left, right), _beyond(frame, right)
         sinking = jnp.minimum(frame.slope - frame.side.slope(left.time), 0.0) / frame.vol
         nearby = left.barrier + sinking * (jnp.minimum(right.time, end) - left.time)
@@ -153,11 +153,11 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
         certain = short | apart | (smooth & (right.ceiling < nearby))
         return Verdict(beyond & short, ~beyond & (certain | (smooth & unlikely)), jnp.where(certain, 0.0, risk))
 
-    def split(left: Point, right: Point, draw: jax.Array) -> Point:
+    def split(left: Point, right: Point, draw: Rows) -> Point:
         length, jump = jnp.minimum(right.time, end) - left.time, next_jump(left.time)
         time = jnp.where(jump < right.time, jump, jnp.where(right.time > end, end, left.time + length / 2))
         gaps = right.ceiling - left.depth, right.ceiling - right.depth
-        gap = gap_without_hit(quantile(draw[2:5]), draw[5], *gaps, time - left.time, right.time - time)
+        gap = gap_without_hit([quantile(row) for row in draw[2:5]], draw[5], *gaps, time - left.time, right.time - time)
         by_contour = _by_contour(frame, left, right, (left.depth + right.depth) / 2, draw)
         steep = (gaps[1] == 0) & (4 * gaps[0] ** 2 > length) & (jump >= right.time)
         return frame.point(*(jnp.where(steep, *pair) for pair in zip(by_contour, (time, right.ceiling - gap, right.ceiling), strict=True)))
@@ -169,17 +169,21 @@ def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, cor
     """Bisection in time, on a grid of `steps` if given. The shortest stretches get a crossing test of their chord."""
     next_jump, end = _next_jump(frame), frame.side.end
 
-    def judge(left: Point, right: Point, draw: jax.Array) -> Verdict:
-        short, crossed = _too_short(frame, tolerances, left, right), _beyond(frame, right)
+    def judge(left: Point, right: Point, draw: Rows) -> Verdict:
+        jump, limit = next_jump(left.time), tolerances
+        if steps is None:
+            # A chord is no guide to a barrier that jumps.
+            limit = limit._replace(time=jnp.where(jump <= right.time, 1e-12, limit.time))
+        short, crossed = _too_short(frame, limit, left, right), _beyond(frame, right)
         unlikely, risk = _unlikely(frame, tolerances, left, right)
         hit = crossed
         if correction:
             product = (left.barrier - left.depth) * (right.barrier - right.depth)
             hit |= jnp.log(draw[0]) * (right.time - left.time) < -2 * product
-        passed = ~crossed & unlikely & (next_jump(left.time) >= right.time)
+        passed = ~crossed & unlikely & (jump >= right.time)
         return Verdict(short & hit, jnp.where(short, ~hit, passed), jnp.where(short, 0.0, risk))
 
-    def split(left: Point, right: Point, draw: jax.Array) -> Point:
+    def split(left: Point, right: Point, draw: Rows) -> Point:
         time, jump = (left.time + right.time) / 2, next_jump(left.time)
         if steps is None:
             time = jnp.where(jump < right.time, jump, time)

@@ -1,0 +1,108 @@
+"""Chooses a deterministic method, and refines it until it is accurate."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmc._errors import AccuracyWarning, InputError
+from jaxmc._inputs import enforce, is_traced, require_scalars, rules_of
+from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts._options import Contract
+from jaxmc.models import BlackScholes
+from jaxmc.reference._certain import certain_value
+from jaxmc.reference._differences import Solver
+from jaxmc.reference._grid import Slice
+from jaxmc.reference._images import applies, closed_form
+from jaxmc.reference._terms import Terms, terms_of
+
+_AIM, _ACCEPTABLE = 2e-6, 1e-4
+"""Relative changes between refinements at which finite differences stop, and above which they warn at the finest."""
+
+
+def _terms(contract: Any, model: Any) -> Terms:
+    if not isinstance(contract, Contract):
+        raise InputError(f"contract is {contract!r}; give one contract, such as European(Call(100), 1.0)")
+    if not isinstance(model, BlackScholes):
+        raise InputError(f"model is {model!r}; give a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)")
+    contract = contract._resolved()
+    if is_traced((contract, model)):
+        raise InputError("contract or model is traced, but reference prices run outside JAX; use jaxmc.price")
+    require_scalars((contract, model))
+    enforce(rules_of((contract, model)))
+    enforce(contract._curve_rules())
+    return terms_of(contract, model)
+
+
+def _by_differences(terms: Terms) -> float:
+    values, extrapolated = [Solver(terms, 1).value()], [np.inf]
+    paid = [leg(np.array([terms.spot])) for leg in (terms.at_hit, terms.if_hit, terms.if_missed) if leg is not None]
+    least = 0.01 * max(np.abs(paid).max(), min(terms.vol * np.sqrt(terms.maturity), 1) * max(terms.strikes, default=0))
+    for fineness in (2, 4, 8, 16, 32):
+        values.append(Solver(terms, fineness).value())
+        extrapolated.append((4 * values[-1] - values[-2]) / 3)
+        change, scale = abs(extrapolated[-1] - extrapolated[-2]), max(abs(values[-1]), least)
+        if fineness >= 8 and change <= _AIM * scale * (fineness / 8) ** 2:
+            return extrapolated[-1]
+    if not change <= _ACCEPTABLE * scale:
+        message = f"finite differences did not settle: the last refinement moved the value by {change:.2g}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return extrapolated[-1]
+
+
+def price(contract: Any, model: BlackScholes) -> float:
+    """Today's value without simulation.
+
+    European options and flat or exponential barriers, single or double, use closed-form densities. Everything else uses
+    finite differences, refined to about five digits; an `AccuracyWarning` says when they do not settle.
+    """
+    with jax.enable_x64(True):
+        terms = _terms(contract, model)
+        if terms.vol * np.sqrt(terms.maturity) < 1e-10:
+            return certain_value(terms)
+        return closed_form(terms) if applies(terms) else _by_differences(terms)
+
+
+class Boundary(NamedTuple):
+    """The edge of the exercise region nearest the strike at each time; NaN where there is no such region."""
+
+    times: np.ndarray
+    levels: np.ndarray
+
+
+def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Boundary:
+    """The exercise boundary by finite differences: on a Bermudan option's dates, or on the solver's own times."""
+    if not isinstance(contract, American | Bermudan) or not hasattr(contract.payoff, "_sign"):
+        raise InputError(f"contract is {contract!r}; give an American or Bermudan call or put")
+    with jax.enable_x64(True):
+        terms, sign, strike = _terms(contract, model), contract.payoff._sign, float(contract.payoff.strike)
+        if terms.vol * terms.maturity * strike == 0:
+            raise InputError("vol, maturity or strike is 0, which leaves no grid to find a boundary on")
+        found, payoff = {terms.maturity: strike}, terms.if_missed
+        assert payoff is not None
+
+        def observe(time: float, holding: Slice, exercised: np.ndarray | None) -> None:
+            places = holding.places[:: int(sign)]
+            paid = payoff(np.exp(places))
+            surplus = holding.values[:: int(sign)] - paid
+            inside = (paid > 0) & (surplus < -1e-7 * paid if exercised is None else exercised[:: int(sign)])
+            first = int(np.argmax(inside))
+            if not 3 <= first < 0.9 * len(places):
+                found[time] = np.nan
+                return
+            # An American value meets the payoff smoothly, so it is the root of the surplus that is straight.
+            pair = [first - 1, first] if exercised is None else [first - 3, first - 2]
+            far, near = surplus[pair] if exercised is None else np.sqrt(np.maximum(surplus[pair], 0))
+            share = np.clip(far / (far - near), 0, 4) if far > near else 3
+            found[time] = np.exp(places[pair[0]] + share * (places[1] - places[0]))
+
+        carry = abs(np.log(model.rate / model.dividend_yield)) if model.rate * model.dividend_yield > 0 else 0.0
+        reach = min(carry, 4.0) + abs(terms.drift) * terms.maturity
+        Solver(terms._replace(spot=strike), 16, reach).value(observe)
+    known = np.array(sorted(found))
+    if isinstance(contract, Bermudan):
+        known = known[np.abs(known[:, None] - terms.exercise).argmin(axis=0)]
+    else:
+        known = known[known >= terms.exercise]
+    return Boundary(known, np.array([found[time] for time in known]))
