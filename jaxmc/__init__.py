@@ -2,6 +2,7 @@
 
 from jaxmc import bases, controls, curves, formulas, methods, reference, sampling
 from jaxmc._errors import AccuracyWarning, InputError, Status
+from jaxmc._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc._hits import hitting_times
 from jaxmc._pricing import price
 from jaxmc.contracts import (
@@ -51,10 +52,13 @@ __all__ = [
     "bases",
     "controls",
     "curves",
+    "exercise_boundary",
+    "fit_exercise",
     "formulas",
     "hitting_times",
     "methods",
     "price",
+    "price_bounds",
     "reference",
     "sampling",
 ]

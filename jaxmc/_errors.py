@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     TOLERANCE_NOT_REACHED = 1
     BIAS_ABOVE_TOLERANCE = 2
     NO_PAYOFF_SEEN = 3
+    BOUNDARY_NOT_FOUND = 4
     NOT_FINITE = 10
     WALK_CUT_SHORT = 11
     STACK_OVERFLOW = 12
@@ -29,6 +30,7 @@ EXPLANATIONS = {
     Status.TOLERANCE_NOT_REACHED: "the tolerance cannot be reached within the cap on paths; loosen it or raise `paths`",
     Status.BIAS_ABOVE_TOLERANCE: "the method's bias may exceed the tolerance; give the method more steps",
     Status.NO_PAYOFF_SEEN: "too few paths paid anything for the standard error to mean much; raise `paths`",
+    Status.BOUNDARY_NOT_FOUND: "a critical spot was not found, so the value may be low; raise `retries` or `fit_paths`",
     Status.NOT_FINITE: "some paths gave NaN or infinity; check the payoff function and the size of the inputs",
     Status.WALK_CUT_SHORT: "paths ran out of steps before they reached the barrier; raise the method's `max_steps`",
     Status.STACK_OVERFLOW: "paths ran out of room for pending contours; raise the method's `stack`",

@@ -1,5 +1,6 @@
 """The verb `price`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,6 @@ import jax
 from jaxmc._autodiff import forward_only
 from jaxmc._inputs import Number, all_hold
 from jaxmc._request import Request, as_floats, estimate_of, report, requests, status_of
-from jaxmc.contracts._options import Contract
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import Summary, simulate
 from jaxmc.methods._method import Method
@@ -32,6 +32,23 @@ def _finished(request: Request, summary: Summary, label: str) -> Estimate:
         summary = _run(request)
     report(request, summary.status, label)
     return estimate_of(summary)
+
+
+def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
+    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
+    summaries = [_run(request) for request in asked]
+    return list(map(_finished, asked, summaries, labels))
+
+
+def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:
+    """Gives `function` the book's contracts, with labels for messages, and returns its results in the book's shape."""
+    if not isinstance(book, list | tuple | dict):
+        return function([book], [""])[0]
+    entries, shape = jax.tree.flatten_with_path(book, lambda node: not isinstance(node, list | tuple | dict))
+    labels = [f"contract{jax.tree_util.keystr(path)}: " for path, _ in entries]
+    result = jax.tree.unflatten(shape, function([entry for _, entry in entries], labels))
+    # JAX sorts a dict's keys; give them back in the caller's order.
+    return {name: result[name] for name in book} if type(book) is dict else result
 
 
 def price(
@@ -62,13 +79,6 @@ def price(
     Raises:
         InputError: if a concrete input is not valid. A traced one gives NaN and `Status.BAD_INPUT`.
     """
-    entries, container = jax.tree.flatten_with_path(contract, lambda node: node is None or isinstance(node, Contract))
-    if not isinstance(contract, Contract | list | tuple | dict):
-        entries = [((), contract)]
-    labels = [f"contract{jax.tree_util.keystr(path)}: " if path else "" for path, _ in entries]
-    asked = requests([entry for _, entry in entries], model, key, method, paths, tolerance, sampler)
-    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
-    summaries = [_run(request) for request in asked]
-    result = jax.tree.unflatten(container, list(map(_finished, asked, summaries, labels)))
-    # JAX sorts a dict's keys; give them back in the caller's order.
-    return {name: result[name] for name in contract} if type(contract) is dict else result
+    return map_book(
+        lambda contracts, labels: priced(requests(contracts, model, key, method, paths, tolerance, sampler), labels), contract
+    )

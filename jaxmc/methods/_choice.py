@@ -4,11 +4,11 @@ from typing import Any
 
 from jaxmc._errors import InputError
 from jaxmc.contracts._barriers import Knock
-from jaxmc.methods import BrownianBridge, ContourBridge, ContourWalk, Dirichlet, LeastSquares, TimeGrid
+from jaxmc.methods import BrownianBridge, ContourBridge, ContourWalk, CriticalBoundary, Dirichlet, LeastSquares, TimeGrid
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 
-_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk, ContourBridge, BrownianBridge, Dirichlet, LeastSquares)
+_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk, ContourBridge, BrownianBridge, Dirichlet, LeastSquares, CriticalBoundary)
 
 
 def _described(contract: Any) -> str:

@@ -15,10 +15,10 @@ from jaxmc._tracing import as_pytree, trace
 from jaxmc.contracts import American, Bermudan
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run, simulate
 from jaxmc.estimation._regression import ControlFit, fit_controls
-from jaxmc.methods._method import Method
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
-from jaxmc.methods.exercise._market import Market, schedule_of
+from jaxmc.methods.exercise._market import Market, Schedule, schedule_of
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, side_of
 from jaxmc.methods.exercise._passes import Outcome, Setting, fit_rule, follow_rule
 from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
 from jaxmc.methods.exercise._tables import martingale
@@ -33,14 +33,14 @@ def _has(controls: Sequence[Control], kind: type) -> bool:
     return any(isinstance(control, kind) for control in controls)
 
 
-def side_of(payoff: Any, purpose: str) -> float:
-    """1 for a payoff that is in the money above its strike, -1 for one that is below."""
-    if not hasattr(payoff, "_sign"):
-        raise InputError(f"payoff has no strike, so {purpose} has no side to lie on; use a call or a put of any kind")
-    return payoff._sign
+def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
+    """The limit at maturity of a plain call's or put's exercise boundary."""
+    both = model.rate * model.dividend_yield > 0
+    ratio = jnp.where(both, model.rate / jnp.where(both, model.dividend_yield, 1.0), 1.0)
+    return payoff.strike * jnp.where((payoff._sign * (ratio - 1) > 0) & (model.rate > 0), ratio, 1.0)
 
 
-class LeastSquares(Method):
+class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
     The default for Bermudan and American options. An American value is extrapolated from nested sets of dates.
@@ -126,18 +126,22 @@ class LeastSquares(Method):
         for control in (*self.controls, *self.rollback):
             yield from control._contract_rules(contract.maturity)
         if self._rule is not None:
-            times = self._times(contract)
+            times = self._schedule(contract).times
             same = jnp.abs(times - self._rule.times) <= 1e-6 * contract.maturity
             yield Rule("exercise date", times, same, "the kept rule was fitted on other dates: fit it again")
         elif callable(self.boundary):
-            times = self._times(contract)
+            times = self._schedule(contract).times
             levels = self.boundary(times)
             yield Rule("boundary", levels, levels >= 0, "give a spot, or 0 or infinity for no exercise", times)
         elif self.boundary is not None:
             yield Rule("boundary", self.boundary, ~(self.boundary < 0), "give a spot, or NaN for no exercise")
 
-    def _times(self, contract: Any) -> jax.Array:
-        return schedule_of(contract, self.dates, self.extrapolation, self.spacing).times
+    def _schedule(self, contract: Any) -> Schedule:
+        return schedule_of(contract, self.dates, self.extrapolation, self.spacing)
+
+    def _finest_only(self) -> Self:
+        rule = jax.tree.map(lambda rows: rows[:, :1] if rows.ndim > 1 else rows, self._rule)
+        return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
     def _resolved(self, contract: Any, budget: Budget) -> Self:
         payoff, method = contract.payoff, self
@@ -149,7 +153,7 @@ class LeastSquares(Method):
                 "as a Touch with the barrier at the strike, or as a Bermudan"
             )
         if self.boundary is not None or self.exercise == "threshold":
-            side_of(payoff, "an exercise boundary")
+            side_of(payoff)
         dates = len(contract.dates) if isinstance(contract, Bermudan) else self.dates + 1
         if callable(self.boundary):
             method = replaced(method, boundary=trace("boundary", self.boundary))
@@ -184,7 +188,7 @@ class LeastSquares(Method):
 
     def _settings(self, option: Any, model: BlackScholes) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
-        schedule = schedule_of(option, self.dates, self.extrapolation, self.spacing)
+        schedule = self._schedule(option)
         payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
@@ -207,13 +211,13 @@ class LeastSquares(Method):
         times, payoff = fitting.schedule.times, fitting.market.payoff
         if self.boundary is not None:
             levels = self.boundary(times) if callable(self.boundary) else self.boundary
-            return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff, ""))
+            return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff))
         paths = self.fit_paths or (2**11 if fitting.tables is not None else 2**16)
         if self.phases == 1:
             draws = run.first_draws(paths // (run.budget.points * REPLICATES))
         else:
             draws = run.spare_draws(0, paths)
-        sign = side_of(payoff, "") if self.exercise == "threshold" else None
+        sign = side_of(payoff) if self.exercise == "threshold" else None
         return frozen(fit_rule(fitting.still(), self.basis, draws, sign))
 
     def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
@@ -223,10 +227,7 @@ class LeastSquares(Method):
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         fitting, pricing = self._settings(contract, model)
-        return self._kernel(pricing, self._fitted(fitting, run), run)
-
-    def _kernel(self, pricing: Setting, rule: ExerciseRule, run: Run) -> Kernel:
-        market, schedule = pricing.market, pricing.schedule
+        market, schedule, rule = pricing.market, pricing.schedule, self._fitted(fitting, run)
         fit = self._control_fit(pricing, rule, run) if pricing.controls else None
 
         def by_level(draws: Draws) -> tuple[jax.Array, Outcome]:
@@ -242,8 +243,7 @@ class LeastSquares(Method):
             other = simulate(coarse, run.spare(3, self.coarse_paths, run.sampler))
             blend, outside, outside_error = blend - leaning, other.value, other.stderr
 
-        floor = jnp.where(schedule.now, market.paid(market.model.spot), 0.0)
-        soonest = jnp.argmax(schedule.allowed, axis=0)
+        floor, soonest = pricing.floor(), jnp.argmax(schedule.allowed, axis=0)
 
         def sample(draws: Draws) -> Block:
             values, outcome = by_level(draws)
@@ -256,5 +256,42 @@ class LeastSquares(Method):
                 paying=jnp.sum((values[0] != 0) | (market.model.vol * market.maturity == 0)) if blind else None,
             )
 
-        likely = market.spot(market.maturity, jnp.sqrt(market.maturity) * jnp.array([-1.0, 0.0, 1.0]))
-        return Kernel(sample, frozen(jnp.max(market.payoff._size(likely))), floor=floor, outside_error=outside_error)
+        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error)
+
+    def _diagnosis(self, contract: Any, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
+        """The finest level's discounted payoff, regressed on all the pricing controls."""
+        pricing, draws = self._settings(contract, model)[1], run.spare_draws(1, 4 * _PILOT_PATHS)
+        market = pricing.market._replace(anchored=False)
+        listed = [control._bound(market) for control in self.controls if not isinstance(control, Martingale)]
+        plain = follow_rule(Setting(market, pricing.schedule, None, listed), rule, draws)
+        rows = list(plain.controls[0])
+        for index, control in enumerate(self.controls):
+            if isinstance(control, Martingale):
+                rows.insert(index, (plain.values - follow_rule(pricing._replace(controls=[]), rule, draws).values)[0])
+        if not rows:
+            return ControlFit(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
+        return fit_controls(jnp.stack(rows), plain.values[0])
+
+    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
+        method, payoff, centred = self, contract.payoff, model
+        if _has(self.rollback, Martingale) and self.dispersion is None and self.phases == 2:
+            # The boundary does not depend on the spot, so the tables are laid around the boundary instead.
+            method, centred = replaced(self, dispersion=contract.maturity), replaced(model, spot=first_guess(payoff, model))
+        fitting = method._settings(contract, centred)[0]
+        rule, schedule, sign = method._fitted(fitting, run), fitting.schedule, side_of(payoff)
+        near, far = (levels[:, 0] for levels in rule.band(fitting.market, sign))
+        today = schedule.now & (sign * (model.spot - near[0]) >= 0) & (sign * (model.spot - far[0]) <= 0)
+        if len(schedule.blend) > 1:
+            # Exercise on dates starts this far short of continuous exercise (Chernoff 1965).
+            shift = jnp.exp(0.5826 * sign * model.vol * jnp.sqrt(jnp.diff(schedule.times, append=schedule.times[-1:])))
+            today &= sign * (model.spot - near[0] * shift[0]) >= 0
+            near, far = near * shift, far / shift
+        plain = Setting(Market(model, payoff, contract.maturity, 0.0, 0.0, False), schedule, None, [])
+
+        def exercised(draws: Draws) -> Block:
+            outcome = follow_rule(plain, rule, draws)
+            dates = jnp.where(today, 0, jnp.where(outcome.values[0] > 0, outcome.stops[0], -1))
+            return Block((jnp.arange(len(near))[:, None] == dates[None]).astype(float))
+
+        far = far.at[-1].set(jnp.inf if sign > 0 else 0.0)
+        return Edges(schedule.times, near.at[-1].set(payoff.strike), far, Kernel(exercised))

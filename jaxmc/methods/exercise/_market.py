@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._autodiff import frozen
 from jaxmc._inputs import Number
 from jaxmc.contracts import Bermudan
 from jaxmc.contracts._payoffs import Payoff
@@ -82,6 +83,11 @@ class Market(NamedTuple):
         """Nobody exercises for less than nothing."""
         payoff = self.payoff(spot)
         return jnp.where(payoff > 0, payoff, 0.0)
+
+    def size(self) -> jax.Array:
+        """The size of the amounts at stake."""
+        likely = self.spot(self.maturity, jnp.sqrt(self.maturity) * jnp.array([-1.0, 0.0, 1.0]))
+        return frozen(jnp.max(self.payoff._size(likely)))
 
     def anchor(self, time: Number, spot: Number) -> jax.Array:
         if not self.anchored:

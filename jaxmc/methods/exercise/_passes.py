@@ -33,6 +33,10 @@ class Setting(NamedTuple):
         market = frozen(self.market._replace(anchored=None))._replace(anchored=self.market.anchored)
         return self._replace(market=market, schedule=frozen(self.schedule), tables=frozen(self.tables))
 
+    def floor(self) -> jax.Array:
+        """What the holder can have today."""
+        return jnp.where(self.schedule.now, self.market.paid(self.market.model.spot), 0.0)
+
     def lookup(self, name: str, index: Any, position: jax.Array) -> jax.Array:
         if self.tables is None:
             return jnp.zeros((len(self.schedule.blend), len(position)))

@@ -1,0 +1,159 @@
+"""The verbs for early exercise: `price_bounds`, `exercise_boundary` and `fit_exercise`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import forward_only
+from jaxmc._errors import InputError, Status
+from jaxmc._inputs import Number, all_hold, replaced
+from jaxmc._pricing import map_book, priced
+from jaxmc._request import Request, as_floats, estimate_of, report, requests
+from jaxmc.contracts import American, Bermudan
+from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import simulate
+from jaxmc.methods import LeastSquares
+from jaxmc.methods.exercise._dual import DualBound
+from jaxmc.methods.exercise._method import ExerciseMethod, side_of
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Sampler
+
+_BOUND_DATES = 512
+
+
+class Bounds(NamedTuple):
+    """Estimates of a value that is at most the true one, and of one that is at least the true one."""
+
+    lower: Estimate
+    upper: Estimate
+
+    def interval(self, level: float = 0.95) -> tuple[Number, Number]:
+        """An interval that holds the true value with at least this probability."""
+        return self.lower.interval(level)[0], self.upper.interval(level)[1]
+
+
+class ExerciseBoundary(NamedTuple):
+    """The exercise region by date.
+
+    Attributes:
+        times: the dates.
+        levels: the region's edge nearest to the strike; NaN on a date without exercise.
+        far_levels: its other edge, which negative rates can create; else zero for a put and infinity for a call.
+        probabilities: an `Estimate` of the risk-neutral probability of exercise on each date.
+    """
+
+    times: jax.Array
+    levels: jax.Array
+    far_levels: jax.Array
+    probabilities: Estimate
+
+
+class ExerciseFit(NamedTuple):
+    """A fitted exercise rule, and how the controls do under it.
+
+    Attributes:
+        method: the method with its rule fixed; give it to `price` to use the rule again.
+        coefficients: by control, from a regression of the discounted payoff on all the controls.
+        correlations: by control, with the discounted payoff.
+        r_squared: the share of the payoff's variance that the controls remove.
+    """
+
+    method: LeastSquares
+    coefficients: jax.Array
+    correlations: jax.Array
+    r_squared: jax.Array
+
+
+def _require_option(contract: Any) -> None:
+    if not isinstance(contract, American | Bermudan):
+        raise InputError(f"contract is a {type(contract).__name__}; give an American or a Bermudan option")
+
+
+def _least_squares(method: Any, default: LeastSquares) -> LeastSquares:
+    if method is not None and not isinstance(method, LeastSquares):
+        raise InputError(f"method is {type(method).__name__}; give a LeastSquares, or None")
+    return default if method is None else method
+
+
+def price_bounds(
+    contract: Any,
+    model: BlackScholes,
+    key: Any = 0,
+    *,
+    method: LeastSquares | None = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Any:
+    """`Bounds` on a Bermudan option, or on an American call or put. The arguments are those of `price`.
+
+    The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one from the martingale
+    control. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
+    """
+    chosen = _least_squares(method, LeastSquares(dates=_BOUND_DATES, spacing="even", extrapolation=1))
+    if chosen.phases == 1:
+        raise InputError("method has phases=1, whose foresight can lift a price above the true one; use two phases")
+    dual = DualBound(LeastSquares(dates=chosen.dates, spacing=chosen.spacing, extrapolation=1))
+
+    def bounded(contracts: list[Any], labels: list[str]) -> list[Bounds]:
+        for option in contracts:
+            _require_option(option)
+            if not DualBound._fits(option, model):
+                raise InputError("payoff is not a Call or a Put, so no dates bound its American value; use a Bermudan")
+        lower = requests(contracts, model, key, chosen._finest_only(), paths, tolerance, sampler)
+        upper = [request._replace(method=dual) for request in lower]
+        return list(map(Bounds, priced(lower, labels), priced(upper, labels)))
+
+    return map_book(bounded, contract)
+
+
+def _underived(function: Callable[[Request], Any]) -> Callable[[Request], Any]:
+    def refuse(order: int) -> None:
+        raise InputError("a fitted exercise rule cannot be differentiated; differentiate price instead")
+
+    return jax.jit(lambda request: forward_only(function, refuse)(as_floats(request)))
+
+
+@_underived
+def _boundary(request: Request) -> tuple[Any, ...]:
+    run, method = request.run(), request.method
+    assert isinstance(method, ExerciseMethod)
+    edges = method._edges(request.contract, request.model, run)
+    summary = simulate(edges.exercised._replace(status=edges.status), run, all_hold(request.rules()))
+    trust = jnp.where(summary.status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
+    return edges.times, trust * edges.near, trust * edges.far, summary
+
+
+def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, method: Any = None) -> ExerciseBoundary:
+    """Where and when `method` exercises an American or Bermudan call or put of any kind.
+
+    An extrapolating method's boundary is corrected from its finest dates to continuous exercise.
+    """
+    _require_option(contract)
+    side_of(contract.payoff)
+    (request,) = requests([contract], model, key, method, None, None, None)
+    times, near, far, summary = _boundary(request)
+    report(request, summary.status)
+    return ExerciseBoundary(times, near, far, estimate_of(summary))
+
+
+@_underived
+def _fit(request: Request) -> tuple[Any, ...]:
+    run, method = request.run(), request.method
+    assert isinstance(method, LeastSquares)
+    rule = method._fitted(method._settings(request.contract, request.model)[0], run)
+    valid = all_hold(request.rules())
+    found = rule, method._diagnosis(request.contract, request.model, rule, run)
+    return *jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), found), jnp.where(valid, 0.0, Status.BAD_INPUT.value)
+
+
+def fit_exercise(contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None) -> ExerciseFit:
+    """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too."""
+    _require_option(contract)
+    method = _least_squares(method, LeastSquares())
+    (request,) = requests([contract], model, key, method, None, None, None)
+    rule, diagnosis, status = _fit(request)
+    report(request, status)
+    return ExerciseFit(replaced(method, _rule=rule, phases=2), *diagnosis)

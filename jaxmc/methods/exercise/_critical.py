@@ -1,0 +1,138 @@
+"""Finds each critical spot by simulating forward from around it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import Status
+from jaxmc._inputs import Number, Rule, count, replaced
+from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.estimation._driver import Budget, Kernel, Run
+from jaxmc.methods.exercise._controls import Control
+from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
+from jaxmc.methods.exercise._market import Schedule
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod
+from jaxmc.methods.exercise._rules import Threshold
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Draws
+
+
+def _carries(payoff: Vanilla, model: BlackScholes) -> tuple[Number, Number]:
+    """The yields that exercise gains and gives up: the rate and the dividend yield for a put."""
+    return (model.rate, model.dividend_yield) if payoff._sign < 0 else (model.dividend_yield, model.rate)
+
+
+def _critical_spots(
+    payoff: Vanilla, model: BlackScholes, schedule: Schedule, allowed: jax.Array, draws: Draws, retries: int
+) -> tuple[jax.Array, jax.Array]:
+    """One level's critical spots, and whether all were found."""
+    times, sign = schedule.times, payoff._sign
+    last, maturity, waits = len(times) - 1, times[-1], jnp.diff(times, prepend=0.0)
+    offsets = 2 * draws.uniform(0) - 1
+    normals = jax.lax.map(draws.normal, jnp.arange(1, last + 2))
+
+    def premium(time: Number, spot: jax.Array) -> jax.Array:
+        """The European value is the control: its mean at exercise is its value at the start."""
+        return model._discount(time) * (payoff(spot) - model._european(payoff, spot, maturity - time))
+
+    def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> jax.Array:
+        """By path, what holding from date `index` pays over exercise there."""
+
+        def step(date: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            spot, stop = state
+            shock = model.vol * jnp.sqrt(waits[date]) * normals[date - index - 1]
+            spot = jnp.where(stop >= date, spot * jnp.exp(model._drift() * waits[date] + shock), spot)
+            return spot, jnp.where((stop >= date) & (sign * (spot - levels[date]) >= 0), date, stop)
+
+        spot, stop = jax.lax.fori_loop(index + 1, last + 1, step, (start, jnp.full(draws.size, last, index.dtype)))
+        return premium(times[stop], spot) - premium(times[index], start)
+
+    def one_date(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+        levels, trial, later, all_found = state
+        half_width = jnp.maximum(model.vol * jnp.maximum(0.5 * jnp.sqrt(later - times[index]), 0.04 * jnp.sqrt(maturity)), 1e-4)
+
+        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            tries, centre, _ = state
+            # The window stays in the money, where the surplus is nearly straight.
+            centre = jnp.where(sign * jnp.log(centre / payoff.strike) > half_width, centre, payoff.strike * jnp.exp(sign * half_width))
+            values = surplus(index, centre * jnp.exp(sign * half_width * offsets), levels)
+            slope = jnp.mean((offsets - offsets.mean()) * values) / jnp.var(offsets)
+            root = jnp.where(slope < 0, offsets.mean() - values.mean() / slope, 4 * jnp.sign(values.mean()))
+            at_strike = (root < 0) & (sign * jnp.log(centre / payoff.strike) <= 1.001 * half_width)
+            return tries + 1, centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)), (jnp.abs(root) <= 1) | at_strike
+
+        wanted = allowed[index] & ((gained > 0) | (gained > lost))
+        _, root, found = jax.lax.while_loop(lambda s: ~s[2] & (s[0] <= retries), attempt, (0, trial, ~wanted))
+        levels = levels.at[index].set(jnp.where(wanted, root, jnp.nan))
+        return (levels, root, jnp.where(allowed[index], times[index], later), all_found & found), None
+
+    gained, lost = _carries(payoff, model)
+    start = jnp.full(last + 1, payoff.strike), first_guess(payoff, model), maturity, jnp.array(True)
+    (levels, _, _, found), _ = jax.lax.scan(one_date, start, jnp.arange(last), reverse=True)
+    return levels, found
+
+
+class CriticalBoundary(ExerciseMethod):
+    """Finds the critical spot date by date, backwards, as the root of a local regression; then prices on other paths.
+
+    For calls and puts with one exercise boundary. Its cost grows with the square of the number of dates.
+
+    Args:
+        controls: control variates for pricing, as for `LeastSquares`.
+        fit_paths: the paths in each local regression.
+        retries: how often a regression may be moved because its root fell outside it.
+        dates: the number of even exercise intervals in the finest level for an American option.
+        extrapolation: the number of levels for an American option: 1, 2 or 3.
+    """
+
+    _pricer: LeastSquares
+    fit_paths: int = eqx.field(static=True)
+    retries: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        controls: Control | Sequence[Control] | None = None,
+        *,
+        fit_paths: int = 4096,
+        retries: int = 16,
+        dates: int = 64,
+        extrapolation: int = 3,
+    ) -> None:
+        self._pricer = LeastSquares(controls, dates=dates, spacing="even", extrapolation=extrapolation)
+        self.fit_paths, self.retries = count("fit_paths", fit_paths), count("retries", retries, 0)
+
+    @classmethod
+    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+        return isinstance(contract, American | Bermudan) and isinstance(contract.payoff, Vanilla)
+
+    def _resolved(self, contract: Any, budget: Budget) -> Self:
+        return replaced(self, _pricer=self._pricer._resolved(contract, budget))
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        yield from self._pricer._contract_rules(contract, model)
+        gained, lost = _carries(contract.payoff, model)
+        mend = "with this dividend_yield there are two exercise boundaries, and CriticalBoundary finds one; use LeastSquares"
+        yield Rule("rate", model.rate, (gained >= 0) | (gained <= lost), mend)
+
+    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+        return "whose boundary is too noisy to differentiate through; use LeastSquares()"
+
+    def _on_dates(self, contract: Any, model: BlackScholes, run: Run) -> tuple[LeastSquares, Number]:
+        """A pricer that follows the boundary, and a status."""
+        schedule, draws = self._pricer._schedule(contract), run.spare_draws(0, self.fit_paths)
+        allowed = schedule.allowed | (schedule.times <= 0)[:, None]
+        levels, found = jax.lax.map(lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries), allowed.T)
+        status = jnp.where(found.all(), Status.OK.value, Status.BOUNDARY_NOT_FOUND.value)
+        return replaced(self._pricer, _rule=Threshold(schedule.times, levels.T, contract.payoff._sign)), status
+
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        pricer, status = self._on_dates(contract, model, run)
+        return pricer._prepare(contract, model, run)._replace(status=status)
+
+    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
+        pricer, status = self._on_dates(contract, model, run)
+        return pricer._edges(contract, model, run)._replace(status=status)
