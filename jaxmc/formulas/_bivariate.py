@@ -20,7 +20,7 @@ def _owen(x: jax.Array, y: jax.Array) -> jax.Array:
     nodes, weights = (jnp.asarray(array).reshape(-1, *[1] * x.ndim) for array in (_NODES, _WEIGHTS))
     secants = 1 + (slope[None] * (nodes + 1) / 2) ** 2
     direct = slope / (4 * math.pi) * jnp.sum(weights * jnp.exp(-(large[None] ** 2) * secants / 2) / secants, axis=0)
-    tail_x, tail_y = cdf(-x), cdf(-y)
+    tail_x, tail_y = cdf(-jnp.stack([x, y]))
     return sign * jnp.where(y <= x, direct, (tail_x + tail_y) / 2 - tail_x * tail_y - direct)
 
 
@@ -36,8 +36,9 @@ def _residual(x: jax.Array, y: jax.Array, correlation: jax.Array) -> tuple[jax.A
 def _joint(x: jax.Array, y: jax.Array, correlation: jax.Array) -> jax.Array:
     tiny = jnp.finfo(float).eps ** 2
     x, y = (jnp.where(jnp.abs(z) < tiny, tiny, z) for z in (x, y))
-    wedges = _owen(x, _residual(x, y, correlation)[0]) + _owen(y, _residual(y, x, correlation)[0])
-    return jnp.clip((cdf(x) + cdf(y)) / 2 - wedges - jnp.where((x < 0) != (y < 0), 0.5, 0.0), 0.0, 1.0)
+    both = jnp.stack([x, y])
+    halves = cdf(both) / 2 - _owen(both, _residual(both, both[::-1], correlation[None])[0])
+    return jnp.clip(halves[0] + halves[1] - jnp.where((x < 0) != (y < 0), 0.5, 0.0), 0.0, 1.0)
 
 
 @_joint.defjvp

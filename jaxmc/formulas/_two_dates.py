@@ -62,16 +62,16 @@ class TwoDates(NamedTuple):
     def european_if_beyond(self, level: Number, time: Number, spot: Number) -> jax.Array:
         """The European option, cancelled unless the spot at `first` is beyond `level` on the option's side."""
         early, late = self._law(spot, self.first - time), self._law(spot, self.maturity - time)
-        x, y = -early.score(level), -late.score(self.strike)
+        x, y = jnp.broadcast_arrays(-early.score(level), -late.score(self.strike))
         correlation = jnp.minimum(early.spread / late.spread, 1.0)
-        shares = joint_cdf(self.sign * (x + early.spread), self.sign * (y + late.spread), correlation)
-        cash = joint_cdf(self.sign * x, self.sign * y, correlation)
+        scores = jnp.stack([x + early.spread, x]), jnp.stack([y + late.spread, y])
+        shares, cash = joint_cdf(self.sign * scores[0], self.sign * scores[1], correlation)
         return self.sign * jnp.exp(-self.rate * (self.maturity - time)) * (late.forward * shares - self.strike * cash)
 
     def _at_depth(self, depth: Number) -> jax.Array:
         return self.strike * jnp.exp(self.sign * depth)
 
-    def exercise_band(self) -> tuple[jax.Array, jax.Array]:
+    def exercise_band(self) -> jax.Array:
         """The near and far ends of the spots at which exercise at `first` beats holding; equal if there are none.
 
         By parity the advantage is a carry term less the opposite option, which is concave: it has at most two roots.
@@ -85,18 +85,18 @@ class TwoDates(NamedTuple):
 
         depths = jnp.geomspace(1e-6, _FARTHEST, 1024)
         scan = frozen(advantage(depths))
-        best, found = depths[jnp.argmax(scan / jnp.maximum(frozen(self._at_depth(depths) / self.strike), 1))], scan.max() > 0
-        near, far = _root(advantage, 0.0, best), _root(advantage, _FARTHEST, best)
-        return self._at_depth(jnp.where(found, near, _FARTHEST)), self._at_depth(jnp.where(found, far, _FARTHEST))
+        best = depths[jnp.argmax(scan / jnp.maximum(frozen(self._at_depth(depths) / self.strike), 1))]
+        ends = jax.vmap(lambda outside: _root(advantage, outside, best))(jnp.array([0.0, _FARTHEST]))
+        return self._at_depth(jnp.where(scan.max() > 0, ends, _FARTHEST))
 
-    def held_leg(self, band: tuple[Number, Number], time: Number, spot: Number) -> jax.Array:
+    def held_leg(self, band: jax.Array, time: Number, spot: Number) -> jax.Array:
         """The payoff at maturity, on paths that are outside `band` at `first`."""
-        near, far = (self.european_if_beyond(level, time, spot) for level in band)
+        near, far = jax.vmap(lambda level: self.european_if_beyond(level, time, spot))(band)
         return self.european(time, spot) - (near - far)
 
-    def exercised_leg(self, band: tuple[Number, Number], time: Number, spot: Number) -> jax.Array:
+    def exercised_leg(self, band: jax.Array, time: Number, spot: Number) -> jax.Array:
         """The payoff at `first`, on paths that are inside `band` then."""
-        near, far = (self._beyond(level, spot, self.first - time) for level in band)
+        near, far = jax.vmap(lambda level: self._beyond(level, spot, self.first - time))(band)
         return near - far
 
     def compound(self, outer_sign: float, outer_strike: Number, spot: Number) -> jax.Array:

@@ -114,6 +114,7 @@ class _TwiceExercisable(Control):
         option = TwoDates(payoff._sign, payoff.strike, t1, market.maturity, model.rate, model.vol, model.dividend_yield)
         band = option.exercise_band()
 
+        @jax.jit
         def opening(time: Number, brownian: Number) -> jax.Array:
             time, brownian = frozen((jnp.minimum(time, t1), brownian))
             spot = market.spot(time, brownian)

@@ -12,6 +12,7 @@ from jaxmc._inputs import Number, Rule, count, replaced
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
 from jaxmc.estimation._driver import Budget, Kernel, Run
+from jaxmc.estimation._regression import regress
 from jaxmc.methods.exercise._controls import Control
 from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
 from jaxmc.methods.exercise._market import Schedule
@@ -57,11 +58,13 @@ def _critical_spots(
 
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
             tries, centre, _ = state
-            # The window stays in the money, where the surplus is nearly straight.
+            # The window stays in the money, where the surplus is smooth.
             centre = jnp.where(sign * jnp.log(centre / payoff.strike) > half_width, centre, payoff.strike * jnp.exp(sign * half_width))
             values = surplus(index, centre * jnp.exp(sign * half_width * offsets), levels)
-            slope = jnp.mean((offsets - offsets.mean()) * values) / jnp.var(offsets)
-            root = jnp.where(slope < 0, offsets.mean() - values.mean() / slope, 4 * jnp.sign(values.mean()))
+            level, slope, bend = regress(jnp.stack([offsets**0, offsets, offsets**2]), values)
+            # A straight line would put the root too deep, since the surplus is convex.
+            root = -(level + bend * jnp.minimum((level / slope) ** 2, 1)) / slope
+            root = jnp.where(slope < 0, root, 4 * jnp.sign(level))
             at_strike = (root < 0) & (sign * jnp.log(centre / payoff.strike) <= 1.001 * half_width)
             return tries + 1, centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)), (jnp.abs(root) <= 1) | at_strike
 
@@ -97,7 +100,7 @@ class CriticalBoundary(ExerciseMethod):
         self,
         controls: Control | Sequence[Control] | None = None,
         *,
-        fit_paths: int = 4096,
+        fit_paths: int = 2**14,
         retries: int = 16,
         dates: int = 64,
         extrapolation: int = 3,

@@ -1,0 +1,85 @@
+"""The contour bridge and the two baselines."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc as jm
+from jaxmc.curves import LinearSine, Steps
+from jaxmc.methods import BrownianBridge, ContourBridge, Dirichlet
+from tests.support import BASE, agrees, one_touch
+
+PUT = jm.European(jm.Put(100), 1)
+LINE, WAVE = LinearSine(80, 10, 0, 1), LinearSine(79, -10, 5, 15, 0.2)
+METHODS = {
+    "biggest-bite": ContourBridge(),
+    "single-hit": ContourBridge("single-hit"),
+    "general": ContourBridge("general", growth=0.1),
+    "vertical": ContourBridge("vertical"),
+    "Dirichlet": Dirichlet(256),
+    "BrownianBridge": BrownianBridge(300),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_knock_outs_with_rebates(name):
+    """These need both the time of the hit and the exact spot at maturity."""
+    for curve in (LINE, WAVE, LinearSine(90, 0, 0, 1)):
+        contract = jm.KnockOut(PUT, lower=curve, rebate=1)
+        estimate = jm.price(contract, BASE, method=METHODS[name], paths=2**15)
+        agrees(estimate, jm.reference.price(contract, BASE), 0.035, 1e-3)
+
+
+def test_table_3_10_without_its_bias():
+    """Chirayukool (2011) gives 0.09029 ± 0.00007 as the benchmark, and 0.110 from an interpolated final spot."""
+    agrees(jm.price(jm.KnockOut(PUT, lower=LINE), BASE, method=ContourBridge(), paths=2**19), 0.09029, 7e-4, 2e-4)
+
+
+@pytest.mark.parametrize("name", ["biggest-bite", "Dirichlet"])
+def test_hitting_times_of_an_upper_exponential_are_inverse_gaussian(name):
+    method = Dirichlet(2) if name == "Dirichlet" else METHODS[name]
+    hits = jm.hitting_times(jm.Touch(1, 1, upper=jm.curves.Exponential(100, -0.1)), BASE, method=method)
+    times, gap = np.asarray(hits.times), np.log(100 / 85)
+    law, hit = stats.invgauss(0.04 / (0.13 * gap), scale=gap**2 / 0.04), np.isfinite(times)
+    assert abs(hit.mean() - law.cdf(1)) < 4.5 * 0.5 / np.sqrt(len(times))
+    assert stats.kstest(times[hit], lambda t: law.cdf(t) / law.cdf(1)).pvalue > 1e-4
+    np.testing.assert_allclose(hits.spots[hit], 100 * np.exp(-0.1 * times[hit]), rtol=1e-9)
+
+
+def test_jumps_need_a_variant_that_can_follow_them():
+    contract = jm.Touch(5, 1, lower=Steps([0.3, 0.6], [75, 88, 70]))
+    for name in ("general", "vertical"):
+        agrees(jm.price(contract, BASE, method=METHODS[name], paths=2**14), jm.reference.price(contract, BASE), 0.025)
+    with pytest.raises(jm.InputError, match="jumps towards the spot.*general"):
+        jm.price(contract, BASE, method=ContourBridge())
+
+
+def test_without_the_correction_the_bias_falls_like_the_root_of_the_step():
+    exact = 5 * one_touch(85, 80, 1, 0.05, 0.2)
+    coarse, fine = (jm.price(jm.Touch(5, 1, lower=80), BASE, method=Dirichlet(n, False), paths=2**18) for n in (16, 64))
+    assert (exact - coarse.value) / (exact - fine.value) == pytest.approx(2, abs=0.2)
+    assert 0.5 < fine.bias / (exact - fine.value) < 4
+
+
+def test_dirichlet_on_two_barriers_in_a_window():
+    contract = jm.KnockIn(PUT, lower=LINE, upper=100, rebate=2, window=(0.2, 0.7))
+    agrees(jm.price(contract, BASE, method=Dirichlet(64)), jm.reference.price(contract, BASE), 0.05)
+
+
+def test_a_book_shares_its_paths():
+    book = [jm.KnockOut(PUT, lower=LinearSine(level, 10, 0, 1)) for level in (70, 70.001, 80)]
+    estimates = jm.price(book, BASE, method=ContourBridge())
+    for contract, estimate in zip(book, estimates, strict=True):
+        agrees(estimate, jm.reference.price(contract, BASE), 0.02)
+    assert abs(estimates[0].value - estimates[1].value) < 1.5 * estimates[0].stderr
+
+
+def test_failures_are_reported():
+    contract = jm.KnockOut(PUT, lower=WAVE, rebate=1)
+    with pytest.warns(jm.AccuracyWarning, match="STACK_OVERFLOW"):
+        assert np.isnan(jm.price(contract, BASE, method=ContourBridge(stack=2)).value)
+    with pytest.raises(jm.InputError, match="growth is -0.5.*outruns"):
+        jm.price(contract, BASE, method=ContourBridge("general", growth=-0.5))
+    with pytest.raises(jm.InputError, match="use ContourWalk"):
+        jax.grad(lambda model: jm.price(contract, model, method=ContourBridge()).value)(BASE)
