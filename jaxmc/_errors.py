@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     WALK_CUT_SHORT = 11
     STACK_OVERFLOW = 12
     CONTOUR_CROSSES_BARRIER = 13
+    BARRIER_TOO_ROUGH = 14
     BAD_INPUT = 20
 
 
@@ -37,5 +38,6 @@ EXPLANATIONS = {
     Status.CONTOUR_CROSSES_BARRIER: (
         "the barrier has a feature too narrow for the contours to clear; raise the method's `resolution`"
     ),
+    Status.BARRIER_TOO_ROUGH: "the barrier has a spike, or over 16 jumps, that the dates miss; give it as curves.Steps",
     Status.BAD_INPUT: "an input is not valid",
 }

@@ -95,7 +95,7 @@ def price_bounds(
     chosen = _least_squares(method, LeastSquares(dates=_BOUND_DATES, spacing="even", extrapolation=1))
     if chosen.phases == 1:
         raise InputError("method has phases=1, whose foresight can lift a price above the true one; use two phases")
-    dual = DualBound(LeastSquares(dates=chosen.dates, spacing=chosen.spacing, extrapolation=1))
+    dual = DualBound(LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1))
 
     def bounded(contracts: list[Any], labels: list[str]) -> list[Bounds]:
         for option in contracts:
@@ -149,7 +149,9 @@ def _fit(request: Request) -> tuple[Any, ...]:
     return *jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), found), jnp.where(valid, 0.0, Status.BAD_INPUT.value)
 
 
-def fit_exercise(contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None) -> ExerciseFit:
+def fit_exercise(
+    contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None
+) -> ExerciseFit:
     """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too."""
     _require_option(contract)
     method = _least_squares(method, LeastSquares())

@@ -59,7 +59,9 @@ def hitting_times(
     """
     method = ContourBridge() if method is None else method
     if not isinstance(method, SampledHits):
-        raise InputError(f"method is {type(method).__name__}; only ContourBridge, Dirichlet and BrownianBridge draw hits")
+        raise InputError(
+            f"method is {type(method).__name__}; only ContourBridge, Dirichlet and BrownianBridge draw hits"
+        )
     (request,) = requests([contract], model, key, method, paths, None, sampler)
     times, spots, status = _run(request, request.budget.blocks)
     report(request, status)

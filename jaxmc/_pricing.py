@@ -80,5 +80,6 @@ def price(
         InputError: if a concrete input is not valid. A traced one gives NaN and `Status.BAD_INPUT`.
     """
     return map_book(
-        lambda contracts, labels: priced(requests(contracts, model, key, method, paths, tolerance, sampler), labels), contract
+        lambda contracts, labels: priced(requests(contracts, model, key, method, paths, tolerance, sampler), labels),
+        contract,
     )

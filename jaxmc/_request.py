@@ -115,5 +115,7 @@ def _caller_depth() -> int:
 def estimate_of(summary: Summary) -> Estimate:
     status = status_of(summary.status)
     if status is None:
-        return Estimate(summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias)
+        return Estimate(
+            summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias
+        )
     return Estimate(summary.value, summary.stderr, int(_known(summary.paths)), status, summary.bias)

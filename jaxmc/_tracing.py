@@ -31,7 +31,9 @@ def _fingerprint(item: Any) -> Hashable:
 
         def atoms(variables: Any) -> Hashable:
             return tuple(
-                _fingerprint(np.asarray(v.val)) if isinstance(v, core.Literal) else (seen.setdefault(v, len(seen)), v.aval)
+                _fingerprint(np.asarray(v.val))
+                if isinstance(v, core.Literal)
+                else (seen.setdefault(v, len(seen)), v.aval)
                 for v in variables
             )
 

@@ -1,4 +1,4 @@
-"""Control variates for `LeastSquares`, in any combination."""
+"""Control variates for early exercise, in any combination."""
 
 from jaxmc.methods.exercise._controls import (
     BermudanAtExercise,
@@ -7,6 +7,7 @@ from jaxmc.methods.exercise._controls import (
     EarlyBermudan,
     EuropeanAtExercise,
     EuropeanAtExpiry,
+    ExponentialRebate,
     Martingale,
     PlainBermudan,
     StockAtExercise,
@@ -19,6 +20,7 @@ __all__ = [
     "EarlyBermudan",
     "EuropeanAtExercise",
     "EuropeanAtExpiry",
+    "ExponentialRebate",
     "Martingale",
     "PlainBermudan",
     "StockAtExercise",

@@ -57,7 +57,9 @@ class _Cells(NamedTuple):
         if not _NUMBER.fullmatch(digits):
             raise _CellError(column, f"{text!r} is not a plain number; write one such as 0.25")
         if re.fullmatch(r"[+-]?[1-9][0-9]{0,2}" + ("[.,]" if self.decimal_comma else ",") + "[0-9]{3}", digits):
-            raise _CellError(column, f"{text!r} may hold a thousands separator; drop it, or add a zero after the decimals")
+            raise _CellError(
+                column, f"{text!r} may hold a thousands separator; drop it, or add a zero after the decimals"
+            )
         value = float(digits.replace(",", "."))
         if not percent and abs(value) >= _LARGEST_FRACTION.get(column, float("nan")):
             raise _CellError(column, f"{text} would be {100 * value:g}%; write {value:g}% or {100 * value:g}%")

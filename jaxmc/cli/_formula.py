@@ -1,9 +1,9 @@
 """Reads a barrier formula in `t`. The text is parsed against a fixed grammar and never executed.
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-    atom    = number | "t" | "pi" | function "(" sum {"," sum} ")" | "(" sum ")"
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | "t" | "pi" | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import functools

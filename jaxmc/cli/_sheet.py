@@ -71,7 +71,9 @@ def _records(text: str, delimiter: str) -> list[list[str]]:
         raise InputError(f"line {reader.line_num} is not valid CSV: {error}") from None
 
 
-def _check_header(names: list[str], required: Sequence[str], known: Sequence[str], notify: Callable[[str], None]) -> None:
+def _check_header(
+    names: list[str], required: Sequence[str], known: Sequence[str], notify: Callable[[str], None]
+) -> None:
     faults = [f"column {name} appears {names.count(name)} times; keep one" for name in known if names.count(name) > 1]
     unused = [name for name in known if name not in names]
     extras = []
@@ -81,7 +83,9 @@ def _check_header(names: list[str], required: Sequence[str], known: Sequence[str
             faults.append(f"column {name!r} is not known, and ignoring it could change prices; did you mean {meant}?")
         else:
             extras.append(repr(name))
-    faults += [f"column {name} is missing; a book needs {', '.join(required)}" for name in required if name not in names]
+    faults += [
+        f"column {name} is missing; a book needs {', '.join(required)}" for name in required if name not in names
+    ]
     if faults:
         raise InputError("\n".join(faults))
     if extras:

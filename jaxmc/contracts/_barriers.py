@@ -212,7 +212,9 @@ class Recovery(Barrier):
         self.floor_at_end = number("floor_at_end", floor_at_end)
 
     def _legs(self) -> Legs:
-        return Legs(FlooredShare(self.share_at_hit, self.floor_at_hit), FlooredShare(self.share_at_end, self.floor_at_end))
+        return Legs(
+            FlooredShare(self.share_at_hit, self.floor_at_hit), FlooredShare(self.share_at_end, self.floor_at_end)
+        )
 
     def _rules(self) -> Iterator[Rule]:
         for name in ("maturity", "share_at_hit", "floor_at_hit", "share_at_end", "floor_at_end"):

@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
     """A prepared method.
 
     `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
-    `floor` today instead of the simulated value. `outside_error` is a standard error that the preparation adds.
+    `floor` today instead of the simulated value. The preparation may add a standard error, `outside_error`, and a `bias`.
     """
 
     sample: Callable[[Draws], Block]
@@ -51,6 +51,7 @@ class Kernel(NamedTuple):
     status: Number = Status.OK.value
     floor: Number = -math.inf
     outside_error: Number = 0.0
+    bias: Number = 0.0
 
 
 class Budget(eqx.Module):
@@ -180,7 +181,10 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     mean, noise, rounding = moments(sums)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)
     room = frozen(mean - kernel.floor)
-    bias = jnp.where(room > 0, jnp.abs(jnp.minimum(sums.bias / blocks, room)), jnp.maximum(room - sums.bias / blocks, 0))
+    bias = jnp.where(
+        room > 0, jnp.abs(jnp.minimum(sums.bias / blocks, room)), jnp.maximum(room - sums.bias / blocks, 0)
+    )
+    bias += jnp.where(room > 0, frozen(jnp.asarray(kernel.bias, float)), 0.0)
     replicates = jnp.where(room[..., None] <= 0, kernel.floor, sums.centre[..., None] + sums.by_replicate / blocks)
     mean, noise = jnp.where(room <= 0, kernel.floor, mean), jnp.where(room + 5 * noise <= 0, 0.0, noise)
     stderr = safe_sqrt(noise**2 + rounding**2)

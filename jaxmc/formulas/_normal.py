@@ -16,10 +16,14 @@ _PIVOT = 5.0
 _CENTRAL, _DEEPEST = 6.25, 710.0
 
 
-def _polynomial(function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float) -> Callable[..., Any]:
+def _polynomial(
+    function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float
+) -> Callable[..., Any]:
     """The polynomial that matches `function` at the Chebyshev points between `low` and `high`."""
     chebyshev, middle, half = np.polynomial.chebyshev, (high + low) / 2, (high - low) / 2
-    coefficients = chebyshev.cheb2poly(chebyshev.chebinterpolate(lambda s: function(middle + half * s), degree)).tolist()
+    coefficients = chebyshev.cheb2poly(
+        chebyshev.chebinterpolate(lambda s: function(middle + half * s), degree)
+    ).tolist()
 
     def evaluate(x: jax.Array) -> jax.Array:
         # Even and odd terms apart: two short chains of multiply-adds overlap where one long chain would wait.
@@ -48,7 +52,9 @@ def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
         distance = np.sqrt(-np.expm1(-w))
         return -ndtri_exp(-w - np.log(2 + 2 * distance)) / distance
 
-    return _polynomial(scaled, 22, 0, _CENTRAL), _polynomial(lambda v: scaled(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25)
+    return _polynomial(scaled, 22, 0, _CENTRAL), _polynomial(
+        lambda v: scaled(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25
+    )
 
 
 def _log(x: jax.Array) -> jax.Array:

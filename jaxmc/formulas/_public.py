@@ -104,5 +104,14 @@ def compound_option(
 ) -> jax.Array:
     """Geske's (1979) value of an `outer` "call" or "put", expiring at `t1`, on a European option of this `kind`."""
     sign = _SIGNS[choice("outer", outer, _SIGNS)]
-    terms = {"strike": strike, "t1": t1, "maturity": maturity, "rate": rate, "vol": vol, "dividend_yield": dividend_yield}
-    return _on_two_dates(lambda option, *rest: option.compound(sign, *rest), kind, **terms, outer_strike=outer_strike, spot=spot)
+    terms = {
+        "strike": strike,
+        "t1": t1,
+        "maturity": maturity,
+        "rate": rate,
+        "vol": vol,
+        "dividend_yield": dividend_yield,
+    }
+    return _on_two_dates(
+        lambda option, *rest: option.compound(sign, *rest), kind, **terms, outer_strike=outer_strike, spot=spot
+    )

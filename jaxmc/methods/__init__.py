@@ -5,6 +5,16 @@ from jaxmc.methods.barrier._dirichlet import Dirichlet
 from jaxmc.methods.barrier._walk import ContourWalk
 from jaxmc.methods.exercise._critical import CriticalBoundary
 from jaxmc.methods.exercise._least_squares import LeastSquares
+from jaxmc.methods.exercise._sequential import SequentialContours
 from jaxmc.methods.grid._time_grid import TimeGrid
 
-__all__ = ["BrownianBridge", "ContourBridge", "ContourWalk", "CriticalBoundary", "Dirichlet", "LeastSquares", "TimeGrid"]
+__all__ = [
+    "BrownianBridge",
+    "ContourBridge",
+    "ContourWalk",
+    "CriticalBoundary",
+    "Dirichlet",
+    "LeastSquares",
+    "SequentialContours",
+    "TimeGrid",
+]

@@ -4,11 +4,29 @@ from typing import Any
 
 from jaxmc._errors import InputError
 from jaxmc.contracts._barriers import Knock
-from jaxmc.methods import BrownianBridge, ContourBridge, ContourWalk, CriticalBoundary, Dirichlet, LeastSquares, TimeGrid
+from jaxmc.methods import (
+    BrownianBridge,
+    ContourBridge,
+    ContourWalk,
+    CriticalBoundary,
+    Dirichlet,
+    LeastSquares,
+    SequentialContours,
+    TimeGrid,
+)
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 
-_BEST_FIRST: tuple[type[Method], ...] = (TimeGrid, ContourWalk, ContourBridge, BrownianBridge, Dirichlet, LeastSquares, CriticalBoundary)
+_BEST_FIRST: tuple[type[Method], ...] = (
+    TimeGrid,
+    ContourWalk,
+    ContourBridge,
+    BrownianBridge,
+    Dirichlet,
+    LeastSquares,
+    CriticalBoundary,
+    SequentialContours,
+)
 
 
 def _described(contract: Any) -> str:

@@ -39,7 +39,11 @@ def certain_value(terms: Terms) -> float:
         return value
     start, stop = (hit, end) if terms.exercise_after_hit else (0.0, min(hit, end))
     if isinstance(terms.exercise, float):
-        times = np.linspace(max(start, terms.exercise), stop, _SAMPLES if terms.exercise <= stop and hit > 0 or start == hit else 0)
+        times = np.linspace(
+            max(start, terms.exercise), stop, _SAMPLES if terms.exercise <= stop and hit > 0 or start == hit else 0
+        )
     else:
         times = terms.exercise[(terms.exercise >= start) & (terms.exercise_after_hit | (terms.exercise < hit))]
-    return float(np.max(_paid(terms, terms.if_hit if terms.exercise_after_hit else terms.if_missed, times), initial=value))
+    return float(
+        np.max(_paid(terms, terms.if_hit if terms.exercise_after_hit else terms.if_missed, times), initial=value)
+    )

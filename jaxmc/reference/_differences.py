@@ -44,7 +44,9 @@ class Solver:
     def _events(self) -> np.ndarray:
         terms = self.terms
         checks = [terms.dates] if terms.dates is not None else [terms.window, *(side.jumps for side in terms.sides)]
-        times = np.unique(np.concatenate([[0, terms.maturity, min(self.american_from, terms.maturity)], self.dates, *checks]))
+        times = np.unique(
+            np.concatenate([[0, terms.maturity, min(self.american_from, terms.maturity)], self.dates, *checks])
+        )
         return times[np.append(np.diff(times) > 1e-13 * terms.maturity, True) | (times == 0)]
 
     def _times(self, start: float, end: float) -> np.ndarray:
@@ -70,7 +72,9 @@ class Solver:
         now = 0.0 if self.terms.at_hit is None else self.terms.at_hit(np.exp(places))
         return now + (np.zeros(np.shape(places)) if after is None else after.at(places))
 
-    def _watched_edges(self, time: float, barriers: tuple[float, float], after: Slice | None, payoff: Function | None) -> Edges:
+    def _watched_edges(
+        self, time: float, barriers: tuple[float, float], after: Slice | None, payoff: Function | None
+    ) -> Edges:
         """An American holder exercises just before the hit if that pays more than the hit does."""
         (lower, upper), free = barriers, self._free_edges(time)
         low, high = max(lower, min(free.low, upper - self.margin)), min(upper, max(free.high, lower + self.margin))
@@ -109,15 +113,26 @@ class Solver:
             end = events[index]
             after_now = self._exercised(end, rights[0], after_holding)
             alive = self._exercised(end, rights[1], before_holding)
-            before_now, breaks = self._checked(end, alive, lambda x, after=after_now: self._after_hit(x, None) + after(x))
+            before_now, breaks = self._checked(
+                end, alive, lambda x, after=after_now: self._after_hit(x, None) + after(x)
+            )
             if index == 0:
                 break
-            after, before = self._roll(events[index - 1], end, after_now, before_now, strikes + breaks, rights, observer)
+            after, before = self._roll(
+                events[index - 1], end, after_now, before_now, strikes + breaks, rights, observer
+            )
             after_holding, before_holding = final(None) if after is None else after.at, before.at
         return float(before_now(np.log([terms.spot]))[0])
 
     def _roll(
-        self, start: float, end: float, after_now: Any, before_now: Any, breaks: list[float], rights: list[Any], observer: Any
+        self,
+        start: float,
+        end: float,
+        after_now: Any,
+        before_now: Any,
+        breaks: list[float],
+        rights: list[Any],
+        observer: Any,
     ) -> tuple[Slice | None, Slice]:
         terms, times = self.terms, self._times(start, end)
         stages = np.stack([times[:-1] + STAGE * np.diff(times), times[1:]], axis=1)
@@ -140,7 +155,9 @@ class Solver:
             slices = [after, after]
             if after is not None:
                 earlier = step_back(terms, after, length, edges[0], edges[1], after_right, exercised[0])
-                midway = Slice(np.linspace(*edges[0][:2], self.count), (1 - STAGE) * after.values + STAGE * earlier.values)
+                midway = Slice(
+                    np.linspace(*edges[0][:2], self.count), (1 - STAGE) * after.values + STAGE * earlier.values
+                )
                 after, slices = earlier, [midway, earlier]
             if watched:
                 places = zip(pair, zip(lower[index], upper[index], strict=True), slices, strict=True)

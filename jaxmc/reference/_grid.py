@@ -66,7 +66,9 @@ def _implicit(
         return dgtsv(below[1:], middle, above[:-1], known)[3]
     for _ in range(len(known)):
         free = ~exercised
-        values = dgtsv((below * free)[1:], np.where(free, middle, 1), (above * free)[:-1], np.where(free, known, floor))[3]
+        values = dgtsv(
+            (below * free)[1:], np.where(free, middle, 1), (above * free)[:-1], np.where(free, known, floor)
+        )[3]
         pressure = middle * values + below * np.roll(values, 1) + above * np.roll(values, -1) - known
         slack = 1e-13 * middle * np.abs(floor)
         better = np.where(free, values < floor - slack, pressure > -slack) & (floor > 0)
@@ -83,12 +85,23 @@ def _weights(terms: Terms, edges: Edges, speeds: np.ndarray, scale: float) -> tu
     below, above = diffusion - advection, diffusion + advection
     # Where the value is linear in the spot, its second derivative by the log spot equals its first.
     slopes = (terms.drift - speeds[[0, -1]] + terms.vol**2 / 2) / step
-    below[0], above[0], below[-1], above[-1] = 0, slopes[0] * step / np.expm1(step), slopes[1] * step / np.expm1(-step), 0
+    below[0], above[0], below[-1], above[-1] = (
+        0,
+        slopes[0] * step / np.expm1(step),
+        slopes[1] * step / np.expm1(-step),
+        0,
+    )
     return scale * below, -scale * (below + above + terms.rate), scale * above
 
 
 def step_back(
-    terms: Terms, later: Slice, length: float, midway: Edges, earlier: Edges, payoff: Function | None, exercised: np.ndarray
+    terms: Terms,
+    later: Slice,
+    length: float,
+    midway: Edges,
+    earlier: Edges,
+    payoff: Function | None,
+    exercised: np.ndarray,
 ) -> Slice:
     """One step of `length` years. `midway` holds the edges a share `STAGE` of the way; `payoff` may be taken at any time."""
     count = len(later.places)
@@ -98,10 +111,15 @@ def step_back(
     below, middle, above = _weights(terms, Edges(places[0][0], places[0][-1]), speeds, half)
     values = later.values
     change = middle * values + below * np.roll(values, 1) + above * np.roll(values, -1)
-    staged = _implicit(_weights(terms, midway, speeds, half), values + np.where(exercised, 0, change), midway, floors[0], exercised)
+    staged = _implicit(
+        _weights(terms, midway, speeds, half), values + np.where(exercised, 0, change), midway, floors[0], exercised
+    )
 
     def combined(stage: np.ndarray, start: np.ndarray) -> np.ndarray:
         return (stage - (1 - STAGE) ** 2 * start) / (STAGE * (2 - STAGE))
 
     speeds = (combined(places[1], places[0]) - places[2]) / half
-    return Slice(places[2], _implicit(_weights(terms, earlier, speeds, half), combined(staged, values), earlier, floors[1], exercised))
+    return Slice(
+        places[2],
+        _implicit(_weights(terms, earlier, speeds, half), combined(staged, values), earlier, floors[1], exercised),
+    )

@@ -20,7 +20,9 @@ def as_numpy(function: Any) -> Function:
 
     def call(argument: Any) -> np.ndarray:
         flat = np.ravel(np.asarray(argument, float))
-        padded = np.resize(flat, max(8 ** -(-(max(len(flat), 1) - 1).bit_length() // 3), 64)) if len(flat) else np.ones(64)
+        padded = (
+            np.resize(flat, max(8 ** -(-(max(len(flat), 1) - 1).bit_length() // 3), 64)) if len(flat) else np.ones(64)
+        )
         return np.asarray(_applied(function, padded))[: len(flat)].reshape(np.shape(argument))
 
     return call

@@ -49,7 +49,9 @@ def gap_without_hit(
     bend = jnp.clip(-jnp.log1p(uniform * jnp.expm1(-2 * pull)) / pull, 0.0, 2.0)
     distance = jnp.sqrt(((1 - share) * gap + share * end_gap) ** 2 - 2 * share * (1 - share) * gap * end_gap * bend)
     spread = jnp.sqrt(share * after)
-    return jnp.sqrt((jnp.nan_to_num(distance) + spread * normals[0]) ** 2 + spread**2 * (normals[1] ** 2 + normals[2] ** 2))
+    return jnp.sqrt(
+        (jnp.nan_to_num(distance) + spread * normals[0]) ** 2 + spread**2 * (normals[1] ** 2 + normals[2] ** 2)
+    )
 
 
 def bridge_minimum(uniform: Number, start: Number, end: Number, variance: Number) -> jax.Array:

@@ -69,7 +69,8 @@ def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number
 
     def stratified(add: jax.Array, multiply: jax.Array) -> jax.Array:
         directions, points = (
-            jax.lax.dynamic_index_in_dim(table, dimension, keepdims=False) for table in (_directions(), _first_points(count))
+            jax.lax.dynamic_index_in_dim(table, dimension, keepdims=False)
+            for table in (_directions(), _first_points(count))
         )
         used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)) & 1
         words = points ^ jnp.bitwise_xor.reduce(directions * used)

@@ -45,7 +45,11 @@ def test_formats_and_seeds(run):
     assert list(row) == ["id", "value", "stderr"]
     assert float(row["value"]) == pytest.approx(black_scholes(1, 100, 100, 1, 0.05, 0.2), abs=2e-4)
     assert run(HEADER + CALL).stdout.split()[:4] == ["id", "value", "stderr", "a"]
-    assert run(HEADER + CALL).stdout == run(HEADER + CALL, "--seed", "0").stdout != run(HEADER + CALL, "--seed", "1").stdout
+    assert (
+        run(HEADER + CALL).stdout
+        == run(HEADER + CALL, "--seed", "0").stdout
+        != run(HEADER + CALL, "--seed", "1").stdout
+    )
 
 
 def test_ids_stay_text(run):
@@ -115,13 +119,21 @@ def test_spreadsheet_forms_give_the_same_book(saved):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("79+10*t+5*sin(15*(t+0.2))", 84 + 5 * math.sin(10.5)), ("-2^2+2**-1", -3.5), ("2^3^2", 512), ("8/4/2-1-1", -1), ("MAX(1, t, 3e-1)*pi", math.pi)],
+    [
+        ("79+10*t+5*sin(15*(t+0.2))", 84 + 5 * math.sin(10.5)),
+        ("-2^2+2**-1", -3.5),
+        ("2^3^2", 512),
+        ("8/4/2-1-1", -1),
+        ("MAX(1, t, 3e-1)*pi", math.pi),
+    ],
 )
 def test_formulas(text, value):
     assert parse_formula(text)(0.5) == pytest.approx(value)
 
 
-@pytest.mark.parametrize("text", ["", "t.real", "10t", "open(1)", "sin(1,2)", "(" * 100 + "t" + ")" * 100, "1+" * 600 + "1", "[t]"])
+@pytest.mark.parametrize(
+    "text", ["", "t.real", "10t", "open(1)", "sin(1,2)", "(" * 100 + "t" + ")" * 100, "1+" * 600 + "1", "[t]"]
+)
 def test_what_is_not_a_formula(text):
     with pytest.raises(jm.InputError, match="formula"):
         parse_formula(text)

@@ -46,13 +46,21 @@ LeastSquares, ContourBridge = jm.methods.LeastSquares, jm.methods.ContourBridge
         (lambda: jm.price(jm.Call(100), BASE), "contract is"),
         (lambda: jm.price(jm.European(jm.Call([90, 100]), 1), BASE), r"strike has shape \(2,\).*vmap"),
         (lambda: jm.price(CALL, BASE, method=LeastSquares()), "LeastSquares.*use TimeGrid"),
-        (lambda: jm.price(jm.Touch(1, 1, lower=70, upper=99), BASE, method=ContourBridge()), "ContourWalk or Dirichlet"),
+        (
+            lambda: jm.price(jm.Touch(1, 1, lower=70, upper=99), BASE, method=ContourBridge()),
+            "ContourWalk or Dirichlet",
+        ),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: 80 if t < 0.5 else 70), BASE), "lower.*jnp.where"),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: 80 + math.sin(t)), BASE), "lower.*jax.numpy"),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: jnp.ones(2)), BASE), "lower returns shape"),
         (lambda: jm.price(jm.American(jm.DigitalPut(80), 1), BASE), "Touch"),
         (lambda: jm.price(jm.American(jm.Put(80), 1), BASE, method=LeastSquares(phases=1), tolerance=1), "phases=1"),
-        (lambda: jm.price(jm.American(jm.PowerPut(80, 2), 1), BASE, method=LeastSquares(jm.controls.BermudanAtT1(0.5))), "Call or a Put"),
+        (
+            lambda: jm.price(
+                jm.American(jm.PowerPut(80, 2), 1), BASE, method=LeastSquares(jm.controls.BermudanAtT1(0.5))
+            ),
+            "Call or a Put",
+        ),
         (lambda: jm.price_bounds(CALL, BASE), "American or a Bermudan"),
         (lambda: LeastSquares(dates=30), "multiple of 4"),
         (lambda: LeastSquares(controls=["put"]), "controls holds"),

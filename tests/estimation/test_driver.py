@@ -36,7 +36,10 @@ def test_paths_round_up_and_keys_repeat():
     assert jm.price(CALL, AT_THE_MONEY, paths=5000).paths == 8192
     assert jm.price(CALL, AT_THE_MONEY, paths=5000, sampler=jm.PseudoRandom()).paths == 6144
     assert jm.price(CALL, AT_THE_MONEY, paths=100).paths == 128
-    same = {float(jm.price(CALL, AT_THE_MONEY, key).value) for key in (7, np.int64(7), jax.random.PRNGKey(7), jax.random.key(7))}
+    same = {
+        float(jm.price(CALL, AT_THE_MONEY, key).value)
+        for key in (7, np.int64(7), jax.random.PRNGKey(7), jax.random.key(7))
+    }
     assert len(same) == 1
     assert float(jm.price(CALL, AT_THE_MONEY, 8).value) not in same
 
@@ -60,7 +63,9 @@ def test_seeing_no_payoff_is_not_success():
         assert np.isnan(jm.price(above(np.nan), AT_THE_MONEY).value)
 
 
-@given(st.floats(0.2, 5), st.floats(0.01, 10), st.floats(-0.05, 0.2), st.floats(0.01, 1.5), st.sampled_from([1e-4, 1, 1e8]))
+@given(
+    st.floats(0.2, 5), st.floats(0.01, 10), st.floats(-0.05, 0.2), st.floats(0.01, 1.5), st.sampled_from([1e-4, 1, 1e8])
+)
 def test_european_options_at_any_scale(moneyness, maturity, rate, vol, spot):
     model = jm.BlackScholes(spot, rate, vol, 0.02)
     for sign, payoff in ((1, jm.Call), (-1, jm.Put)):
@@ -79,7 +84,7 @@ def test_a_bad_traced_input_spoils_its_own_element_only():
 
     batch = jax.jit(jax.vmap(priced))(jnp.array([0.2, -0.2, np.nan]))
     assert list(batch.status) == [jm.Status.OK, jm.Status.BAD_INPUT, jm.Status.BAD_INPUT]
-    assert batch.value[0] == pytest.approx(priced(0.2).value, rel=1e-13)
+    assert batch.value[0] == pytest.approx(float(priced(0.2).value), rel=1e-13)
     assert np.isnan(batch.value[1:]).all()
     assert np.isnan(jax.jit(jax.grad(lambda vol: priced(vol).value))(-0.2))
 

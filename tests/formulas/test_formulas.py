@@ -46,14 +46,18 @@ def test_bivariate_normal_against_the_integral_of_its_slope(correlation):
         return sum(integrate.fixed_quad(integrand, a, b, n=60)[0] for a, b in zip(edges, edges[1:], strict=False))
 
     expected = [special.ndtr(x) * special.ndtr(y) + integral(x, y) for x, y in points]
-    np.testing.assert_allclose(formulas.bivariate_normal_cdf(*np.transpose(points), correlation), expected, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        formulas.bivariate_normal_cdf(*np.transpose(points), correlation), expected, rtol=0, atol=1e-12
+    )
 
 
 def test_bivariate_normal_limits_and_second_derivatives():
     assert formulas.bivariate_normal_cdf(np.inf, 0.3, 0.5) == pytest.approx(special.ndtr(0.3), abs=1e-14)
     hessian = jax.hessian(lambda p: formulas.bivariate_normal_cdf(*p))(np.array([0.0, -0.4, 0.6]))
     assert hessian[0, 1] == pytest.approx(stats.multivariate_normal(cov=[[1, 0.6], [0.6, 1]]).pdf([0, -0.4]), rel=1e-12)
-    assert hessian[2, 2] == pytest.approx(curvature(lambda r: formulas.bivariate_normal_cdf(0, -0.4, r), 0.6, 1e-4), rel=1e-5)
+    assert hessian[2, 2] == pytest.approx(
+        curvature(lambda r: float(formulas.bivariate_normal_cdf(0, -0.4, r)), 0.6, 1e-4), rel=1e-5
+    )
 
 
 def rolled_back(decide, spot, rate, dividend_yield):
@@ -68,7 +72,9 @@ def test_twice_exercisable_with_no_one_and_two_boundaries(kind, sign):
     cases = np.array([(90, 0.05, 0.0), (110, 0.02, 0.08), (50, -0.02, -0.08), (200, -0.08, -0.02)])
 
     def exact(spot, rate, paid):
-        return rolled_back(lambda s: np.maximum(sign * (s - 100), black_scholes(sign, s, 100, 0.6, rate, 0.25, paid)), spot, rate, paid)
+        return rolled_back(
+            lambda s: np.maximum(sign * (s - 100), black_scholes(sign, s, 100, 0.6, rate, 0.25, paid)), spot, rate, paid
+        )
 
     spot, rate, paid = cases.T
     values = jax.jit(lambda: formulas.twice_exercisable(kind, spot=spot, rate=rate, dividend_yield=paid, **TERMS))()
@@ -80,19 +86,28 @@ def test_compound_option(outer, outer_sign, kind, sign):
     costs = np.array([0.0, 6.0, 150.0])
 
     def exact(cost):
-        return rolled_back(lambda s: np.maximum(outer_sign * (black_scholes(sign, s, 100, 0.6, 0.05, 0.25, 0.02) - cost), 0), 95, 0.05, 0.02)
+        return rolled_back(
+            lambda s: np.maximum(outer_sign * (black_scholes(sign, s, 100, 0.6, 0.05, 0.25, 0.02) - cost), 0),
+            95,
+            0.05,
+            0.02,
+        )
 
-    values = jax.jit(lambda: formulas.compound_option(outer, kind, spot=95, outer_strike=costs, rate=0.05, dividend_yield=0.02, **TERMS))()
+    values = jax.jit(
+        lambda: formulas.compound_option(
+            outer, kind, spot=95, outer_strike=costs, rate=0.05, dividend_yield=0.02, **TERMS
+        )
+    )()
     np.testing.assert_allclose(values, [exact(cost) for cost in costs], atol=1e-8)
 
 
 def test_critical_spot_and_its_implicit_derivatives():
     critical = jax.jit(lambda rate: formulas.critical_spot("put", rate=rate, **TERMS))
-    spot = critical(0.05)
+    spot = float(critical(0.05))
     assert 100 - spot == pytest.approx(black_scholes(-1, spot, 100, 0.6, 0.05, 0.25), abs=1e-10)
     assert critical(-0.01) == 0
     first, second = jax.jit(jax.value_and_grad(jax.grad(critical)))(0.05)
-    assert first == pytest.approx(slope(critical, 0.05, 1e-6), rel=1e-6)
-    assert second == pytest.approx(curvature(critical, 0.05, 1e-4), rel=1e-4)
+    assert first == pytest.approx(float(slope(critical, 0.05, 1e-6)), rel=1e-6)
+    assert second == pytest.approx(float(curvature(critical, 0.05, 1e-4)), rel=1e-4)
     with pytest.raises(jm.InputError, match="t1 is 2"):
         formulas.critical_spot("put", rate=0.05, **{**TERMS, "t1": 2})

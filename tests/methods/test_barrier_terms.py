@@ -24,9 +24,15 @@ CONTRACTS = {
     "early window": corridor(LinearSine(85, 5, 3, 12), Linear(125, 0), (0, 0.4)),
     "window opening on the spot": corridor(LinearSine(98, 0, 0, 1), Linear(140, 0), (0.3, 0.8)),
     "instant window": corridor(LinearSine(90, 0, 0, 1), Linear(120, 0), (0.5, 0.5)),
-    "steps on both sides": jm.KnockIn(PUT, lower=Steps([0.3, 0.7], [80, 92, 75]), upper=Steps([0.3], [140, 120]), rebate=1),
-    "dates": jm.KnockOut(jm.European(jm.DigitalCall(95, 10), 1), lower=Linear(85, 10), upper=130, rebate=1, dates=MONTHS),
-    "dates from today": jm.KnockOut(jm.European(jm.DigitalCall(95, 10), 1), lower=Linear(85, 10), upper=130, dates=MONTHS - 1 / 12),
+    "steps on both sides": jm.KnockIn(
+        PUT, lower=Steps([0.3, 0.7], [80, 92, 75]), upper=Steps([0.3], [140, 120]), rebate=1
+    ),
+    "dates": jm.KnockOut(
+        jm.European(jm.DigitalCall(95, 10), 1), lower=Linear(85, 10), upper=130, rebate=1, dates=MONTHS
+    ),
+    "dates from today": jm.KnockOut(
+        jm.European(jm.DigitalCall(95, 10), 1), lower=Linear(85, 10), upper=130, dates=MONTHS - 1 / 12
+    ),
     "power": jm.KnockIn(jm.European(jm.PowerCall(90, 0.5), 1), lower=85),
     "user payoff": jm.KnockOut(jm.European(lambda s: jnp.where(s > 105, jnp.sqrt(s), 0.0), 1), upper=140),
     "paid at maturity": jm.Touch(3, 2, upper=jm.curves.Exponential(115, -0.05), pay="maturity"),
@@ -54,8 +60,10 @@ def test_derivatives_through_steps_and_dates():
     def dated(level, strike):
         return jm.KnockIn(jm.European(jm.DigitalPut(strike, 10), 1), lower=level, dates=MONTHS[2::3])
 
-    for build, point, steps in ((stepped, (92.0, 0.4), (0.2, 0.01)), (dated, (90.0, 85.0), (0.2, 0.2))):
-        gradient = jax.grad(lambda x, y, build=build: jm.price(build(x, y), AT_THE_MONEY, paths=2**18).value, (0, 1))(*point)
+    for build, point, steps in ((stepped, (92.0, 0.4), (0.2, 0.01)), (dated, (90.0, 97.0), (0.2, 0.2))):
+        gradient = jax.grad(lambda x, y, build=build: jm.price(build(x, y), AT_THE_MONEY, paths=2**18).value, (0, 1))(
+            *point
+        )
         exact = (
             slope(lambda x, build=build, y=point[1]: jm.reference.price(build(x, y), AT_THE_MONEY), point[0], steps[0]),
             slope(lambda y, build=build, x=point[0]: jm.reference.price(build(x, y), AT_THE_MONEY), point[1], steps[1]),

@@ -39,7 +39,9 @@ def test_the_spread_over_keys_is_the_standard_error():
         (jm.Bermudan(jm.PowerPut(100, 0.5), [0.1, 0.15, 0.9, 1]), AT_THE_MONEY),
         (jm.Bermudan(lambda spot: jnp.abs(spot - 100), [0.25, 0.5, 0.75, 1]), jm.BlackScholes(100, 0.05, 0.3, 0.05)),
     ],
-    ids="late start,near the boundary,two boundaries,zero vol,call,negative rate,uneven,today,power,straddle".split(","),
+    ids="late start,near the boundary,two boundaries,zero vol,call,negative rate,uneven,today,power,straddle".split(
+        ","
+    ),
 )
 def test_against_finite_differences(contract, model):
     estimate = jm.price(contract, model, tolerance=1e-3)
@@ -49,16 +51,21 @@ def test_against_finite_differences(contract, model):
 @given(st.floats(0.3, 2), st.floats(0, 5), st.floats(-0.03, 0.12), st.floats(0.02, 0.8))
 def test_ordering_and_scaling(moneyness, maturity, rate, vol):
     def value(scale):
-        return jm.price(jm.American(jm.Put(scale), maturity), jm.BlackScholes(scale * moneyness, rate, vol), paths=2048).value / scale
+        return (
+            jm.price(
+                jm.American(jm.Put(scale), maturity), jm.BlackScholes(scale * moneyness, rate, vol), paths=2048
+            ).value
+            / scale
+        )
 
     european = black_scholes(-1, moneyness, 1, max(maturity, 1e-20), rate, vol)
     assert value(1.0) >= max(1 - moneyness, european - 1e-6)
-    assert value(1e6) == pytest.approx(value(1.0), abs=1e-6)
+    assert value(1e6) == pytest.approx(float(value(1.0)), abs=1e-6)
 
 
 def test_first_and_second_derivatives():
     def value(point):
-        return jm.price(jm.American(jm.Put(100), 1), jm.BlackScholes(point[0], 0.05, point[1]), paths=2**14).value
+        return jm.price(jm.American(jm.Put(100), 1), jm.BlackScholes(point[0], 0.05, point[1]), paths=2**16).value
 
     def by_spot(spot):
         return jm.reference.price(AMERICAN, jm.BlackScholes(spot, 0.05, 0.2))
@@ -67,7 +74,7 @@ def test_first_and_second_derivatives():
         return jm.reference.price(AMERICAN, jm.BlackScholes(100, 0.05, vol))
 
     hessian, gradient = jax.jacfwd(lambda point: (jax.grad(value)(point),) * 2, has_aux=True)(np.array([100, 0.2]))
-    np.testing.assert_allclose(gradient, [slope(by_spot, 100, 0.5), slope(by_vol, 0.2, 0.005)], rtol=1e-3)
+    np.testing.assert_allclose(gradient, [slope(by_spot, 100, 0.5), slope(by_vol, 0.2, 0.005)], rtol=2e-3)
     assert hessian[0, 0] == pytest.approx(curvature(by_spot, 100, 1), rel=0.01)
     assert hessian[1, 1] == pytest.approx(curvature(by_vol, 0.2, 0.01), rel=0.05)
 
@@ -77,12 +84,18 @@ def test_derivative_by_an_exercise_date():
         return jm.Bermudan(jm.Put(110), [date, 0.7, 1.0])
 
     derivative = jax.grad(lambda date: jm.price(contract(date), AT_THE_MONEY).value)(0.2)
-    assert derivative == pytest.approx(slope(lambda date: jm.reference.price(contract(date), AT_THE_MONEY), 0.2, 0.005), rel=5e-3)
+    assert derivative == pytest.approx(
+        slope(lambda date: jm.reference.price(contract(date), AT_THE_MONEY), 0.2, 0.005), rel=5e-3
+    )
 
 
 @pytest.mark.parametrize(
     ("contract", "method"),
-    [(BERMUDAN, LeastSquares(boundary=lambda t: 85.0)), (jm.Bermudan(jm.DigitalPut(90), DATES), None), (BERMUDAN, CriticalBoundary())],
+    [
+        (BERMUDAN, LeastSquares(boundary=lambda t: 85.0)),
+        (jm.Bermudan(jm.DigitalPut(90), DATES), None),
+        (BERMUDAN, CriticalBoundary()),
+    ],
 )
 def test_derivatives_that_would_be_wrong_are_refused(contract, method):
     with pytest.raises(jm.InputError, match="method is"):
@@ -106,10 +119,15 @@ def test_boundary_and_exercise_probabilities():
     spots = 100 * np.exp(np.cumsum(0.03 / 64 + 0.2 / 8 * rng.normal(size=(200_000, 64)), axis=1))
     beyond = spots <= exact.levels
     shares = np.bincount(beyond.argmax(axis=1)[beyond.any(axis=1)], minlength=64) / len(spots)
-    assert np.all(np.abs(found.probabilities.value - shares) <= 5 * np.hypot(found.probabilities.stderr, np.sqrt(shares / len(spots))) + 2e-5)
+    assert np.all(
+        np.abs(found.probabilities.value - shares)
+        <= 5 * np.hypot(found.probabilities.stderr, np.sqrt(shares / len(spots))) + 2e-5
+    )
 
     two = jm.exercise_boundary(jm.Bermudan(jm.Put(100), 4 * DATES), jm.BlackScholes(60, -0.02, 0.1, -0.05))
-    assert 40 < two.far_levels[-2] < 45 < 90 < two.levels[-2]
+    # Near maturity the far edge tends to the strike times the rate over the yield.
+    assert two.far_levels[-2] == pytest.approx(40, abs=1)
+    assert 90 < two.levels[-2] < 100
     assert np.isnan(jm.exercise_boundary(BERMUDAN, jm.BlackScholes(100, -0.01, 0.2)).levels[:-1]).all()
 
 

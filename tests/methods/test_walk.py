@@ -34,7 +34,13 @@ def test_table_3_6(curve, printed, error):
     agrees(estimate, jm.reference.price(touch(curve), BASE), 1e-4, 1e-5)
 
 
-@given(st.floats(0.5, 0.9999), st.floats(0.01, 10), st.floats(0.0, 0.15), st.floats(0.03, 1), st.sampled_from([1e-4, 1, 1e8]))
+@given(
+    st.floats(0.5, 0.9999),
+    st.floats(0.01, 10),
+    st.floats(0.0, 0.15),
+    st.floats(0.03, 1),
+    st.sampled_from([1e-4, 1, 1e8]),
+)
 def test_flat_barrier_at_any_scale(level, maturity, rate, vol, spot):
     estimate = jm.price(touch(spot * level, maturity), jm.BlackScholes(spot, rate, vol))
     agrees(estimate, 5 * one_touch(spot, spot * level, maturity, rate, vol), 1e-4, 1e-9)
@@ -50,7 +56,9 @@ def test_error_bars_are_true(curve):
 def rough(height, centre, width, kink, cusp, jump):
     def level(t):
         bump = height * jnp.exp(-(((t - centre) / width) ** 2))
-        return 75 + bump - kink * jnp.abs(t - 0.37) - cusp * jnp.sqrt(jnp.abs(t - 0.61)) + jnp.where(t < 0.45, 0.0, jump)
+        return (
+            75 + bump - kink * jnp.abs(t - 0.37) - cusp * jnp.sqrt(jnp.abs(t - 0.61)) + jnp.where(t < 0.45, 0.0, jump)
+        )
 
     return touch(level)
 
@@ -91,7 +99,12 @@ def test_a_curve_that_goes_below_zero_is_refused():
 def test_certain_outcomes():
     rising = LinearSine(80, 20, 0, 1)
     for vol in (0, 1e-6):
-        agrees(jm.price(touch(rising), jm.BlackScholes(85, 0.05, vol)), jm.reference.price(touch(rising), jm.BlackScholes(85, 0.05, 0)), 1e-6, 1e-7)
+        agrees(
+            jm.price(touch(rising), jm.BlackScholes(85, 0.05, vol)),
+            jm.reference.price(touch(rising), jm.BlackScholes(85, 0.05, 0)),
+            1e-6,
+            1e-7,
+        )
     assert jm.price(touch(85), BASE).value == jm.price(touch(90, 0), BASE).value == 5
     assert jm.price(touch(80, 0), BASE).value == 0
 

@@ -13,7 +13,9 @@ price = jm.reference.price
 def test_closed_forms():
     assert price(CALL, BASE) == pytest.approx(black_scholes(1, 85, 100, 1, 0.05, 0.2), rel=1e-12)
     for side, level in (("lower", 80), ("lower", 84.999), ("upper", 110)):
-        assert price(jm.Touch(1, 2, **{side: level}), BASE) == pytest.approx(one_touch(85, level, 2, 0.05, 0.2), rel=1e-11)
+        assert price(jm.Touch(1, 2, **{side: level}), BASE) == pytest.approx(
+            one_touch(85, level, 2, 0.05, 0.2), rel=1e-11
+        )
     mirrored = (80 / 85) ** 1.5 * black_scholes(1, 80**2 / 85, 100, 1, 0.05, 0.2)
     assert price(jm.KnockIn(CALL, lower=80), BASE) == pytest.approx(mirrored, rel=1e-11)
 
@@ -21,13 +23,21 @@ def test_closed_forms():
 @pytest.mark.parametrize("knock", [jm.KnockIn, jm.KnockOut])
 def test_finite_differences_agree_with_the_series_for_two_barriers(knock):
     by_series = price(knock(CALL, lower=Exponential(80, 0.05), upper=130, rebate=2), AT_THE_MONEY)
-    by_grid = price(knock(CALL, lower=lambda t: 80 * jax.numpy.exp(0.05 * t), upper=Linear(130, 0), rebate=2), AT_THE_MONEY)
+    by_grid = price(
+        knock(CALL, lower=lambda t: 80 * jax.numpy.exp(0.05 * t), upper=Linear(130, 0), rebate=2), AT_THE_MONEY
+    )
     assert by_grid == pytest.approx(by_series, rel=2e-6)
 
 
 def test_a_step_of_no_height_and_one_date():
-    assert price(jm.Touch(1, 1, lower=Steps([0.4], [80, 80])), BASE) == pytest.approx(one_touch(85, 80, 1, 0.05, 0.2), rel=2e-6)
-    spread = price(CALL, BASE) - price(jm.European(jm.Call(110), 1), BASE) - price(jm.European(jm.DigitalCall(110, 10), 1), BASE)
+    assert price(jm.Touch(1, 1, lower=Steps([0.4], [80, 80])), BASE) == pytest.approx(
+        one_touch(85, 80, 1, 0.05, 0.2), rel=2e-6
+    )
+    spread = (
+        price(CALL, BASE)
+        - price(jm.European(jm.Call(110), 1), BASE)
+        - price(jm.European(jm.DigitalCall(110, 10), 1), BASE)
+    )
     assert price(jm.KnockOut(CALL, upper=110, dates=[1]), BASE) == pytest.approx(spread, rel=1e-5)
 
 
@@ -38,7 +48,9 @@ def test_early_exercise_against_the_lattice_of_table_5_9():
 
 def test_boundaries():
     two_dates = jm.reference.exercise_boundary(jm.Bermudan(jm.Put(100), [0.5, 1]), AT_THE_MONEY)
-    assert 100 - two_dates.levels[0] == pytest.approx(black_scholes(-1, two_dates.levels[0], 100, 0.5, 0.05, 0.2), abs=1e-3)
+    assert 100 - two_dates.levels[0] == pytest.approx(
+        black_scholes(-1, two_dates.levels[0], 100, 0.5, 0.05, 0.2), abs=1e-3
+    )
     long_dated = jm.reference.exercise_boundary(jm.American(jm.Put(100), 60), jm.BlackScholes(100, 0.1, 0.2))
     assert long_dated.levels[0] == pytest.approx(100 / 1.2, abs=0.15)
 

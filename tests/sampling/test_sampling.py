@@ -75,7 +75,10 @@ def test_inverse_gaussian(mean, shape):
 @pytest.mark.parametrize("drift", [0.1, 0.0, -0.03])
 def test_hitting_time_for_every_direction_of_drift(drift):
     gap, vol = 0.35, 0.2
-    times, chance = np.asarray(sampling.hitting_time(1, gap, drift, vol, COUNT)), min(np.exp(2 * gap * drift / vol**2), 1)
+    times, chance = (
+        np.asarray(sampling.hitting_time(1, gap, drift, vol, COUNT)),
+        min(np.exp(2 * gap * drift / vol**2), 1),
+    )
     assert abs(np.isfinite(times).mean() - chance) <= 4.5 * np.sqrt(chance * (1 - chance) / COUNT)
     shape = (gap / vol) ** 2
     law = stats.invgauss(gap / abs(drift) / shape, scale=shape) if drift else stats.levy(scale=shape)
@@ -90,7 +93,9 @@ def test_inverse_gaussian_bridge(first, second, total):
 
 def test_brownian_bridge_and_its_minimum():
     follows(sampling.brownian_bridge(3, 1, 3, 0.5, 2, 0.4, COUNT), stats.norm(1.5, 0.4 * np.sqrt(0.375)).cdf)
-    follows(sampling.brownian_bridge_minimum(4, 1, 1.2, 2, 0.4, COUNT), lambda m: np.exp(-2 * (1 - m) * (1.2 - m) / 0.32))
+    follows(
+        sampling.brownian_bridge_minimum(4, 1, 1.2, 2, 0.4, COUNT), lambda m: np.exp(-2 * (1 - m) * (1.2 - m) / 0.32)
+    )
 
 
 @pytest.mark.parametrize("level", [80, 125])

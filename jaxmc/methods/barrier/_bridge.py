@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, Rule, choice, count, finite, flag, number, numbers, positive, replaced
 from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
-from jaxmc.methods.barrier._search import Found, Point, Strategy, search
+from jaxmc.methods.barrier._search import Found, Strategy, search
 from jaxmc.methods.barrier._strategies import Frame, Tolerances, general, single_hit, vertical
 from jaxmc.methods.barrier._survey import RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._walk import is_european_barrier
@@ -22,7 +22,7 @@ from jaxmc.sampling._samplers import Draws
 _BOOK_CONTOURS = 8
 
 
-def _surveyed(contract: Any, model: BlackScholes) -> Survey:
+def surveyed(contract: Any, model: BlackScholes) -> Survey:
     return survey(*contract._sides()[0], model.spot, *contract._span(), resolution_for(RESOLUTION))
 
 
@@ -50,18 +50,69 @@ def _by_time(side: Survey, model: BlackScholes, strategy: Callable[[Frame], Stra
         if exact:
             gaps, length = (left.barrier - left.depth, right.barrier - right.depth), right.time - left.time
             inside = found.hit & (length > 0) & (gaps[0] > 0)
-            time = jnp.where(inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time)
+            time = jnp.where(
+                inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time
+            )
             spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
         return Hits(found.hit, time, spot, found.risk, _reported(side, found))
 
     return find
 
 
+def watched_throughout(contract: Any) -> bool:
+    """Whether there is one barrier, with neither dates nor a window."""
+    return contract.dates is None and contract.window is None and len(contract._sides()) == 1
+
+
+def single_hit_rules(frame: Frame, name: str, mend: str) -> Iterator[Rule]:
+    side, jumps = frame.side, frame.jumps()
+    gentlest = side.steepest.max() - 2e-3 / jnp.maximum(side.end, 1e-12)
+    yield Rule(
+        name, side.sign * frame.slope, frame.slope >= gentlest, f"such contours can meet the barrier twice: {mend}"
+    )
+    times = jnp.minimum(jumps, side.end)
+    retreats = (jumps == jnp.inf) | (side.height(times) <= side.height(jnp.nextafter(times, -jnp.inf)))
+    mend = f"it jumps towards the spot there, so no contour meets it only once: {mend.split(', or ')[-1]}"
+    yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
+
+
+def _wait(draws: Draws, dimension: Number, gap: Number, drift: Number) -> jax.Array:
+    return jnp.where(gap > 0, passage_time(draws.normal(dimension), draws.uniform(dimension + 1), gap, drift), 0.0)
+
+
+def _from_contours(
+    frame: Frame, strategy: Strategy, times: jax.Array, depths: jax.Array, draws: Draws, stack: int
+) -> Hits:
+    """Searches between the hits of parallel contours. A path that misses the barrier ends with its spot at maturity."""
+    found = search(strategy, frame.point(times, depths[:, None], depths[:, None]), draws, stack)
+    side, left, right, spare = frame.side, found.left, found.right, 3 * len(depths) + 2
+    normals = [draws.normal(spare + k) for k in range(3)]
+    gaps, waits = (
+        (right.ceiling - left.depth, right.ceiling - right.depth),
+        (side.end - left.time, right.time - side.end),
+    )
+    final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
+    time = jnp.where(found.hit, right.time, side.end)
+    spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
+    return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+
+
+def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Number, draws: Draws) -> Hits:
+    """The first hits of paths whose `times` on single-hit contours are known, from today's row of zeros on."""
+    last = jnp.maximum(frame.depth_range()[1], depths[-1])
+    times = jnp.concatenate([times, times[-1:] + _wait(draws, 3 * len(depths), last - depths[-1], drift)[None]])
+    strategy = single_hit(frame, Tolerances(1e-10, jnp.inf, 1e-10), True)
+    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, 128)
+    today = frame.barrier(0.0) <= 0
+    return hits._replace(
+        hit=hits.hit | today, time=jnp.where(today, 0.0, hits.time), spot=jnp.where(today, frame.side.origin, hits.spot)
+    )
+
+
 class _Search(SampledHits):
     @classmethod
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        plain = is_european_barrier(contract) and contract.dates is None and contract.window is None
-        return plain and len(contract._sides()) == 1
+        return is_european_barrier(contract) and watched_throughout(contract)
 
 
 class BrownianBridge(_Search):
@@ -78,7 +129,7 @@ class BrownianBridge(_Search):
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, 1e-10)
         find = _by_time(
-            _surveyed(contract, model),
+            surveyed(contract, model),
             model,
             lambda frame: vertical(frame, tolerances, self.steps, self.correction),
             self.steps.bit_length() + 1,
@@ -155,7 +206,7 @@ class ContourBridge(_Search):
             yield positive("bounds", self.bounds)
 
     def _frame(self, contract: Any, model: BlackScholes) -> Frame:
-        side = _surveyed(contract, model)
+        side = surveyed(contract, model)
         if self.growth is not None:
             return Frame(side, side.sign * self.growth, model.vol)
         # With no drift towards the contours, their hitting times would have no mean.
@@ -168,16 +219,11 @@ class ContourBridge(_Search):
         frame = self._frame(contract, with_some_vol(model))
         side, growth = frame.side, frame.side.sign * frame.slope
         steeper = "raise it" if side.sign > 0 else "lower it"
-        yield Rule("growth", growth, frame.slope >= side.sign * model._drift(), f"the spot outruns such contours: {steeper}")
+        yield Rule(
+            "growth", growth, frame.slope >= side.sign * model._drift(), f"the spot outruns such contours: {steeper}"
+        )
         if self.variant != "general":
-            gentlest = side.steepest.max() - 2e-3 / jnp.maximum(side.end, 1e-12)
-            mend = f"such contours can meet the barrier twice: {steeper}, leave it out, or use variant='general'"
-            yield Rule("growth", growth, frame.slope >= gentlest, mend)
-            jumps = frame.jumps()
-            times = jnp.minimum(jumps, side.end)
-            retreats = (jumps == jnp.inf) | (side.height(times) <= side.height(jnp.nextafter(times, -jnp.inf)))
-            mend = "it jumps towards the spot there, so no contour meets it only once; use variant='general'"
-            yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
+            yield from single_hit_rules(frame, "growth", f"{steeper}, leave it out, or use variant='general'")
         if self.bounds is not None:
             first, last = side.sign * jnp.log(model.spot / self.bounds) / frame.vol
             yield Rule("bounds", self.bounds[0], first <= last, "the first contour must be the one nearer the spot")
@@ -192,7 +238,9 @@ class ContourBridge(_Search):
             first, given = frame.side.sign * jnp.log(model.spot / self.bounds) / frame.vol
             last = jnp.maximum(last, given)
         tiny = jnp.finfo(float).eps
-        return frame, jnp.linspace(jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2)
+        return frame, jnp.linspace(
+            jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2
+        )
 
     def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
         """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
@@ -212,30 +260,22 @@ class ContourBridge(_Search):
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(self.time_tolerance, self.test_below, self.probability_tolerance)
         if self.variant == "vertical":
-            return _by_time(_surveyed(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True)
+            return _by_time(
+                surveyed(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True
+            )
         frame, depths = self._contours(contract, model)
-        side, depths = frame.side, jnp.concatenate([jnp.zeros(1), depths])
-        drift = (frame.slope - side.sign * model._drift()) / model.vol
+        depths = jnp.append(0.0, depths)
+        drift = (frame.slope - frame.side.sign * model._drift()) / model.vol
         bites = self.variant == "biggest-bite"
         strategy = general(frame, tolerances) if self.variant == "general" else single_hit(frame, tolerances, bites)
 
-        def core_hits(draws: Draws) -> Point:
-            def wait(index: jax.Array, gap: jax.Array) -> jax.Array:
-                time = passage_time(draws.normal(2 * index + 1), draws.uniform(2 * index + 2), gap, drift)
-                return jnp.where(gap > 0, time, 0.0)
-
-            waits = jax.lax.map(lambda step: wait(*step), (jnp.arange(len(depths) - 1), jnp.diff(depths)))
-            return frame.point(jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0), depths[:, None], depths[:, None])
-
         def find(draws: Draws) -> Hits:
-            found = search(strategy, core_hits(draws), draws, self.stack)
-            left, right, spare = found.left, found.right, 2 * len(depths)
-            normals = [draws.normal(spare + k) for k in range(3)]
-            gaps, waits = (right.ceiling - left.depth, right.ceiling - right.depth), (side.end - left.time, right.time - side.end)
-            final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
-            time = jnp.where(found.hit, right.time, side.end)
-            spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
-            return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+            def wait(step: tuple[jax.Array, jax.Array]) -> jax.Array:
+                return _wait(draws, 2 * step[0] + 1, step[1], drift)
+
+            waits = jax.lax.map(wait, (jnp.arange(len(depths) - 1), jnp.diff(depths)))
+            times = jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0)
+            return _from_contours(frame, strategy, times, depths, draws, self.stack)
 
         return find
 

@@ -54,7 +54,9 @@ class Dirichlet(SampledHits):
                 clear = jnp.all(gaps > 0, axis=0).astype(float)
                 if bridged:
                     product = jnp.maximum((signs * place[None] - heights[index - 1]) * gaps, 0.0)
-                    clear *= jnp.where((index > 0) & (spread > 0), jnp.prod(-jnp.expm1(-2 * product / spread**2), 0), 1.0)
+                    clear *= jnp.where(
+                        (index > 0) & (spread > 0), jnp.prod(-jnp.expm1(-2 * product / spread**2), 0), 1.0
+                    )
                 going = survival > threshold
                 kept = (jnp.where(going, new, old) for new, old in ((index, stop), (place, before), (moved, place)))
                 return (*kept, survival * clear), None
@@ -64,11 +66,16 @@ class Dirichlet(SampledHits):
             (stop, before, place, survival), _ = jax.lax.scan(step, start, jnp.arange(len(times), dtype=jnp.int32))
             hit, time = survival <= threshold, times[stop]
             if bridged:
-                first, last = signs * before[None] - heights[stop - 1, :, 0].T, signs * place[None] - heights[stop, :, 0].T
+                first, last = (
+                    signs * before[None] - heights[stop - 1, :, 0].T,
+                    signs * place[None] - heights[stop, :, 0].T,
+                )
                 lower = first[0] * last[0] <= first[-1] * last[-1]
                 gap, end_gap = (jnp.where(lower, gaps[0], gaps[-1]) for gaps in (first, last))
                 inside = hit & (stop > 0) & (waits[stop] > 0)
-                elapsed = passage_in_bridge(draws.normal(2), draws.uniform(3), gap / model.vol, end_gap / model.vol, waits[stop])
+                elapsed = passage_in_bridge(
+                    draws.normal(2), draws.uniform(3), gap / model.vol, end_gap / model.vol, waits[stop]
+                )
                 share, sign = elapsed / waits[stop], jnp.where(lower, signs[0], signs[-1])
                 chord = (1 - share) * (before - sign * gap) + share * (place - sign * end_gap)
                 time, place = jnp.where(inside, times[stop - 1] + elapsed, time), jnp.where(inside, chord, place)

@@ -123,7 +123,9 @@ def _least_depth(frame: Frame) -> Callable[[jax.Array, jax.Array], jax.Array]:
     A contour's first intersection time with the barrier falls between the two times only if it is deeper than this.
     """
     jumps = frame.jumps()
-    rows = [frame.cell_bounds()[0].at[jnp.where(jumps < jnp.inf, frame.side.cell(jumps), CELLS)].set(-jnp.inf, mode="drop")]
+    rows = [
+        frame.cell_bounds()[0].at[jnp.where(jumps < jnp.inf, frame.side.cell(jumps), CELLS)].set(-jnp.inf, mode="drop")
+    ]
     for level in range(CELLS.bit_length() - 1):
         rows.append(jnp.minimum(rows[-1], jnp.roll(rows[-1], -(2**level))))
     table = jnp.stack(rows)
@@ -160,7 +162,12 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
         gap = gap_without_hit([quantile(row) for row in draw[2:5]], draw[5], *gaps, time - left.time, right.time - time)
         by_contour = _by_contour(frame, left, right, (left.depth + right.depth) / 2, draw)
         steep = (gaps[1] == 0) & (4 * gaps[0] ** 2 > length) & (jump >= right.time)
-        return frame.point(*(jnp.where(steep, *pair) for pair in zip(by_contour, (time, right.ceiling - gap, right.ceiling), strict=True)))
+        return frame.point(
+            *(
+                jnp.where(steep, *pair)
+                for pair in zip(by_contour, (time, right.ceiling - gap, right.ceiling), strict=True)
+            )
+        )
 
     return Strategy(judge, split, 7, end)
 

@@ -133,7 +133,7 @@ def survey(sign: float, curve: Curve, origin: Number, start: Number, end: Number
     slack = jnp.maximum(jnp.abs(rises - before), jnp.abs(rises - after))
     marks = jnp.clip(still.curve._landmarks(), first, frozen(end))
     near = jnp.clip((marks - first) / step, 0, resolution - 1).astype(jnp.int32)
-    expected = jnp.maximum(heights[near], heights[near + 1]) + 2 * slack[near] + 16 * noise
+    expected = jnp.maximum(heights[near], heights[near + 1]) + jnp.abs(rises[near]) + 2 * slack[near] + 16 * noise
     resolved &= jnp.all(still.height(marks) <= expected)
 
     # The margin keeps the contours valid for nearby curves too, which derivatives by the curve's parameters rely on.

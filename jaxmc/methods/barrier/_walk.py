@@ -10,20 +10,25 @@ import jax.numpy as jnp
 from jaxmc._autodiff import frozen
 from jaxmc._errors import Status
 from jaxmc._inputs import Number, count, replaced
-from jaxmc.contracts import European
+from jaxmc.contracts import American, European, KnockIn
 from jaxmc.contracts._barriers import Barrier, Knock
-from jaxmc.estimation._driver import Block, Kernel, Run
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
 from jaxmc.methods.barrier._hedge import fitted_hedge
 from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
 from jaxmc.methods.barrier._survey import CELLS, RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._worth import Worth, with_some_vol
+from jaxmc.methods.exercise._method import option_of, refuse_american_digital
+from jaxmc.methods.exercise._surface import surface_of
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Draws
 from jaxmc.sampling._sobol import DIMENSIONS
 
 _FINEST_RESOLUTION = 2**21
+_TABLE_ERROR = 1e-7
+"""The grid error of an early-exercise value, as a share of the amounts at stake."""
+
 _MOST_DOUBT = 1e-4
 """If more of the probability than this is unaccounted for, the walk fails instead of reporting a bias."""
 
@@ -35,30 +40,55 @@ def is_european_barrier(contract: Any) -> bool:
 class ContourWalk(Method):
     """Walks each path to the barrier from one exponential contour to the next, with no time steps.
 
-    The default for barrier contracts. Each path's value is smooth, so derivatives of every order are right.
+    The default for barrier contracts. Each path's value is smooth, so its derivatives are right. A knock-in to
+    an American or Bermudan option is worth that option's tabulated value at the hit.
 
     Args:
         max_steps: the most contours a path may visit between two jumps of the barrier.
         digitals: how many digitals per barrier make up the static hedge that serves as a control; 0 for none.
         resolution: at how many times a curve is sampled to bound its slope and find its jumps.
+        exercise_dates: the finest number of dates from which a delivered American option's value is extrapolated.
     """
 
     max_steps: int = eqx.field(static=True, default=4096, converter=lambda value: count("max_steps", value))
     digitals: int = eqx.field(static=True, default=64, converter=lambda value: count("digitals", value, 0))
     resolution: int = eqx.field(static=True, default=RESOLUTION, converter=lambda value: count("resolution", value))
+    exercise_dates: int = eqx.field(
+        static=True, default=256, converter=lambda value: 4 * -(-count("exercise_dates", value) // 4)
+    )
 
     @classmethod
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return is_european_barrier(contract)
+        return is_european_barrier(contract) or isinstance(contract, KnockIn)
+
+    def _resolved(self, contract: Any, budget: Budget) -> Self:
+        refuse_american_digital(option_of(contract))
+        return self
+
+    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+        if is_european_barrier(contract):
+            return None
+        if contract.option.payoff._jumps:
+            return "which cannot differentiate early exercise of a payoff that jumps; price a spread of calls or puts"
+        if order > 2 or (order == 2 and not contract.option.payoff._exact_mean):
+            return "whose derivatives with early exercise stop at the second, or the first for a user-written payoff"
+        return None
 
     def _refined(self, contract: Any, status: Status) -> Self | None:
+        if (
+            status == Status.BIAS_ABOVE_TOLERANCE
+            and isinstance(option_of(contract), American)
+            and self.exercise_dates < 2048
+        ):
+            return replaced(self, exercise_dates=2 * self.exercise_dates)
         if status != Status.CONTOUR_CROSSES_BARRIER or self.resolution >= _FINEST_RESOLUTION:
             return None
         return replaced(self, resolution=min(64 * self.resolution, _FINEST_RESOLUTION))
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = with_some_vol(model)
-        plain = typical = Worth(contract, model, 0.5)
+        delivered = None if is_european_barrier(contract) else surface_of(contract.option, model, self.exercise_dates)
+        plain = typical = Worth(contract, model, 0.5, None, delivered)
         sides, guesses = [], []
         if contract.dates is None:
             start, end = contract._span()
@@ -72,7 +102,7 @@ class ContourWalk(Method):
 
         def sample(draws: Draws) -> Block:
             worth, skipped = typical, 0
-            if not worth.exact:
+            if not worth.exact or delivered is not None:
                 worth, skipped = worth._replace(uniform=draws.uniform(0)), 1
             later = draws._replace(bits=lambda dimension: draws.bits(dimension + skipped))
             zero, hit = jnp.zeros(draws.size), worth.hit_today()
@@ -89,7 +119,14 @@ class ContourWalk(Method):
 
         resolved = jnp.all(jnp.array([True, *(side.resolved for side in sides)]))
         status = jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value)
-        return Kernel(sample, typical.size(), status)
+        if delivered is None:
+            return Kernel(sample, typical.size(), status)
+        times = jnp.linspace(*contract._span(), CELLS) if contract.dates is None else jnp.asarray(contract.dates)
+        errors = [
+            delivered.error(times, jnp.where(plain.hit_today(), model.spot, curve(times)))
+            for _, curve in contract._sides()
+        ]
+        return Kernel(sample, typical.size(), status, bias=jnp.max(jnp.array(errors)) + _TABLE_ERROR * size)
 
     def _walk(
         self,
@@ -137,7 +174,9 @@ class ContourWalk(Method):
 
             def unfinished(state: tuple[Any, ...]) -> jax.Array:
                 step, walkers, _ = state
-                return (step < self.max_steps) & ((step == 0) | (walkers.doubt.mean() > enough / stretches.astype(float)))
+                return (step < self.max_steps) & (
+                    (step == 0) | (walkers.doubt.mean() > enough / stretches.astype(float))
+                )
 
             def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
                 step, walkers, survivors = state
@@ -169,7 +208,9 @@ def _on_dates(worth: Worth, paths: Approach, draws: Draws) -> Block:
 
     def one_date(index: jax.Array, state: tuple[Approach, jax.Array]) -> tuple[Approach, jax.Array]:
         paths, total = state
-        gain, paths = pass_gate(worth, paths, dates[index], [row[index] for row in heights], draws.uniform(index - first))
+        gain, paths = pass_gate(
+            worth, paths, dates[index], [row[index] for row in heights], draws.uniform(index - first)
+        )
         return paths, total + gain
 
     paths, total = jax.lax.fori_loop(first, stop, one_date, (paths, jnp.zeros_like(paths.weight)))

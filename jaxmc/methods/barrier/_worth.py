@@ -4,7 +4,7 @@ A barrier contract is worth its value without the barrier, plus the expected gai
 closed form given the time and the spot, so that a method only has to find the hit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,13 +46,15 @@ class Hedge(NamedTuple):
 class Worth(NamedTuple):
     """`uniform` holds a draw per path for payoffs whose mean is estimated.
 
-    A `hedge` is bought today and sold at the hit, which changes `unhit` and `gain` but not the price.
+    A `hedge` is bought today and sold at the hit, which changes `unhit` and `gain` but not the price. A knock-in
+    to an early-exercise option has that option's `Surface` in `delivered`.
     """
 
     contract: Barrier
     model: BlackScholes
     uniform: Number = None
     hedge: Hedge | None = None
+    delivered: Any = None
 
     @property
     def exact(self) -> bool:
@@ -69,13 +71,23 @@ class Worth(NamedTuple):
 
     def gain(self, time: Number, spot: Number) -> jax.Array:
         """Today's value of what a first hit at `time` and `spot` adds to `unhit`."""
-        at_hit, if_hit, if_missed = self.contract._legs()
+        at_hit, _, if_missed = self.contract._legs()
         wait = self.contract.maturity - time
         total = 0.0 if at_hit is None else at_hit(spot)
-        for sign, leg in ((1.0, if_hit), (-1.0, if_missed)):
-            if leg is not None:
-                total += sign * self.model._european(leg, spot, wait, self.uniform)
-        return self.model._discount(time) * total - self._hedged(time, spot)
+        if if_missed is not None:
+            total -= self.model._european(if_missed, spot, wait, self.uniform)
+        return self.model._discount(time) * total + self._received(time, spot) - self._hedged(time, spot)
+
+    def _received(self, time: Number, spot: Number) -> Number:
+        """Today's value of the leg that a hit starts."""
+        model, leg = self.model, self.contract._legs().at_end_if_hit
+        if self.delivered is not None:
+            return self.delivered.at(time, spot, self.uniform)
+        return (
+            0.0
+            if leg is None
+            else model._discount(time) * model._european(leg, spot, self.contract.maturity - time, self.uniform)
+        )
 
     def gain_at_maturity(self, time: Number, spot: Number) -> jax.Array:
         """The expected gain from a check at maturity alone, seen from an earlier `time` and `spot`."""
@@ -90,10 +102,8 @@ class Worth(NamedTuple):
         return self.model._discount(maturity) * total
 
     def value_if_hit_today(self) -> jax.Array:
-        at_hit, if_hit, _ = self.contract._legs()
-        spot = self.model.spot
-        later = 0.0 if if_hit is None else self.model._european(if_hit, spot, self.contract.maturity, self.uniform)
-        return (0.0 if at_hit is None else at_hit(spot)) + jnp.asarray(later)
+        at_hit, spot = self.contract._legs().at_hit, self.model.spot
+        return jnp.asarray((0.0 if at_hit is None else at_hit(spot)) + self._received(0.0, spot))
 
     def hit_today(self) -> jax.Array:
         contract, today = self.contract, jnp.zeros(())

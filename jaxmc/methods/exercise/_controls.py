@@ -6,12 +6,13 @@ Each is a deflated value process stopped at a stopping time, so its change has m
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, leaf, positive
+from jaxmc._inputs import Checked, Number, Rule, count, leaf, positive
 from jaxmc.contracts._payoffs import Payoff, Vanilla
 from jaxmc.formulas._two_dates import TwoDates
 from jaxmc.methods.exercise._market import Market
@@ -71,7 +72,9 @@ class EuropeanAtExpiry(_OnEuropean):
 
     def _bound(self, market: Market) -> Callable[[Peek], Process]:
         end = market.maturity
-        return lambda peek: Process(lambda t, w: _european(market, t, w), lambda t, w: _european(market, end, peek(end)))
+        return lambda peek: Process(
+            lambda t, w: _european(market, t, w), lambda t, w: _european(market, end, peek(end))
+        )
 
 
 class StockAtExercise(Control):
@@ -83,6 +86,15 @@ class StockAtExercise(Control):
             return market.deflator(time, brownian) * market.spot(time, brownian) * grown
 
         return lambda peek: Process(value, value)
+
+
+class ExponentialRebate(Control):
+    """One unit paid when the spot hits contour number `contour`, counted from 1. For `SequentialContours` only."""
+
+    contour: int = eqx.field(static=True, converter=lambda value: count("contour", value))
+
+    def _check(self, payoff: Payoff) -> None:
+        raise InputError("controls holds ExponentialRebate, which needs contours; use it with SequentialContours")
 
 
 class _TwiceExercisable(Control):
@@ -130,7 +142,9 @@ class _TwiceExercisable(Control):
             fixed = None if until is None else _european(market, until, frozen(peek(until)))
 
             def closing(time: Number, brownian: Number) -> jax.Array:
-                late = jnp.where(exercised, paid, _european(market, *frozen((time, brownian))) if fixed is None else fixed)
+                held = _european(market, *frozen((time, brownian))) if fixed is None else fixed
+                shape = jnp.broadcast_shapes(jnp.shape(brownian), paid.shape)
+                late = jnp.where(*(jnp.broadcast_to(part, shape) for part in (exercised, paid, held)))
                 return jnp.where(time < t1, opening(time, brownian), late) if self._stops_before_t1 else late
 
             return Process(opening, closing, t1)

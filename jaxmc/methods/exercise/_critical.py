@@ -54,19 +54,27 @@ def _critical_spots(
 
     def one_date(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
         levels, trial, later, all_found = state
-        half_width = jnp.maximum(model.vol * jnp.maximum(0.5 * jnp.sqrt(later - times[index]), 0.04 * jnp.sqrt(maturity)), 1e-4)
+        half_width = jnp.maximum(
+            model.vol * jnp.maximum(0.5 * jnp.sqrt(later - times[index]), 0.04 * jnp.sqrt(maturity)), 1e-4
+        )
 
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
             tries, centre, _ = state
             # The window stays in the money, where the surplus is smooth.
-            centre = jnp.where(sign * jnp.log(centre / payoff.strike) > half_width, centre, payoff.strike * jnp.exp(sign * half_width))
+            centre = jnp.where(
+                sign * jnp.log(centre / payoff.strike) > half_width, centre, payoff.strike * jnp.exp(sign * half_width)
+            )
             values = surplus(index, centre * jnp.exp(sign * half_width * offsets), levels)
             level, slope, bend = regress(jnp.stack([offsets**0, offsets, offsets**2]), values)
             # A straight line would put the root too deep, since the surplus is convex.
             root = -(level + bend * jnp.minimum((level / slope) ** 2, 1)) / slope
             root = jnp.where(slope < 0, root, 4 * jnp.sign(level))
             at_strike = (root < 0) & (sign * jnp.log(centre / payoff.strike) <= 1.001 * half_width)
-            return tries + 1, centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)), (jnp.abs(root) <= 1) | at_strike
+            return (
+                tries + 1,
+                centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)),
+                (jnp.abs(root) <= 1) | at_strike,
+            )
 
         wanted = allowed[index] & ((gained > 0) | (gained > lost))
         _, root, found = jax.lax.while_loop(lambda s: ~s[2] & (s[0] <= retries), attempt, (0, trial, ~wanted))
@@ -128,7 +136,9 @@ class CriticalBoundary(ExerciseMethod):
         """A pricer that follows the boundary, and a status."""
         schedule, draws = self._pricer._schedule(contract), run.spare_draws(0, self.fit_paths)
         allowed = schedule.allowed | (schedule.times <= 0)[:, None]
-        levels, found = jax.lax.map(lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries), allowed.T)
+        levels, found = jax.lax.map(
+            lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries), allowed.T
+        )
         status = jnp.where(found.all(), Status.OK.value, Status.BOUNDARY_NOT_FOUND.value)
         return replaced(self._pricer, _rule=Threshold(schedule.times, levels.T, contract.payoff._sign)), status
 

@@ -10,8 +10,8 @@ from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
 from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.methods._method import Method
+from jaxmc.methods.exercise._following import dual_values
 from jaxmc.methods.exercise._least_squares import LeastSquares
-from jaxmc.methods.exercise._passes import dual_values
 from jaxmc.models import BlackScholes
 
 
@@ -34,7 +34,9 @@ class DualBound(Method):
 
     @classmethod
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return isinstance(contract, Bermudan) or (isinstance(contract, American) and isinstance(contract.payoff, Vanilla))
+        return isinstance(contract, Bermudan) or (
+            isinstance(contract, American) and isinstance(contract.payoff, Vanilla)
+        )
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         return self.pricer._contract_rules(contract, model)

@@ -19,7 +19,8 @@ class Stage(NamedTuple):
 
     The value of holding on is modelled as `holding` plus `unit` times a regression on `variable`, over the paths that
     are `paying`. `shortfall` is the martingale control's step. `opening` holds the other controls' values here, and
-    `closing` their final values if the path stops here; they are used while they are `running`.
+    `closing` their final values if the path stops here; they are used while they are `running`. A path that `ends`
+    before the next stage, unless it stops here, does so with the surplus `ending` and the controls at `last_closing`.
     """
 
     variable: jax.Array
@@ -32,6 +33,9 @@ class Stage(NamedTuple):
     opening: jax.Array
     closing: jax.Array
     running: jax.Array
+    ends: Any = None
+    ending: Any = None
+    last_closing: Any = None
 
 
 class Regression(NamedTuple):
@@ -57,13 +61,13 @@ def _best_threshold(sign: float, variable: jax.Array, advantage: jax.Array) -> j
 def induct(
     stage_at: Callable[[Any, jax.Array], tuple[Any, Stage]],
     state: Any,
-    last: Stage,
+    outcome: tuple[jax.Array, jax.Array],
     count: int,
     basis: Basis,
     prior: Number = 0.0,
     threshold_sign: float | None = None,
 ) -> tuple[Regression, jax.Array]:
-    """Fits stages `count - 1` down to 0, given the `last` stage, at which every path stops.
+    """Fits stages `count - 1` down to 0, given each level's surplus and closing controls after them.
 
     `stage_at(state, index)` may thread a state backwards. `prior` is the number of paths' worth of trust put in
     `holding`. Paths stop where the fitted advantage of exercise is positive or, given `threshold_sign`, beyond one
@@ -73,6 +77,9 @@ def induct(
     def one_stage(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], tuple[Regression, Any]]:
         state, surplus, closing = carry
         state, stage = stage_at(state, index)
+        if stage.ends is not None:
+            surplus = jnp.where(stage.ends[None], stage.ending, surplus)
+            closing = jnp.where(stage.ends[None, None], stage.last_closing[None], closing)
         seen = jnp.any(stage.paying)
         low = jnp.min(jnp.where(stage.paying | ~seen, stage.variable, jnp.inf))
         high = jnp.max(jnp.where(stage.paying | ~seen, stage.variable, -jnp.inf))
@@ -85,9 +92,9 @@ def induct(
             rows = jnp.where(stage.paying[None], jnp.concatenate([features, controls]), 0.0)
             return regress(rows, surplus, priors)[: len(features)]
 
-        coefficients = jax.vmap(one_level, (0, 0 if len(stage.opening) else None))(
-            surplus, closing if len(stage.opening) else closing[0]
-        )
+        # Without regressed controls, the levels share one matrix.
+        shared = len(stage.opening) == 0
+        coefficients = jax.vmap(one_level, (0, None if shared else 0))(surplus, closing[0] if shared else closing)
         immediate = stage.reward[None] - stage.holding
         advantage = immediate - coefficients @ features
         stops, levels = advantage > 0, jnp.zeros(len(advantage))
@@ -99,6 +106,4 @@ def induct(
         closing = jnp.where(stops[:, None], stage.closing[None], closing)
         return (state, surplus, closing), (fit._replace(coefficients=coefficients), levels)
 
-    surplus = last.reward[None] - last.holding + last.shortfall
-    closing = jnp.broadcast_to(last.closing, (len(surplus), *last.closing.shape))
-    return jax.lax.scan(one_stage, (state, surplus, closing), jnp.arange(count), reverse=True)[1]
+    return jax.lax.scan(one_stage, (state, *outcome), jnp.arange(count), reverse=True)[1]

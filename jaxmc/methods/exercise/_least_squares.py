@@ -12,21 +12,25 @@ from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc._tracing import as_pytree, trace
-from jaxmc.contracts import American, Bermudan
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run, simulate
+from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
+from jaxmc.methods.barrier._worth import with_some_vol
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
+from jaxmc.methods.exercise._fence import fence_of, with_barrier_dates
+from jaxmc.methods.exercise._fitting import fit_rule
+from jaxmc.methods.exercise._following import Outcome, follow_rule
+from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
 from jaxmc.methods.exercise._market import Market, Schedule, schedule_of
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, side_of
-from jaxmc.methods.exercise._passes import Outcome, Setting, fit_rule, follow_rule
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, option_of, refuse_american_digital, side_of
 from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
+from jaxmc.methods.exercise._setting import Setting
 from jaxmc.methods.exercise._tables import martingale
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import REPLICATES, Draws
 
 _MOST_DATES = 1024
-_PILOT_PATHS = 2**14
 
 
 def _has(controls: Sequence[Control], kind: type) -> bool:
@@ -43,7 +47,7 @@ def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
 class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
-    The default for Bermudan and American options. An American value is extrapolated from nested sets of dates.
+    The default for Bermudan and American options, and their knock-outs. An American value is extrapolated from nested sets of dates.
 
     Args:
         controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
@@ -55,7 +59,8 @@ class LeastSquares(ExerciseMethod):
             martingale control or one phase.
         exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one critical spot per date.
         boundary: exercise beyond this instead of fitting: a JAX function of time, or one level per exercise date.
-        dates: the number of exercise intervals in the finest level for an American option.
+        dates: the number of exercise intervals in the finest level for an American option: 64 by default, or 256
+            with a barrier. A curved barrier on a Bermudan option is followed in as many steps.
         spacing: "graded" puts those dates closer together at the start, which suits a spot near the boundary; or "even".
         extrapolation: the number of levels for an American option: 1, 2 or 3.
         coarse_paths: if given, the coarser levels' values also serve as controls, with means from this many other paths.
@@ -70,7 +75,7 @@ class LeastSquares(ExerciseMethod):
     fit_paths: int | None = eqx.field(static=True)
     phases: int = eqx.field(static=True)
     exercise: str = eqx.field(static=True)
-    dates: int = eqx.field(static=True)
+    dates: Any = eqx.field(static=True)
     spacing: str = eqx.field(static=True)
     extrapolation: int = eqx.field(static=True)
     coarse_paths: int | None = eqx.field(static=True)
@@ -87,7 +92,7 @@ class LeastSquares(ExerciseMethod):
         dispersion: Number = None,
         exercise: str = "function",
         boundary: Any = None,
-        dates: int = 64,
+        dates: int | None = None,
         spacing: str = "graded",
         extrapolation: int = 3,
         coarse_paths: int | None = None,
@@ -103,20 +108,20 @@ class LeastSquares(ExerciseMethod):
             self.boundary = number("boundary", boundary)
         self.exercise = choice("exercise", exercise, ("function", "threshold"))
         self.spacing = choice("spacing", spacing, ("graded", "even"))
-        self.phases, self.dates = count("phases", phases), count("dates", dates)
+        self.phases, self.dates = count("phases", phases), None if dates is None else count("dates", dates)
         self.extrapolation = count("extrapolation", extrapolation)
         if self.phases > 2:
             raise InputError(f"phases is {phases}; give 1 or 2")
         if self.extrapolation > 3:
             raise InputError(f"extrapolation is {extrapolation}; give 1, 2 or 3")
-        if self.dates % 2 ** (self.extrapolation - 1):
+        if dates is not None and self.dates % 2 ** (self.extrapolation - 1):
             raise InputError(f"dates is {dates}; {extrapolation} levels need a multiple of {2 ** (extrapolation - 1)}")
         if self.phases == 1 and (fit_paths is not None or dispersion is not None):
             raise InputError("phases is 1, so the priced paths are the fitted ones; drop fit_paths and dispersion")
 
     @classmethod
     def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return isinstance(contract, American | Bermudan)
+        return isinstance(option_of(contract), American | Bermudan)
 
     def _rules(self) -> Iterator[Rule]:
         if self.dispersion is not None:
@@ -137,31 +142,37 @@ class LeastSquares(ExerciseMethod):
             yield Rule("boundary", self.boundary, ~(self.boundary < 0), "give a spot, or NaN for no exercise")
 
     def _schedule(self, contract: Any) -> Schedule:
-        return schedule_of(contract, self.dates, self.extrapolation, self.spacing)
+        return schedule_of(option_of(contract), self.dates or 64, self.extrapolation, self.spacing)
 
     def _finest_only(self) -> Self:
         rule = jax.tree.map(lambda rows: rows[:, :1] if rows.ndim > 1 else rows, self._rule)
         return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
     def _resolved(self, contract: Any, budget: Budget) -> Self:
-        payoff, method = contract.payoff, self
+        option = option_of(contract)
+        payoff, method = option.payoff, replaced(self, dates=self.dates or (64 if contract is option else 256))
+        refuse_american_digital(option)
         for control in (*self.controls, *self.rollback):
             control._check(payoff)
-        if isinstance(contract, American) and payoff._jumps:
-            raise InputError(
-                f"payoff is {type(payoff).__name__}, whose American value extrapolation over dates gets wrong; price it "
-                "as a Touch with the barrier at the strike, or as a Bermudan"
-            )
+        if contract is not option and (self._rule is not None or self.boundary is not None):
+            raise InputError("method holds a given exercise rule, which a barrier contract cannot use; let it fit one")
+        only_martingale = all(
+            len(listed) == 1 and _has(listed, Martingale) for listed in (self.controls, self.rollback)
+        )
+        if isinstance(contract, KnockOut) and not (
+            only_martingale and self.dispersion is None and self.exercise == "function"
+        ):
+            raise InputError("method must keep the default controls, dispersion and exercise for a knock-out")
         if self.boundary is not None or self.exercise == "threshold":
             side_of(payoff)
-        dates = len(contract.dates) if isinstance(contract, Bermudan) else self.dates + 1
+        dates = len(option.dates) if isinstance(option, Bermudan) else method.dates + 1
         if callable(self.boundary):
             method = replaced(method, boundary=trace("boundary", self.boundary))
         elif self.boundary is not None and np.shape(self.boundary) != (dates,):
             raise InputError(f"boundary has shape {np.shape(self.boundary)}; give a level for each of {dates} dates")
         if self._rule is not None and len(self._rule.times) != dates:
             raise InputError(f"method holds a rule for {len(self._rule.times)} dates, not {dates}; fit it again")
-        if self.coarse_paths is not None and (isinstance(contract, Bermudan) or self.extrapolation == 1):
+        if self.coarse_paths is not None and (isinstance(option, Bermudan) or self.extrapolation == 1):
             raise InputError("coarse_paths needs coarser levels: an American option, and extrapolation of 2 or 3")
         if self.phases == 1:
             if not (isinstance(budget.tolerance, float) and budget.tolerance == np.inf):
@@ -170,6 +181,8 @@ class LeastSquares(ExerciseMethod):
         return method
 
     def _derivative_objection(self, contract: Any, order: int) -> str | None:
+        if contract is not option_of(contract):
+            return "whose paths jump between hit and miss, so derivatives would be wrong; ContourWalk does knock-ins"
         if self._rule is not None or self.boundary is not None:
             return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
         if contract.payoff._jumps:
@@ -186,14 +199,25 @@ class LeastSquares(ExerciseMethod):
             return None
         return replaced(self, dates=2 * self.dates)
 
-    def _settings(self, option: Any, model: BlackScholes) -> tuple[Setting, Setting]:
+    def _settings(self, contract: Any, model: BlackScholes) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
-        schedule = self._schedule(option)
+        option, schedule, fence, knocks_out = (
+            option_of(contract),
+            self._schedule(contract),
+            None,
+            isinstance(contract, KnockOut),
+        )
         payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
-        market = Market(model, payoff, option.maturity, payoff._growth() if tabled else 0.0, lead, payoff._exact_mean)
-        tables = martingale(market, schedule) if tabled else None
+        tilt, exact = payoff._growth() if tabled else 0.0, payoff._exact_mean and not knocks_out
+        market = Market(
+            model if contract is option else with_some_vol(model), payoff, option.maturity, tilt, lead, exact
+        )
+        if contract is not option:
+            schedule, complete = with_barrier_dates(schedule, contract, model.spot, self.dates)
+            fence = fence_of(contract, market, schedule.times, complete)
+        tables = martingale(market, schedule, fence if knocks_out else None) if tabled else None
 
         def setting(controls: Sequence[Control]) -> Setting:
             own = tables if _has(controls, Martingale) else None
@@ -201,7 +225,7 @@ class LeastSquares(ExerciseMethod):
             # Regression cannot improve on a coefficient of one for the anchor when the martingale is there too.
             implied = (Martingale, EuropeanAtExercise) if own is not None else (Martingale,)
             regressed = [control._bound(market) for control in controls if not isinstance(control, implied)]
-            return Setting(market._replace(anchored=anchored), schedule, own, regressed)
+            return Setting(market._replace(anchored=anchored), schedule, own, regressed, fence)
 
         return setting(self.rollback), setting(self.controls)
 
@@ -222,7 +246,7 @@ class LeastSquares(ExerciseMethod):
 
     def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
         """By level, the regression of the values on the controls, from paths of its own."""
-        pilot = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, _PILOT_PATHS)))
+        pilot = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, PILOT_PATHS)))
         return jax.vmap(fit_controls)(pilot.controls, pilot.values)
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
@@ -235,32 +259,31 @@ class LeastSquares(ExerciseMethod):
             taken = 0.0 if fit is None else jnp.einsum("lc,lcp->lp", fit.coefficients, outcome.controls)
             return outcome.values - taken, outcome
 
-        blend, outside, outside_error = schedule.blend, jnp.zeros(()), jnp.zeros(())
-        if self.coarse_paths is not None:
-            pilot = frozen(by_level(run.spare_draws(2, _PILOT_PATHS))[0])
-            leaning = jnp.pad(fit_controls(pilot[1:], blend @ pilot).coefficients, (1, 0))
-            coarse = Kernel(lambda draws: Block(leaning @ by_level(draws)[0]))
-            other = simulate(coarse, run.spare(3, self.coarse_paths, run.sampler))
-            blend, outside, outside_error = blend - leaning, other.value, other.stderr
-
+        blended, outside_error = with_coarse_control(
+            lambda draws: by_level(draws)[0], schedule.blend, self.coarse_paths, run
+        )
         floor, soonest = pricing.floor(), jnp.argmax(schedule.allowed, axis=0)
 
         def sample(draws: Draws) -> Block:
             values, outcome = by_level(draws)
             # If every path leaves at its first chance, and for less than today's payoff, there is nothing to extrapolate.
             deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
-            blind = pricing.tables is None and not market.anchored
+            blind = (pricing.tables is None and not market.anchored) or isinstance(contract, KnockIn)
             return Block(
-                jnp.where(deep, values[0], blend @ values + outside),
+                jnp.where(deep, values[0], blended(values)),
                 jnp.where(deep, 0.0, schedule.check @ values.mean(axis=1)),
-                paying=jnp.sum((values[0] != 0) | (market.model.vol * market.maturity == 0)) if blind else None,
+                paying=jnp.sum((values[0] != 0) | (model.vol * market.maturity == 0)) if blind else None,
             )
 
-        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error)
+        kernel, fence = Kernel(sample, market.size(), floor=floor, outside_error=outside_error), pricing.fence
+        if fence is None:
+            return kernel
+        status = jnp.where(fence.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
+        return kernel._replace(status=status, bias=fence.missed * (kernel.size + jnp.abs(contract.rebate)))
 
     def _diagnosis(self, contract: Any, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
         """The finest level's discounted payoff, regressed on all the pricing controls."""
-        pricing, draws = self._settings(contract, model)[1], run.spare_draws(1, 4 * _PILOT_PATHS)
+        pricing, draws = self._settings(contract, model)[1], run.spare_draws(1, 4 * PILOT_PATHS)
         market = pricing.market._replace(anchored=False)
         listed = [control._bound(market) for control in self.controls if not isinstance(control, Martingale)]
         plain = follow_rule(Setting(market, pricing.schedule, None, listed), rule, draws)
@@ -276,7 +299,10 @@ class LeastSquares(ExerciseMethod):
         method, payoff, centred = self, contract.payoff, model
         if _has(self.rollback, Martingale) and self.dispersion is None and self.phases == 2:
             # The boundary does not depend on the spot, so the tables are laid around the boundary instead.
-            method, centred = replaced(self, dispersion=contract.maturity), replaced(model, spot=first_guess(payoff, model))
+            method, centred = (
+                replaced(self, dispersion=contract.maturity),
+                replaced(model, spot=first_guess(payoff, model)),
+            )
         fitting = method._settings(contract, centred)[0]
         rule, schedule, sign = method._fitted(fitting, run), fitting.schedule, side_of(payoff)
         near, far = (levels[:, 0] for levels in rule.band(fitting.market, sign))

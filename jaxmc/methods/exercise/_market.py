@@ -10,10 +10,8 @@ from jaxmc._autodiff import frozen
 from jaxmc._inputs import Number
 from jaxmc.contracts import Bermudan
 from jaxmc.contracts._payoffs import Payoff
+from jaxmc.methods.exercise._levels import nested_levels
 from jaxmc.models import BlackScholes
-
-_RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
-"""Weights on values with n, n/2 and n/4 dates that cancel the errors in 1/n and 1/n² (Geske and Johnson 1984)."""
 
 
 class Schedule(NamedTuple):
@@ -28,13 +26,6 @@ class Schedule(NamedTuple):
     blend: jax.Array
     check: jax.Array
     now: Number
-
-
-def nested_levels(steps: np.ndarray, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """`allowed`, `blend` and `check` for levels that keep every first, second and fourth of `steps`."""
-    blend = np.array(_RICHARDSON[points])
-    coarser = np.pad(_RICHARDSON[points - 1], (0, 1)) if points > 1 else blend
-    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), jnp.asarray(blend), jnp.asarray(blend - coarser)
 
 
 def schedule_of(option: Any, dates: int, points: int, spacing: str) -> Schedule:

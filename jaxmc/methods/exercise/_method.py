@@ -7,6 +7,8 @@ import jax
 
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number
+from jaxmc.contracts import American
+from jaxmc.contracts._barriers import Knock
 from jaxmc.estimation._driver import Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -25,6 +27,18 @@ class Edges(NamedTuple):
 class ExerciseMethod(Method):
     @abc.abstractmethod
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges: ...
+
+
+def option_of(contract: Any) -> Any:
+    return contract.option if isinstance(contract, Knock) else contract
+
+
+def refuse_american_digital(option: Any) -> None:
+    if isinstance(option, American) and option.payoff._jumps:
+        raise InputError(
+            f"payoff is {type(option.payoff).__name__}, whose American value extrapolation over dates gets wrong; price "
+            "it as a Touch with the barrier at the strike, or as a Bermudan"
+        )
 
 
 def side_of(payoff: Any) -> float:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
 from jaxmc._inputs import Number
+from jaxmc.methods.exercise._fence import Fence
 from jaxmc.methods.exercise._market import Market, Schedule
 
 NODES = 513
@@ -49,7 +50,8 @@ def _expectation(table: jax.Array, variance: Number, shrink: Number) -> jax.Arra
     angles = jnp.linspace(0, jnp.pi, NODES)
     # The second factor undoes the smoothing by the interpolation below, to leading order.
     gain = jnp.exp(-variance / 2 * (angles / _STEP) ** 2) * (1 + 11 / 720 * angles**4 * jnp.exp(-(angles**4) / 8))
-    return interpolate(jnp.fft.irfft(jnp.fft.rfft(mirrored) * gain[None])[:, :NODES], shrink * grid())
+    filtered = jnp.fft.irfft(jnp.fft.rfft(mirrored) * jnp.where(variance > 0, gain, 1.0)[None])
+    return interpolate(filtered[:, :NODES], shrink * grid())
 
 
 def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -69,8 +71,9 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     def spread(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
         return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
 
-    # First derivatives jump at the boundary. Nodes alone would move that jump to the middle of its cell.
-    misplaced = jnp.where(left > 0, 1.0, -1.0) * (share - 0.5) * shift
+    # A sum over nodes misjudges the kink's cell by this Euler-Maclaurin term, and its derivative by the second.
+    misplaced = jnp.where(crosses, drop * (share**2 - share + 1 / 6) / 2, 0.0)
+    misplaced += jnp.where(left > 0, 1.0, -1.0) * (share - 0.5) * shift
     surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced / 2, misplaced / 2)
     mass = shift**2 / (2 * drop)
     return surplus, spread(mass * (1 - share), mass * share)
@@ -80,25 +83,31 @@ class Martingale(NamedTuple):
     """By date, level and node: the approximate value of holding on, and its excess over the approximate value.
 
     A path that stops has collected `today` plus every `shortfall` so far, less the last `holding`: a sum of mean zero.
+    `curvature` is what the exercise boundary's movement adds to the value's second derivatives.
     """
 
     holding: jax.Array
     shortfall: jax.Array
+    curvature: jax.Array
     today: jax.Array
 
 
-def martingale(market: Market, schedule: Schedule) -> Martingale:
-    def earlier(holding: jax.Array, date: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        time, before, allowed, last = date
-        spread = market.spread(time)
-        advantage = market.reward(time, spread * grid())[None] - holding
-        counts = allowed[:, None] & (market.paid(market.spot(time, spread * grid())) > 0)[None]
-        surplus, curvature = _surplus(advantage, counts & ~last)
-        surplus = jnp.where(last, advantage, surplus)
-        value = holding + surplus + curvature
-        return _expectation(value, (time - before) / spread**2, market.spread(before) / spread), (holding, -surplus)
-
+def martingale(market: Market, schedule: Schedule, knock_out: Fence | None = None) -> Martingale:
     times = schedule.times
-    dates = times, jnp.concatenate([jnp.zeros(1), times[:-1]]), schedule.allowed, jnp.arange(len(times)) == len(times) - 1
-    first, (holding, shortfall) = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), dates, reverse=True)
-    return Martingale(holding, shortfall, first[:, NODES // 2])
+    before = jnp.append(0.0, times[:-1])
+
+    def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        time, last, spread = times[index], index == len(times) - 1, market.spread(times[index])
+        advantage = market.reward(time, spread * grid())[None] - holding
+        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, spread * grid())) > 0)[None]
+        surplus, curvature = _surplus(advantage, counts & ~last)
+        value = holding + jnp.where(last, advantage, surplus)
+        if knock_out is not None:
+            value = knock_out.extended(
+                market, index, spread * grid(), value, lambda table, at: interpolate(table, at / spread)
+            )
+        step = (time - before[index]) / spread**2, market.spread(before[index]) / spread
+        return _expectation(value + curvature, *step), (holding, holding - value, curvature)
+
+    first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), jnp.arange(len(times)), reverse=True)
+    return Martingale(tables[0], tables[1], tables[2], first[:, NODES // 2])

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import safe_sqrt
-from jaxmc._inputs import Number
 from jaxmc.contracts import European
 from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.formulas._lognormal import Lognormal

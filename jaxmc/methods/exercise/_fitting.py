@@ -1,0 +1,82 @@
+"""The backward pass over exercise dates, which fits a rule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._induction import Regression, Stage, induct
+from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
+from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
+from jaxmc.methods.exercise._tables import grid
+from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._samplers import Draws
+
+_TRUST = 256.0
+"""With the martingale control, the tables count for this many paths in each basis function."""
+
+
+def _stacked(rows: Sequence[jax.Array], size: int) -> jax.Array:
+    return jnp.stack([jnp.broadcast_to(row, size) for row in rows]) if rows else jnp.zeros((0, size))
+
+
+def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float | None) -> ExerciseRule:
+    """Regresses on the paths of `draws`. With `threshold_sign`, each date's decision is one critical spot."""
+    market, schedule = setting.market, setting.schedule
+    times = schedule.times
+    start = jnp.sqrt(market.lead) * draws.normal(len(times))
+    paths = start[None] + brownian_paths(times, draws)
+    processes = processes_on(setting, start, paths, draws)
+    crossed = crossings(setting, paths, draws) if setting.fence is not None and setting.fence.knocks_out else None
+
+    def stage_at(_: None, index: Any) -> tuple[None, Stage]:
+        time, brownian = times[index], paths[index]
+        spot, position = market.spot(time, brownian), brownian / market.spread(time)
+        stage = Stage(
+            variable=spot,
+            paying=market.paid(spot) > 0,
+            reward=market.reward(time, brownian),
+            unit=market.deflator(time, brownian),
+            allowed=schedule.allowed[index],
+            holding=setting.lookup("holding", index, position),
+            shortfall=setting.lookup("shortfall", index, position),
+            opening=_stacked([process.opening(time, brownian) for process in processes], draws.size),
+            closing=_stacked([process.closing(time, brownian) for process in processes], draws.size),
+            running=jnp.array([time < process.until for process in processes], bool),
+        )
+        if crossed is not None:
+            ends, ending = crossed(jnp.minimum(index + 1, len(times) - 1))
+            stage = stage._replace(
+                paying=stage.paying & ~crossed(index)[0], ends=ends, ending=ending, last_closing=stage.closing
+            )
+        return None, stage
+
+    prior = 0.0 if setting.tables is None else _TRUST
+    last = stage_at(None, len(times) - 1)[1]
+    surplus = last.reward[None] - last.holding + last.shortfall
+    outcome = surplus, jnp.broadcast_to(last.closing, (len(surplus), *last.closing.shape))
+    fits, levels = induct(stage_at, None, outcome, len(times) - 1, basis, prior, threshold_sign)
+    # Every path stops on the last date, whatever the rule says there.
+    fits, levels = jax.tree.map(lambda rows: jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1)), (fits, levels))
+    if threshold_sign is not None:
+        return Threshold(times, levels, threshold_sign)
+    return _tabulated(setting, basis, fits)
+
+
+def _tabulated(setting: Setting, basis: Basis, fits: Regression) -> Continuation:
+    market, times = setting.market, setting.schedule.times
+
+    def one_date(index: jax.Array, fit: Regression) -> jax.Array:
+        time = times[index]
+        brownian = market.spread(time) * grid()
+        spot = market.spot(time, brownian)
+        values = market.anchor(time, spot)[None] + fit.coefficients @ fit.features(basis, spot)
+        if setting.tables is None:
+            # With nothing to go on, hold: a finite stand-in for infinity survives the interpolation.
+            return jnp.where(fit.seen, values, 2 * jnp.max(market.paid(spot)))
+        return values + setting.tables.holding[index] / market.deflator(time, brownian)[None]
+
+    widths = jnp.maximum(market.model.vol * market.spread(times), jnp.finfo(float).eps)
+    return Continuation(times, market.log_centre(times), widths, jax.vmap(one_date)(jnp.arange(len(times)), fits))
