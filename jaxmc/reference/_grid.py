@@ -64,15 +64,21 @@ def _implicit(
             below[end], middle[end], above[end], known[end] = 0, 1, 0, value
     if floor is None:
         return dgtsv(below[1:], middle, above[:-1], known)[3]
-    for _ in range(len(known)):
+    may_bind = floor > 0
+    may_bind[[0, -1]] &= np.array([edges.low_value is None, edges.high_value is None])
+    exercised &= may_bind
+    tried = set()
+    while True:
         free = ~exercised
         values = dgtsv(
             (below * free)[1:], np.where(free, middle, 1), (above * free)[:-1], np.where(free, known, floor)
         )[3]
         pressure = middle * values + below * np.roll(values, 1) + above * np.roll(values, -1) - known
         slack = 1e-13 * middle * np.abs(floor)
-        better = np.where(free, values < floor - slack, pressure > -slack) & (floor > 0)
-        if np.array_equal(better, exercised):
+        better = np.where(free, values < floor - slack, pressure > -slack) & may_bind
+        # Rounding can make the iteration circle among equally good choices.
+        tried.add(exercised.tobytes())
+        if better.tobytes() in tried:
             break
         exercised[:] = better
     return values

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import frozen, movement
 from jaxmc._inputs import Number
 from jaxmc.contracts._curves import Curve
 
@@ -48,7 +48,11 @@ class Survey(NamedTuple):
         growth = self.curve._growth()
         if growth is not None:
             return jnp.full(jnp.shape(time), self.sign * growth, dtype=float)
-        return self.slopes.at[self.cell(time)].get(mode="promise_in_bounds")
+        # Under differentiation the contour turns with the barrier, or else a sliver of a gap would change by a lot.
+        step = frozen(_length(self.start, self.end)) * 1e-4
+        before = frozen(jnp.maximum(jnp.minimum(time, self.end - 2 * step), self.start)) + movement(time)
+        turn = movement(self.height(before + step) - self.height(before)) / step
+        return self.slopes.at[self.cell(time)].get(mode="promise_in_bounds") + turn
 
 
 def _length(start: Number, end: Number) -> jax.Array:

@@ -225,7 +225,8 @@ class SequentialContours(ExerciseMethod):
         option = option_of(contract)
         anchored = contract is not option or any(isinstance(control, EuropeanAtExercise) for control in self.controls)
         market = Market(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
-        allowed = nested_levels(np.arange(self.count), 3 if self.extrapolate else 1)[0]
+        # Every level keeps the last contour, so that all end alike.
+        allowed = nested_levels(np.arange(self.count) + 1, 3 if self.extrapolate else 1)[0]
         return Course(self._contours(contract, model), market, allowed, option.start, self.basis, self.projection)
 
     def _visits(self, contours: Contours, draws: Draws) -> Visits:

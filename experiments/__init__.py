@@ -1,0 +1,1 @@
+"""Scripts that regenerate published tables and figures. Run `python -m experiments --help`."""
