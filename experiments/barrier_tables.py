@@ -15,7 +15,9 @@ CONTRACTS: dict[str, Callable[[Any], Any]] = {
     "knock-in call": lambda lower: jm.KnockIn(jm.European(jm.Call(100), 1), lower=lower),
     "knock-in put": lambda lower: jm.KnockIn(jm.European(jm.Put(100), 1), lower=lower),
     "knock-out put": lambda lower: jm.KnockOut(jm.European(jm.Put(100), 1), lower=lower),
-    "recovery": lambda lower: jm.Recovery(1, lower=lower, share_at_hit=0.1, floor_at_hit=5, share_at_end=0.05, floor_at_end=5),
+    "recovery": lambda lower: jm.Recovery(
+        1, lower=lower, share_at_hit=0.1, floor_at_hit=5, share_at_end=0.05, floor_at_end=5
+    ),
 }
 
 
@@ -59,14 +61,19 @@ def final_spot(scale: Scale) -> None:
         table.case(kind, CONTRACTS[kind](BARRIERS["linear up"]), market(85))
         table.row("Dirichlet, 512 steps", Dirichlet(512))
         for growth, value in zip(scale.some(growths), printed[kind], strict=False):
-            table.row(f"single-hit, growth {growth}", ContourBridge("single-hit", growth=growth), note=f"  thesis {value}")
+            table.row(
+                f"single-hit, growth {growth}", ContourBridge("single-hit", growth=growth), note=f"  thesis {value}"
+            )
 
 
 TABLES: dict[str, Callable[[Scale], None]] = {
     **{f"3.{number}": partial(flat, number / 10) for number in (1, 2, 3)},
     "3.4": parameters,
     "3.5": bounding_contours,
-    **{f"3.{6 + n}": partial(curved, kind, 85, 0.2) for n, kind in enumerate(["touch", "knock-in call", "knock-in put", "recovery"])},
+    **{
+        f"3.{6 + n}": partial(curved, kind, 85, 0.2)
+        for n, kind in enumerate(["touch", "knock-in call", "knock-in put", "recovery"])
+    },
     "3.10": final_spot,
     **{
         f"3.{11 + 2 * n + m}": partial(curved, kind, spot, vol)

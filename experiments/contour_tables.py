@@ -16,7 +16,11 @@ PUT_TAU = controls.EuropeanAtExercise()
 ROOT_CALL = jm.American(jm.PowerCall(100, 0.5), 1)
 SPOTS = [100, 90, 95, 105, 110]
 PERPETUAL_BOUNDARY = 71.43
-PRINTED_KNOCK_INS = {105: [0.3746, 0.5204, 0.7293, 1.2893], 100: [0.7948, 0.9329, 1.0953, 1.4616], 98: [1.0816, 1.1895, 1.305, 1.5485]}
+PRINTED_KNOCK_INS = {
+    105: [0.3746, 0.5204, 0.7293, 1.2893],
+    100: [0.7948, 0.9329, 1.0953, 1.4616],
+    98: [1.0816, 1.1895, 1.305, 1.5485],
+}
 
 
 def put(strike: float = 100) -> jm.American:
@@ -26,7 +30,9 @@ def put(strike: float = 100) -> jm.American:
 def contours(scale: Scale, strike: float = 100, **settings: Any) -> SequentialContours:
     """The thesis's settings: family 4 from a level of 5, crossing the strike."""
     defaults = {"family": 4, "last_level": 5, "start_level": strike, "end_level": strike, "k_max": 0.95, "k_min": 0.1}
-    return SequentialContours(**{**defaults, "basis": jm.bases.Laguerre(12), "fit_paths": scale.paths(PATHS), **settings})
+    return SequentialContours(
+        **{**defaults, "basis": jm.bases.Laguerre(12), "fit_paths": scale.paths(PATHS), **settings}
+    )
 
 
 def parallel(scale: Scale, **settings: Any) -> SequentialContours:
@@ -57,7 +63,9 @@ def families(scale: Scale) -> None:
 
 def strikes(coarse: bool, rebates: bool, scale: Scale) -> None:
     if coarse:
-        print("The v(0) control takes its mean from four times as many other paths; see `own-mean` for the thesis's form.")
+        print(
+            "The v(0) control takes its mean from four times as many other paths; see `own-mean` for the thesis's form."
+        )
     table, extra = Table(scale.paths(PATHS)), {"coarse_paths": 4 * scale.paths(PATHS)} if coarse else {}
     for strike in scale.some([100, 95, 105, 110]):
         table.case(f"strike {strike}", put(strike), market())
@@ -79,13 +87,23 @@ def level_correlations(scale: Scale) -> None:
         "contours": [contours(scale), contours(scale, extrapolate=False)],
     }
     for name, methods in pairs.items():
-        rows = [[jm.price(put(), market(), key, method=method, paths=paths, sampler=jm.PseudoRandom()).value for key in keys] for method in methods]
-        print(f"{name:10} correlation of the extrapolated value with the 64-opportunity value: {np.corrcoef(rows)[0, -1]:.2f}")
+        rows = [
+            [
+                jm.price(put(), market(), key, method=method, paths=paths, sampler=jm.PseudoRandom()).value
+                for key in keys
+            ]
+            for method in methods
+        ]
+        print(
+            f"{name:10} correlation of the extrapolated value with the 64-opportunity value: {np.corrcoef(rows)[0, -1]:.2f}"
+        )
 
 
 def root_calls(scale: Scale) -> None:
     for spot in scale.some([90, 100, 110]):
-        american, european = (jm.reference.price(option, market(spot)) for option in (ROOT_CALL, jm.European(ROOT_CALL.payoff, 1)))
+        american, european = (
+            jm.reference.price(option, market(spot)) for option in (ROOT_CALL, jm.European(ROOT_CALL.payoff, 1))
+        )
         print(f"spot {spot}: American {american:.5f}, European {european:.5f}")
 
 
@@ -117,7 +135,10 @@ def time_projection(scale: Scale) -> None:
     for spot in scale.some(SPOTS):
         table.case(f"spot {spot}", put(), market(spot))
         for level in (0.001, 10, 20):
-            table.row(f"T, last contour from {level}", parallel(scale, sampling="backward", projection="T", last_level=level, start_level=None))
+            table.row(
+                f"T, last contour from {level}",
+                parallel(scale, sampling="backward", projection="T", last_level=level, start_level=None),
+            )
 
 
 def projections(scale: Scale) -> None:
@@ -147,7 +168,9 @@ def _knock_in_rows(table: Table, scale: Scale) -> None:
 def flat_knock_ins(scale: Scale) -> None:
     table = Table(scale.paths(PATHS))
     for spot in scale.some([105, 102, 100, 98]):
-        table.case(f"spot {spot}", jm.KnockIn(jm.American(jm.Call(100), 1), lower=95), jm.BlackScholes(spot, 0.1, 0.3, 0.08))
+        table.case(
+            f"spot {spot}", jm.KnockIn(jm.American(jm.Call(100), 1), lower=95), jm.BlackScholes(spot, 0.1, 0.3, 0.08)
+        )
         _knock_in_rows(table, scale)
 
 

@@ -35,7 +35,13 @@ def control_variates(scale: Scale) -> None:
     table.case("the 64-date put on its true boundary", bermudan(100), market())
     twice = controls.BermudanAtExercise, controls.BermudanAtExpiry, controls.BermudanAtT1, controls.PlainBermudan
     others = scale.some([controls.StockAtExercise(), *(kind(0.5) for kind in twice), EARLY])
-    for listed in ([], [PUT_TAU], *([one] for one in others), *([PUT_TAU, one] for one in others), [controls.Martingale()]):
+    for listed in (
+        [],
+        [PUT_TAU],
+        *([one] for one in others),
+        *([PUT_TAU, one] for one in others),
+        [controls.Martingale()],
+    ):
         method = LeastSquares(listed, boundary=boundary)
         fit = jm.fit_exercise(bermudan(100), market(), method=method)
         note = f"  R² {fit.r_squared:.4f}, correlations {np.round(fit.correlations, 3)}"
@@ -48,7 +54,9 @@ def two_phases(strike: float, scale: Scale) -> None:
     table.row("plain, one phase", LeastSquares((), phases=1), paths=scale.paths(50_000))
     for fit_paths in sizes:
         for name, listed in (("put-tau", PUT_TAU), ("with early", [PUT_TAU, EARLY])):
-            kept = jm.fit_exercise(bermudan(strike), market(), method=LeastSquares(listed, rollback=ROLLBACK, fit_paths=fit_paths))
+            kept = jm.fit_exercise(
+                bermudan(strike), market(), method=LeastSquares(listed, rollback=ROLLBACK, fit_paths=fit_paths)
+            )
             for paths in sizes:
                 table.row(f"fit {fit_paths}, price {paths}, {name}", kept.method, paths=paths)
 
@@ -72,21 +80,30 @@ def own_mean_control(scale: Scale) -> None:
 
     def runs(coarse_paths: int | None) -> tuple[float, float]:
         method = LeastSquares(PUT_TAU, spacing="even", fit_paths=paths, coarse_paths=coarse_paths)
-        estimates = [jm.price(contract, market(), key, method=method, paths=paths, sampler=pseudo) for key in range(10 if scale.quick else 100)]
+        estimates = [
+            jm.price(contract, market(), key, method=method, paths=paths, sampler=pseudo)
+            for key in range(10 if scale.quick else 100)
+        ]
         return float(np.mean([e.stderr for e in estimates])), float(np.std([e.value for e in estimates], ddof=1))
 
     plain, sound = runs(None), runs(16 * paths)
     # The thesis subtracts the sample's own mean: the plain estimate, reported with only the residual's error.
     residual = np.sqrt(max(sound[0] ** 2 - plain[0] ** 2 / 16, 0) / (1 - 1 / 16))
     print(f"{'':32}{'reported':>10}{'real':>10}")
-    for name, (reported, real) in (("no v(0) control", plain), ("the sample's own mean", (residual, plain[1])), ("a mean from other paths", sound)):
+    for name, (reported, real) in (
+        ("no v(0) control", plain),
+        ("the sample's own mean", (residual, plain[1])),
+        ("a mean from other paths", sound),
+    ):
         print(f"{name:32}{reported:10.5f}{real:10.5f}")
 
 
 def critical_boundary(scale: Scale) -> None:
     table = Table(scale.paths(10**6))
     for steps, printed in scale.some([(10, 7.909), (100, 7.982), (1000, 7.985)]):
-        table.case(f"{steps} dates", jm.Bermudan(jm.Put(100), np.arange(1, steps + 1) / steps), market(vol=0.25), printed)
+        table.case(
+            f"{steps} dates", jm.Bermudan(jm.Put(100), np.arange(1, steps + 1) / steps), market(vol=0.25), printed
+        )
         table.row("no control", CriticalBoundary((), fit_paths=4096))
         table.row("martingale control", CriticalBoundary(fit_paths=4096))
 

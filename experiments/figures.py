@@ -95,7 +95,12 @@ def contour_hits(scale: Scale, axes: Any) -> None:
     times = np.asarray(forward_times(lines, jm.PseudoRandom()._blocks(jax.random.key(0), 4)(0)))
     for index in range(1, 32):
         reached = times[index][times[index] <= 1]
-        axes.plot(reached, np.exp(np.log(100) + float(lines.starts[index]) + float(lines.slopes[index]) * reached), ".", markersize=2)
+        axes.plot(
+            reached,
+            np.exp(np.log(100) + float(lines.starts[index]) + float(lines.slopes[index]) * reached),
+            ".",
+            markersize=2,
+        )
 
 
 @figure("6.7", "years", "spot")
@@ -116,7 +121,9 @@ def contour_convergence(scale: Scale, axes: Any) -> None:
             "dates": [on_dates(scale, dates=n, extrapolation=1) for n in counts],
         }
         for name, listed in methods.items():
-            values = np.array([jm.price(put(), market(spot), method=method, paths=scale.paths(2**18)).value for method in listed])
+            values = np.array(
+                [jm.price(put(), market(spot), method=method, paths=scale.paths(2**18)).value for method in listed]
+            )
             axes.loglog(counts, exact - values, "o-" if name == "contours" else "x--", label=f"{name}, spot {spot}")
 
 
@@ -124,5 +131,7 @@ def contour_convergence(scale: Scale, axes: Any) -> None:
 def critical_boundaries(scale: Scale, axes: Any) -> None:
     axes.plot(*jm.reference.exercise_boundary(put(), market(vol=0.25)), "k", label="American")
     for steps in scale.some([10, 100, 1000]):
-        found = jm.exercise_boundary(put(), market(vol=0.25), method=CriticalBoundary(dates=steps, extrapolation=1, fit_paths=4096))
+        found = jm.exercise_boundary(
+            put(), market(vol=0.25), method=CriticalBoundary(dates=steps, extrapolation=1, fit_paths=4096)
+        )
         axes.plot(found.times, found.levels, label=f"{steps} steps")

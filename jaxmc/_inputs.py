@@ -102,7 +102,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 
 class Rule(NamedTuple):
-    """A condition on an argument. `at` holds the times of the values when the argument is a curve."""
+    """A condition on an argument. `at` holds the times of the values when the argument is a curve.
+
+    Braces in `name` stand for the place of the first bad value, counted from 1.
+    """
 
     name: str
     value: Number
@@ -116,6 +119,8 @@ class Rule(NamedTuple):
         value = np.broadcast_to(values, np.shape(self.holds)).ravel()[first]
         if self.at is not None:
             return f"{self.name} is {value:.10g} at t = {np.ravel(self.at)[first]:.6g}; {self.mend}"
+        if "{}" in self.name:
+            return f"{self.name.format(first + 1)} is {value:.10g}; {self.mend}"
         place = f"[{first}]" if np.ndim(self.value) else ""
         return f"{self.name}{place} is {value:.10g}; {self.mend}"
 

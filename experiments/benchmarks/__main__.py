@@ -27,7 +27,10 @@ def compare(name: str, contract: Any, model: jm.BlackScholes, target: float, pee
     assert all(estimate.stderr <= target for estimate in estimates)
     warm, theirs = statistics.mean(seconds), peer.seconds_to(target)
     error = np.mean([estimate.value for estimate in estimates]) - jm.reference.price(contract, model)
-    print(f"{name:14}{target:8.0e}{error:11.1e}{max(first - warm, 0):9.1f}{warm:9.3f}{peer.value:10.4f}{theirs:9.0f}{theirs / warm:10,.0f}", flush=True)
+    print(
+        f"{name:14}{target:8.0e}{error:11.1e}{max(first - warm, 0):9.1f}{warm:9.3f}{peer.value:10.4f}{theirs:9.0f}{theirs / warm:10,.0f}",
+        flush=True,
+    )
     return theirs / warm
 
 
@@ -41,12 +44,16 @@ def book() -> None:
         lambda x: jm.Touch(5, 1, lower=jm.curves.Quadratic(80 + x, 10, -10)),
     ]
     contracts, compiled = [shape(float(x)) for x in rng.uniform(0, 10, 200) for shape in shapes], []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration")))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
+    )
     jm.price(contracts, market(), paths=4096)
     print(f"\n{len(contracts)} barrier options of five shapes, 4,096 paths each: {sum(compiled)} compilations")
     together = timed(jm.price, contracts, market(), paths=4096)[1]
     apart = timed(lambda: [jm.price(contract, market(), paths=4096) for contract in contracts])[1]
-    print(f"warm, per option: {1e3 * together / len(contracts):.1f} ms as a book, {1e3 * apart / len(contracts):.1f} ms one at a time")
+    print(
+        f"warm, per option: {1e3 * together / len(contracts):.1f} ms as a book, {1e3 * apart / len(contracts):.1f} ms one at a time"
+    )
 
 
 def main() -> None:

@@ -58,6 +58,8 @@ def quantlib_put(spot: float, strike: float, rate: float, vol: float, samples: i
         ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, days)),
     )
     option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.AmericanExercise(today, today + 365))
-    option.setPricingEngine(ql.MCAmericanEngine(process, "pr", timeSteps=64, antitheticVariate=True, requiredSamples=samples, seed=1))
+    option.setPricingEngine(
+        ql.MCAmericanEngine(process, "pr", timeSteps=64, antitheticVariate=True, requiredSamples=samples, seed=1)
+    )
     start = time.perf_counter()
     return Timing(option.NPV(), option.errorEstimate(), time.perf_counter() - start)

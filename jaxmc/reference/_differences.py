@@ -140,6 +140,8 @@ class Solver:
         after_right, before_right = (right if start >= self.american_from else None for right in rights)
         lower, upper = self._barriers(stages) if watched else (stages, stages)
 
+        # An American holder can exercise just before a check.
+        before_now = self._exercised(end, before_right, before_now)
         free = self._free_edges(end)
         after = None if terms.if_hit is None else averaged(np.linspace(*free[:2], self.count), after_now, breaks)
         if watched:

@@ -44,9 +44,8 @@ class Contours(NamedTuple):
         for time, when in ((0.0, "today"), (self.maturity, "at maturity")):
             heights = self.height(numbers[1:], time)
             apart = jnp.append(True, jnp.diff(heights) <= 1e-6 * jnp.abs(heights[1:]))
-            yield Rule(
-                "contours", self.spot(numbers[1:], time), apart, f"{when} it must be {place} the contour before it"
-            )
+            mend = f"it must be {place} the contour before it"
+            yield Rule(f"contour {{}} {when}", self.spot(numbers[1:], time), apart, mend)
 
 
 def family(
