@@ -67,7 +67,8 @@ class Table:
         bias = (estimate.value - self.exact) / estimate.stderr
         flag = f"  {estimate.status.name}" if estimate.status else ""
         print(
-            f"  {label:34}{estimate.value:11.6f}{estimate.stderr:10.2g}{seconds:9.2f}{bias:9.1f}{self.baseline / work:9.3g}{note}{flag}",
+            f"  {label:34}{estimate.value:11.6f}{estimate.stderr:10.2g}{seconds:9.2f}"
+            f"{bias:9.1f}{self.baseline / work:9.3g}{note}{flag}",
             flush=True,
         )
         return estimate

@@ -95,7 +95,7 @@ def level_correlations(scale: Scale) -> None:
             for method in methods
         ]
         print(
-            f"{name:10} correlation of the extrapolated value with the 64-opportunity value: {np.corrcoef(rows)[0, -1]:.2f}"
+            f"{name:10} correlation of the extrapolated value with the finest level's: {np.corrcoef(rows)[0, -1]:.2f}"
         )
 
 

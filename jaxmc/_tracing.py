@@ -84,8 +84,8 @@ def trace(name: str, function: Callable[..., Any]) -> Traced:
         closed: Any = jax.make_jaxpr(lambda x: jnp.asarray(function(x), dtype=real))(jax.ShapeDtypeStruct((), real))
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
-            f"{name} is a function that JAX cannot trace ({type(error).__name__}: {str(error).splitlines()[0]}); it must "
-            "take one number and use jax.numpy, with jnp.where for `if` and jnp.maximum for `max`"
+            f"{name} is a function that JAX cannot trace ({type(error).__name__}: {str(error).splitlines()[0]}); "
+            "it must take one number and use jax.numpy, with jnp.where for `if` and jnp.maximum for `max`"
         ) from error
     if closed.out_avals[0].shape != ():
         raise InputError(f"{name} returns shape {closed.out_avals[0].shape} for one number; return one number")
@@ -93,7 +93,7 @@ def trace(name: str, function: Callable[..., Any]) -> Traced:
     variables, values = list(jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype != real:
+        if not isinstance(atom, core.Literal) or getattr(atom.aval, "dtype", None) != real:
             return atom
         variables.append(core.Var(atom.aval))
         values.append(np.asarray(atom.val, dtype=real)[()])

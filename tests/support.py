@@ -1,4 +1,4 @@
-"""Independent values and the one statistical assertion. Tests share few shapes, since compiling is most of their time."""
+"""Independent values and the one statistical assertion."""
 
 import numpy as np
 from scipy.stats import norm

@@ -28,7 +28,8 @@ def compare(name: str, contract: Any, model: jm.BlackScholes, target: float, pee
     warm, theirs = statistics.mean(seconds), peer.seconds_to(target)
     error = np.mean([estimate.value for estimate in estimates]) - jm.reference.price(contract, model)
     print(
-        f"{name:14}{target:8.0e}{error:11.1e}{max(first - warm, 0):9.1f}{warm:9.3f}{peer.value:10.4f}{theirs:9.0f}{theirs / warm:10,.0f}",
+        f"{name:14}{target:8.0e}{error:11.1e}{max(first - warm, 0):9.1f}{warm:9.3f}"
+        f"{peer.value:10.4f}{theirs:9.0f}{theirs / warm:10,.0f}",
         flush=True,
     )
     return theirs / warm
@@ -52,7 +53,8 @@ def book() -> None:
     together = timed(jm.price, contracts, market(), paths=4096)[1]
     apart = timed(lambda: [jm.price(contract, market(), paths=4096) for contract in contracts])[1]
     print(
-        f"warm, per option: {1e3 * together / len(contracts):.1f} ms as a book, {1e3 * apart / len(contracts):.1f} ms one at a time"
+        f"warm, per option: {1e3 * together / len(contracts):.1f} ms as a book, "
+        f"{1e3 * apart / len(contracts):.1f} ms one at a time"
     )
 
 

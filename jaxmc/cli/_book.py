@@ -103,7 +103,8 @@ def _trade(row: Row, decimal_comma: bool) -> Trade:
         raise _CellError("id", "the cell is empty; name the trade")
     try:
         contract = _contract(cells)
-        model = BlackScholes(*map(cells.number, ("spot", "rate", "vol")), cells.number("dividend_yield", 0.0))
+        spot, rate, vol = map(cells.number, ("spot", "rate", "vol"))
+        model = BlackScholes(spot, rate, vol, cells.number("dividend_yield", 0.0))
         resolved = contract._resolved()
         enforce(resolved._curve_rules())
         method_for(resolved, model, None)

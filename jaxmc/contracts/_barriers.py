@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -39,8 +39,12 @@ class Barrier(Contract):
     upper: Any
     dates: Number
     window: Number
-    maturity: eqx.AbstractVar[Number]
     _sequences: ClassVar[tuple[str, ...]] = ("dates", "window")
+
+    if TYPE_CHECKING:
+        # Each subclass has it as a field or a property.
+        @property
+        def maturity(self) -> Number: ...
 
     def __init__(self, lower: Any, upper: Any, dates: Number, window: Number) -> None:
         if lower is None and upper is None:
@@ -63,6 +67,11 @@ class Barrier(Contract):
         if self.window is None:
             return jnp.zeros(()), self.maturity
         return self.window[0], jnp.where(self.window[1] < self.maturity, self.window[1], self.maturity)
+
+    def _times(self, count: int) -> jax.Array:
+        """The monitoring dates or, under a continuous watch, `count` even times."""
+        start, end = self._span()
+        return jnp.linspace(start, end, count) if self.dates is None else jnp.asarray(self.dates)
 
     def _watched(self, times: Number) -> jax.Array:
         start, end = self._span()
@@ -95,7 +104,7 @@ class Barrier(Contract):
 
     def _curve_rules(self) -> Iterator[Rule]:
         still = frozen(self)
-        times = jnp.linspace(*still._span(), _CHECK_POINTS) if self.dates is None else jnp.asarray(still.dates)
+        times = still._times(_CHECK_POINTS)
         ignored = ~still._watched(times)
         levels = {name: getattr(still, name)(times) for name in ("lower", "upper") if getattr(self, name) is not None}
         for name, level in levels.items():
@@ -126,7 +135,7 @@ class Knock(Barrier):
         self.option, self.rebate = option, number("rebate", rebate)
 
     @property
-    def maturity(self) -> Number:  # type: ignore[override]
+    def maturity(self) -> Number:
         return self.option.maturity
 
     def _resolved(self) -> Self:
@@ -185,7 +194,7 @@ class Touch(Barrier):
 class Recovery(Barrier):
     """Pays twice if the spot falls to `lower` by `maturity`, and nothing otherwise (Chirayukool 2011, eq. 3.3.5).
 
-    At the hit it pays `max(share_at_hit * spot, floor_at_hit)`, and at maturity `max(share_at_end * spot, floor_at_end)`.
+    It pays `max(share_at_hit * spot, floor_at_hit)` at the hit, and likewise at maturity with the other two terms.
     """
 
     maturity: Number

@@ -43,7 +43,7 @@ class Kernel(NamedTuple):
     """A prepared method.
 
     `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
-    `floor` today instead of the simulated value. The preparation may add a standard error, `outside_error`, and a `bias`.
+    `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`.
     """
 
     sample: Callable[[Draws], Block]

@@ -41,7 +41,7 @@ class Estimate(eqx.Module):
     def __repr__(self) -> str:
         fields = self.value, self.stderr, self.paths, self.status, self.bias
         plain = (Real, np.ndarray, jax.Array)
-        if any(isinstance(x, jax.core.Tracer) or not isinstance(x, plain) or np.ndim(x) for x in fields):
+        if any(isinstance(x, jax.core.Tracer) or not isinstance(x, plain) or getattr(x, "ndim", 0) for x in fields):
             return "Estimate(value={}, stderr={}, paths={}, status={}, bias={})".format(*fields)
         value, stderr, paths, status, bias = map(float, fields)
         decimals = min(max(1 - math.floor(math.log10(stderr)), 0), 12) if 0 < stderr < math.inf else 6

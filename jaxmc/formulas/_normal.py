@@ -16,11 +16,19 @@ _PIVOT = 5.0
 _CENTRAL, _DEEPEST = 6.25, 710.0
 
 
+def _horner(coefficients: list[float], x: jax.Array) -> jax.Array:
+    total: Number = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
 def _polynomial(
     function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float
 ) -> Callable[..., Any]:
     """The polynomial that matches `function` at the Chebyshev points between `low` and `high`."""
-    chebyshev, middle, half = np.polynomial.chebyshev, (high + low) / 2, (high - low) / 2
+    chebyshev: Any = np.polynomial.chebyshev
+    middle, half = (high + low) / 2, (high - low) / 2
     coefficients = chebyshev.cheb2poly(
         chebyshev.chebinterpolate(lambda s: function(middle + half * s), degree)
     ).tolist()
@@ -28,7 +36,7 @@ def _polynomial(
     def evaluate(x: jax.Array) -> jax.Array:
         # Even and odd terms apart: two short chains of multiply-adds overlap where one long chain would wait.
         s = (x - middle) * (1 / half)
-        even, odd = (functools.reduce(lambda sum, c: sum * (s * s) + c, coefficients[k::2][::-1]) for k in (0, 1))
+        even, odd = (_horner(coefficients[k::2], s * s) for k in (0, 1))
         return even + s * odd
 
     return evaluate
@@ -58,12 +66,12 @@ def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 def _log(x: jax.Array) -> jax.Array:
-    """The logarithm of a positive normal float64. XLA's own is a library call that keeps a whole loop from vectorising."""
+    """The logarithm of a positive normal float64. XLA's own is a call that keeps a whole loop from vectorising."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) * (1 / (mantissa + 1))
-    series = functools.reduce(lambda sum, k: sum * (s * s) + 2 / k, range(19, 0, -2), 2 / 21)
+    series = _horner([2 / k for k in range(1, 22, 2)], s * s)
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 

@@ -12,7 +12,7 @@ from jaxmc.formulas._normal import density, mills
 
 _IMAGES = 6
 _NARROWEST = 0.25
-"""Below this product of widths per unit time, a path stays inside with probability under 1e-7, which is taken as zero."""
+"""Below this product of widths per unit time, a path stays inside with probability under 1e-7, taken as zero."""
 
 
 def hit_probability(gap: Number, drift: Number) -> jax.Array:

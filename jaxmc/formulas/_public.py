@@ -30,7 +30,7 @@ def inverse_gaussian_pdf(time: Number, mean: Number, shape: Number) -> jax.Array
 
 
 def inverse_gaussian_cdf(time: Number, mean: Number, shape: Number) -> jax.Array:
-    """The inverse-Gaussian distribution function. It stays finite where the textbook's `exp(2 * shape / mean)` does not."""
+    """The inverse-Gaussian distribution function. It stays finite where `exp(2 * shape / mean)` does not."""
     trust, inside, _, gap, drift = _unit_passage(time, mean, shape)
     return trust * jnp.where(inside, hit_probability(gap, drift), jnp.where(jnp.asarray(time) > 0, 1.0, 0.0))
 

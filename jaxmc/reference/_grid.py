@@ -38,8 +38,8 @@ class Slice(NamedTuple):
 def averaged(places: np.ndarray, function: Callable[[np.ndarray], np.ndarray], breaks: list[float]) -> Slice:
     """`function` at the nodes, corrected for kinks and jumps so that the error stays a smooth function of the spacing.
 
-    The correction is the mean over a node's cell less the part of that mean which is due to curvature. A cell that holds
-    one of the `breaks` is integrated on each side of it.
+    The correction is the mean over a node's cell less the part of that mean which is due to curvature. A cell that
+    holds one of the `breaks` is integrated on each side of it.
     """
     step = places[1] - places[0]
     means = function(places[:, None] + step * _AVERAGING).mean(axis=1)
@@ -109,7 +109,7 @@ def step_back(
     payoff: Function | None,
     exercised: np.ndarray,
 ) -> Slice:
-    """One step of `length` years. `midway` holds the edges a share `STAGE` of the way; `payoff` may be taken at any time."""
+    """One step of `length` years. `midway` holds the edges a share `STAGE` of the way; `payoff` is an American's."""
     count = len(later.places)
     places = [later.places, np.linspace(midway.low, midway.high, count), np.linspace(earlier.low, earlier.high, count)]
     floors = [None if payoff is None else payoff(np.exp(nodes)) for nodes in places[1:]]

@@ -38,13 +38,13 @@ class Side(NamedTuple):
 
     sign: float
     level: Function
-    growth: float | None
+    growth: Any
     jumps: np.ndarray
 
 
 class Terms(NamedTuple):
-    """`exercise` is `None`, an array of dates, or the time from which exercise is allowed. It belongs to the leg that is
-    paid after a hit if `exercise_after_hit`, and otherwise to the leg that is paid without one."""
+    """`exercise` is `None`, an array of dates, or the time from which exercise is allowed. It belongs to the leg that
+    is paid after a hit if `exercise_after_hit`, and otherwise to the leg that is paid without one."""
 
     spot: float
     rate: float
@@ -87,7 +87,7 @@ def _side(sign: float, curve: Any, start: float, end: float) -> Side:
 def terms_of(contract: Any, model: BlackScholes) -> Terms:
     maturity = float(contract.maturity)
     option = contract.option if isinstance(contract, Knock) else contract
-    exercise = float(option.start) if isinstance(option, American) else None
+    exercise: Any = float(option.start) if isinstance(option, American) else None
     if isinstance(option, Bermudan):
         exercise = np.asarray(option.dates, float)
     legs, sides, dates, window = Legs(at_end_if_missed=getattr(option, "payoff", None)), [], None, (0.0, maturity)
@@ -100,7 +100,11 @@ def terms_of(contract: Any, model: BlackScholes) -> Terms:
     paid = [leg for leg in legs if leg is not None]
     at_hit, if_hit, if_missed = (None if leg is None else as_numpy(leg) for leg in legs)
     return Terms(
-        *(float(x) for x in (model.spot, model.rate, model.vol, model._drift(), maturity)),
+        spot=float(model.spot),
+        rate=float(model.rate),
+        vol=float(model.vol),
+        drift=float(model._drift()),
+        maturity=maturity,
         at_hit=at_hit,
         if_hit=if_hit,
         if_missed=if_missed,

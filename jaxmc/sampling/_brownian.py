@@ -44,4 +44,4 @@ def brownian_paths(times: jax.Array, draws: Draws) -> jax.Array:
         row = bridge_point(draws.normal(dimension), paths[left], paths[right], *waits)
         return jax.lax.dynamic_update_index_in_dim(paths, row, middle, 0), None
 
-    return jax.lax.scan(fill, paths, (jnp.arange(1, count), _bisections(count)))[0][1:]
+    return jax.lax.scan(fill, paths, (jnp.arange(1, count), jnp.asarray(_bisections(count))))[0][1:]

@@ -36,9 +36,17 @@ def test_table_7_6(method, largest_stderr):
         jm.KnockOut(CALL, upper=Steps([0.3, 0.6], [130, 110, 125]), window=(0.1, 0.9)),
         jm.KnockOut(jm.Bermudan(jm.Put(100), MONTHS), lower=85, rebate=2, dates=MONTHS[::2]),
     ],
-    ids="in on a wave,in and exercised,in today,in early,in Bermudan,out of two,out today,out of steps,out on dates".split(
-        ","
-    ),
+    ids=[
+        "in on a wave",
+        "in and exercised",
+        "in today",
+        "in early",
+        "in Bermudan",
+        "out of two",
+        "out today",
+        "out of steps",
+        "out on dates",
+    ],
 )
 def test_against_finite_differences(contract):
     agrees(jm.price(contract, AT_THE_MONEY, paths=8192), jm.reference.price(contract, AT_THE_MONEY), 5e-3, 5e-4)

@@ -39,9 +39,18 @@ def test_the_spread_over_keys_is_the_standard_error():
         (jm.Bermudan(jm.PowerPut(100, 0.5), [0.1, 0.15, 0.9, 1]), AT_THE_MONEY),
         (jm.Bermudan(lambda spot: jnp.abs(spot - 100), [0.25, 0.5, 0.75, 1]), jm.BlackScholes(100, 0.05, 0.3, 0.05)),
     ],
-    ids="late start,near the boundary,two boundaries,zero vol,call,negative rate,uneven,today,power,straddle".split(
-        ","
-    ),
+    ids=[
+        "late start",
+        "near the boundary",
+        "two boundaries",
+        "zero vol",
+        "call",
+        "negative rate",
+        "uneven",
+        "today",
+        "power",
+        "straddle",
+    ],
 )
 def test_against_finite_differences(contract, model):
     estimate = jm.price(contract, model, tolerance=1e-3)

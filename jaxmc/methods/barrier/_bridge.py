@@ -23,7 +23,8 @@ _BOOK_CONTOURS = 8
 
 
 def surveyed(contract: Any, model: BlackScholes) -> Survey:
-    return survey(*contract._sides()[0], model.spot, *contract._span(), resolution_for(RESOLUTION))
+    (sign, curve), (start, end) = contract._sides()[0], contract._span()
+    return survey(sign, curve, model.spot, start, end, resolution_for(RESOLUTION))
 
 
 def _reported(side: Survey, found: Found) -> Number:
@@ -152,8 +153,8 @@ class ContourBridge(_Search):
         bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
         core: the number of evenly spaced contours from the first to the last whose hits are always drawn. A list of
             contracts shares its core contours, eight by default; alone, a contract has two.
-        time_tolerance: the length in years below which a stretch is not split: 1e-10, or 1e-5 for "vertical", which then
-            tests the barrier's chord and draws the hit on it exactly.
+        time_tolerance: the length in years below which a stretch is not split: 1e-10, or 1e-5 for "vertical", which
+            then tests the barrier's chord and draws the hit on it exactly.
         probability_tolerance: a stretch is passed over if it crosses the barrier with less than this probability.
         test_below: only stretches shorter than this get that test. It uses a strict bound, so by default all do.
         stack: how many stretches a path may have waiting.

@@ -36,7 +36,7 @@ class Dirichlet(SampledHits):
 
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         continuous = contract.dates is None
-        times = jnp.linspace(*contract._span(), self.steps + 1) if continuous else jnp.asarray(contract.dates)
+        times = contract._times(self.steps + 1)
         watched, waits = contract._watched(times), jnp.diff(times, prepend=0.0)
         signs = jnp.array([[sign] for sign, _ in contract._sides()])
         heights = jnp.stack([sign * jnp.log(curve(times) / model.spot) for sign, curve in contract._sides()], axis=1)
@@ -62,7 +62,7 @@ class Dirichlet(SampledHits):
                 return (*kept, survival * clear), None
 
             threshold, zero = draws.uniform(1), jnp.zeros(draws.size)
-            start = jnp.zeros(draws.size, jnp.int32), zero, zero, zero + 1
+            start: tuple[jax.Array, ...] = jnp.zeros(draws.size, jnp.int32), zero, zero, zero + 1
             (stop, before, place, survival), _ = jax.lax.scan(step, start, jnp.arange(len(times), dtype=jnp.int32))
             hit, time = survival <= threshold, times[stop]
             if bridged:

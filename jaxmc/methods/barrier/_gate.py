@@ -80,7 +80,8 @@ def pass_gate(
     gain = jnp.zeros_like(paths.weight)
     for sign in signs:
         bounds = contour.get(sign), _larger(-barrier[sign], contour.get(-sign))
-        place, weight = between(*(bounds if sign > 0 else bounds[::-1]), firmness(model, worth.contract.maturity))
+        place, weight = between(bounds[sign < 0], bounds[sign > 0], firmness(model, worth.contract.maturity))
         gain += weight * worth.gain(time, frozen(model.spot) * jnp.exp(place))
-    place, weight = between(*(_larger(barrier.get(sign), contour.get(sign)) for sign in (1.0, -1.0)), 0.0)
+    floor, ceiling = (_larger(barrier.get(sign), contour.get(sign)) for sign in (1.0, -1.0))
+    place, weight = between(floor, ceiling, 0.0)
     return gain, Approach(jnp.full_like(place, time), place, weight)

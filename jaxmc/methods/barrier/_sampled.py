@@ -58,7 +58,7 @@ class SampledHits(Method):
             wait = jnp.maximum(contract.maturity - hits.time, 0.0)
             final = hits.spot * jnp.exp(model._drift() * wait + model.vol * jnp.sqrt(wait) * draws.normal(0))
             at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
-            values = model._discount(contract.maturity) * jnp.where(hits.hit, *at_end)
+            values = model._discount(contract.maturity) * jnp.where(hits.hit, at_end[0], at_end[1])
             if at_hit is not None:
                 values += jnp.where(hits.hit, model._discount(hits.time) * at_hit(hits.spot), 0.0)
             certain = (model.vol * contract.maturity == 0) | (hits.hit & (hits.time == 0) & (if_hit is None))

@@ -38,7 +38,7 @@ class Point(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """On a stretch: it holds the first hit, closely enough; it can be passed over; and the chance that this is wrong."""
+    """On a stretch: it holds the first hit, closely enough; it can be passed over; and the risk in doing so."""
 
     hit: jax.Array
     clear: jax.Array

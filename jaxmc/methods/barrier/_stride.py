@@ -154,7 +154,7 @@ def stride(
     # The gain at the contour's start is a control for the gain at its end: the stride's weight has the mean `hits`.
     cell = sides[0].cell(walkers.time)
     controls = [guess.at[cell].get(mode="promise_in_bounds") for guess in stretch.guesses]
-    first, odds = jnp.array(True), 1.0
+    first, odds = jnp.array(True), jnp.ones(())
     if len(sides) == 2:
         # Without drift, a side is hit first with a probability in proportion to the other side's gap.
         priors = [gaps[1] / (gaps[0] + gaps[1]), gaps[0] / (gaps[0] + gaps[1])]

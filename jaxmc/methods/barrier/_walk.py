@@ -121,7 +121,7 @@ class ContourWalk(Method):
         status = jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value)
         if delivered is None:
             return Kernel(sample, typical.size(), status)
-        times = jnp.linspace(*contract._span(), CELLS) if contract.dates is None else jnp.asarray(contract.dates)
+        times = contract._times(CELLS)
         errors = [
             delivered.error(times, jnp.where(plain.hit_today(), model.spot, curve(times)))
             for _, curve in contract._sides()

@@ -116,7 +116,7 @@ class Worth(NamedTuple):
     def size(self) -> jax.Array:
         """The size of the amounts at stake, from the payoffs at the spot and along the barriers."""
         contract, model = frozen((self.contract, self.model))
-        times = jnp.linspace(*contract._span(), 17) if contract.dates is None else contract.dates
+        times = contract._times(17)
         levels = [jnp.where(contract._watched(times), curve(times), model.spot) for _, curve in contract._sides()]
         # A barrier that is out of reach must not set the scale.
         reach = jnp.exp(3 * model.vol * jnp.sqrt(contract.maturity) + jnp.abs(model._drift()) * contract.maturity)

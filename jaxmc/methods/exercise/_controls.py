@@ -23,7 +23,7 @@ Peek = Callable[[Number], jax.Array]
 
 class Process(NamedTuple):
     """A control on given paths. Both functions take a time and the Brownian motion then: `opening` is the value of a
-    process started there, which is possible before `until`, and `closing` its final value if the option is exercised."""
+    process started there, which is possible before `until`, and `closing` its final value on exercise."""
 
     opening: Callable[[Number, Number], jax.Array]
     closing: Callable[[Number, Number], jax.Array]
@@ -144,7 +144,8 @@ class _TwiceExercisable(Control):
             def closing(time: Number, brownian: Number) -> jax.Array:
                 held = _european(market, *frozen((time, brownian))) if fixed is None else fixed
                 shape = jnp.broadcast_shapes(jnp.shape(brownian), paid.shape)
-                late = jnp.where(*(jnp.broadcast_to(part, shape) for part in (exercised, paid, held)))
+                taken, early, kept = (jnp.broadcast_to(part, shape) for part in (exercised, paid, held))
+                late = jnp.where(taken, early, kept)
                 return jnp.where(time < t1, opening(time, brownian), late) if self._stops_before_t1 else late
 
             return Process(opening, closing, t1)

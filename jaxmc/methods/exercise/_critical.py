@@ -82,7 +82,12 @@ def _critical_spots(
         return (levels, root, jnp.where(allowed[index], times[index], later), all_found & found), None
 
     gained, lost = _carries(payoff, model)
-    start = jnp.full(last + 1, payoff.strike), first_guess(payoff, model), maturity, jnp.array(True)
+    start: tuple[jax.Array, ...] = (
+        jnp.full(last + 1, payoff.strike),
+        first_guess(payoff, model),
+        maturity,
+        jnp.array(True),
+    )
     (levels, _, _, found), _ = jax.lax.scan(one_date, start, jnp.arange(last), reverse=True)
     return levels, found
 
@@ -126,7 +131,7 @@ class CriticalBoundary(ExerciseMethod):
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         yield from self._pricer._contract_rules(contract, model)
         gained, lost = _carries(contract.payoff, model)
-        mend = "with this dividend_yield there are two exercise boundaries, and CriticalBoundary finds one; use LeastSquares"
+        mend = "with this dividend_yield there are two exercise boundaries; use LeastSquares"
         yield Rule("rate", model.rate, (gained >= 0) | (gained <= lost), mend)
 
     def _derivative_objection(self, contract: Any, order: int) -> str | None:

@@ -40,7 +40,8 @@ def with_barrier_dates(schedule: Schedule, contract: Any, spot: Number, steps: i
 
 class Fence(NamedTuple):
     """By date and side, heights in Brownian units: the line's `starts` and `ends` on the step to the date, and the
-    `gates` on the date. `missed` is roughly the probability that the lines misjudge a path, if the dates are `complete`."""
+    `gates` on the date. `missed` is roughly the probability that the lines misjudge a path. `complete` says
+    whether the dates include every jump."""
 
     contract: Any
     signs: tuple[float, ...]
@@ -92,7 +93,7 @@ class Fence(NamedTuple):
         return market.deflator(time, brownian) * paid
 
     def extended(self, market: Market, index: Any, brownian: jax.Array, values: jax.Array, lookup: Any) -> jax.Array:
-        """A knock-out's table on date `index`, continued beyond the barriers so that its plain expectation is its value.
+        """A knock-out's table on date `index`, continued beyond the barriers so that its plain mean is its value.
 
         Beyond a line that is the mirror image which makes the expectation on the line equal to the settlement there.
         `lookup` interpolates a table at values of the Brownian motion.

@@ -104,7 +104,7 @@ def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
     time, brownian = times[end.stops], spreads[end.stops] * end.positions
     taken = market.reward(time, brownian) - _holding(setting, end.stops, end.positions)
     rest = (end.total + jnp.where(end.ended, 0.0, taken)) * jnp.exp(end.log_ratio)
-    values, opened, counts = _starting_value(setting) + rest, (0.0, 0.0), jnp.array(True)
+    values, opened, counts = _starting_value(setting) + rest, (jnp.zeros(()), jnp.zeros(())), jnp.array(True)
     if knocks_in:
         # The option starts on the first date after the hit, and so do its controls.
         assert fence is not None

@@ -47,7 +47,8 @@ def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
 class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
-    The default for Bermudan and American options, and their knock-outs. An American value is extrapolated from nested sets of dates.
+    The default for Bermudan and American options, and their knock-outs. An American value is extrapolated from nested
+    sets of dates.
 
     Args:
         controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
@@ -61,9 +62,9 @@ class LeastSquares(ExerciseMethod):
         boundary: exercise beyond this instead of fitting: a JAX function of time, or one level per exercise date.
         dates: the number of exercise intervals in the finest level for an American option: 64 by default, or 256
             with a barrier. A curved barrier on a Bermudan option is followed in as many steps.
-        spacing: "graded" puts those dates closer together at the start, which suits a spot near the boundary; or "even".
+        spacing: "graded" puts those dates closer together at the start, for a spot near the boundary; or "even".
         extrapolation: the number of levels for an American option: 1, 2 or 3.
-        coarse_paths: if given, the coarser levels' values also serve as controls, with means from this many other paths.
+        coarse_paths: if given, the coarser levels' values are controls too, with means from this many other paths.
     """
 
     controls: tuple[Control, ...]
@@ -266,7 +267,7 @@ class LeastSquares(ExerciseMethod):
 
         def sample(draws: Draws) -> Block:
             values, outcome = by_level(draws)
-            # If every path leaves at its first chance, and for less than today's payoff, there is nothing to extrapolate.
+            # If every path leaves at its first chance, for less than today's payoff, there is nothing to extrapolate.
             deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
             blind = (pricing.tables is None and not market.anchored) or isinstance(contract, KnockIn)
             return Block(

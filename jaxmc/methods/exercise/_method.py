@@ -36,8 +36,8 @@ def option_of(contract: Any) -> Any:
 def refuse_american_digital(option: Any) -> None:
     if isinstance(option, American) and option.payoff._jumps:
         raise InputError(
-            f"payoff is {type(option.payoff).__name__}, whose American value extrapolation over dates gets wrong; price "
-            "it as a Touch with the barrier at the strike, or as a Bermudan"
+            f"payoff is {type(option.payoff).__name__}, whose American value extrapolation over dates gets wrong; "
+            "price it as a Touch with the barrier at the strike, or as a Bermudan"
         )
 
 

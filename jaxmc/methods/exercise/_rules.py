@@ -59,7 +59,7 @@ class Continuation(ExerciseRule):
         def one(centre: Number, width: Number, table: jax.Array) -> tuple[jax.Array, jax.Array]:
             def exercised(depth: jax.Array) -> jax.Array:
                 paid = market.paid(jnp.exp(centre + width * sign * depth))
-                # Where the two agree to rounding, as for a call without dividends deep in the money, holding is as good.
+                # Where the two agree to rounding, as they can deep in the money, holding is as good.
                 return (paid > 0) & (paid * (1 - 64 * jnp.finfo(float).eps) > interpolate(table[None], sign * depth)[0])
 
             def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -46,7 +46,7 @@ class SequentialContours(ExerciseMethod):
 
     Args:
         count: the number of exercise opportunities: `count - 1` contours, and maturity.
-        extrapolate: whether to extrapolate from `count`, half and a quarter of them. If not, the value is a lower bound.
+        extrapolate: whether to extrapolate from `count`, half and a quarter of them, or give a lower bound.
         family: 1 to 5, as in the thesis, or "free". The default is 5, or "free" if `levels` is given.
         sampling: "forward", or "backward", whose memory does not grow with `count`; it needs family 1 or 5.
         projection: what to regress on: "S" for the spot, "T" for the time, "D" for the distance along the contour.

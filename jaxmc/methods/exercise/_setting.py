@@ -27,7 +27,7 @@ class Setting(NamedTuple):
     fence: Fence | None = None
 
     def still(self) -> "Setting":
-        market = frozen(self.market._replace(anchored=None))._replace(anchored=self.market.anchored)
+        market = frozen(self.market)._replace(anchored=self.market.anchored)
         return self._replace(market=market, schedule=frozen(self.schedule), tables=frozen(self.tables))
 
     def floor(self) -> jax.Array:
