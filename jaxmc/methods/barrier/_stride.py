@@ -1,7 +1,7 @@
 """The walk along one stretch of time in which the barriers do not jump.
 
 Each stride draws the time at which the path hits a straight contour that starts on the barrier and stays clear of it.
-The draw is conditional on a hit before the stretch ends, and a weight accounts for that. `docs/methods.md` has the
+The draw is conditional on a hit before the stretch ends, and a weight accounts for that. `docs/barriers.md` has the
 derivation.
 """
 
