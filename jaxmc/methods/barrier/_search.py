@@ -73,7 +73,8 @@ class _Lanes(NamedTuple):
     stack: jax.Array
 
 
-def _where(condition: jax.Array, chosen: Any, other: Any) -> Any:
+def where(condition: jax.Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` on each field."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
@@ -113,8 +114,8 @@ def search(strategy: Strategy, core: Point, draws: Draws, capacity: int) -> Foun
 
         path = jnp.where(finished, taken + jnp.cumsum(finished, dtype=jnp.int32) - 1, lanes.path)
         row = jnp.where(finished, 1, lanes.core + advances.astype(jnp.int32))
-        left = _where(finished, known(jnp.zeros_like(row), path), _where(verdict.clear, right, left))
-        right = _where(finished | advances, known(row, path), _where(pops, popped, middle))
+        left = where(finished, known(jnp.zeros_like(row), path), where(verdict.clear, right, left))
+        right = where(finished | advances, known(row, path), where(pops, popped, middle))
         lanes = _Lanes(path, jnp.minimum(row, last_core), left, right, jnp.where(finished, 0, height), stack)
         risk += jnp.where(busy & verdict.clear, verdict.risk, 0.0)
         overflowed |= jnp.any(lanes.height > capacity)

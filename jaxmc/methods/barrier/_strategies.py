@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc._inputs import Number
 from jaxmc.formulas._normal import quantile
-from jaxmc.methods.barrier._search import Point, Rows, Strategy, Verdict
+from jaxmc.methods.barrier._search import Point, Rows, Strategy, Verdict, where
 from jaxmc.methods.barrier._survey import CELLS, Survey
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._hitting import gap_without_hit, passage_between
@@ -145,29 +145,37 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
     stretch that is long for its change in depth is split in time, by an exact draw of the spot.
     """
     least, next_jump, end = _least_depth(frame), _next_jump(frame), frame.side.end
+    simple = single_hit(frame, tolerances, biggest_bite=False)
+
+    def sinking(left: Point) -> jax.Array:
+        return jnp.minimum(frame.slope - frame.side.slope(left.time), 0.0) / frame.vol
+
+    def is_simple(left: Point, right: Point) -> jax.Array:
+        """Whether the stretch ends at a contour hit, and the barrier only gets deeper along it."""
+        return (right.depth == right.ceiling) & (sinking(left) == 0) & (next_jump(left.time) > right.time)
 
     def judge(left: Point, right: Point, draw: Rows) -> Verdict:
         short, beyond = _too_short(frame, tolerances, left, right), _beyond(frame, right)
-        sinking = jnp.minimum(frame.slope - frame.side.slope(left.time), 0.0) / frame.vol
-        nearby = left.barrier + sinking * (jnp.minimum(right.time, end) - left.time)
+        nearby = left.barrier + sinking(left) * (jnp.minimum(right.time, end) - left.time)
         smooth, apart = next_jump(left.time) >= right.time, right.ceiling < least(left.time, right.time)
         unlikely, risk = _unlikely(frame, tolerances, left, right)
         certain = short | apart | (smooth & (right.ceiling < nearby))
-        return Verdict(beyond & short, ~beyond & (certain | (smooth & unlikely)), jnp.where(certain, 0.0, risk))
+        verdict = Verdict(beyond & short, ~beyond & (certain | (smooth & unlikely)), jnp.where(certain, 0.0, risk))
+        return where(is_simple(left, right), simple.judge(left, right, draw), verdict)
 
     def split(left: Point, right: Point, draw: Rows) -> Point:
         length, jump = jnp.minimum(right.time, end) - left.time, next_jump(left.time)
-        time = jnp.where(jump < right.time, jump, jnp.where(right.time > end, end, left.time + length / 2))
         gaps = right.ceiling - left.depth, right.ceiling - right.depth
-        gap = gap_without_hit([quantile(row) for row in draw[2:5]], draw[5], *gaps, time - left.time, right.time - time)
         by_contour = _by_contour(frame, left, right, (left.depth + right.depth) / 2, draw)
-        steep = (gaps[1] == 0) & (4 * gaps[0] ** 2 > length) & (jump >= right.time)
-        return frame.point(
-            *(
-                jnp.where(steep, *pair)
-                for pair in zip(by_contour, (time, right.ceiling - gap, right.ceiling), strict=True)
-            )
-        )
+        steep = is_simple(left, right) | ((gaps[1] == 0) & (4 * gaps[0] ** 2 > length) & (jump >= right.time))
+
+        def some_by_time() -> tuple[jax.Array, ...]:
+            time = jnp.where(jump < right.time, jump, jnp.where(right.time > end, end, left.time + length / 2))
+            normals = [quantile(row) for row in draw[2:5]]
+            gap = gap_without_hit(normals, draw[5], *gaps, time - left.time, right.time - time)
+            return where(steep, by_contour, (time, right.ceiling - gap, right.ceiling))
+
+        return frame.point(*jax.lax.cond(jnp.all(steep), lambda: by_contour, some_by_time))
 
     return Strategy(judge, split, 7, end)
 
