@@ -48,6 +48,7 @@ def book() -> None:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
+    jax.clear_caches()
     jm.price(contracts, market(), paths=4096)
     print(f"\n{len(contracts)} barrier options of five shapes, 4,096 paths each: {sum(compiled)} compilations")
     together = timed(jm.price, contracts, market(), paths=4096)[1]
