@@ -33,7 +33,7 @@ def _likelihood(worth: Worth, side: Survey, times: jax.Array) -> jax.Array:
     approach = gap + times * (side.steepest[side.cell(times)] - side.sign * model._drift())
     spread = model.vol * jnp.sqrt(times + 1e-3 * side.end)
     log_density = jnp.log(jnp.maximum(approach / spread, 0.02) / spread**2) - (gap / spread) ** 2 / 2
-    return frozen(jnp.exp(log_density - log_density.max()) + 1e-4)
+    return frozen(jnp.exp(log_density - log_density.max()) + 1e-2)
 
 
 def fitted_hedge(worth: Worth, sides: Sequence[Survey], digitals: int) -> Hedge:
