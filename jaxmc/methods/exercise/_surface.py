@@ -66,10 +66,18 @@ class Surface(NamedTuple):
         return market.model._discount(time) * anchor + self._undeflated(time, brownian, amount)
 
     def error(self, time: jax.Array, spot: jax.Array) -> jax.Array:
-        """The typical error at these points, leaving out those that no path reaches."""
-        brownian = self._brownian(time, spot)
-        errors = self._undeflated(time, brownian, self._lookup(self.doubt, self._next_date(time), brownian))
-        return frozen(jnp.sqrt(jnp.mean(jnp.where(brownian**2 <= 16 * time, errors, 0.0) ** 2)))
+        """Twice the typical error at these points, leaving out those that no path reaches.
+
+        It has two parts: that of the extrapolation, and that of the straight lines between dates.
+        """
+        brownian, index = self._brownian(time, spot), self._next_date(time)
+        errors = jnp.abs(self._lookup(self.doubt, index, brownian))
+        if isinstance(self.option, American):
+            middle = jnp.clip(index - 1, 1, len(self.times) - 2)
+            before, at, after = (self._lookup(self.holding, middle + step, brownian) for step in (-1, 0, 1))
+            errors += jnp.abs(before - 2 * at + after) / 12
+        errors = self._undeflated(time, brownian, errors)
+        return frozen(2 * jnp.mean(jnp.where(brownian**2 <= 16 * time, errors, 0.0)))
 
 
 def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
