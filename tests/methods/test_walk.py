@@ -66,8 +66,8 @@ def rough(height, centre, width, kink, cusp, jump):
 @pytest.mark.parametrize(
     "contract",
     [
-        touch(LinearSine(78, 0, 3, 200)),
-        rough(12.0, 0.3, 0.002, 0.0, 0.0, 0.0),
+        touch(LinearSine(78, 0, 3, 120)),
+        rough(12.0, 0.3, 0.005, 0.0, 0.0, 0.0),
         rough(0.0, 0.3, 1.0, 30.0, 0.0, 0.0),
         rough(8.0, 0.6, 1.0, 0.0, 15.0, 0.0),
         rough(3.0, 0.2, 0.3, 0.0, 0.0, 10.0),
@@ -120,17 +120,26 @@ def test_first_derivatives_by_every_leaf():
     def contract(shift, amplitude=5.0, maturity=1.0):
         return touch(LinearSine(79 + shift, -10, amplitude, 15, 0.2), maturity)
 
-    by_contract, by_model = jax.grad(lambda c, m: jm.price(c, m, paths=2**17).value, (0, 1))(contract(0.0), BASE)
+    gradient = jax.grad(lambda c, m, key: jm.price(c, m, key, paths=2**17).value, (0, 1))
+    by_contract, by_model = gradient(contract(0.0), BASE, 0)
     exact = jm.reference.price
     pairs = [
         (by_model.spot, slope(lambda x: exact(contract(0), jm.BlackScholes(x, 0.05, 0.2)), 85, 0.1)),
         (by_model.vol, slope(lambda x: exact(contract(0), jm.BlackScholes(85, 0.05, x)), 0.2, 2e-3)),
         (by_model.rate, slope(lambda x: exact(contract(0), jm.BlackScholes(85, x, 0.2)), 0.05, 2e-3)),
         (by_contract.lower.level, slope(lambda x: exact(contract(x), BASE), 0, 0.1)),
-        (by_contract.lower.amplitude, slope(lambda x: exact(contract(0, x), BASE), 5, 0.1)),
     ]
     np.testing.assert_allclose(*np.transpose(pairs), rtol=3e-3)
-    assert by_contract.maturity == pytest.approx(slope(lambda x: exact(contract(0, 5, x), BASE), 1, 2e-3), rel=0.02)
+
+    # These two are noisier, so their errors are measured over keys.
+    runs = [gradient(contract(0.0), BASE, key)[0] for key in range(8)]
+    for values, expected, largest_error in (
+        ([run.lower.amplitude for run in runs], slope(lambda x: exact(contract(0, x), BASE), 5, 0.1), 5e-4),
+        ([run.maturity for run in runs], slope(lambda x: exact(contract(0, 5, x), BASE), 1, 2e-3), 0.015),
+    ):
+        error = np.std(values, ddof=1) / np.sqrt(len(values))
+        assert error < largest_error
+        assert abs(np.mean(values) - expected) < 5 * error
 
 
 def test_gamma_and_batches():

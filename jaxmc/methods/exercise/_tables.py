@@ -65,15 +65,23 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
     drop = jnp.abs(left - right) + 64 * jnp.finfo(float).eps * jnp.max(jnp.abs(still), axis=1, keepdims=True)
     drop = jnp.where(crosses, drop, 1.0)
-    share = jnp.where(crosses, jnp.abs(left) / drop, 0.0)
-    shift = jnp.where(crosses, movement((1 - share) * advantage[:, :-1] + share * advantage[:, 1:]), 0.0)
+    share, rising = jnp.where(crosses, jnp.abs(left) / drop, 0.0), jnp.where(left > 0, -1.0, 1.0)
+
+    # The advantage bends sharply here, so the root, the slope and the shift are all read from a parabola.
+    bends = jnp.pad(jnp.diff(advantage, 2), ((0, 0), (1, 1)))
+    bend = (bends[:, :-1] + bends[:, 1:]) / 2
+    relative = jnp.where(crosses, jnp.clip(rising * frozen(bend) / drop, -1, 1), 0.0)
+    share += relative * share * (1 - share) / 2
+    drop *= 1 + relative * (share - 0.5)
+    at_root = (1 - share) * advantage[:, :-1] + share * advantage[:, 1:] - bend * share * (1 - share) / 2
+    shift = jnp.where(crosses, movement(at_root), 0.0)
 
     def spread(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
         return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
 
     # A sum over nodes misjudges the kink's cell by this Euler-Maclaurin term, and its derivative by the second.
     misplaced = jnp.where(crosses, drop * (share**2 - share + 1 / 6) / 2, 0.0)
-    misplaced += jnp.where(left > 0, 1.0, -1.0) * (share - 0.5) * shift
+    misplaced -= rising * (share - 0.5) * shift
     surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced / 2, misplaced / 2)
     mass = shift**2 / (2 * drop)
     return surplus, spread(mass * (1 - share), mass * share)
