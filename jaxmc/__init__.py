@@ -3,10 +3,12 @@
 from jaxmc import bases, controls, curves, formulas, methods, reference, sampling
 from jaxmc._errors import AccuracyWarning, InputError, Status
 from jaxmc._exercise import exercise_boundary, fit_exercise, price_bounds
+from jaxmc._expectation import expectation, sample_paths
 from jaxmc._hits import hitting_times
 from jaxmc._pricing import price
 from jaxmc.contracts import (
     American,
+    Asian,
     Bermudan,
     Call,
     Cash,
@@ -15,6 +17,8 @@ from jaxmc.contracts import (
     European,
     KnockIn,
     KnockOut,
+    Lookback,
+    PathOption,
     PowerCall,
     PowerPut,
     Put,
@@ -30,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "American",
+    "Asian",
     "Bermudan",
     "BlackScholes",
     "Call",
@@ -41,6 +46,8 @@ __all__ = [
     "InputError",
     "KnockIn",
     "KnockOut",
+    "Lookback",
+    "PathOption",
     "PowerCall",
     "PowerPut",
     "PseudoRandom",
@@ -53,6 +60,7 @@ __all__ = [
     "controls",
     "curves",
     "exercise_boundary",
+    "expectation",
     "fit_exercise",
     "formulas",
     "hitting_times",
@@ -60,5 +68,6 @@ __all__ = [
     "price",
     "price_bounds",
     "reference",
+    "sample_paths",
     "sampling",
 ]

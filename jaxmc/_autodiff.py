@@ -1,7 +1,7 @@
 """Tools for estimators whose derivatives are right."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,45 +37,76 @@ def safe_sqrt(value: Number) -> jax.Array:
     return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
 
 
-def forward_only(function: Callable[..., Any], permit: Callable[[int], None], order: int = 1) -> Callable[..., Any]:
+def undefined(where: jax.Array, argument: Number, order: int) -> jax.Array:
+    """Zero, but with NaN for its derivatives by `argument` from this order on, wherever `where` is one."""
+    if order == 0:
+        return jnp.where(where > 0, jnp.nan, 0.0)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+        return zero(*primals), undefined(primals[0], primals[1], order - 1) * jnp.sum(tangents[1])
+
+    zero = jax.custom_jvp(lambda where, argument: jnp.zeros_like(where))
+    zero.defjvp(rule)
+    return zero(where, argument)
+
+
+class Derivative(NamedTuple):
+    """For each time that a function is differentiated, the paths of the leaves that move, such as ".model.spot"."""
+
+    by: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def order(self) -> int:
+        return len(self.by)
+
+    def times_by(self, *parts: str) -> int:
+        """In how many of the differentiations a leaf moves whose path holds one of `parts`."""
+        return sum(any(part in path for path in paths for part in parts) for paths in self.by)
+
+
+def forward_only(function: Callable[..., Any], permit: Callable[[Derivative], None]) -> Callable[..., Any]:
     """`function`, with every derivative taken in forward mode, also under `jax.grad`. Its outputs must be floats.
 
     A price has few inputs and long loops of unknown length. Forward mode differentiates such loops in constant memory,
-    where reverse mode cannot differentiate them at all. `permit` is called with the order of each derivative that is
-    asked for, and may raise.
+    where reverse mode cannot differentiate them at all. `permit` is shown each derivative that is asked for, and may
+    raise.
     """
+    return lambda *arguments: _forward_only(function, permit, arguments, None, ())
 
-    def wrapped(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
 
-        def flat(*leaves: Any) -> Any:
-            return function(*jax.tree.unflatten(structure, leaves))
+def _forward_only(
+    function: Callable[..., Any], permit: Any, arguments: Any, names: Any, earlier: tuple[tuple[str, ...], ...]
+) -> Any:
+    entries, structure = jax.tree.flatten_with_path(arguments)
+    names = names or [jax.tree_util.keystr(path) for path, _ in entries]
 
-        def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-            permit(order)
-            live = [
-                index
-                for index, tangent in enumerate(tangents)
-                if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-            ]
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
 
-            def with_jacobian(*leaves: Any) -> tuple[Any, Any]:
-                def of_live(*moving: Any) -> tuple[Any, Any]:
-                    swapped = dict(zip(live, moving, strict=True))
-                    result = flat(*(swapped.get(index, leaf) for index, leaf in enumerate(leaves)))
-                    return result, result
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        live = [
+            index
+            for index, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        ]
+        so_far = (*earlier, tuple(names[index] for index in live))
+        permit(Derivative(so_far))
 
-                return jax.jacfwd(of_live, tuple(range(len(live))), has_aux=True)(*(leaves[index] for index in live))
+        def with_jacobian(*leaves: Any) -> tuple[Any, Any]:
+            def of_live(*moving: Any) -> tuple[Any, Any]:
+                swapped = dict(zip(live, moving, strict=True))
+                result = flat(*(swapped.get(index, leaf) for index, leaf in enumerate(leaves)))
+                return result, result
 
-            def pushed(_: jax.Array, columns: tuple[jax.Array, ...]) -> Any:
-                pairs = zip(columns, (tangents[index] for index in live), strict=True)
-                return sum(jnp.tensordot(column, tangent, jnp.ndim(tangent)) for column, tangent in pairs)
+            return jax.jacfwd(of_live, tuple(range(len(live))), has_aux=True)(*(leaves[index] for index in live))
 
-            jacobian, result = forward_only(with_jacobian, permit, order + 1)(*primals)
-            return result, jax.tree.map(pushed, result, jacobian)
+        def pushed(_: jax.Array, columns: tuple[jax.Array, ...]) -> Any:
+            pairs = zip(columns, (tangents[index] for index in live), strict=True)
+            return sum(jnp.tensordot(column, tangent, jnp.ndim(tangent)) for column, tangent in pairs)
 
-        differentiable = jax.custom_jvp(flat)
-        differentiable.defjvp(rule, symbolic_zeros=True)
-        return differentiable(*leaves)
+        jacobian, result = _forward_only(with_jacobian, permit, primals, names, so_far)
+        return result, jax.tree.map(pushed, result, jacobian)
 
-    return wrapped
+    differentiable = jax.custom_jvp(flat)
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable(*(leaf for _, leaf in entries))

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import forward_only
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, all_hold, replaced
 from jaxmc._pricing import map_book, priced
-from jaxmc._request import Request, as_floats, estimate_of, report, requests
+from jaxmc._request import Request, compiled, estimate_of, report, requests
 from jaxmc.contracts import American, Bermudan
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
@@ -103,17 +102,14 @@ def price_bounds(
             if not DualBound._fits(option, model):
                 raise InputError("payoff is not a Call or a Put, so no dates bound its American value; use a Bermudan")
         lower = requests(contracts, model, key, chosen._finest_only(), paths, tolerance, sampler)
-        upper = [request._replace(method=dual) for request in lower]
+        upper = requests(contracts, model, key, dual, paths, tolerance, sampler)
         return list(map(Bounds, priced(lower, labels), priced(upper, labels)))
 
     return map_book(bounded, contract)
 
 
 def _underived(function: Callable[[Request], Any]) -> Callable[[Request], Any]:
-    def refuse(order: int) -> None:
-        raise InputError("a fitted exercise rule cannot be differentiated; differentiate price instead")
-
-    return jax.jit(lambda request: forward_only(function, refuse)(as_floats(request)))
+    return compiled(function, "a fitted exercise rule cannot be differentiated; differentiate price instead")
 
 
 @_underived
@@ -135,7 +131,7 @@ def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, metho
     side_of(contract.payoff)
     (request,) = requests([contract], model, key, method, None, None, None)
     times, near, far, summary = _boundary(request)
-    report(request, summary.status)
+    report(request.rules, summary.status)
     return ExerciseBoundary(times, near, far, estimate_of(summary))
 
 
@@ -157,5 +153,5 @@ def fit_exercise(
     method = _least_squares(method, LeastSquares())
     (request,) = requests([contract], model, key, method, None, None, None)
     rule, diagnosis, status = _fit(request)
-    report(request, status)
+    report(request.rules, status)
     return ExerciseFit(replaced(method, _rule=rule, phases=2), *diagnosis)

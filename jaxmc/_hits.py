@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import forward_only
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, all_hold
-from jaxmc._request import Request, as_floats, report, requests
+from jaxmc._request import Request, compiled, report, requests
 from jaxmc.methods import ContourBridge
 from jaxmc.methods.barrier._bridge import contour_family
 from jaxmc.methods.barrier._sampled import SampledHits
@@ -39,9 +38,7 @@ def _drawn(request: Request, blocks: int) -> tuple[jax.Array, jax.Array, jax.Arr
     return times.ravel(), jnp.where(times < jnp.inf, hits.spot, jnp.nan).ravel(), status
 
 
-@jax.jit(static_argnums=1)
-def _run(request: Request, blocks: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return forward_only(lambda request: _drawn(request, blocks), request.permit)(as_floats(request))
+_run = compiled(_drawn)
 
 
 def hitting_times(
@@ -64,7 +61,7 @@ def hitting_times(
         )
     (request,) = requests([contract], model, key, method, paths, None, sampler)
     times, spots, status = _run(request, request.budget.blocks)
-    report(request, status)
+    report(request.rules, status)
     if isinstance(method, ContourBridge) and method.variant != "vertical":
         return HittingTimes(times, spots, *contour_family(method, request.contract, model))
     return HittingTimes(times, spots)

@@ -8,7 +8,7 @@ import copy
 import functools
 import operator
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,12 @@ T = TypeVar("T")
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(tree))
+
+
+def known(value: Number) -> Number:
+    """`value` if it is concrete, as it is under `grad` alone; else `None`."""
+    value = jax.lax.stop_gradient(value) if is_traced(value) else value
+    return None if is_traced(value) else value
 
 
 def number(name: str, value: Any) -> Number:
@@ -47,11 +53,11 @@ def leaf(name: str, **options: Any) -> Any:
     return eqx.field(converter=lambda value: number(name, value), **options)
 
 
-def numbers(name: str, values: Any) -> Number:
-    """`values` as one float leaf with at least one entry."""
+def numbers(name: str, values: Any, may_be_empty: bool = False) -> Number:
+    """A sequence as one float leaf."""
     array = number(name, values)
-    if array.ndim == 0 or array.size == 0:
-        raise InputError(f"{name} is {values!r}; give a sequence of one or more numbers")
+    if array.ndim == 0 or (array.size == 0 and not may_be_empty):
+        raise InputError(f"{name} is {values!r}; give a sequence of {'' if may_be_empty else 'one or more '}numbers")
     return array
 
 
@@ -161,7 +167,13 @@ def guarded(*rules: Rule) -> jax.Array:
 
 
 class Checked(eqx.Module):
-    """An immutable pytree that checks its rules when it is built."""
+    """An immutable pytree that checks its rules when it is built.
+
+    A field holds one number, unless it is among `_sequences` or `_ranks` lists the ranks that it may have.
+    """
+
+    _sequences: ClassVar[tuple[str, ...]] = ()
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {}
 
     def _rules(self) -> Iterator[Rule]:
         return iter(())
@@ -187,9 +199,9 @@ def require_scalars(tree: Any) -> None:
     """Refuses arrays where one number belongs. Objects may hold batches for `vmap`, so this waits until pricing."""
     for part in parts(tree):
         for name, value in vars(part).items():
-            rank = 1 if name in getattr(part, "_sequences", ()) else 0
-            if isinstance(value, np.ndarray | jax.Array) and value.ndim != rank:
-                wanted = "a flat sequence" if rank else "one number"
+            ranks = part._ranks.get(name, (int(name in part._sequences),))
+            if isinstance(value, np.ndarray | jax.Array) and value.ndim not in ranks:
+                wanted = " or ".join(("one number", "a flat sequence", "a table")[rank] for rank in ranks)
                 raise InputError(f"{name} has shape {value.shape}; give {wanted}, and use jax.vmap to price a batch")
 
 

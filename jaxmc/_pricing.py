@@ -5,39 +5,37 @@ from typing import Any
 
 import jax
 
-from jaxmc._autodiff import forward_only
-from jaxmc._inputs import Number, all_hold
-from jaxmc._request import Request, as_floats, estimate_of, report, requests, status_of
+from jaxmc._inputs import Number
+from jaxmc._request import Request, compiled, estimate_of, report, requests, status_of
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._driver import Summary, simulate
+from jaxmc.estimation._driver import Summary
 from jaxmc.methods._method import Method
-from jaxmc.models import BlackScholes
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 
-
-def _simulated(request: Request) -> Summary:
-    run = request.run()
-    return simulate(request.method._prepare(request.contract, request.model, run), run, all_hold(request.rules()))
+_run = compiled(Request.simulated)
 
 
-@jax.jit
-def _run(request: Request) -> Summary:
-    return forward_only(_simulated, request.permit)(as_floats(request))
+def finished(
+    asked: list[Request], labels: list[str], run: Callable[[Request], Summary] = _run
+) -> list[tuple[Request, Summary]]:
+    """Runs each request, and again with a finer method for as long as that may cure a status that is known now."""
 
+    def refined(request: Request, summary: Summary, label: str) -> tuple[Request, Summary]:
+        while (status := status_of(summary.status)) and (
+            method := request.method._refined(request.contract, request.model, status)
+        ):
+            request = request._replace(method=method)
+            summary = run(request)
+        report(request.rules, summary.status, label)
+        return request, summary
 
-def _finished(request: Request, summary: Summary, label: str) -> Estimate:
-    """Runs again with a finer method for as long as that may cure a status that is known now."""
-    while (status := status_of(summary.status)) and (method := request.method._refined(request.contract, status)):
-        request = request._replace(method=method)
-        summary = _run(request)
-    report(request, summary.status, label)
-    return estimate_of(summary)
+    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
+    return list(map(refined, asked, [run(request) for request in asked], labels))
 
 
 def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
-    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
-    summaries = [_run(request) for request in asked]
-    return list(map(_finished, asked, summaries, labels))
+    return [estimate_of(summary) for _, summary in finished(asked, labels)]
 
 
 def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:
@@ -53,7 +51,7 @@ def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -
 
 def price(
     contract: Any,
-    model: BlackScholes,
+    model: Model,
     key: Any = 0,
     *,
     method: Method | None = None,

@@ -2,21 +2,22 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc._autodiff import Derivative, forward_only
 from jaxmc._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
-from jaxmc._inputs import Number, Rule, as_key, enforce, is_traced, key_data, positive, require_scalars, rules_of
+from jaxmc._inputs import Number, Rule, all_hold, enforce, key_data, known, positive, require_scalars, rules_of
 from jaxmc.contracts._options import Contract
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._driver import Budget, Run, Summary
+from jaxmc.estimation._driver import Budget, Run, Summary, simulate
 from jaxmc.methods._choice import method_for
 from jaxmc.methods._method import Method
-from jaxmc.models import BlackScholes
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
 
 
@@ -24,14 +25,14 @@ class Request(NamedTuple):
     """One contract's run, as a pytree. `key` is a JAX key, or the two halves of an integer seed."""
 
     contract: Any
-    model: BlackScholes
+    model: Model
     method: Method
     sampler: Sampler
     budget: Budget
     key: Any
 
     def run(self) -> Run:
-        return Run(self.sampler, self.budget, *jax.random.split(as_key(self.key)))
+        return Run.of(self.sampler, self.budget, self.key)
 
     def rules(self) -> Iterator[Rule]:
         yield from rules_of((self.contract, self.model, self.method))
@@ -39,10 +40,17 @@ class Request(NamedTuple):
         yield from self.method._contract_rules(self.contract, self.model)
         yield Rule("tolerance", self.budget.tolerance, self.budget.tolerance > 0, "give a number above zero")
 
-    def permit(self, order: int) -> None:
-        objection = self.method._derivative_objection(self.contract, order)
-        if objection is not None:
-            raise InputError(f"method is {type(self.method).__name__}, {objection}")
+    def objection(self, derivative: Derivative) -> str | None:
+        reason = self.method._derivative_objection(self.contract, self.model, derivative)
+        return None if reason is None else f"method is {type(self.method).__name__}, {reason}"
+
+    def permit(self, derivative: Derivative) -> None:
+        if (objection := self.objection(derivative)) is not None:
+            raise InputError(objection)
+
+    def simulated(self) -> Summary:
+        run = self.run()
+        return simulate(self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules()))
 
 
 def as_floats(tree: Any) -> Any:
@@ -50,54 +58,74 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x, float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
 
 
-def requests(
-    contracts: list[Any], model: Any, key: Any, method: Any, paths: Any, tolerance: Number, sampler: Any
-) -> list[Request]:
-    if not isinstance(model, BlackScholes):
+def compiled(function: Callable[..., Any], refusal: str | None = None) -> Callable[..., Any]:
+    """`function` of a request and of static arguments, under `jit`.
+
+    It has the derivatives that the request's method permits or, given a `refusal`, none.
+    """
+
+    def refuse(_: Derivative) -> None:
+        raise InputError(refusal)
+
+    def run(request: Request, static: tuple[Any, ...]) -> Any:
+        permit = request.permit if refusal is None else refuse
+        return forward_only(lambda request: function(request, *static), permit)(as_floats(request))
+
+    jitted = jax.jit(run, static_argnums=1)
+    return lambda request, *static: jitted(request, static)
+
+
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
         raise InputError(f"model is {model!r}; give a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)")
+    require_scalars(model)
+    return model._resolved()
+
+
+def checked_budget(paths: Any, tolerance: Number, sampler: Any) -> tuple[Sampler, Budget]:
     sampler = Sobol() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise InputError(f"sampler is {sampler!r}; give Sobol() or PseudoRandom()")
-    budget, key = Budget.of(paths, tolerance, sampler), key_data(key)
+    budget = Budget.of(paths, tolerance, sampler)
     if np.ndim(budget.tolerance):
         raise InputError(f"tolerance is {tolerance!r}; give one number")
     if tolerance is not None:
         enforce([positive("tolerance", budget.tolerance)])
-    require_scalars(model)
+    return sampler, budget
+
+
+def requests(
+    contracts: list[Any], model: Any, key: Any, method: Any, paths: Any, tolerance: Number, sampler: Any
+) -> list[Request]:
+    model, (sampler, budget), key = checked_model(model), checked_budget(paths, tolerance, sampler), key_data(key)
     resolved, methods = [], []
     for contract in contracts:
         if not isinstance(contract, Contract):
             raise InputError(f"contract is {contract!r}; give a contract such as European(Call(100), 1.0)")
-        resolved.append(contract._resolved())
+        resolved.append(contract._resolved(np.shape(model.spot)))
         require_scalars(resolved[-1])
         methods.append(method_for(resolved[-1], model, method))
     if method is not None:
         require_scalars(method)
         methods = method._shared(resolved, model)
     return [
-        Request(contract, model, chosen._resolved(contract, budget), sampler, budget, key)
+        Request(contract, model, chosen._resolved(contract, model, budget), sampler, budget, key)
         for contract, chosen in zip(resolved, methods, strict=True)
     ]
 
 
-def _known(value: Number) -> Number:
-    """`value` if it is concrete, as it is under `grad` alone; else `None`."""
-    value = jax.lax.stop_gradient(value) if is_traced(value) else value
-    return None if is_traced(value) else value
-
-
 def status_of(code: Number) -> Status | None:
     """The status, if it is known now."""
-    code = _known(code)
+    code = known(code)
     return None if code is None else Status(int(code))
 
 
-def report(request: Request, code: Number, label: str = "") -> None:
+def report(rules: Callable[[], Iterable[Rule]], code: Number, label: str = "") -> None:
     """If the status is known now, bad input raises and any other trouble warns."""
     status = status_of(code)
     if status == Status.BAD_INPUT:
         try:
-            enforce(request.rules())
+            enforce(rules())
         except InputError as error:
             raise InputError(f"{label}{error}") from None
     if status:
@@ -118,4 +146,4 @@ def estimate_of(summary: Summary) -> Estimate:
         return Estimate(
             summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias
         )
-    return Estimate(summary.value, summary.stderr, int(_known(summary.paths)), status, summary.bias)
+    return Estimate(summary.value, summary.stderr, int(known(summary.paths)), status, summary.bias)

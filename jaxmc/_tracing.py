@@ -4,6 +4,7 @@
 go unseen, and numbers that the function closes over could not be differentiated.
 """
 
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -66,29 +67,56 @@ class _Program:
         return isinstance(other, _Program) and self._key == other._key
 
 
+_CONTINUOUS = re.compile(
+    "abs|add|add_any|broadcast_in_dim|concatenate|convert_element_type|copy|cosh?|cum(max|min|prod|sum)|div|dot_general"
+    "|dynamic_slice|erfc?|exp|expm1|gather|(integer_)?pow|log|log1p|logistic|max|min|mul|neg|pad|reshape|rev|r?sqrt"
+    "|reduce_(max|min|prod|sum)|select_n|sinh?|slice|sort|square|squeeze|(un)?stack|sub|tanh|transpose"
+)
+
+
+def _may_jump(jaxpr: Any, varying: set[Any]) -> bool:
+    """Whether anything computed from the variables in `varying` passes through an operation that can jump."""
+    for equation in jaxpr.eqns:
+        reached = [isinstance(atom, core.Var) and atom in varying for atom in equation.invars]
+        if not any(reached):
+            continue
+        varying.update(equation.outvars)
+        name = equation.primitive.name
+        if name in ("jit", "pjit", "custom_jvp_call"):
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            inner = getattr(inner, "jaxpr", inner)
+            if _may_jump(inner, {variable for variable, flag in zip(inner.invars, reached, strict=True) if flag}):
+                return True
+        elif not (_CONTINUOUS.fullmatch(name) and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)):
+            return True
+    return False
+
+
 class Traced(eqx.Module):
-    """A function of one number, applied entry by entry."""
+    """A function from an array of `shape` to one number, applied along any leading axes."""
 
     numbers: list[Number]
     program: _Program = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    may_jump: bool = eqx.field(static=True)
 
     def __call__(self, argument: Number) -> jax.Array:
-        run = core.jaxpr_as_fun(self.program.jaxpr)
-        flat = jnp.ravel(jnp.asarray(argument, dtype=float))
-        return jax.vmap(lambda entry: run(*self.numbers, entry)[0])(flat).reshape(jnp.shape(argument))
+        run, argument = core.jaxpr_as_fun(self.program.jaxpr), jnp.asarray(argument, dtype=float)
+        values = jax.vmap(lambda entry: run(*self.numbers, entry)[0])(argument.reshape(-1, *self.shape))
+        return values.reshape(argument.shape[: argument.ndim - len(self.shape)])
 
 
-def trace(name: str, function: Callable[..., Any]) -> Traced:
-    real = jnp.result_type(float)
+def trace(name: str, function: Callable[..., Any], shape: tuple[int, ...] = ()) -> Traced:
+    real, given = jnp.result_type(float), f"an array of shape {shape}" if shape else "one number"
     try:
-        closed: Any = jax.make_jaxpr(lambda x: jnp.asarray(function(x), dtype=real))(jax.ShapeDtypeStruct((), real))
+        closed: Any = jax.make_jaxpr(lambda x: jnp.asarray(function(x), dtype=real))(jax.ShapeDtypeStruct(shape, real))
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(
             f"{name} is a function that JAX cannot trace ({type(error).__name__}: {str(error).splitlines()[0]}); "
-            "it must take one number and use jax.numpy, with jnp.where for `if` and jnp.maximum for `max`"
+            f"it must take {given} and use jax.numpy, with jnp.where for `if` and jnp.maximum for `max`"
         ) from error
     if closed.out_avals[0].shape != ():
-        raise InputError(f"{name} returns shape {closed.out_avals[0].shape} for one number; return one number")
+        raise InputError(f"{name} returns shape {closed.out_avals[0].shape} for {given}; return one number")
     jaxpr = closed.jaxpr
     variables, values = list(jaxpr.constvars), list(closed.consts)
 
@@ -103,4 +131,5 @@ def trace(name: str, function: Callable[..., Any]) -> Traced:
     outputs = [lifted(atom) for atom in jaxpr.outvars]
     inputs = [*variables, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=None)
-    return Traced(values, _Program(core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names)))
+    program = _Program(core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names))
+    return Traced(values, program, shape, _may_jump(jaxpr, set(jaxpr.invars)))

@@ -1,4 +1,7 @@
-"""Control variates for early exercise, in any combination."""
+"""Control variates in any combination.
+
+`StockAtExpiry`, `WithoutDividends` and `GeometricAverage` are for `TimeGrid`, and the rest for early exercise.
+"""
 
 from jaxmc.methods.exercise._controls import (
     BermudanAtExercise,
@@ -12,6 +15,7 @@ from jaxmc.methods.exercise._controls import (
     PlainBermudan,
     StockAtExercise,
 )
+from jaxmc.methods.grid._controls import GeometricAverage, StockAtExpiry, WithoutDividends
 
 __all__ = [
     "BermudanAtExercise",
@@ -21,7 +25,10 @@ __all__ = [
     "EuropeanAtExercise",
     "EuropeanAtExpiry",
     "ExponentialRebate",
+    "GeometricAverage",
     "Martingale",
     "PlainBermudan",
     "StockAtExercise",
+    "StockAtExpiry",
+    "WithoutDividends",
 ]

@@ -2,10 +2,12 @@
 
 from jaxmc.contracts._barriers import KnockIn, KnockOut, Recovery, Touch
 from jaxmc.contracts._options import American, Bermudan, European
+from jaxmc.contracts._path_options import Asian, Lookback, PathOption
 from jaxmc.contracts._payoffs import Call, Cash, DigitalCall, DigitalPut, PowerCall, PowerPut, Put
 
 __all__ = [
     "American",
+    "Asian",
     "Bermudan",
     "Call",
     "Cash",
@@ -14,6 +16,8 @@ __all__ = [
     "European",
     "KnockIn",
     "KnockOut",
+    "Lookback",
+    "PathOption",
     "PowerCall",
     "PowerPut",
     "Put",

@@ -13,7 +13,7 @@ from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
 from jaxmc._inputs import Number, Rule, choice, finite, increasing, not_negative, number, numbers, positive, replaced
 from jaxmc._tracing import as_pytree
-from jaxmc.contracts._curves import Curve, as_curve
+from jaxmc.contracts._curves import Curve, Steps, as_curve
 from jaxmc.contracts._options import Contract, Option
 from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
 
@@ -68,6 +68,12 @@ class Barrier(Contract):
             return jnp.zeros(()), self.maturity
         return self.window[0], jnp.where(self.window[1] < self.maturity, self.window[1], self.maturity)
 
+    def _smoothly_watched(self) -> bool:
+        """Whether the watch is continuous from today, on curves without jumps, so that no path is hit by surprise."""
+        curves = [curve for _, curve in self._sides()]
+        jumps = any(curve._may_jump_unannounced or isinstance(curve, Steps) for curve in curves)
+        return self.dates is None and self.window is None and not jumps
+
     def _times(self, count: int) -> jax.Array:
         """The monitoring dates or, under a continuous watch, `count` even times."""
         start, end = self._span()
@@ -78,7 +84,7 @@ class Barrier(Contract):
         slack = 4 * jnp.finfo(float).eps * self.maturity
         return (times >= start - slack) & (times <= end + slack)
 
-    def _resolved(self) -> Self:
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
             if not callable(barrier) and np.ndim(barrier):
                 raise InputError(f"{name} has shape {np.shape(barrier)}; give one number, a function or a curve")
@@ -138,8 +144,8 @@ class Knock(Barrier):
     def maturity(self) -> Number:
         return self.option.maturity
 
-    def _resolved(self) -> Self:
-        return replaced(super()._resolved(), option=self.option._resolved())
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        return replaced(super()._resolved(assets), option=self.option._resolved(assets))
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("rebate", self.rebate)
@@ -229,3 +235,8 @@ class Recovery(Barrier):
         for name in ("maturity", "share_at_hit", "floor_at_hit", "share_at_end", "floor_at_end"):
             yield not_negative(name, getattr(self, name))
         yield from super()._rules()
+
+
+def option_of(contract: Any) -> Any:
+    """The option that a barrier knocks in or out; any other contract as it is."""
+    return contract.option if isinstance(contract, Knock) else contract

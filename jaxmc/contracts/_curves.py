@@ -14,7 +14,9 @@ from jaxmc.formulas._normal import cdf
 
 
 class Curve(Checked):
-    _may_jump_unannounced: ClassVar[bool] = False
+    @property
+    def _may_jump_unannounced(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def __call__(self, t: Number) -> jax.Array: ...
@@ -159,7 +161,10 @@ class _Flat(Curve):
 
 class _UserCurve(Curve):
     function: Traced
-    _may_jump_unannounced: ClassVar[bool] = True
+
+    @property
+    def _may_jump_unannounced(self) -> bool:
+        return self.function.may_jump
 
     def __call__(self, t: Number) -> jax.Array:
         return self.function(t)

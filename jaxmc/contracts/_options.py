@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 
 from jaxmc._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
 from jaxmc.contracts._payoffs import as_payoff, stored_payoff
@@ -12,8 +14,11 @@ from jaxmc.contracts._payoffs import as_payoff, stored_payoff
 
 class Contract(Checked):
     @abc.abstractmethod
-    def _resolved(self) -> Self:
-        """The same contract with every payoff a `Payoff` and every barrier a `Curve`, as the methods expect."""
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        """The same contract with every payoff a `Payoff` and every barrier a `Curve`, as the methods expect.
+
+        `assets` is the shape of the model's spot.
+        """
 
     def _curve_rules(self) -> Iterator[Rule]:
         """Rules of a resolved contract that evaluate curves, which is too slow for a constructor."""
@@ -23,14 +28,36 @@ class Contract(Checked):
 class Option(Contract):
     payoff: Any = eqx.field(converter=stored_payoff)
 
-    def _resolved(self) -> Self:
-        return replaced(self, payoff=as_payoff(self.payoff))
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        return replaced(self, payoff=as_payoff(self.payoff, assets))
 
 
-class European(Option):
+class Observing(Option):
+    """Pays at maturity a function of the spots on dates that are fixed in advance."""
+
+    @abc.abstractmethod
+    def _dates(self) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _paid_on(self, spots: jax.Array) -> jax.Array:
+        """By path, the amount paid. The axes of `spots` are paths, dates and, if there are several, assets."""
+
+    def _log_pivot(self, spot: Number) -> Number:
+        """If there is one, a log level such that scaling all later spots with it keeps the payoff's kink in place."""
+        strike = getattr(self.payoff, "strike", None)
+        return None if strike is None else jnp.log(jnp.where(strike > 0, strike, 1.0))
+
+
+class European(Observing):
     """Pays `payoff` of the spot at `maturity`."""
 
     maturity: Number = leaf("maturity")
+
+    def _dates(self) -> jax.Array:
+        return jnp.reshape(self.maturity, 1)
+
+    def _paid_on(self, spots: jax.Array) -> jax.Array:
+        return self.payoff(spots[:, 0])
 
     def _rules(self) -> Iterator[Rule]:
         yield not_negative("maturity", self.maturity)

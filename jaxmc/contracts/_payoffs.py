@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive
+from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive, replaced
 from jaxmc._tracing import Traced, as_pytree, trace
 from jaxmc.formulas._lognormal import Lognormal, affine_mean, power_mean, sampled_mean
 
@@ -42,6 +42,23 @@ class Payoff(Checked):
         law = Lognormal(*jnp.broadcast_arrays(forward, jnp.sqrt(jnp.where(certain, 1.0, variance))))
         return jnp.where(certain, sure, self._mean_under(law, low, high, uniform))
 
+    def _resolved(self, assets: tuple[int, ...]) -> "Payoff":
+        """The payoff as the methods expect it, under a model whose spot has this shape."""
+        if assets:
+            raise InputError(
+                f"spot has shape {assets}, which means several assets, but the payoff is a {type(self).__name__} on "
+                "one; wrap it in OnMax, OnMin or OnBasket, or use jax.vmap to price a batch"
+            )
+        return self
+
+    @property
+    def _may_jump(self) -> bool:
+        return self._jumps
+
+    def _after_drop(self, cash: Number) -> "Payoff":
+        """The payoff as a function of the spot just before it drops by `cash`, for spots above `cash`."""
+        return _Dropped(self, cash)
+
     def _support(self) -> tuple[Number, Number]:
         """The spots outside which nothing is paid; `None` is no bound."""
         return None, None
@@ -60,12 +77,15 @@ class Payoff(Checked):
         return 0.0
 
 
-class _Struck(Payoff):
+class Struck(Payoff):
     strike: Number = leaf("strike")
     _sign: ClassVar[float]
 
     def _rules(self) -> Iterator[Rule]:
         yield not_negative("strike", self.strike)
+
+    def _after_drop(self, cash: Number) -> Payoff:
+        return replaced(self, strike=self.strike + cash)
 
     def _excess(self, spot: Number) -> jax.Array:
         return self._sign * (jnp.asarray(spot) - self.strike)
@@ -79,7 +99,7 @@ class _Struck(Payoff):
         return low, self.strike if high is None else jnp.where(high < self.strike, high, self.strike)
 
 
-class Vanilla(_Struck):
+class Vanilla(Struck):
     def __call__(self, spot: Number) -> jax.Array:
         return jnp.maximum(self._excess(spot), 0.0)
 
@@ -105,7 +125,7 @@ class Put(Vanilla):
     _sign: ClassVar[float] = -1.0
 
 
-class _Power(_Struck):
+class _Power(Struck):
     power: Number = leaf("power")
 
     def _rules(self) -> Iterator[Rule]:
@@ -135,7 +155,7 @@ class PowerPut(_Power):
     _sign: ClassVar[float] = -1.0
 
 
-class Digital(_Struck):
+class Digital(Struck):
     cash: Number = leaf("cash", default=1.0)
     _jumps: ClassVar[bool] = True
 
@@ -176,36 +196,59 @@ class Cash(Payoff):
     def __call__(self, spot: Number) -> jax.Array:
         return jnp.full(jnp.shape(spot), self.amount, dtype=float)
 
+    def _after_drop(self, cash: Number) -> Payoff:
+        return self
+
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, None, self.amount, low, high)
 
 
 class FlooredShare(Payoff):
-    """Pays `max(share * spot, floor)`."""
+    """Pays `max(share * (spot - drop), floor)`."""
 
     share: Number
     floor: Number
+    drop: Number = 0.0
 
     def __call__(self, spot: Number) -> jax.Array:
-        return jnp.maximum(self.share * spot, self.floor)
+        return jnp.maximum(self.share * (spot - self.drop), self.floor)
+
+    def _after_drop(self, cash: Number) -> Payoff:
+        return replaced(self, drop=cash)
 
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        held = self.share > 0
-        switch = self.floor / jnp.where(held, self.share, 1.0)
-        above = switch if low is None else jnp.maximum(low, switch)
-        upside = affine_mean(law, self.share, -self.floor, above, high)
+        held, cost = self.share > 0, self.floor + self.share * self.drop
+        switch = cost / jnp.where(held, self.share, 1.0)
+        upside = affine_mean(law, self.share, -cost, switch if low is None else jnp.maximum(low, switch), high)
         return affine_mean(law, None, self.floor, low, high) + jnp.where(held, upside, 0.0)
 
 
-class _UserPayoff(Payoff):
-    function: Traced
+class Sampled(Payoff):
+    """A payoff with no formula for its mean."""
+
     _exact_mean: ClassVar[bool] = False
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        return sampled_mean(law, self, low, high, uniform)
+
+
+class UserPayoff(Sampled):
+    function: Traced
 
     def __call__(self, spot: Number) -> jax.Array:
         return self.function(spot)
 
-    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        return sampled_mean(law, self, low, high, uniform)
+    @property
+    def _may_jump(self) -> bool:
+        return self.function.may_jump
+
+
+class _Dropped(Sampled):
+    payoff: Payoff
+    cash: Number
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return self.payoff(jnp.maximum(spot - self.cash, 0.0))
 
 
 def stored_payoff(payoff: Any) -> Callable[..., Any]:
@@ -214,5 +257,6 @@ def stored_payoff(payoff: Any) -> Callable[..., Any]:
     return payoff if isinstance(payoff, Payoff) else as_pytree(payoff)
 
 
-def as_payoff(payoff: Callable[..., Any]) -> Payoff:
-    return payoff if isinstance(payoff, Payoff) else _UserPayoff(trace("payoff", payoff))
+def as_payoff(payoff: Callable[..., Any], assets: tuple[int, ...] = ()) -> Payoff:
+    """`assets` is the shape of the model's spot."""
+    return payoff._resolved(assets) if isinstance(payoff, Payoff) else UserPayoff(trace("payoff", payoff, assets))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._errors import Status
-from jaxmc._inputs import Number, count, number
+from jaxmc._inputs import Number, as_key, count, number
 from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 
 DEFAULT_PATHS = 2**16
@@ -30,7 +30,8 @@ class Block(NamedTuple):
     """What a kernel makes of one block of draws.
 
     `values` has paths on its last axis; leading axes are separate estimates. `bias` is this block's estimate of the
-    mean error, and `paying`, if given, counts the paths that took part in an event that might be too rare to see.
+    mean error: one number or, if it is noisy, one for each path. `paying`, if given, counts the paths that took part
+    in an event that might be too rare to see.
     """
 
     values: jax.Array
@@ -43,7 +44,8 @@ class Kernel(NamedTuple):
     """A prepared method.
 
     `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
-    `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`.
+    `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`. Of the
+    simulated value, `settled` is paid today.
     """
 
     sample: Callable[[Draws], Block]
@@ -52,6 +54,7 @@ class Kernel(NamedTuple):
     floor: Number = -math.inf
     outside_error: Number = 0.0
     bias: Number = 0.0
+    settled: Number = 0.0
 
 
 class Budget(eqx.Module):
@@ -79,6 +82,10 @@ class Run(NamedTuple):
     key: jax.Array
     spare_key: jax.Array
 
+    @staticmethod
+    def of(sampler: Sampler, budget: Budget, key: Any) -> "Run":
+        return Run(sampler, budget, *jax.random.split(as_key(key)))
+
     def first_draws(self, blocks: int) -> Draws:
         """The run's own first blocks, joined into one."""
         draws = self.sampler._blocks(self.key, self.budget.points)
@@ -97,7 +104,10 @@ class Run(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """A finished run, all in floats. The spread of the derivatives of `replicates` is the error of a derivative."""
+    """A finished run, all in floats. The spread of the derivatives of `replicates` is the error of a derivative.
+
+    `settled` is the part of the value that is paid today.
+    """
 
     value: jax.Array
     stderr: jax.Array
@@ -105,6 +115,7 @@ class Summary(NamedTuple):
     status: jax.Array
     bias: jax.Array
     replicates: jax.Array
+    settled: jax.Array
 
 
 class _Sums(NamedTuple):
@@ -126,12 +137,13 @@ def _added(sums: _Sums, block: Block, sampler: Sampler) -> _Sums:
     by_replicate = sums.by_replicate + centred.mean(axis=-1)
     status = jnp.maximum(block.status, jnp.where(jnp.all(jnp.isfinite(by_replicate)), 0, Status.NOT_FINITE.value))
     paying = _FEWEST_PAYING if block.paying is None else block.paying
+    bias = sampler._samples(block.bias).mean(axis=-1) if jnp.ndim(block.bias) else jnp.asarray(block.bias)
     return _Sums(
         sums.blocks + 1,
         centre,
         by_replicate,
         sums.squares + (centred**2).mean(axis=(-2, -1)),
-        sums.bias + frozen(jnp.asarray(block.bias)),
+        sums.bias + frozen(bias),
         jnp.minimum(sums.paying + jnp.asarray(paying, jnp.int32), _FEWEST_PAYING),
         jnp.maximum(sums.status, status.astype(jnp.int32)),
     )
@@ -175,15 +187,14 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
 
     status = jnp.where(valid, kernel.status, Status.BAD_INPUT.value).astype(jnp.int32)
     nothing = jnp.zeros(outputs)
-    start = _Sums(zero, nothing, jnp.zeros((*outputs, REPLICATES)), nothing, nothing, zero, status)
+    start = _Sums(zero, nothing, jnp.zeros((*outputs, REPLICATES)), nothing, jnp.zeros(REPLICATES), zero, status)
     sums = jax.lax.while_loop(unfinished, lambda sums: _added(sums, sample(sums.blocks), sampler), start)
 
     mean, noise, rounding = moments(sums)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)
     room = frozen(mean - kernel.floor)
-    bias = jnp.where(
-        room > 0, jnp.abs(jnp.minimum(sums.bias / blocks, room)), jnp.maximum(room - sums.bias / blocks, 0)
-    )
+    lean, lean_error = jnp.mean(sums.bias) / blocks, jnp.std(sums.bias) / (blocks * math.sqrt(REPLICATES - 1))
+    bias = jnp.where(room > 0, jnp.abs(jnp.minimum(lean, room)), jnp.maximum(room - lean, 0))
     bias += jnp.where(room > 0, frozen(jnp.asarray(kernel.bias, float)), 0.0)
     replicates = jnp.where(room[..., None] <= 0, kernel.floor, sums.centre[..., None] + sums.by_replicate / blocks)
     mean, noise = jnp.where(room <= 0, kernel.floor, mean), jnp.where(room + 5 * noise <= 0, 0.0, noise)
@@ -191,11 +202,12 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     status = sums.status
     for happened, code in (
         (jnp.any(stderr > budget.tolerance), Status.TOLERANCE_NOT_REACHED),
-        (jnp.any(bias > budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
+        (jnp.any(bias - 2 * lean_error > budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
         (sums.paying < _FEWEST_PAYING, Status.NO_PAYOFF_SEEN),
     ):
         status = jnp.maximum(status, jnp.where(happened, code.value, 0).astype(jnp.int32))
     # A product, not a selection, so that the derivatives of a failed run are NaN too.
     trust = jnp.where(status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
     paths = sums.blocks.astype(float) * (REPLICATES * budget.points)
-    return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust)
+    settled = jnp.where(room <= 0, kernel.floor, kernel.settled)
+    return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust, settled)

@@ -15,11 +15,11 @@ from jaxmc.methods import (
     TimeGrid,
 )
 from jaxmc.methods._method import Method
-from jaxmc.models import BlackScholes
+from jaxmc.models._model import Model
 
 _BEST_FIRST: tuple[type[Method], ...] = (
-    TimeGrid,
     ContourWalk,
+    TimeGrid,
     ContourBridge,
     BrownianBridge,
     Dirichlet,
@@ -34,18 +34,20 @@ def _described(contract: Any) -> str:
     return f"{name}({type(contract.option).__name__})" if isinstance(contract, Knock) else name
 
 
-def method_for(contract: Any, model: BlackScholes, method: Method | None) -> Method:
+def method_for(contract: Any, model: Model, method: Method | None) -> Method:
     """`method` if it suits the pair, or the fastest that does if it is `None`."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method is {method!r}; give a method such as jaxmc.methods.ContourWalk(), or None")
     fitting = [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
     if not fitting:
-        raise InputError(f"contract is a {_described(contract)} with terms that no method prices")
+        raise InputError(
+            f"contract is a {_described(contract)} with terms that no method prices under {model._described()}"
+        )
     if method is None:
         method = fitting[0]()
     if not method._fits(contract, model):
         raise InputError(
-            f"method is {type(method).__name__}, which does not price this {_described(contract)}; "
-            f"use {' or '.join(kind.__name__ for kind in fitting)}"
+            f"method is {type(method).__name__}, which does not price this {_described(contract)} "
+            f"under {model._described()}; use {' or '.join(kind.__name__ for kind in fitting)}"
         )
     return method

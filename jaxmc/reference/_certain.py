@@ -8,7 +8,9 @@ _SAMPLES = 2**17
 
 
 def _spot(terms: Terms, time: np.ndarray | float) -> np.ndarray:
-    return terms.spot * np.exp(terms.drift * np.asarray(time))
+    dates, cash = terms.dividends.T
+    lost = (np.asarray(time)[..., None] >= dates * (1 - 1e-14)) @ (cash * np.exp(-terms.accrued(dates)[2]))
+    return np.maximum(terms.spot - lost, 0) * np.exp(terms.accrued(time)[2])
 
 
 def _first_hit(terms: Terms) -> float:
@@ -26,7 +28,9 @@ def _first_hit(terms: Terms) -> float:
 
 
 def _paid(terms: Terms, payoff: Function | None, times: np.ndarray | float) -> np.ndarray:
-    return np.zeros(np.shape(times)) if payoff is None else np.exp(-terms.rate * times) * payoff(_spot(terms, times))
+    if payoff is None:
+        return np.zeros(np.shape(times))
+    return np.exp(-terms.accrued(times)[0]) * payoff(_spot(terms, times))
 
 
 def certain_value(terms: Terms) -> float:
@@ -42,8 +46,12 @@ def certain_value(terms: Terms) -> float:
         times = np.linspace(
             max(start, terms.exercise), stop, _SAMPLES if terms.exercise <= stop and hit > 0 or start == hit else 0
         )
+        drops = terms.dividends[:, 0]
+        times = np.append(times, drops[(drops > max(start, terms.exercise)) & (drops <= stop)] * (1 - 1e-13))
     else:
-        times = terms.exercise[(terms.exercise >= start) & (terms.exercise_after_hit | (terms.exercise < hit))]
+        on_drop = np.isclose(terms.exercise[:, None], terms.dividends[:, 0], 1e-14, 0).any(axis=1)
+        dates = np.where(on_drop & (terms.exercise < end), terms.exercise * (1 - 1e-13), terms.exercise)
+        times = dates[(dates >= start) & (terms.exercise_after_hit | (dates < hit))]
     return float(
         np.max(_paid(terms, terms.if_hit if terms.exercise_after_hit else terms.if_missed, times), initial=value)
     )

@@ -30,6 +30,9 @@ class Solver:
         spread = terms.vol * np.sqrt(terms.maturity)
         self.below, self.above = _REACH * spread + reach, (_REACH + terms.power * spread) * spread + reach
         self.margin = spread
+        dates, cash = terms.dividends.T
+        lowest = np.exp(self._centre(dates) - 4.5 * np.sqrt(terms.accrued(dates)[1]))
+        self.below -= np.log(max(1 - np.sum(cash / lowest), 1e-4))
         self.samples = np.linspace(*terms.window, _SAMPLES)
         self.travelled = np.zeros(_SAMPLES)
         for side in terms.sides if self.continuous else ():
@@ -39,11 +42,12 @@ class Solver:
             self.travelled[1:] += np.cumsum(steps) / spread
 
     def _centre(self, time: Any) -> Any:
-        return np.log(self.terms.spot) + self.terms.drift * time
+        return np.log(self.terms.spot) + self.terms.accrued(time)[2]
 
     def _events(self) -> np.ndarray:
         terms = self.terms
         checks = [terms.dates] if terms.dates is not None else [terms.window, *(side.jumps for side in terms.sides)]
+        checks += [terms.dividends[:, 0], np.minimum(terms.pieces[:, 0], terms.maturity)]
         times = np.unique(
             np.concatenate([[0, terms.maturity, min(self.american_from, terms.maturity)], self.dates, *checks])
         )
@@ -83,10 +87,17 @@ class Solver:
             values = np.maximum(values, payoff(np.exp([low, high])))
         return Edges(low, high, values[0] if low == lower else None, values[1] if high == upper else None)
 
-    def _exercised(self, time: float, payoff: Function | None, holding: Callable[[np.ndarray], np.ndarray]) -> Any:
-        if payoff is None or not (self._among(time, self.dates) or time >= self.american_from):
+    def _exercised(self, time: float, payoff: Function | None, holding: Any, after_drop: bool = False) -> Any:
+        """On a dividend's date, a Bermudan holder decides before the drop, unless that is the last date."""
+        on_date = self._among(time, self.dates)
+        if self._among(time, self.terms.dividends[:, 0]):
+            on_date &= after_drop == self._among(time, self.dates[-1:])
+        if payoff is None or not (on_date or time >= self.american_from):
             return holding
         return lambda places: np.maximum(holding(places), np.maximum(payoff(np.exp(places)), 0))
+
+    def _before_drop(self, time: float, cash: float, payoff: Function | None, value: Any) -> Any:
+        return self._exercised(time, payoff, lambda places: value(np.log(np.maximum(np.exp(places) - cash, 1e-300))))
 
     def _checked(self, time: float, alive: Callable[[np.ndarray], np.ndarray], hit: Any) -> tuple[Any, list[float]]:
         """The value before the barrier is checked at `time`, and where it jumps."""
@@ -111,16 +122,19 @@ class Solver:
         after_holding, before_holding = final(terms.if_hit), final(terms.if_missed)
         for index in range(len(events) - 1, -1, -1):
             end = events[index]
-            after_now = self._exercised(end, rights[0], after_holding)
-            alive = self._exercised(end, rights[1], before_holding)
+            after_now = self._exercised(end, rights[0], after_holding, True)
+            alive = self._exercised(end, rights[1], before_holding, True)
             before_now, breaks = self._checked(
                 end, alive, lambda x, after=after_now: self._after_hit(x, None) + after(x)
             )
             if index == 0:
                 break
-            after, before = self._roll(
-                events[index - 1], end, after_now, before_now, strikes + breaks, rights, observer
-            )
+            breaks += strikes
+            for cash in (cash for date, cash in terms.dividends if self._among(end, date) and cash > 0):
+                after_now = self._before_drop(end, cash, rights[0], after_now)
+                before_now = self._before_drop(end, cash, rights[1], before_now)
+                breaks = [*strikes, *np.log(np.append(np.exp(breaks), 0) + cash)]
+            after, before = self._roll(events[index - 1], end, after_now, before_now, breaks, rights, observer)
             after_holding, before_holding = final(None) if after is None else after.at, before.at
         return float(before_now(np.log([terms.spot]))[0])
 
@@ -134,7 +148,7 @@ class Solver:
         rights: list[Any],
         observer: Any,
     ) -> tuple[Slice | None, Slice]:
-        terms, times = self.terms, self._times(start, end)
+        terms, times = self.terms.at((start + end) / 2), self._times(start, end)
         stages = np.stack([times[:-1] + STAGE * np.diff(times), times[1:]], axis=1)
         watched = self.continuous and terms.window[0] <= start and end <= terms.window[1]
         after_right, before_right = (right if start >= self.american_from else None for right in rights)

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxmc._errors import AccuracyWarning, InputError
 from jaxmc._inputs import enforce, is_traced, require_scalars, rules_of
-from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts import American, Asian, Bermudan, Lookback, PathOption
+from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._options import Contract
 from jaxmc.models import BlackScholes
+from jaxmc.reference._averages import asian_value
 from jaxmc.reference._certain import certain_value
 from jaxmc.reference._differences import Solver
 from jaxmc.reference._grid import Slice
@@ -21,7 +23,7 @@ _AIM, _ACCEPTABLE = 2e-6, 1e-4
 """Relative changes between refinements at which finite differences stop, and above which they warn at the finest."""
 
 
-def _terms(contract: Any, model: Any) -> Terms:
+def _checked(contract: Any, model: Any) -> Any:
     if not isinstance(contract, Contract):
         raise InputError(f"contract is {contract!r}; give one contract, such as European(Call(100), 1.0)")
     if not isinstance(model, BlackScholes):
@@ -32,7 +34,7 @@ def _terms(contract: Any, model: Any) -> Terms:
     require_scalars((contract, model))
     enforce(rules_of((contract, model)))
     enforce(contract._curve_rules())
-    return terms_of(contract, model)
+    return contract
 
 
 def _by_differences(terms: Terms) -> float:
@@ -54,11 +56,17 @@ def _by_differences(terms: Terms) -> float:
 def price(contract: Any, model: BlackScholes) -> float:
     """Today's value without simulation.
 
-    European options and flat or exponential barriers, single or double, use closed-form densities. Everything else uses
+    European options and flat or exponential barriers, single or double, use closed-form densities, and Asians a
+    recursion on the density of the average. Everything else uses
     finite differences, refined to about five digits; an `AccuracyWarning` says when they do not settle.
     """
     with jax.enable_x64(True):
-        terms = _terms(contract, model)
+        contract = _checked(contract, model)
+        if isinstance(contract, Asian) and not model._pays_cash:
+            return asian_value(contract, model)
+        if isinstance(option_of(contract), Asian | Lookback | PathOption):
+            raise InputError("contract depends on the path in a way that no reference method covers; use jaxmc.price")
+        terms = terms_of(contract, model)
         if terms.vol * np.sqrt(terms.maturity) < 1e-10:
             return certain_value(terms)
         return closed_form(terms) if applies(terms) else _by_differences(terms)
@@ -76,7 +84,8 @@ def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Bou
     if not isinstance(contract, American | Bermudan) or not hasattr(contract.payoff, "_sign"):
         raise InputError(f"contract is {contract!r}; give an American or Bermudan call or put")
     with jax.enable_x64(True):
-        terms, sign, strike = _terms(contract, model), contract.payoff._sign, float(contract.payoff.strike)
+        terms = terms_of(_checked(contract, model), model)
+        sign, strike = contract.payoff._sign, float(contract.payoff.strike)
         if terms.vol * terms.maturity * strike == 0:
             raise InputError("vol, maturity or strike is 0, which leaves no grid to find a boundary on")
         found, payoff = {terms.maturity: strike}, terms.if_missed
@@ -97,6 +106,7 @@ def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Bou
             share = np.clip(far / (far - near), 0, 4) if far > near else 3
             found[time] = np.exp(places[pair[0]] + share * (places[1] - places[0]))
 
+        model = model._averaged(terms.maturity)
         carry = abs(np.log(model.rate / model.dividend_yield)) if model.rate * model.dividend_yield > 0 else 0.0
         reach = min(carry, 4.0) + abs(terms.drift) * terms.maturity
         Solver(terms._replace(spot=strike), 16, reach).value(observe)

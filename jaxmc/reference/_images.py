@@ -84,6 +84,7 @@ class _Lines:
 
 def applies(terms: Terms) -> bool:
     straight = all(side.growth is not None for side in terms.sides)
+    straight &= len(terms.pieces) == 1 and not len(terms.dividends)
     return straight and terms.exercise is None and terms.dates is None and terms.window == (0.0, terms.maturity)
 
 

@@ -44,7 +44,10 @@ class Side(NamedTuple):
 
 class Terms(NamedTuple):
     """`exercise` is `None`, an array of dates, or the time from which exercise is allowed. It belongs to the leg that
-    is paid after a hit if `exercise_after_hit`, and otherwise to the leg that is paid without one."""
+    is paid after a hit if `exercise_after_hit`, and otherwise to the leg that is paid without one.
+
+    `pieces` has a row of a start, a rate, a vol and a drift for each period; `rate`, `vol` and `drift` are their means.
+    """
 
     spot: float
     rate: float
@@ -61,6 +64,18 @@ class Terms(NamedTuple):
     sides: list[Side]
     dates: np.ndarray | None
     window: tuple[float, float]
+    pieces: np.ndarray
+    dividends: np.ndarray
+
+    def at(self, time: float) -> "Terms":
+        _, rate, vol, drift = self.pieces[np.searchsorted(self.pieces[:, 0], time, side="right") - 1]
+        return self._replace(rate=rate, vol=vol, drift=drift)
+
+    def accrued(self, time: Any) -> tuple[np.ndarray, ...]:
+        """The integrals of the rate, the variance and the drift."""
+        starts, rates, vols, drifts = self.pieces.T
+        spans = np.clip(np.asarray(time)[..., None] - starts, 0, np.diff(starts, append=np.inf))
+        return spans @ rates, spans @ vols**2, spans @ drifts
 
 
 def _jumps(level: Function, start: float, end: float) -> np.ndarray:
@@ -99,11 +114,18 @@ def terms_of(contract: Any, model: BlackScholes) -> Terms:
             dates = np.minimum(contract.dates, maturity)[np.asarray(contract._watched(contract.dates))]
     paid = [leg for leg in legs if leg is not None]
     at_hit, if_hit, if_missed = (None if leg is None else as_numpy(leg) for leg in legs)
+    starts = np.unique(np.append(0.0, model._changes()))
+    periods, mean = [model._at(start) for start in starts], model._averaged(maturity)
+    dividends = np.array(model._dividends())
+    dividends = dividends[dividends[:, 0] <= maturity * (1 + 1e-14)]
+    dividends[:, 0] = np.minimum(dividends[:, 0], maturity)
     return Terms(
+        pieces=np.array([[start, p.rate, p.vol, p._drift()] for start, p in zip(starts, periods, strict=True)], float),
+        dividends=dividends,
         spot=float(model.spot),
-        rate=float(model.rate),
-        vol=float(model.vol),
-        drift=float(model._drift()),
+        rate=float(mean.rate),
+        vol=float(mean.vol),
+        drift=float(mean._drift()),
         maturity=maturity,
         at_hit=at_hit,
         if_hit=if_hit,

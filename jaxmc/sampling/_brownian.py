@@ -20,8 +20,8 @@ def bridge_point(normal: Number, start: Number, end: Number, before: Number, aft
 
 @functools.cache
 def _bisections(count: int) -> np.ndarray:
-    """Rows (left, middle, right) that fill in the points between 0 and `count`, coarsest first."""
-    rows, pending = [], deque([(0, count)])
+    """Rows (left, middle, right) that fill in the points up to `count`: the end, and then the coarsest first."""
+    rows, pending = [(0, count, count)], deque([(0, count)])
     while pending:
         left, right = pending.popleft()
         if right - left > 1:
@@ -33,15 +33,17 @@ def _bisections(count: int) -> np.ndarray:
 
 def brownian_paths(times: jax.Array, draws: Draws) -> jax.Array:
     """One row per time, from dimensions 0 to `len(times) - 1`. The end comes first and then ever finer midpoints, so
-    that the best stratified dimensions fix a path's broad shape."""
+    that the best stratified dimensions fix a path's broad shape. Each path may have a column of `times` of its own."""
     count = len(times)
-    clock = jnp.concatenate([jnp.zeros(1), times])
-    paths = jnp.zeros((count + 1, draws.size)).at[count].set(safe_sqrt(times[-1]) * draws.normal(0))
+    clock = jnp.concatenate([jnp.zeros_like(times[:1]), times])
 
     def fill(paths: jax.Array, step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         dimension, (left, middle, right) = step
-        waits = clock[middle] - clock[left], clock[right] - clock[middle]
-        row = bridge_point(draws.normal(dimension), paths[left], paths[right], *waits)
+        before, after = clock[middle] - clock[left], clock[right] - clock[middle]
+        share = before / jnp.where(before + after > 0, before + after, 1.0)
+        start, spread = paths[left], safe_sqrt(jnp.where(dimension == 0, before, share * after))
+        row = start + share * (paths[right] - start) + spread * draws.normal(dimension)
         return jax.lax.dynamic_update_index_in_dim(paths, row, middle, 0), None
 
-    return jax.lax.scan(fill, paths, (jnp.arange(1, count), jnp.asarray(_bisections(count))))[0][1:]
+    steps = jnp.arange(count, dtype=jnp.int32), jnp.asarray(_bisections(count))
+    return jax.lax.scan(fill, jnp.zeros((count + 1, draws.size)), steps)[0][1:]

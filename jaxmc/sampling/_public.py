@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import forward_only
+from jaxmc._autodiff import Derivative, forward_only
 from jaxmc._errors import InputError
 from jaxmc._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._normal import quantile
@@ -31,7 +31,7 @@ def _numbers(**arguments: Number) -> list[Number]:
 
 
 def _not_differentiable(function: Callable[..., jax.Array], *arguments: Number) -> jax.Array:
-    def refuse(order: int) -> None:
+    def refuse(_: Derivative) -> None:
         raise InputError("this sampler's choice of root hides part of the derivative; price with ContourWalk instead")
 
     return forward_only(function, refuse)(*(jnp.asarray(argument, float) for argument in arguments))

@@ -39,6 +39,10 @@ class Draws(NamedTuple):
     def normal(self, dimension: Number) -> jax.Array:
         return quantile(self.uniform(dimension))
 
+    def strided(self, first: int, stride: int = 1) -> "Draws":
+        """Every `stride`th dimension from `first` on, numbered from 0."""
+        return self._replace(bits=lambda dimension: self.bits(first + stride * dimension))
+
     def tapered(self, dimension: Number) -> tuple[jax.Array, jax.Array]:
         """A draw in (0, 1) and its weight, for an integrand that is steep at the ends, as one of a normal quantile is.
 
@@ -78,12 +82,15 @@ class PseudoRandom(Sampler):
 
     antithetic: bool = eqx.field(static=True, default=False, converter=lambda value: flag("antithetic", value))
 
+    def _words(self, key: jax.Array, count: int) -> jax.Array:
+        return jax.random.bits(key, (count,), jnp.uint32)
+
     def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
         size = REPLICATES * points
 
         def bits(block: jax.Array, dimension: Number) -> jax.Array:
             stream = jax.random.fold_in(jax.random.fold_in(key, block), dimension)
-            words = jax.random.bits(stream, (size // 2 if self.antithetic else size,), jnp.uint32)
+            words = self._words(stream, size // 2 if self.antithetic else size)
             return jnp.concatenate([words, ~words]) if self.antithetic else words
 
         return lambda block: Draws(size, lambda dimension: bits(block, dimension), False)

@@ -14,8 +14,8 @@ from jaxmc.methods.barrier._search import Found, Strategy, search
 from jaxmc.methods.barrier._strategies import Frame, Tolerances, general, single_hit, vertical
 from jaxmc.methods.barrier._survey import RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._walk import is_european_barrier
-from jaxmc.methods.barrier._worth import with_some_vol
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
 from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
 from jaxmc.sampling._samplers import Draws
 
@@ -112,8 +112,8 @@ def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Numbe
 
 class _Search(SampledHits):
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return is_european_barrier(contract) and watched_throughout(contract)
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return is_european_barrier(contract) and watched_throughout(contract) and is_plain(model)
 
 
 class BrownianBridge(_Search):
@@ -217,7 +217,7 @@ class ContourBridge(_Search):
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         if self.variant == "vertical":
             return
-        frame = self._frame(contract, with_some_vol(model))
+        frame = self._frame(contract, model._with_some_vol())
         side, growth = frame.side, frame.side.sign * frame.slope
         steeper = "raise it" if side.sign > 0 else "lower it"
         yield Rule(
@@ -284,5 +284,5 @@ class ContourBridge(_Search):
 @jax.jit
 def contour_family(method: ContourBridge, contract: Any, model: BlackScholes) -> tuple[jax.Array, jax.Array]:
     """The contours' growth rate, and the core contours' levels at time 0."""
-    frame, depths = method._contours(contract, with_some_vol(model))
+    frame, depths = method._contours(contract, model._with_some_vol())
     return frame.side.sign * frame.slope, frame.spot(0.0, depths)

@@ -12,6 +12,7 @@ from jaxmc.methods.barrier._gate import FAR
 from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.barrier._walk import is_european_barrier
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
 from jaxmc.sampling._hitting import passage_in_bridge
 from jaxmc.sampling._samplers import Draws
 
@@ -31,8 +32,8 @@ class Dirichlet(SampledHits):
     correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return is_european_barrier(contract)
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return is_european_barrier(contract) and is_plain(model)
 
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         continuous = contract.dates is None

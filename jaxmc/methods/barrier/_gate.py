@@ -1,4 +1,5 @@
-"""A gate is a single time at which the barrier is checked: a monitoring date, a jump, or the opening of a window.
+"""A gate is a single time at which the barrier is checked: a monitoring date, a jump, the opening of a window, or a
+dividend, whose drop comes before the check.
 
 Each path is split rather than tested. The part beyond the barrier is paid, and the rest goes on from a spot drawn
 conditional on survival (Glasserman and Staum 2001), so that the path's value is smooth in every parameter.
@@ -16,6 +17,9 @@ from jaxmc.formulas._normal import pinned, truncated
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.barrier._worth import Worth
 from jaxmc.models import BlackScholes
+from jaxmc.models._dividends import cash_on, dropped
+from jaxmc.models._term_structure import values_of
+from jaxmc.sampling._samplers import Draws
 
 FAR = 1e3
 """A height that no path reaches."""
@@ -39,7 +43,7 @@ def firmness(model: BlackScholes, maturity: Number) -> jax.Array:
 
     Either is unbiased. Likelihood ratios are tame on rough barriers but grow as the vol vanishes.
     """
-    return jnp.where(frozen(model.vol**2 * maturity) > 1e-5, 1.0, 0.0)
+    return jnp.where(frozen(model._variance(0.0, maturity)) > 1e-5, 1.0, 0.0)
 
 
 def _larger(first: Number, second: Number) -> Number:
@@ -55,7 +59,20 @@ def pass_gate(
     model = worth.model
     signs = [sign for sign, _ in worth.contract._sides()]
     wait = at_least(time - paths.time, jnp.finfo(float).eps ** 2 * worth.contract.maturity + jnp.finfo(float).eps ** 4)
-    centre, spread = paths.place + model._drift() * wait, model.vol * jnp.sqrt(wait)
+    least = frozen(jnp.min(values_of(model.vol)) ** 2 * wait)
+    variance = at_least(model._variance(paths.time, time), jnp.maximum(least, jnp.finfo(float).tiny ** 0.75))
+    centre, spread = paths.place + model._log_drift(paths.time, time), jnp.sqrt(variance)
+    origin, firm = frozen(model.spot), firmness(model, worth.contract.maturity)
+    cash = cash_on(model._dividends(), time) / origin
+    if model._pays_cash:
+        heights = [
+            jnp.where(height > -FAR, sign * jnp.log(jnp.exp(sign * jnp.maximum(height, -50.0)) + cash), height)
+            for sign, height in zip(signs, heights, strict=True)
+        ]
+
+    def after_drop(place: jax.Array) -> jax.Array:
+        return jnp.log(dropped(jnp.exp(place), cash, 1.0)) if model._pays_cash else place
+
     barrier = dict(zip(signs, heights, strict=True))
     contour = dict(zip(signs, paths.ends, strict=False))
 
@@ -80,8 +97,25 @@ def pass_gate(
     gain = jnp.zeros_like(paths.weight)
     for sign in signs:
         bounds = contour.get(sign), _larger(-barrier[sign], contour.get(-sign))
-        place, weight = between(bounds[sign < 0], bounds[sign > 0], firmness(model, worth.contract.maturity))
-        gain += weight * worth.gain(time, frozen(model.spot) * jnp.exp(place))
+        place, weight = between(bounds[sign < 0], bounds[sign > 0], firm)
+        gain += weight * worth.gain(time, origin * jnp.exp(after_drop(place)))
     floor, ceiling = (_larger(barrier.get(sign), contour.get(sign)) for sign in (1.0, -1.0))
-    place, weight = between(floor, ceiling, 0.0)
-    return gain, Approach(jnp.full_like(place, time), place, weight)
+    place, weight = between(floor, ceiling, jnp.where(cash > 0, firm, 0.0) if model._pays_cash else 0.0)
+    return gain, Approach(jnp.full_like(place, time), after_drop(place), weight)
+
+
+def pass_gates(
+    worth: Worth, paths: Approach, times: jax.Array, checked: jax.Array, draws: Draws
+) -> tuple[jax.Array, Approach]:
+    """Passes a gate at each finite time, in order. Where it is not `checked`, there is only a drop."""
+    contract, origin, order = worth.contract, frozen(worth.model.spot), jnp.argsort(frozen(times))
+    times, checked = times[order], checked[order]
+    safe = jnp.where(checked, times, contract._span()[0])
+    heights = [jnp.where(checked, sign * jnp.log(curve(safe) / origin), -FAR) for sign, curve in contract._sides()]
+
+    def one_gate(index: jax.Array, state: tuple[jax.Array, Approach]) -> tuple[jax.Array, Approach]:
+        gain, paths = pass_gate(worth, state[1], times[index], [row[index] for row in heights], draws.uniform(index))
+        return state[0] + gain, paths
+
+    count = jnp.sum(times < jnp.inf, dtype=jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), count, one_gate, (jnp.zeros_like(paths.weight), paths))

@@ -28,7 +28,7 @@ def _graded(share: np.ndarray) -> np.ndarray:
 
 def _likelihood(worth: Worth, side: Survey, times: jax.Array) -> jax.Array:
     """A rough density of the hit at `times`, from the barrier's tangents, with a floor so that no time is ignored."""
-    model = worth.model
+    model = worth.model._averaged(side.end)
     gap = -side.height(times) + side.sign * model._drift() * times
     approach = gap + times * (side.steepest[side.cell(times)] - side.sign * model._drift())
     spread = model.vol * jnp.sqrt(times + 1e-3 * side.end)
@@ -43,7 +43,7 @@ def fitted_hedge(worth: Worth, sides: Sequence[Survey], digitals: int) -> Hedge:
     shares = np.arange(digitals) / (digitals - 0.382)
     spacing = _graded(shares + 0.5 / digitals) - _graded(np.maximum(shares - 0.5 / digitals, 0))
     expiries = end - length * jnp.asarray(_graded(shares))
-    setback = frozen(_SETBACK * model.vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
+    setback = frozen(_SETBACK * model._at(expiries).vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
     hedge = Hedge(
         jnp.concatenate([expiries for _ in sides]),
         jnp.concatenate([side.curve(expiries) * jnp.exp(-side.sign * setback) for side in sides]),

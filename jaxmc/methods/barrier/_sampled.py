@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import Derivative, frozen
 from jaxmc._errors import Status
 from jaxmc._inputs import Number
 from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.methods._method import Method
-from jaxmc.methods.barrier._worth import Worth, with_some_vol
+from jaxmc.methods.barrier._worth import Worth
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Draws
 
@@ -35,11 +35,11 @@ class SampledHits(Method):
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity."""
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         return "whose paths jump between hit and miss, so derivatives would be wrong; use ContourWalk()"
 
     def _hits(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
-        model = with_some_vol(model)
+        model = model._with_some_vol()
         find, today = self._finder(contract, model), Worth(contract, model).hit_today()
 
         def hits(draws: Draws) -> Hits:

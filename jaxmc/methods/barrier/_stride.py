@@ -19,15 +19,18 @@ from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
 from jaxmc.methods.barrier._gate import Approach, firmness
 from jaxmc.methods.barrier._survey import Survey
 from jaxmc.methods.barrier._worth import Worth
+from jaxmc.models import BlackScholes
 
 _LEAST_PULL = 0.5
 """Hit times are proposed under a drift towards the contour of at least this many deviations over the time left."""
 
 
 class Stretch(NamedTuple):
-    """`guesses` tabulate each side's gain by cell. `last` is the latest time before the curves jump."""
+    """`guesses` tabulate each side's gain by cell. `last` is the latest time before the curves jump. `model` has
+    the constant parameters that hold on the stretch."""
 
     worth: Worth
+    model: BlackScholes
     sides: Sequence[Survey]
     guesses: Sequence[jax.Array]
     end: Number
@@ -83,7 +86,7 @@ def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None
 
     After a stride, `nearest` tells whether it ended on the first side's contour.
     """
-    model, time = stretch.worth.model, walkers.time
+    model, time = stretch.model, walkers.time
     heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + movement(time)) for side in stretch.sides]
     at_stake = jnp.where(walkers.doubt > 0, frozen(walkers.weight), 0.0)
     doubt, dip, variance = at_stake, walkers.dip, frozen(model.vol**2)
@@ -131,7 +134,7 @@ def _hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Numb
 def stride(
     stretch: Stretch, walkers: Walkers, survivors: Survivors | None, uniform: jax.Array
 ) -> tuple[Walkers, Survivors | None]:
-    model, sides = stretch.worth.model, stretch.sides
+    model, sides = stretch.model, stretch.sides
     maturity = stretch.worth.contract.maturity
     left = stretch.end - walkers.time
     # Finished paths compute with harmless numbers, so that no NaN meets their zero weight.

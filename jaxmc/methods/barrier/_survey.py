@@ -3,7 +3,7 @@
 A barrier's height is `sign * log(level / spot)`, so that a lower and an upper barrier both rise towards the path.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ CELLS = 256
 RESOLUTION = 2**15
 MOST_JUMPS = 256
 """How many jumps of a plain function are located. `curves.Steps` has no such limit."""
+
+_MOST_DATED_JUMPS = 16
 
 
 class Survey(NamedTuple):
@@ -154,3 +156,16 @@ def resolution_for(requested: int) -> int:
     """In float32, rounding would swamp the differences between closer samples."""
     wanted = -(-requested // CELLS) * CELLS
     return wanted if jnp.result_type(float) == jnp.float64 else max(wanted // 8 // CELLS, 1) * CELLS
+
+
+def all_jumps(contract: Any, origin: Number) -> tuple[jax.Array, Number]:
+    """The times at which a contract's barriers jump, padded with infinity, and whether that is all of them."""
+    found, complete = [jnp.zeros(0)], jnp.array(True)
+    for sign, curve in contract._sides():
+        start, end = contract._span()
+        side = survey(sign, curve, origin, start, end, resolution_for(RESOLUTION))
+        jumps = jnp.sort(side.jumps)
+        kept = _MOST_DATED_JUMPS if curve._may_jump_unannounced else len(jumps)
+        found.append(jumps[:kept])
+        complete &= side.resolved & jnp.all(jumps[kept:] == jnp.inf)
+    return jnp.concatenate(found), complete

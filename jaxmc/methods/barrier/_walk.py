@@ -7,21 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import Derivative, frozen
 from jaxmc._errors import Status
 from jaxmc._inputs import Number, count, replaced
-from jaxmc.contracts import American, European, KnockIn
-from jaxmc.contracts._barriers import Barrier, Knock
+from jaxmc.contracts import American, Bermudan, European, KnockIn
+from jaxmc.contracts._barriers import Barrier, Knock, option_of
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
-from jaxmc.methods.barrier._gate import FAR, Approach, pass_gate
+from jaxmc.methods.barrier._gate import Approach, pass_gate, pass_gates
 from jaxmc.methods.barrier._hedge import fitted_hedge
 from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
 from jaxmc.methods.barrier._survey import CELLS, RESOLUTION, Survey, resolution_for, survey
-from jaxmc.methods.barrier._worth import Worth, with_some_vol
-from jaxmc.methods.exercise._method import option_of, refuse_american_digital
+from jaxmc.methods.barrier._worth import Worth
+from jaxmc.methods.exercise._method import refuse_american_digital, table_objection
 from jaxmc.methods.exercise._surface import surface_of
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_lognormal, is_plain
+from jaxmc.models._dividends import coincide
 from jaxmc.sampling._samplers import Draws
 from jaxmc.sampling._sobol import DIMENSIONS
 
@@ -58,23 +60,20 @@ class ContourWalk(Method):
     )
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return is_european_barrier(contract) or isinstance(contract, KnockIn)
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        delivers = isinstance(contract, KnockIn) and isinstance(contract.option, American | Bermudan)
+        return (is_european_barrier(contract) and is_lognormal(model)) or (delivers and is_plain(model))
 
-    def _resolved(self, contract: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         refuse_american_digital(option_of(contract))
         return self
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if is_european_barrier(contract):
             return None
-        if contract.option.payoff._jumps:
-            return "which cannot differentiate early exercise of a payoff that jumps; price a spread of calls or puts"
-        if order > 2 or (order == 2 and not contract.option.payoff._exact_mean):
-            return "whose derivatives with early exercise stop at the second, or the first for a user-written payoff"
-        return None
+        return table_objection(contract.option, model, derivative)
 
-    def _refined(self, contract: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
         if (
             status == Status.BIAS_ABOVE_TOLERANCE
             and isinstance(option_of(contract), American)
@@ -86,25 +85,25 @@ class ContourWalk(Method):
         return replaced(self, resolution=min(64 * self.resolution, _FINEST_RESOLUTION))
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        model = with_some_vol(model)
+        model = model._with_some_vol()
         delivered = None if is_european_barrier(contract) else surface_of(contract.option, model, self.exercise_dates)
-        plain = typical = Worth(contract, model, 0.5, None, delivered)
+        plain = typical = Worth(contract, model, delivered=delivered)
         sides, guesses = [], []
         if contract.dates is None:
             start, end = contract._span()
             where = frozen(model.spot), start, end, resolution_for(self.resolution)
             sides = [survey(sign, curve, *where) for sign, curve in contract._sides()]
-            if self.digitals:
+            # A drop carries the spot past a digital's strike, so with dividends a digital has no known mean.
+            if self.digitals and not model._pays_cash:
                 typical = plain._replace(hedge=fitted_hedge(plain, sides, self.digitals))
             middles = start + (end - start) * (jnp.arange(CELLS, dtype=float) + 0.5) / CELLS
             guesses = [typical.gain(middles, side.curve(middles)) for side in sides]
         size = plain.size()
 
         def sample(draws: Draws) -> Block:
-            worth, skipped = typical, 0
-            if not worth.exact or delivered is not None:
-                worth, skipped = worth._replace(uniform=draws.uniform(0)), 1
-            later = draws._replace(bits=lambda dimension: draws.bits(dimension + skipped))
+            worth, later = typical, draws
+            if not worth.exact or delivered is not None or model._pays_cash:
+                worth, later = worth._replace(uniform=draws.uniform), draws.strided(1 + len(model._dividends()))
             zero, hit = jnp.zeros(draws.size), worth.hit_today()
             paths = Approach(zero, zero + jnp.log(model.spot / frozen(model.spot)), zero + jnp.where(hit, 0.0, 1.0))
             if sides:
@@ -113,20 +112,22 @@ class ContourWalk(Method):
                 block = _on_dates(worth, paths, later)
             today = worth.value_if_hit_today()
             values = jnp.where(hit, today, worth.unhit() + block.values)
-            certain = hit | (model.vol**2 * contract.maturity < 1e-13)
+            certain = hit | model._is_certain(contract.maturity)
             paying = None if worth.exact else jnp.sum(certain | (values != 0) | (today != 0))
             return block._replace(values=values, paying=paying)
 
         resolved = jnp.all(jnp.array([True, *(side.resolved for side in sides)]))
         status = jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value)
         if delivered is None:
-            return Kernel(sample, typical.size(), status)
+            return Kernel(sample, typical.size(), status, settled=plain.paid_today())
         times = contract._times(CELLS)
         errors = [
             delivered.error(times, jnp.where(plain.hit_today(), model.spot, curve(times)))
             for _, curve in contract._sides()
         ]
-        return Kernel(sample, typical.size(), status, bias=jnp.max(jnp.array(errors)) + _TABLE_ERROR * size)
+        settled = jnp.where(plain.hit_today(), delivered.taken_today(model.spot), 0.0)
+        bias = jnp.max(jnp.array(errors)) + _TABLE_ERROR * size
+        return Kernel(sample, typical.size(), status, bias=bias, settled=settled)
 
     def _walk(
         self,
@@ -139,8 +140,20 @@ class ContourWalk(Method):
         size: Number,
     ) -> Block:
         start, end = worth.contract._span()
-        jumps = jnp.concatenate([side.jumps for side in sides])
+        model, early = worth.model, jnp.zeros_like(paths.weight)
+        drops = model._dividends()[:, 0]
+        jumps = jnp.concatenate([*(side.jumps for side in sides), drops, model._changes()])
         inside = (jumps > start) & (jumps <= end)
+        if model._pays_cash or not model._constant:
+            jumps = jnp.where(coincide(jumps, end), end, jumps)
+            jumps = jumps[jnp.argsort(frozen(jumps))]
+            # Of the times that coincide, the last is kept, so that a barrier's new level holds there.
+            inside = (jumps > start) & (jumps <= end) & ~coincide(jumps, start)
+            inside &= jnp.append(~coincide(jumps[:-1], jumps[1:]), True)
+        if model._pays_cash and worth.contract.window is not None:
+            before = jnp.where((drops < start) & ~coincide(drops, start), drops, jnp.inf)
+            early, paths = pass_gates(worth, paths, before, jnp.zeros(len(drops), bool), draws)
+            draws = draws.strided(len(drops))
         stretches = 1 + jnp.sum(inside, dtype=jnp.int32)
         order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf))
         edges = jnp.concatenate([start[None], jnp.where(inside, jumps, end)[order], end[None]])
@@ -160,7 +173,9 @@ class ContourWalk(Method):
             paths, total, doubt, dip = state
             begin, finish = edges[index], edges[index + 1]
             last = jnp.where(index + 1 < stretches, jnp.nextafter(frozen(finish), -jnp.inf), frozen(finish))
-            stretch = Stretch(worth, sides, guesses, finish, jnp.maximum(last, frozen(begin)))
+            stretch = Stretch(
+                worth, model._at((begin + finish) / 2), sides, guesses, finish, jnp.maximum(last, frozen(begin))
+            )
             here = Approach(paths.time, paths.place, paths.weight)
             if gated:
                 gain, here = jax.lax.cond(
@@ -188,7 +203,7 @@ class ContourWalk(Method):
 
         zero = jnp.zeros_like(paths.weight)
         nowhere = [zero - 20.0 for _ in sides]
-        state = paths._replace(starts=nowhere, ends=nowhere), zero, jnp.zeros(()), zero
+        state = paths._replace(starts=nowhere, ends=nowhere), early, jnp.zeros(()), zero
         _, total, doubt, dip = jax.lax.fori_loop(jnp.int32(0), stretches, one_stretch, state)
         status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
         status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)
@@ -197,22 +212,14 @@ class ContourWalk(Method):
 
 def _on_dates(worth: Worth, paths: Approach, draws: Draws) -> Block:
     """Discrete monitoring is a row of gates. One at maturity is integrated out, since the payoff may jump there."""
-    contract, origin = worth.contract, frozen(worth.model.spot)
+    contract, origin, drops = worth.contract, frozen(worth.model.spot), worth.model._dividends()[:, 0]
     dates = jnp.asarray(contract.dates)
-    watched = contract._watched(dates)
-    at_maturity = watched[-1] & (dates[-1] >= contract.maturity * (1 - 4 * jnp.finfo(float).eps))
-    safe = jnp.where(watched, dates, contract._span()[0])
-    heights = [jnp.where(watched, sign * jnp.log(curve(safe) / origin), -FAR) for sign, curve in contract._sides()]
-    first = jnp.sum((dates <= 0) | (~watched & (dates < contract._span()[0])), dtype=jnp.int32)
-    stop = jnp.sum(watched | (dates < contract._span()[0]), dtype=jnp.int32) - at_maturity.astype(jnp.int32)
-
-    def one_date(index: jax.Array, state: tuple[Approach, jax.Array]) -> tuple[Approach, jax.Array]:
-        paths, total = state
-        gain, paths = pass_gate(
-            worth, paths, dates[index], [row[index] for row in heights], draws.uniform(index - first)
-        )
-        return paths, total + gain
-
-    paths, total = jax.lax.fori_loop(first, stop, one_date, (paths, jnp.zeros_like(paths.weight)))
+    watched = contract._watched(dates) & (dates > 0)
+    at_maturity = watched[-1] & coincide(dates[-1], contract.maturity)
+    gates = watched.at[-1].set(watched[-1] & ~at_maturity)
+    alone = ~jnp.any(coincide(drops[:, None], dates[None]) & watched[None], axis=1)
+    needed = jnp.concatenate([gates, alone & (drops < jnp.max(jnp.where(watched, dates, 0.0)))])
+    times = jnp.where(needed, jnp.concatenate([dates, drops]), jnp.inf)
+    total, paths = pass_gates(worth, paths, times, jnp.pad(gates, (0, len(drops))), draws)
     last = paths.weight * worth.gain_at_maturity(paths.time, origin * jnp.exp(paths.place))
     return Block(total + jnp.where(at_maturity, last, 0.0))

@@ -4,21 +4,17 @@ A barrier contract is worth its value without the barrier, plus the expected gai
 closed form given the time and the spot, so that a method only has to find the hit.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import at_least, frozen
-from jaxmc._inputs import Number, replaced
+from jaxmc._autodiff import frozen
+from jaxmc._inputs import Number
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
-
-
-def with_some_vol(model: BlackScholes) -> BlackScholes:
-    """Hitting times need a density. The floor on the vol is too small to move a price beyond rounding."""
-    return replaced(model, vol=at_least(model.vol, 1e-12 if jnp.result_type(float) == jnp.float64 else 1e-7))
 
 
 class Hedge(NamedTuple):
@@ -34,8 +30,9 @@ class Hedge(NamedTuple):
         wait = self.expiries[:, None] - times[None]
         origin = frozen(model.spot)
         beyond = self.signs[:, None] * (jnp.log(self.strikes / origin)[:, None] - jnp.log(spots / origin)[None])
-        safe = jnp.where(wait > 0, wait, 1.0)
-        score = (beyond - (self.signs * model._drift())[:, None] * safe) * jax.lax.rsqrt(safe) * (1 / model.vol)
+        ends = jnp.where(wait > 0, self.expiries[:, None], times[None] + 1)
+        drift, variance = model._log_drift(times[None], ends), model._variance(times[None], ends)
+        score = (beyond - self.signs[:, None] * drift) * jax.lax.rsqrt(variance)
         return jnp.where(wait > 0, cdf(score), jnp.where((wait == 0) & (beyond >= 0), 1.0, 0.0))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
@@ -44,7 +41,7 @@ class Hedge(NamedTuple):
 
 
 class Worth(NamedTuple):
-    """`uniform` holds a draw per path for payoffs whose mean is estimated.
+    """`uniform(k)` gives draws per path for the European values that are estimated.
 
     A `hedge` is bought today and sold at the hit, which changes `unhit` and `gain` but not the price. A knock-in
     to an early-exercise option has that option's `Surface` in `delivered`.
@@ -52,7 +49,7 @@ class Worth(NamedTuple):
 
     contract: Barrier
     model: BlackScholes
-    uniform: Number = None
+    uniform: Callable[[Number], Number] = lambda _: 0.5
     hedge: Hedge | None = None
     delivered: Any = None
 
@@ -60,11 +57,17 @@ class Worth(NamedTuple):
     def exact(self) -> bool:
         return all(leg._exact_mean for leg in self.contract._legs() if leg is not None)
 
+    def _european(self, leg: Any, time: Number, spot: Number) -> Number:
+        """Today's value of receiving, at `time` and `spot`, a leg that is paid at maturity."""
+        maturity = self.contract.maturity
+        if leg is None:
+            return 0.0
+        return self.model._discount(maturity) * self.model._mean(leg, spot, time, maturity, self.uniform)
+
     def unhit(self) -> Number:
         """Today's value if the barrier could never be hit."""
-        leg = self.contract._legs().at_end_if_missed
-        value = 0.0 if leg is None else self.model._european(leg, self.model.spot, self.contract.maturity, self.uniform)
-        return value + self._hedged(0.0, self.model.spot)
+        spot = self.model.spot
+        return self._european(self.contract._legs().at_end_if_missed, 0.0, spot) + self._hedged(0.0, spot)
 
     def _hedged(self, time: Number, spot: Number) -> Number:
         return 0.0 if self.hedge is None else self.hedge.value(self.model, time, spot)
@@ -72,38 +75,32 @@ class Worth(NamedTuple):
     def gain(self, time: Number, spot: Number) -> jax.Array:
         """Today's value of what a first hit at `time` and `spot` adds to `unhit`."""
         at_hit, _, if_missed = self.contract._legs()
-        wait = self.contract.maturity - time
-        total = 0.0 if at_hit is None else at_hit(spot)
-        if if_missed is not None:
-            total -= self.model._european(if_missed, spot, wait, self.uniform)
-        return self.model._discount(time) * total + self._received(time, spot) - self._hedged(time, spot)
+        paid = 0.0 if at_hit is None else self.model._discount(time) * at_hit(spot)
+        lost = self._european(if_missed, time, spot) + self._hedged(time, spot)
+        return jnp.asarray(paid + self._received(time, spot) - lost)
 
     def _received(self, time: Number, spot: Number) -> Number:
         """Today's value of the leg that a hit starts."""
-        model, leg = self.model, self.contract._legs().at_end_if_hit
         if self.delivered is not None:
-            return self.delivered.at(time, spot, self.uniform)
-        return (
-            0.0
-            if leg is None
-            else model._discount(time) * model._european(leg, spot, self.contract.maturity - time, self.uniform)
-        )
+            return self.delivered.at(time, spot, self.uniform(0))
+        return self._european(self.contract._legs().at_end_if_hit, time, spot)
 
     def gain_at_maturity(self, time: Number, spot: Number) -> jax.Array:
         """The expected gain from a check at maturity alone, seen from an earlier `time` and `spot`."""
-        maturity = self.contract.maturity
-        law = self.model._forward(spot, maturity - time), self.model.vol**2 * (maturity - time), self.uniform
-        total = jnp.zeros_like(spot)
+        maturity, total = self.contract.maturity, jnp.zeros_like(spot)
         for side, curve in self.contract._sides():
             band = (None, curve(maturity)) if side > 0 else (curve(maturity), None)
             for sign, leg in zip((1.0, 1.0, -1.0), self.contract._legs(), strict=True):
                 if leg is not None:
-                    total += sign * leg._mean(*law, *band)
+                    total += sign * self.model._mean(leg, spot, time, maturity, self.uniform, *band)
         return self.model._discount(maturity) * total
 
+    def paid_today(self) -> jax.Array:
+        at_hit = self.contract._legs().at_hit
+        return jnp.where(self.hit_today(), 0.0 if at_hit is None else at_hit(self.model.spot), 0.0)
+
     def value_if_hit_today(self) -> jax.Array:
-        at_hit, spot = self.contract._legs().at_hit, self.model.spot
-        return jnp.asarray((0.0 if at_hit is None else at_hit(spot)) + self._received(0.0, spot))
+        return self.paid_today() + self._received(0.0, self.model.spot)
 
     def hit_today(self) -> jax.Array:
         contract, today = self.contract, jnp.zeros(())
@@ -115,7 +112,7 @@ class Worth(NamedTuple):
 
     def size(self) -> jax.Array:
         """The size of the amounts at stake, from the payoffs at the spot and along the barriers."""
-        contract, model = frozen((self.contract, self.model))
+        contract, model = frozen((self.contract, self.model._averaged(self.contract.maturity)))
         times = contract._times(17)
         levels = [jnp.where(contract._watched(times), curve(times), model.spot) for _, curve in contract._sides()]
         # A barrier that is out of reach must not set the scale.
@@ -125,4 +122,6 @@ class Worth(NamedTuple):
         size = sum((jnp.max(leg._size(spots)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
         if self.hedge is None:
             return size
-        return size + frozen(self.hedge._replace(amounts=jnp.abs(self.hedge.amounts)).value(model, 0.0, model.spot))
+        return size + frozen(
+            self.hedge._replace(amounts=jnp.abs(self.hedge.amounts)).value(self.model, 0.0, model.spot)
+        )

@@ -39,7 +39,7 @@ class Course(NamedTuple):
 
     def european(self, time: Number, spot: Number) -> jax.Array:
         model = self.market.model
-        return model._discount(time) * model._european(self.market.payoff, spot, self.market.maturity - time)
+        return model._discount(time) * model._european(self.market.payoff, spot, time, self.market.maturity)
 
     def stage(self, index: Any, visit: Visit, final: jax.Array) -> Stage:
         """With an anchor, the European value is a regressed control as well."""

@@ -44,7 +44,7 @@ class Control(Checked):
 
 def _european(market: Market, time: Number, brownian: Number) -> jax.Array:
     spot = market.spot(time, brownian)
-    return market.deflator(time, brownian) * market.model._european(market.payoff, spot, market.maturity - time)
+    return market.deflator(time, brownian) * market.model._european(market.payoff, spot, time, market.maturity)
 
 
 class Martingale(Control):
@@ -120,7 +120,7 @@ class _TwiceExercisable(Control):
 
     def _bound(self, market: Market) -> Callable[[Peek], Process]:
         # The event of exercise at t1 jumps with the parameters. A control has mean zero, so it may as well stay still.
-        market, t1 = jax.tree.map(lambda x: x if isinstance(x, bool) else frozen(x), (market, self.t1))
+        market, t1 = market.still(), frozen(self.t1)
         model, payoff = market.model, market.payoff
         assert isinstance(payoff, Vanilla)
         option = TwoDates(payoff._sign, payoff.strike, t1, market.maturity, model.rate, model.vol, model.dividend_yield)

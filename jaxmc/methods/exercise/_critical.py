@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc._autodiff import Derivative
 from jaxmc._errors import Status
 from jaxmc._inputs import Number, Rule, count, replaced
 from jaxmc.contracts import American, Bermudan
@@ -15,10 +16,11 @@ from jaxmc.estimation._driver import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exercise._controls import Control
 from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
-from jaxmc.methods.exercise._market import Schedule
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod
 from jaxmc.methods.exercise._rules import Threshold
+from jaxmc.methods.exercise._schedule import Schedule
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
 from jaxmc.sampling._samplers import Draws
 
 
@@ -38,7 +40,7 @@ def _critical_spots(
 
     def premium(time: Number, spot: jax.Array) -> jax.Array:
         """The European value is the control: its mean at exercise is its value at the start."""
-        return model._discount(time) * (payoff(spot) - model._european(payoff, spot, maturity - time))
+        return model._discount(time) * (payoff(spot) - model._european(payoff, spot, time, maturity))
 
     def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> jax.Array:
         """By path, what holding from date `index` pays over exercise there."""
@@ -122,11 +124,11 @@ class CriticalBoundary(ExerciseMethod):
         self.fit_paths, self.retries = count("fit_paths", fit_paths), count("retries", retries, 0)
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return isinstance(contract, American | Bermudan) and isinstance(contract.payoff, Vanilla)
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return isinstance(contract, American | Bermudan) and isinstance(contract.payoff, Vanilla) and is_plain(model)
 
-    def _resolved(self, contract: Any, budget: Budget) -> Self:
-        return replaced(self, _pricer=self._pricer._resolved(contract, budget))
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        return replaced(self, _pricer=self._pricer._resolved(contract, model, budget))
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         yield from self._pricer._contract_rules(contract, model)
@@ -134,12 +136,12 @@ class CriticalBoundary(ExerciseMethod):
         mend = "with this dividend_yield there are two exercise boundaries; use LeastSquares"
         yield Rule("rate", model.rate, (gained >= 0) | (gained <= lost), mend)
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         return "whose boundary is too noisy to differentiate through; use LeastSquares()"
 
     def _on_dates(self, contract: Any, model: BlackScholes, run: Run) -> tuple[LeastSquares, Number]:
         """A pricer that follows the boundary, and a status."""
-        schedule, draws = self._pricer._schedule(contract), run.spare_draws(0, self.fit_paths)
+        schedule, draws = self._pricer._schedule(contract, model), run.spare_draws(0, self.fit_paths)
         allowed = schedule.allowed | (schedule.times <= 0)[:, None]
         levels, found = jax.lax.map(
             lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries), allowed.T

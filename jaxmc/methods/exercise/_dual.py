@@ -1,14 +1,15 @@
 """The upper bound on an early-exercise value."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
+from jaxmc._autodiff import Derivative
 from jaxmc._inputs import Rule, replaced
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
-from jaxmc.estimation._driver import Block, Kernel, Run
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exercise._following import dual_values
 from jaxmc.methods.exercise._least_squares import LeastSquares
@@ -33,15 +34,18 @@ class DualBound(Method):
     pricer: LeastSquares
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+    def _fits(cls, contract: Any, model: Any) -> bool:
         return isinstance(contract, Bermudan) or (
             isinstance(contract, American) and isinstance(contract.payoff, Vanilla)
         )
 
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        return replaced(self, pricer=self.pricer._resolved(contract, model, budget))
+
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         return self.pricer._contract_rules(contract, model)
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         return "and an upper bound's derivatives bound nothing; differentiate price instead"
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:

@@ -11,7 +11,6 @@ from jaxmc.methods.exercise._induction import Regression, Stage, induct
 from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
 from jaxmc.methods.exercise._tables import grid
-from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
 
 _TRUST = 256.0
@@ -27,13 +26,13 @@ def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float
     market, schedule = setting.market, setting.schedule
     times = schedule.times
     start = jnp.sqrt(market.lead) * draws.normal(len(times))
-    paths = start[None] + brownian_paths(times, draws)
+    paths = market.paths(times, draws, start)
     processes = processes_on(setting, start, paths, draws)
-    crossed = crossings(setting, paths, draws) if setting.fence is not None and setting.fence.knocks_out else None
+    crossed = crossings(setting, draws) if setting.fence is not None and setting.fence.knocks_out else None
 
     def stage_at(_: None, index: Any) -> tuple[None, Stage]:
         time, brownian = times[index], paths[index]
-        spot, position = market.spot(time, brownian), brownian / market.spread(time)
+        spot, position = market.spot(time, brownian), market.position(time, brownian)
         stage = Stage(
             variable=spot,
             paying=market.paid(spot) > 0,
@@ -47,9 +46,11 @@ def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float
             running=jnp.array([time < process.until for process in processes], bool),
         )
         if crossed is not None:
-            ends, ending = crossed(jnp.minimum(index + 1, len(times) - 1))
+            following = jnp.minimum(index + 1, len(times) - 1)
+            ahead = crossed(following, brownian, paths[following])
+            hit = crossed(index, jnp.where(index > 0, paths[index - 1], 0.0), brownian).hit
             stage = stage._replace(
-                paying=stage.paying & ~crossed(index)[0], ends=ends, ending=ending, last_closing=stage.closing
+                paying=stage.paying & ~hit, ends=ahead.hit, ending=ahead.surplus, last_closing=stage.closing
             )
         return None, stage
 
@@ -70,7 +71,7 @@ def _tabulated(setting: Setting, basis: Basis, fits: Regression) -> Continuation
 
     def one_date(index: jax.Array, fit: Regression) -> jax.Array:
         time = times[index]
-        brownian = market.spread(time) * grid()
+        brownian = market.brownian(time, grid())
         spot = market.spot(time, brownian)
         values = market.anchor(time, spot)[None] + fit.coefficients @ fit.features(basis, spot)
         if setting.tables is None:
@@ -78,5 +79,7 @@ def _tabulated(setting: Setting, basis: Basis, fits: Regression) -> Continuation
             return jnp.where(fit.seen, values, 2 * jnp.max(market.paid(spot)))
         return values + setting.tables.holding[index] / market.deflator(time, brownian)[None]
 
-    widths = jnp.maximum(market.model.vol * market.spread(times), jnp.finfo(float).eps)
-    return Continuation(times, market.log_centre(times), widths, jax.vmap(one_date)(jnp.arange(len(times)), fits))
+    middles, spreads = market.frame(times)
+    centres, widths = market.log_centre(times) + market.vol * middles, market.vol * spreads
+    values = jax.vmap(one_date)(jnp.arange(len(times)), fits)
+    return Continuation(times, centres, jnp.maximum(widths, jnp.finfo(float).eps), values)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
+from jaxmc._inputs import Number
+from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.exercise._rules import ExerciseRule
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
-from jaxmc.methods.exercise._tables import NODES, interpolate
-from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.methods.exercise._tables import NODES, Martingale, interpolate
 from jaxmc.sampling._samplers import Draws
 
 
@@ -27,14 +28,28 @@ def _starting_value(setting: Setting) -> jax.Array:
     return (today + setting.market.anchor(0.0, setting.market.model.spot))[:, None]
 
 
-def _holding(setting: Setting, dates: jax.Array, positions: jax.Array) -> jax.Array:
-    """By level and path, the table of holding on at each path's own date."""
+def _on_own_dates(setting: Setting, name: str, dates: jax.Array, positions: jax.Array) -> jax.Array:
+    """By level and path, a table on each path's own date."""
     if setting.tables is None:
         return jnp.zeros(positions.shape)
-    tables = (setting.tables.holding[:, level].reshape(1, -1) for level in range(len(dates)))
+    tables = (getattr(setting.tables, name)[:, level].reshape(1, -1) for level in range(len(dates)))
     return jnp.concatenate(
         [interpolate(table, positions[level], dates[level] * NODES) for level, table in enumerate(tables)]
     )
+
+
+def _jump(setting: Setting, index: jax.Array, cash: jax.Array, before: jax.Array, position: jax.Array) -> Number:
+    """The tables' change at a drop. It is known in advance, so it is no part of the martingale."""
+    if not setting.market.model._pays_cash or setting.tables is None:
+        return 0.0
+
+    def change() -> jax.Array:
+        holding, shortfall, curvature = (setting.lookup(name, index, position) for name in Martingale._fields[:3])
+        earlier = setting.market.position(setting.schedule.times[index - 1], before)
+        return holding - shortfall + curvature - setting.lookup("holding", index - 1, earlier)
+
+    nothing = jnp.zeros((len(setting.schedule.blend), len(position)))
+    return jax.lax.cond(cash > 0, change, lambda: nothing)
 
 
 class _Paths(NamedTuple):
@@ -51,68 +66,78 @@ class _Paths(NamedTuple):
     armed_at: jax.Array
 
 
-def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
+def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Draws) -> _Paths:
     """Under differentiation, each path keeps its positions and so its date of exercise.
 
-    When dates move, so does the law of those positions, and a likelihood ratio of value one accounts for it.
+    When the law of those positions moves, a likelihood ratio of value one accounts for it.
     """
-    market, schedule, still, fence = setting.market, setting.schedule, setting.still(), setting.fence
-    times, levels, count = schedule.times, len(schedule.blend), len(schedule.times)
-    paths = brownian_paths(frozen(times), draws)
-    spreads, waits = market.spread(times), jnp.diff(times, prepend=0.0)
+    market, schedule, still, fence = setting.market, setting.schedule, setting.market.still(), setting.fence
+    times, (middles, spreads) = schedule.times, market.frame(schedule.times)
+    waits, cash = market.waits(times), market.cash(times)
     per_step = jax.lax.rsqrt(jnp.where(waits > 0, waits, 1.0))
-    crossed = None if fence is None else crossings(setting, paths, draws)
-    knocks_in = fence is not None and not fence.knocks_out
+    crossed = None if fence is None else crossings(setting, draws)
 
     def one_date(now: _Paths, index: jax.Array) -> tuple[_Paths, None]:
-        alive, position = now.stops >= index, paths[index] / frozen(spreads[index])
-        counted = alive
-        if crossed is not None:
-            hit, surplus = crossed(index)
-            if knocks_in:
-                hit &= now.armed > index
+        position = (paths[index] - frozen(middles[index])) / frozen(spreads[index])
+        brownian = middles[index] + spreads[index] * position
+        if market.pinned:
+            brownian = jnp.where(waits[index] > 0, brownian, market.after_drop(times[index], now.brownian, cash[index]))
+            position = jnp.where(waits[index] > 0, position, (brownian - middles[index]) / spreads[index])
+        step = (brownian - now.brownian) * per_step[index]
+        score = jnp.where(waits[index] > 0, movement(jnp.log(spreads[index] * per_step[index]) - step**2 / 2), 0.0)
+        going = now.stops >= index
+        alive = counted = going if fence is None or fence.knocks_out else going & (now.armed < index)[None]
+        total = now.total + jnp.where(counted, _jump(setting, index, cash[index], now.brownian, position), 0.0)
+        if crossed is not None and fence is not None:
+            crossing = crossed(index, now.brownian, brownian)
+            if fence.knocks_out:
+                ends = alive & crossing.hit[None]
+                total += jnp.where(ends, crossing.surplus, 0.0)
+                now = now._replace(stops=jnp.where(ends, index, now.stops), ended=now.ended | ends)
+                score = jnp.where(crossing.between, 0.0, score) + crossing.log_ratio
+                alive = counted = alive & ~ends
+            else:
+                hit = crossing.hit & (now.armed > index)
+                score += jnp.where(now.armed > index, crossing.log_ratio, 0.0)
                 now = now._replace(
                     armed=jnp.where(hit, index, now.armed), armed_at=jnp.where(hit, position, now.armed_at)
                 )
-                alive &= (now.armed <= index)[None]
-                counted = alive & ~hit[None]
-            else:
-                ends = alive & hit[None]
-                now = now._replace(
-                    total=now.total + jnp.where(ends, surplus, 0.0),
-                    stops=jnp.where(ends, index, now.stops),
-                    ended=now.ended | ends,
-                )
-                alive = counted = alive & ~ends
-        paying = still.market.paid(still.market.spot(frozen(times[index]), paths[index])) > 0
-        exercised = rule.exercises(index, still.market, paths[index]) & paying[None] & schedule.allowed[index][:, None]
-        brownian = spreads[index] * position
-        step = (brownian - now.brownian) * per_step[index]
-        score = jnp.where(waits[index] > 0, movement(jnp.log(spreads[index] * per_step[index]) - step**2 / 2), 0.0)
+                alive |= hit[None]
+        paying = still.paid(still.spot(frozen(times[index]), paths[index])) > 0
+        exercised = rule.exercises(index, still, paths[index]) & paying[None] & schedule.allowed[index][:, None]
         return now._replace(
-            total=now.total + jnp.where(counted, setting.lookup("shortfall", index, position), 0.0),
+            total=total + jnp.where(counted, setting.lookup("shortfall", index, position), 0.0),
             stops=jnp.where(alive & exercised, index, now.stops),
             positions=jnp.where(alive, position[None], now.positions),
-            log_ratio=now.log_ratio + jnp.where(alive, score[None], 0.0),
+            log_ratio=now.log_ratio + jnp.where(going, score[None], 0.0),
             brownian=brownian,
         ), None
 
-    zeros, last = jnp.zeros((levels, draws.size)), jnp.full((levels, draws.size), count - 1, jnp.int32)
+    zeros = jnp.zeros((len(schedule.blend), draws.size))
+    last = jnp.full(zeros.shape, len(times) - 1, jnp.int32)
     start = _Paths(zeros, last, zeros, zeros, zeros > 0, zeros[0], last[0] + 1, zeros[0])
-    end, _ = jax.lax.scan(one_date, start, jnp.arange(count, dtype=jnp.int32))
+    return jax.lax.scan(one_date, start, jnp.arange(len(times), dtype=jnp.int32))[0]
 
-    time, brownian = times[end.stops], spreads[end.stops] * end.positions
-    taken = market.reward(time, brownian) - _holding(setting, end.stops, end.positions)
-    rest = (end.total + jnp.where(end.ended, 0.0, taken)) * jnp.exp(end.log_ratio)
-    values, opened, counts = _starting_value(setting) + rest, (jnp.zeros(()), jnp.zeros(())), jnp.array(True)
-    if knocks_in:
+
+def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
+    market, fence, times = setting.market, setting.fence, setting.schedule.times
+    paths, (middles, spreads) = market.still().paths(frozen(times), draws), market.frame(times)
+    end = _followed(setting, rule, paths, draws)
+    time, brownian = times[end.stops], middles[end.stops] + spreads[end.stops] * end.positions
+    taken = market.reward(time, brownian) - _on_own_dates(setting, "holding", end.stops, end.positions)
+    rest, zeros = end.total + jnp.where(end.ended, 0.0, taken), jnp.zeros_like(taken)
+    if fence is None or fence.knocks_out:
+        values = _starting_value(setting) + weighted(rest, end.log_ratio)
+        opened, counts = (jnp.zeros(()), jnp.zeros(())), jnp.array(True)
+    else:
         # The option starts on the first date after the hit, and so do its controls.
-        assert fence is not None
-        armed, counts = jnp.minimum(end.armed, count - 1), (end.armed < count)[None]
-        opened = times[armed], spreads[armed] * end.armed_at
+        armed, counts = jnp.minimum(end.armed, len(times) - 1), (end.armed < len(times))[None]
+        opened = times[armed], middles[armed] + spreads[armed] * end.armed_at
         anchor = market.deflator(*opened) * market.anchor(opened[0], market.spot(*opened))
-        started = anchor[None] + _holding(setting, armed[None] + 0 * last, end.armed_at[None] + zeros)
-        values = jnp.where(counts, started + rest, fence.contract.rebate * market.deflator(market.maturity, paths[-1:]))
+        place = jnp.broadcast_to(armed, zeros.shape), jnp.broadcast_to(end.armed_at, zeros.shape)
+        started = anchor[None] + sum(_on_own_dates(setting, name, *place) for name in ("holding", "curvature"))
+        rebate = fence.contract.rebate * market.deflator(market.maturity, end.brownian[None])
+        values = weighted(jnp.where(counts, started + rest, rebate), end.log_ratio)
     changes = [
         jnp.where(
             counts & jnp.atleast_2d(opened[0] < process.until),
@@ -121,9 +146,8 @@ def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
         )
         for process in processes_on(setting, zeros[0], paths, draws)
     ]
-    return Outcome(
-        values, frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((levels, 0, draws.size)), end.stops
-    )
+    stacked = frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((len(zeros), 0, draws.size))
+    return Outcome(values, stacked, end.stops)
 
 
 def dual_values(setting: Setting, draws: Draws) -> jax.Array:
@@ -131,17 +155,18 @@ def dual_values(setting: Setting, draws: Draws) -> jax.Array:
     (Rogers 2002; Haugh and Kogan 2004)."""
     market, schedule = setting.market, setting.schedule
 
-    def one_date(carry: tuple[jax.Array, jax.Array], date: tuple[jax.Array, ...]) -> tuple[Any, None]:
-        total, best = carry
-        index, time, brownian = date
-        position = brownian / market.spread(time)
-        total += setting.lookup("shortfall", index, position)[0]
+    def one_date(carry: tuple[jax.Array, ...], date: tuple[jax.Array, ...]) -> tuple[Any, None]:
+        total, best, before = carry
+        index, time, cash, brownian = date
+        position = market.position(time, brownian)
+        total += (setting.lookup("shortfall", index, position) + _jump(setting, index, cash, before, position))[0]
         here = total + market.reward(time, brownian) - setting.lookup("holding", index, position)[0]
         # Stopping for nothing before the end is never needed, and leaving it out tightens the bound.
         counts = (schedule.allowed[index, 0] & (market.paid(market.spot(time, brownian)) > 0)) | (index == last)
-        return (total, jnp.where(counts, jnp.maximum(best, here), best)), None
+        return (total, jnp.where(counts, jnp.maximum(best, here), best), brownian), None
 
     last = len(schedule.times) - 1
-    dates = jnp.arange(last + 1), schedule.times, brownian_paths(schedule.times, draws)
-    (_, best), _ = jax.lax.scan(one_date, (jnp.zeros(draws.size), jnp.full(draws.size, -jnp.inf)), dates)
+    dates = jnp.arange(last + 1), schedule.times, market.cash(schedule.times), market.paths(schedule.times, draws)
+    zero = jnp.zeros(draws.size)
+    (_, best, _), _ = jax.lax.scan(one_date, (zero, zero - jnp.inf, zero), dates)
     return _starting_value(setting)[0] + best

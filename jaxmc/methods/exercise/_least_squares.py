@@ -8,26 +8,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import Derivative, frozen
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc._tracing import as_pytree, trace
 from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
+from jaxmc.contracts._barriers import option_of
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
-from jaxmc.methods.barrier._worth import with_some_vol
+from jaxmc.methods.barrier._worth import Worth
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
 from jaxmc.methods.exercise._fence import fence_of, with_barrier_dates
 from jaxmc.methods.exercise._fitting import fit_rule
 from jaxmc.methods.exercise._following import Outcome, follow_rule
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._market import Market, Schedule, schedule_of
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, option_of, refuse_american_digital, side_of
+from jaxmc.methods.exercise._market import Market
+from jaxmc.methods.exercise._method import (
+    Edges,
+    ExerciseMethod,
+    needs_pinning,
+    refuse_american_digital,
+    side_of,
+    table_objection,
+)
 from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
+from jaxmc.methods.exercise._schedule import Schedule, schedule_of
 from jaxmc.methods.exercise._setting import Setting
 from jaxmc.methods.exercise._tables import martingale
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_lognormal, is_plain
 from jaxmc.sampling._samplers import REPLICATES, Draws
 
 _MOST_DATES = 1024
@@ -121,8 +131,8 @@ class LeastSquares(ExerciseMethod):
             raise InputError("phases is 1, so the priced paths are the fitted ones; drop fit_paths and dispersion")
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
-        return isinstance(option_of(contract), American | Bermudan)
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return isinstance(option_of(contract), American | Bermudan) and is_lognormal(model)
 
     def _rules(self) -> Iterator[Rule]:
         if self.dispersion is not None:
@@ -132,29 +142,34 @@ class LeastSquares(ExerciseMethod):
         for control in (*self.controls, *self.rollback):
             yield from control._contract_rules(contract.maturity)
         if self._rule is not None:
-            times = self._schedule(contract).times
+            times = self._schedule(contract, model).times
             same = jnp.abs(times - self._rule.times) <= 1e-6 * contract.maturity
             yield Rule("exercise date", times, same, "the kept rule was fitted on other dates: fit it again")
         elif callable(self.boundary):
-            times = self._schedule(contract).times
+            times = self._schedule(contract, model).times
             levels = self.boundary(times)
             yield Rule("boundary", levels, levels >= 0, "give a spot, or 0 or infinity for no exercise", times)
         elif self.boundary is not None:
             yield Rule("boundary", self.boundary, ~(self.boundary < 0), "give a spot, or NaN for no exercise")
 
-    def _schedule(self, contract: Any) -> Schedule:
-        return schedule_of(option_of(contract), self.dates or 64, self.extrapolation, self.spacing)
+    def _schedule(self, contract: Any, model: Any) -> Schedule:
+        return schedule_of(option_of(contract), model, self.dates or 64, self.extrapolation, self.spacing)
 
     def _finest_only(self) -> Self:
         rule = jax.tree.map(lambda rows: rows[:, :1] if rows.ndim > 1 else rows, self._rule)
         return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
-    def _resolved(self, contract: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         option = option_of(contract)
         payoff, method = option.payoff, replaced(self, dates=self.dates or (64 if contract is option else 256))
         refuse_american_digital(option)
         for control in (*self.controls, *self.rollback):
             control._check(payoff)
+            if not (is_plain(model) or isinstance(control, Martingale)):
+                raise InputError(
+                    f"controls holds {type(control).__name__}, which has no known mean under {model._described()}; "
+                    "use Martingale()"
+                )
         if contract is not option and (self._rule is not None or self.boundary is not None):
             raise InputError("method holds a given exercise rule, which a barrier contract cannot use; let it fit one")
         only_martingale = all(
@@ -166,7 +181,8 @@ class LeastSquares(ExerciseMethod):
             raise InputError("method must keep the default controls, dispersion and exercise for a knock-out")
         if self.boundary is not None or self.exercise == "threshold":
             side_of(payoff)
-        dates = len(option.dates) if isinstance(option, Bermudan) else method.dates + 1
+        given = self.boundary is not None or self._rule is not None
+        dates = len(jax.eval_shape(lambda: method._schedule(contract, model).times)) if given else 0
         if callable(self.boundary):
             method = replaced(method, boundary=trace("boundary", self.boundary))
         elif self.boundary is not None and np.shape(self.boundary) != (dates,):
@@ -181,20 +197,14 @@ class LeastSquares(ExerciseMethod):
             method = replaced(method, fit_paths=budget.blocks * budget.points * REPLICATES)
         return method
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
-        if contract is not option_of(contract):
-            return "whose paths jump between hit and miss, so derivatives would be wrong; ContourWalk does knock-ins"
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if self._rule is not None or self.boundary is not None:
             return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
-        if contract.payoff._jumps:
-            return "which cannot differentiate a payoff that jumps; price a spread of two calls or puts instead"
-        if order > 2:
-            return "whose derivatives are right up to the second only"
-        if order == 2 and not (_has(self.controls, Martingale) and contract.payoff._exact_mean):
-            return "whose second derivatives need the Martingale control and a built-in payoff; use LeastSquares()"
-        return None
+        if derivative.order == 2 and not _has(self.controls, Martingale):
+            return "whose second derivatives need the Martingale control; use LeastSquares()"
+        return table_objection(contract, model, derivative)
 
-    def _refined(self, contract: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
         fixed = self._rule is not None or (self.boundary is not None and not callable(self.boundary))
         if status != Status.BIAS_ABOVE_TOLERANCE or fixed or 2 * self.dates > _MOST_DATES:
             return None
@@ -202,21 +212,17 @@ class LeastSquares(ExerciseMethod):
 
     def _settings(self, contract: Any, model: BlackScholes) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
-        option, schedule, fence, knocks_out = (
-            option_of(contract),
-            self._schedule(contract),
-            None,
-            isinstance(contract, KnockOut),
-        )
+        option, schedule, fence = option_of(contract), self._schedule(contract, model), None
+        knocks_out, pinned = isinstance(contract, KnockOut), needs_pinning(contract, model)
         payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
-        tilt, exact = payoff._growth() if tabled else 0.0, payoff._exact_mean and not knocks_out
-        market = Market(
-            model if contract is option else with_some_vol(model), payoff, option.maturity, tilt, lead, exact
-        )
+        tilt = payoff._growth() if tabled and not model._pays_cash else 0.0
+        exact = payoff._exact_mean and not knocks_out and not model._pays_cash
+        model = model if is_plain(model) and not pinned else model._with_some_vol()
+        market = Market(model, payoff, option.maturity, tilt, lead, exact, pinned)
         if contract is not option:
-            schedule, complete = with_barrier_dates(schedule, contract, model.spot, self.dates)
+            schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
             fence = fence_of(contract, market, schedule.times, complete)
         tables = martingale(market, schedule, fence if knocks_out else None) if tabled else None
 
@@ -273,14 +279,15 @@ class LeastSquares(ExerciseMethod):
             return Block(
                 jnp.where(deep, values[0], blended(values)),
                 jnp.where(deep, 0.0, schedule.check @ values.mean(axis=1)),
-                paying=jnp.sum((values[0] != 0) | (model.vol * market.maturity == 0)) if blind else None,
+                paying=jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None,
             )
 
         kernel, fence = Kernel(sample, market.size(), floor=floor, outside_error=outside_error), pricing.fence
         if fence is None:
             return kernel
         status = jnp.where(fence.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
-        return kernel._replace(status=status, bias=fence.missed * (kernel.size + jnp.abs(contract.rebate)))
+        bias = fence.missed * (kernel.size + jnp.abs(contract.rebate))
+        return kernel._replace(status=status, bias=bias, settled=Worth(contract, model).paid_today())
 
     def _diagnosis(self, contract: Any, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
         """The finest level's discounted payoff, regressed on all the pricing controls."""
@@ -302,7 +309,7 @@ class LeastSquares(ExerciseMethod):
             # The boundary does not depend on the spot, so the tables are laid around the boundary instead.
             method, centred = (
                 replaced(self, dispersion=contract.maturity),
-                replaced(model, spot=first_guess(payoff, model)),
+                replaced(model, spot=first_guess(payoff, model._at(contract.maturity))),
             )
         fitting = method._settings(contract, centred)[0]
         rule, schedule, sign = method._fitted(fitting, run), fitting.schedule, side_of(payoff)
@@ -310,10 +317,11 @@ class LeastSquares(ExerciseMethod):
         today = schedule.now & (sign * (model.spot - near[0]) >= 0) & (sign * (model.spot - far[0]) <= 0)
         if len(schedule.blend) > 1:
             # Exercise on dates starts this far short of continuous exercise (Chernoff 1965).
-            shift = jnp.exp(0.5826 * sign * model.vol * jnp.sqrt(jnp.diff(schedule.times, append=schedule.times[-1:])))
+            variances = model._variance(schedule.times, jnp.append(schedule.times[1:], contract.maturity))
+            shift = jnp.exp(0.5826 * sign * jnp.sqrt(variances))
             today &= sign * (model.spot - near[0] * shift[0]) >= 0
             near, far = near * shift, far / shift
-        plain = Setting(Market(model, payoff, contract.maturity, 0.0, 0.0, False), schedule, None, [])
+        plain = Setting(Market(model._with_some_vol(), payoff, contract.maturity, 0.0, 0.0, False), schedule, None, [])
 
         def exercised(draws: Draws) -> Block:
             outcome = follow_rule(plain, rule, draws)

@@ -1,45 +1,22 @@
-"""The setting that fitting and pricing share: exercise dates, and the map from Brownian motion to money."""
+"""The setting that fitting and pricing share: the map from Brownian motion to money."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import frozen, movement
 from jaxmc._inputs import Number
-from jaxmc.contracts import Bermudan
 from jaxmc.contracts._payoffs import Payoff
-from jaxmc.methods.exercise._levels import nested_levels
+from jaxmc.methods.barrier._gate import firmness
 from jaxmc.models import BlackScholes
+from jaxmc.models._dividends import dropped, just_before, waits_between
+from jaxmc.models._term_structure import integral
+from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._samplers import Draws
 
-
-class Schedule(NamedTuple):
-    """Nested sets of exercise opportunities, called levels, finest first.
-
-    `allowed[i, level]` says whether a level includes opportunity `i`. The price is the levels' values under `blend`,
-    and under `check` they give an estimate of its error. `now` says whether exercise today is allowed too.
-    """
-
-    times: jax.Array
-    allowed: jax.Array
-    blend: jax.Array
-    check: jax.Array
-    now: Number
-
-
-def schedule_of(option: Any, dates: int, points: int, spacing: str) -> Schedule:
-    if isinstance(option, Bermudan):
-        times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
-    else:
-        steps = np.arange(dates + 1)
-        even = steps / dates
-        shares = even if spacing == "even" else even**2 * (3 - even**2) / 2
-        times = option.start + (option.maturity - option.start) * jnp.asarray(shares)
-    allowed, blend, check = nested_levels(steps, points)
-    # Exercise today is decided once, on the estimate, and not path by path.
-    later = (times > 0).at[-1].set(True)
-    return Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
+REACH = 6.5
+"""Tables span this many standard deviations each way; a draw from 32 bits stays within 6.4."""
 
 
 class Market(NamedTuple):
@@ -47,6 +24,9 @@ class Market(NamedTuple):
 
     Amounts are deflated: multiplied by `deflator`, so that their plain mean is their value today. With `anchored`,
     they are measured from the European value. Fitting paths start `lead` years early, to be spread out by today.
+
+    A path's state is a Brownian motion that runs on `clock` and jumps at a dividend. Its position is its place in the
+    tables. Under differentiation a position keeps its Brownian motion or, in a `pinned` market, its spot.
     """
 
     model: BlackScholes
@@ -55,20 +35,87 @@ class Market(NamedTuple):
     tilt: Number
     lead: Number
     anchored: bool
+    pinned: bool = False
 
-    def spread(self, time: Number) -> jax.Array:
-        """The standard deviation of the Brownian motion. Dividing by it gives a path's position."""
-        return jnp.sqrt(time + self.lead + jnp.finfo(float).eps ** 2)
+    def still(self) -> "Market":
+        return frozen(self)._replace(anchored=self.anchored, pinned=False)
+
+    @property
+    def vol(self) -> Number:
+        return self.model._averaged(self.maturity).vol
+
+    def clock(self, time: Number) -> Number:
+        return time if self.model._constant else self.model._variance(0.0, time) / self.vol**2
+
+    def waits(self, times: jax.Array) -> jax.Array:
+        """The Brownian motion's variance on the step to each date."""
+        return jnp.where(waits_between(times) > 0, jnp.diff(self.clock(times), prepend=0.0), 0.0)
+
+    def cash(self, times: jax.Array) -> jax.Array:
+        """The dividend that is paid on the step to each date."""
+        rows = self.model._dividends()
+        paid = jnp.where(just_before(rows[:, :1], 1.5) <= times[None], rows[:, 1:], 0.0).sum(axis=0)
+        return jnp.diff(paid, prepend=0.0)
+
+    def frame(self, time: Number) -> tuple[Number, jax.Array]:
+        """The Brownian motion at position zero, and its change per unit of position."""
+
+        def deviation(time: Number) -> jax.Array:
+            return jnp.sqrt(self.clock(time) + self.lead + jnp.finfo(float).eps ** 2)
+
+        middle, spread = jnp.zeros(jnp.shape(time)), deviation(time)
+        if self.model._pays_cash:
+            # The tables must hold the paths that are lowest and highest at every drop.
+            dates, cash = (column.reshape(-1, *[1] * jnp.ndim(time)) for column in self.model._dividends().T)
+            due = jnp.where(just_before(dates, 1.5) <= jnp.asarray(time)[None], cash, 0.0)
+            shares = (jnp.sum(due / self.spot(dates, far * deviation(dates)), axis=0) for far in (-4.5, 4.5))
+            low, high = (frozen(jnp.log(jnp.maximum(1 - share, 1e-3)) / self.vol) for share in shares)
+            middle, spread = (low + high) / 2, spread + (high - low) / (2 * REACH)
+        if not self.pinned:
+            return middle, spread
+        firm, vol = (time > 0) & (firmness(self.model, self.maturity) > 0), self.vol
+        held_middle = (frozen(middle * vol) - movement(self.log_centre(time))) / vol
+        return jnp.where(firm, held_middle, middle), jnp.where(firm, frozen(spread * vol) / vol, spread)
+
+    def brownian(self, time: Number, position: Number) -> jax.Array:
+        middle, spread = self.frame(time)
+        return middle + spread * position
+
+    def position(self, time: Number, brownian: Number) -> jax.Array:
+        middle, spread = self.frame(time)
+        return (brownian - middle) / spread
+
+    def _growth(self, time: Number) -> Number:
+        return self.model._log_drift(0.0, time) + self.tilt * self.model._variance(0.0, time)
 
     def log_centre(self, time: Number) -> jax.Array:
-        return jnp.log(self.model.spot) + (self.model._drift() + self.tilt * self.model.vol**2) * time
+        return jnp.log(self.model.spot) + self._growth(time)
 
     def spot(self, time: Number, brownian: Number) -> jax.Array:
-        return self.model._spot_at(time, brownian + self.tilt * self.model.vol * time)
+        return self.model.spot * jnp.exp(self._growth(time) + self.vol * brownian)
+
+    def after_drop(self, time: Number, brownian: jax.Array, cash: Number) -> jax.Array:
+        if not self.model._pays_cash:
+            return brownian
+        spot = self.spot(time, brownian)
+        return brownian + jnp.log(dropped(spot, cash, self.model.spot) / spot) / self.vol
+
+    def paths(self, times: jax.Array, draws: Draws, start: Number = 0.0) -> jax.Array:
+        """The Brownian motion on each date, from `start` today."""
+        free = jnp.atleast_2d(start) + brownian_paths(self.clock(times), draws)
+        if not self.model._pays_cash:
+            return free
+
+        def one_date(jumps: jax.Array, date: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+            time, cash, row = date
+            brownian = jax.lax.cond(cash > 0, lambda: self.after_drop(time, row + jumps, cash), lambda: row + jumps)
+            return brownian - row, brownian
+
+        return jax.lax.scan(one_date, jnp.zeros(draws.size), (times, self.cash(times), free))[1]
 
     def deflator(self, time: Number, brownian: Number) -> jax.Array:
-        lean = self.tilt * self.model.vol
-        return jnp.exp(-self.model.rate * time - lean * (brownian + lean * time / 2))
+        lean = self.tilt * self.vol
+        return jnp.exp(-integral(self.model.rate, 0.0, time) - lean * (brownian + lean * self.clock(time) / 2))
 
     def paid(self, spot: Number) -> jax.Array:
         """Nobody exercises for less than nothing."""
@@ -83,7 +130,7 @@ class Market(NamedTuple):
     def anchor(self, time: Number, spot: Number) -> jax.Array:
         if not self.anchored:
             return jnp.zeros(jnp.shape(spot))
-        return self.model._european(self.payoff, spot, self.maturity - time)
+        return self.model._european(self.payoff, spot, time, self.maturity)
 
     def reward(self, time: Number, brownian: Number) -> jax.Array:
         """The deflated payoff from exercise, less the anchor."""

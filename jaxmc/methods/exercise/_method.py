@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc._autodiff import Derivative
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number
 from jaxmc.contracts import American
-from jaxmc.contracts._barriers import Knock
+from jaxmc.contracts._barriers import Knock, option_of
 from jaxmc.estimation._driver import Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -29,10 +30,6 @@ class ExerciseMethod(Method):
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges: ...
 
 
-def option_of(contract: Any) -> Any:
-    return contract.option if isinstance(contract, Knock) else contract
-
-
 def refuse_american_digital(option: Any) -> None:
     if isinstance(option, American) and option.payoff._jumps:
         raise InputError(
@@ -46,3 +43,26 @@ def side_of(payoff: Any) -> float:
     if not hasattr(payoff, "_sign"):
         raise InputError("payoff has no strike, so an exercise boundary has no side to lie on; use any call or put")
     return payoff._sign
+
+
+def needs_pinning(contract: Any, model: Any) -> bool:
+    """Whether the value has kinks or jumps in the spot that the European anchor does not take out."""
+    payoff = option_of(contract).payoff
+    return isinstance(contract, Knock) or model._pays_cash or not payoff._exact_mean or payoff._jumps
+
+
+def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | None:
+    """Why a derivative of a value that rests on the martingale's tables would be wrong."""
+    if derivative.order > 2:
+        return "whose derivatives with early exercise are right up to the second only"
+    if not needs_pinning(contract, model):
+        return None
+    payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
+    kinks = [".strike", ".dividends", ".function"] + [".lower", ".upper"] * isinstance(contract, Knock)
+    jumps = [".strike", ".dividends"] * payoff._may_jump
+    jumps += [".lower", ".upper", ".dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
+    for parts, allowed, what in ((jumps, 0, "no derivative"), (kinks, 1, "no second derivative")):
+        if derivative.times_by(*parts) > allowed:
+            names = ", ".join(dict.fromkeys(part[1:] for part in parts if derivative.times_by(part)))
+            return f"which has {what} by {names} for this contract; differentiate by the other inputs, or use greeks"
+    return None

@@ -52,7 +52,7 @@ class Continuation(ExerciseRule):
 
     def exercises(self, index: jax.Array, market: Market, brownian: jax.Array) -> jax.Array:
         time = self.times[index]
-        position = (market.log_centre(time) - self.centres[index] + market.model.vol * brownian) / self.widths[index]
+        position = (market.log_centre(time) - self.centres[index] + market.vol * brownian) / self.widths[index]
         return market.paid(market.spot(time, brownian))[None] > interpolate(self.values[index], position)
 
     def band(self, market: Market, sign: float) -> tuple[jax.Array, jax.Array]:

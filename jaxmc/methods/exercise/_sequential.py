@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc import _inputs
+from jaxmc._autodiff import Derivative
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, Rule, choice, finite, flag, number, numbers, positive
 from jaxmc.contracts import American, KnockIn
+from jaxmc.contracts._barriers import option_of
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.formulas._passage import time_of_score
 from jaxmc.methods.barrier._bridge import hits_between, single_hit_rules, surveyed, watched_throughout
 from jaxmc.methods.barrier._strategies import Frame
-from jaxmc.methods.barrier._worth import Worth, with_some_vol
+from jaxmc.methods.barrier._worth import Worth
 from jaxmc.methods.exercise import _contours
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._contour_passes import Course, Ending, fit_contours, follow_contours
@@ -26,9 +28,10 @@ from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Expone
 from jaxmc.methods.exercise._induction import Regression
 from jaxmc.methods.exercise._levels import PILOT_PATHS, nested_levels, with_coarse_control
 from jaxmc.methods.exercise._market import Market
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, option_of
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod
 from jaxmc.methods.exercise._rules import no_far_end
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
 from jaxmc.sampling._samplers import Draws
 
 _STEEPNESS = 20.0
@@ -149,9 +152,10 @@ class SequentialContours(ExerciseMethod):
             raise InputError("coarse_paths needs coarser levels; drop it, or pass extrapolate=True")
 
     @classmethod
-    def _fits(cls, contract: Any, model: BlackScholes) -> bool:
+    def _fits(cls, contract: Any, model: Any) -> bool:
         option = option_of(contract)
         plain = contract is option or (isinstance(contract, KnockIn) and watched_throughout(contract))
+        plain &= is_plain(model)
         return plain and isinstance(option, American) and hasattr(option.payoff, "_sign") and not option.payoff._jumps
 
     def _rebates(self) -> tuple[int, ...]:
@@ -165,7 +169,7 @@ class SequentialContours(ExerciseMethod):
         if self.growths is not None:
             yield finite("growths", self.growths)
 
-    def _resolved(self, contract: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         if isinstance(contract, KnockIn):
             if self.family not in (1, 5) or self.sampling != "forward":
                 raise InputError(
@@ -176,7 +180,7 @@ class SequentialContours(ExerciseMethod):
         return self
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
-        contours = self._contours(contract, with_some_vol(model))
+        contours = self._contours(contract, model._with_some_vol())
         yield from contours.rules()
         if self.sampling == "backward" or isinstance(contract, KnockIn):
             growth = contours.sign * contours.slopes[-1]
@@ -187,7 +191,7 @@ class SequentialContours(ExerciseMethod):
             frame = Frame(surveyed(contract, model), contours.slopes[-1], contours.model.vol)
             yield from single_hit_rules(frame, "the contours' growth", "move last_level away, or use ContourWalk")
 
-    def _derivative_objection(self, contract: Any, order: int) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         return "whose hitting times jump between two roots, so derivatives would be wrong; use the default method"
 
     def _contours(self, contract: Any, model: BlackScholes) -> Contours:
@@ -239,7 +243,7 @@ class SequentialContours(ExerciseMethod):
         return fit_contours(course, self._visits(course.contours, draws), draws)
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        model = with_some_vol(model)
+        model = model._with_some_vol()
         course = self._course(contract, model)
         fits, market, rebates = self._fitted(course, run), course.market, self._rebates()
         _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
@@ -292,7 +296,7 @@ class SequentialContours(ExerciseMethod):
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         """On each contour, the point of exercise that is nearest to the strike."""
-        course = self._course(contract, with_some_vol(model))
+        course = self._course(contract, model._with_some_vol())
         fits, contours, sign = self._fitted(course, run), course.contours, contract.payoff._sign
 
         def edge(index: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
+from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._inputs import Number
 from jaxmc.methods.barrier._worth import Worth
 from jaxmc.methods.exercise._controls import Peek, Process
 from jaxmc.methods.exercise._fence import Fence
-from jaxmc.methods.exercise._market import Market, Schedule
+from jaxmc.methods.exercise._market import Market
+from jaxmc.methods.exercise._schedule import Schedule
 from jaxmc.methods.exercise._tables import Martingale, interpolate
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import Draws
@@ -27,8 +28,8 @@ class Setting(NamedTuple):
     fence: Fence | None = None
 
     def still(self) -> "Setting":
-        market = frozen(self.market)._replace(anchored=self.market.anchored)
-        return self._replace(market=market, schedule=frozen(self.schedule), tables=frozen(self.tables))
+        fence = None if self.fence is None else frozen(self.fence)._replace(signs=self.fence.signs)
+        return Setting(self.market.still(), frozen(self.schedule), frozen(self.tables), self.controls, fence)
 
     def floor(self) -> jax.Array:
         """What the holder can have today."""
@@ -56,30 +57,40 @@ def processes_on(setting: Setting, start: jax.Array, paths: jax.Array, draws: Dr
     return [control(peek) for control in setting.controls]
 
 
-def crossings(setting: Setting, paths: jax.Array, draws: Draws) -> Callable[[Any], tuple[jax.Array, jax.Array]]:
-    """A function that says which paths are hit on the step to a date and, for a knock-out, with what surplus.
+class Crossing(NamedTuple):
+    """By path: whether it is `hit` on a step, and whether `between` its dates. For a knock-out, the `surplus` by level:
+    the settlement less the martingale's value at the hit. `log_ratio` is for what was drawn beside the step's end or,
+    for a knock-out between dates, instead of it."""
 
-    That surplus is the settlement less the martingale's value at the hit. The value is the mean of the next table over
-    the rest of the step, estimated from a mirrored pair, in which the table's own mirror image nearly cancels.
+    hit: jax.Array
+    between: jax.Array
+    surplus: jax.Array
+    log_ratio: jax.Array
+
+
+def crossings(setting: Setting, draws: Draws) -> Callable[[Any, jax.Array, jax.Array], Crossing]:
+    """A function of a date's index and of the Brownian motion at both ends of the step to it.
+
+    The martingale's value at a hit is the mean of the next table over the rest of the step. It is estimated from a
+    mirrored pair, in which the table's own mirror image nearly cancels.
     """
     market, fence, times = setting.market, setting.fence, setting.schedule.times
     assert fence is not None
     spare = len(times) + 2
     timing, uniform, onward = draws.normal(spare), draws.uniform(spare + 1), draws.normal(spare + 2)
 
-    def crossed(index: Any) -> tuple[jax.Array, jax.Array]:
-        before, after = jnp.where(index > 0, paths[index - 1], 0.0), paths[index]
-        hit, between = fence.crossing(index, before, after, draws.uniform(spare + 3 + index))
+    def crossed(index: Any, before: jax.Array, after: jax.Array) -> Crossing:
+        hit, between, log_ratio = fence.crossing(index, before, after, draws.uniform(spare + 3 + index))
         if not fence.knocks_out:
-            return hit, jnp.zeros(())
+            return Crossing(hit, between, jnp.zeros(()), log_ratio)
         assert setting.tables is not None
-        time, place = fence.hit(index, before, after, timing, uniform)
-        time, place = jnp.where(between, time, times[index]), jnp.where(between, place, after)
-        table, rest = (
-            setting.tables.holding[index] - setting.tables.shortfall[index],
-            jnp.sqrt(times[index] - time) * onward,
-        )
-        pair = (interpolate(table, (place + sign * rest) / market.spread(times[index])) for sign in (1, -1))
-        return hit, fence.settlement(market, time, place)[None] - (next(pair) + next(pair)) / 2
+        left, place, timed = fence.hit(index, before, after, timing, uniform)
+        left, place = jnp.where(between, left, 0.0), jnp.where(between, place, after)
+        table = setting.tables.holding[index] - setting.tables.shortfall[index]
+        rest = safe_sqrt(left * fence.waits[index]) * onward
+        pair = (interpolate(table, market.position(times[index], place + sign * rest)) for sign in (1, -1))
+        time = times[index] - left * (times[index] - jnp.where(index > 0, times[index - 1], 0.0))
+        surplus = fence.settlement(market, index, time, place)[None] - (next(pair) + next(pair)) / 2
+        return Crossing(hit, between, surplus, jnp.where(between, timed, log_ratio))
 
     return crossed

@@ -9,7 +9,9 @@ from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._inputs import Number, replaced
 from jaxmc.contracts import American
 from jaxmc.formulas._normal import quantile
-from jaxmc.methods.exercise._market import Market, schedule_of
+from jaxmc.methods.exercise._market import Market
+from jaxmc.methods.exercise._method import needs_pinning
+from jaxmc.methods.exercise._schedule import schedule_of
 from jaxmc.methods.exercise._tables import NODES, grid, interpolate, martingale
 from jaxmc.models import BlackScholes
 
@@ -31,7 +33,7 @@ class Surface(NamedTuple):
         return (jnp.log(spot) - self.market.log_centre(time)) / self.market.model.vol
 
     def _lookup(self, table: jax.Array, index: jax.Array, brownian: jax.Array) -> jax.Array:
-        return interpolate(table.reshape(1, -1), brownian / self.market.spread(self.times[index]), index * NODES)[0]
+        return interpolate(table.reshape(1, -1), self.market.position(self.times[index], brownian), index * NODES)[0]
 
     def _next_date(self, time: Number) -> jax.Array:
         earlier = frozen(time) * (1 - 4 * jnp.finfo(float).eps)
@@ -65,6 +67,12 @@ class Surface(NamedTuple):
             amount = jnp.where(time >= self.option.start, jnp.where(taken > held, taken, held), amount)
         return market.model._discount(time) * anchor + self._undeflated(time, brownian, amount)
 
+    def taken_today(self, spot: Number) -> jax.Array:
+        """The payoff if the option, received now, is exercised at once; else zero."""
+        paid = self.market.paid(spot)
+        at_once = (self.times[0] <= 0) & (self.at(0.0, spot, 0.5) <= paid * (1 + 1e-9))
+        return jnp.where(at_once, paid, 0.0)
+
     def error(self, time: jax.Array, spot: jax.Array) -> jax.Array:
         """Twice the typical error at these points, leaving out those that no path reaches.
 
@@ -82,9 +90,9 @@ class Surface(NamedTuple):
 
 def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
     """The tables stay put when the spot moves, so that delta and gamma come from the walk alone."""
-    schedule, payoff = schedule_of(option, dates, 3, "even"), option.payoff
-    model = replaced(model, spot=frozen(model.spot))
-    market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean)
+    schedule, payoff = schedule_of(option, model, dates, 3, "even"), option.payoff
+    model, pinned = replaced(model, spot=frozen(model.spot)), needs_pinning(option, model)
+    market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, pinned)
     # Exercise today counts too, since the hit may be today.
     schedule = schedule._replace(allowed=schedule.allowed.at[0].set(True))
     tables, every = martingale(market, schedule), slice(None, None, 2 ** (len(schedule.blend) - 1))
@@ -93,7 +101,7 @@ def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
     # Values are extrapolated before the choice to exercise, except on the last date, which has no holding on.
     holding_on = blended[0].at[-1].set(blended[1][-1])
     if isinstance(option, American):
-        first = market.reward(option.start, market.spread(option.start) * grid())
+        first = market.reward(option.start, market.brownian(option.start, grid()))
         blended[1] = blended[1].at[0].set(jnp.where(first > holding_on[0], first, holding_on[0]))
     return Surface(
         option, market, schedule.times[every], holding_on, blended[1], jnp.einsum("l,dln->dn", schedule.check, holding)

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 from jaxmc._autodiff import frozen, movement
 from jaxmc._inputs import Number
 from jaxmc.methods.exercise._fence import Fence
-from jaxmc.methods.exercise._market import Market, Schedule
+from jaxmc.methods.exercise._market import REACH, Market
+from jaxmc.methods.exercise._schedule import Schedule
 
 NODES = 513
-REACH = 6.5
-"""The grid spans this many standard deviations each way; a draw from 32 bits stays within 6.4."""
-
 _STEP = 2 * REACH / (NODES - 1)
 
 
@@ -44,14 +42,14 @@ def interpolate(table: jax.Array, position: Number, offset: Number = 0) -> jax.A
     return jnp.stack([row(values) for values in table])
 
 
-def _expectation(table: jax.Array, variance: Number, shrink: Number) -> jax.Array:
-    """The table's mean at `shrink * position` plus a normal step of `variance`."""
+def _expectation(table: jax.Array, variance: Number, positions: jax.Array) -> jax.Array:
+    """The table's mean at each position plus a normal step of `variance`."""
     mirrored = jnp.concatenate([table, table[:, -2:0:-1]], axis=1)
     angles = jnp.linspace(0, jnp.pi, NODES)
     # The second factor undoes the smoothing by the interpolation below, to leading order.
     gain = jnp.exp(-variance / 2 * (angles / _STEP) ** 2) * (1 + 11 / 720 * angles**4 * jnp.exp(-(angles**4) / 8))
     filtered = jnp.fft.irfft(jnp.fft.rfft(mirrored) * jnp.where(variance > 0, gain, 1.0)[None])
-    return interpolate(filtered[:, :NODES], shrink * grid())
+    return interpolate(filtered[:, :NODES], positions)
 
 
 def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -102,20 +100,22 @@ class Martingale(NamedTuple):
 
 def martingale(market: Market, schedule: Schedule, knock_out: Fence | None = None) -> Martingale:
     times = schedule.times
-    before = jnp.append(0.0, times[:-1])
+    before, waits, cash = jnp.append(0.0, times[:-1]), market.waits(times), market.cash(times)
 
     def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        time, last, spread = times[index], index == len(times) - 1, market.spread(times[index])
-        advantage = market.reward(time, spread * grid())[None] - holding
-        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, spread * grid())) > 0)[None]
+        time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
+        nodes = middle + spread * grid()
+        advantage = market.reward(time, nodes)[None] - holding
+        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, nodes)) > 0)[None]
         surplus, curvature = _surplus(advantage, counts & ~last)
         value = holding + jnp.where(last, advantage, surplus)
         if knock_out is not None:
             value = knock_out.extended(
-                market, index, spread * grid(), value, lambda table, at: interpolate(table, at / spread)
+                market, index, nodes, value, lambda table, at: interpolate(table, (at - middle) / spread)
             )
-        step = (time - before[index]) / spread**2, market.spread(before[index]) / spread
-        return _expectation(value + curvature, *step), (holding, holding - value, curvature)
+        starts = market.after_drop(time, market.brownian(before[index], grid()), cash[index])
+        expected = _expectation(value + curvature, waits[index] / spread**2, (starts - middle) / spread)
+        return expected, (holding, holding - value, curvature)
 
     first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), jnp.arange(len(times)), reverse=True)
     return Martingale(tables[0], tables[1], tables[2], first[:, NODES // 2])

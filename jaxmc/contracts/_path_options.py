@@ -1,0 +1,174 @@
+"""Options on the whole path of the spot."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number, Rule, choice, increasing, not_negative, number, numbers, positive, replaced
+from jaxmc._tracing import trace
+from jaxmc.contracts._options import Observing
+from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
+
+
+def _date_rules(name: str, dates: Number, maturity: Number) -> Iterator[Rule]:
+    yield not_negative(name, dates)
+    yield increasing(name, dates)
+    yield not_negative("maturity", maturity)
+    # A last date computed as n * (maturity / n) may overshoot by a rounding error.
+    latest = maturity[..., None] * (1 + 8 * float(jnp.finfo(float).eps))
+    yield Rule(name, dates, dates <= latest, "it must not be after maturity")
+
+
+class Asian(Observing):
+    """Pays `payoff` of the equally weighted average of the `past` fixings and the spots on `fixings`.
+
+    A fixing at 0 is today's spot. Payment is at `maturity`, by default the last fixing. On several assets, the payoff
+    is given each asset's average, and `past` has a row per fixing.
+    """
+
+    fixings: Number
+    past: Number
+    maturity: Number
+    average: str = eqx.field(static=True)
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"fixings": (1,), "past": (1, 2)}
+
+    def __init__(
+        self, payoff: Any, fixings: Number, *, average: str = "arithmetic", past: Number = (), maturity: Number = None
+    ) -> None:
+        self.payoff, self.average = payoff, choice("average", average, ("arithmetic", "geometric"))
+        self.fixings, self.past = numbers("fixings", fixings, True), numbers("past", past, True)
+        if not self.fixings.size + self.past.size:
+            raise InputError("fixings and past are both empty; give at least one fixing")
+        if maturity is None and not self.fixings.size:
+            raise InputError("maturity is None, and no fixing is left to set it; give the time of payment")
+        self.maturity = self.fixings[..., -1][()] if maturity is None else number("maturity", maturity)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("past", self.past)
+        yield from _date_rules("fixings", self.fixings, self.maturity)
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        if self.past.size and self.past.shape[1:] != assets:
+            wanted = f"a row of {assets[0]} spots per fixing" if assets else "a flat sequence"
+            raise InputError(f"past has shape {self.past.shape}; give {wanted}")
+        return super()._resolved(assets)
+
+    def _dates(self) -> jax.Array:
+        return jnp.asarray(self.fixings)
+
+    def _weight(self) -> float:
+        return 1 / (len(self.past) + len(self.fixings))
+
+    def _term(self, spots: Number) -> jax.Array:
+        """What a fixing adds to the average, or to the logarithm of a geometric one."""
+        spots = jnp.asarray(spots)
+        return self._weight() * (spots if self.average == "arithmetic" else jnp.log(spots))
+
+    def _paid_on(self, spots: jax.Array) -> jax.Array:
+        total = self._term(spots).sum(axis=1) + self._term(self.past).reshape(1, len(self.past), *spots.shape[2:]).sum(
+            1
+        )
+        return self.payoff(total if self.average == "arithmetic" else jnp.exp(total))
+
+    def _log_pivot(self, spot: Number) -> Number:
+        log_strike = super()._log_pivot(spot)
+        if log_strike is None or jnp.ndim(spot):
+            return None
+        today = jnp.sum(self._dates() <= 0, dtype=float)
+        fixed = self._term(self.past).sum() + today * self._term(spot)
+        if self.average == "geometric":
+            return (log_strike - fixed) / (self._weight() * jnp.maximum(len(self.fixings) - today, 1))
+        room = self.payoff.strike - fixed
+        return jnp.log(jnp.where(room > 0, room, 1.0))
+
+
+class PathOption(Observing):
+    """Pays on the last of `dates` a JAX function of the spots on all of them.
+
+    The function is given an array with an entry per date or, on several assets, a row per date.
+    """
+
+    dates: Number = eqx.field(converter=lambda dates: numbers("dates", dates))
+    _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+
+    @property
+    def maturity(self) -> Number:
+        return self.dates[..., -1]
+
+    def _rules(self) -> Iterator[Rule]:
+        yield not_negative("dates", self.dates)
+        yield increasing("dates", self.dates)
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        if isinstance(self.payoff, Payoff):
+            raise InputError(
+                f"payoff is a {type(self.payoff).__name__}, which takes one spot; give a function of the spots on all "
+                "dates, such as lambda spots: Call(100)(spots.max())"
+            )
+        return replaced(self, payoff=UserPayoff(trace("payoff", self.payoff, (self.dates.shape[-1], *assets))))
+
+    def _dates(self) -> jax.Array:
+        return jnp.asarray(self.dates)
+
+    def _paid_on(self, spots: jax.Array) -> jax.Array:
+        return self.payoff(spots)
+
+
+class Lookback(Observing):
+    """Pays at `maturity` `payoff` of the highest spot or, with `extreme="min"`, of the lowest.
+
+    With `payoff=None` the strike floats: it pays the distance between that extreme and the last spot. The spot is
+    watched continuously from today unless `dates` is given. `past` is the extreme so far, for a seasoned option.
+    """
+
+    maturity: Number
+    dates: Number
+    past: Number
+    extreme: str = eqx.field(static=True)
+    payoff: Any
+    _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+
+    def __init__(
+        self, payoff: Any, maturity: Number, *, extreme: str = "max", dates: Number = None, past: Number = None
+    ) -> None:
+        self.payoff = None if payoff is None else stored_payoff(payoff)
+        self.maturity, self.extreme = number("maturity", maturity), choice("extreme", extreme, ("max", "min"))
+        self.dates = None if dates is None else numbers("dates", dates)
+        self.past = None if past is None else number("past", past)
+
+    @property
+    def _sign(self) -> float:
+        return 1.0 if self.extreme == "max" else -1.0
+
+    def _rules(self) -> Iterator[Rule]:
+        yield not_negative("maturity", self.maturity)
+        if self.dates is not None:
+            yield from _date_rules("dates", self.dates, self.maturity)
+        if self.past is not None:
+            yield positive("past", self.past)
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        if assets:
+            raise InputError(f"spot has shape {assets}, but a Lookback is on one asset; use a PathOption")
+        return self if self.payoff is None else super()._resolved()
+
+    def _dates(self) -> jax.Array:
+        return jnp.append(jnp.zeros(0) if self.dates is None else self.dates, self.maturity)
+
+    def _paid_at(self, extreme: jax.Array, last: jax.Array) -> jax.Array:
+        if self.past is not None:
+            extreme = jnp.where(self._sign * (extreme - self.past) > 0, extreme, self.past)
+        if self.payoff is not None:
+            return self.payoff(extreme)
+        distance = self._sign * (extreme - last)
+        return jnp.where(distance > 0, distance, 0.0)
+
+    def _paid_on(self, spots: jax.Array) -> jax.Array:
+        return self._paid_at(self._sign * jnp.max(self._sign * spots[:, :-1], axis=1), spots[:, -1])
+
+    def _log_pivot(self, spot: Number) -> Number:
+        return None if self.past is not None or self.dates is None else super()._log_pivot(spot)

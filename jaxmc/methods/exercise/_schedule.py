@@ -1,0 +1,64 @@
+"""The dates on which exercise is allowed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._autodiff import frozen
+from jaxmc._inputs import Number
+from jaxmc.contracts import American, Bermudan
+from jaxmc.methods.exercise._levels import nested_levels
+from jaxmc.models._dividends import coincide, just_before
+from jaxmc.models._paths import subdivided
+
+
+class Schedule(NamedTuple):
+    """Nested sets of exercise opportunities, called levels, finest first.
+
+    `allowed[i, level]` says whether a level includes opportunity `i`. The price is the levels' values under `blend`,
+    and under `check` they give an estimate of its error. `now` says whether exercise today is allowed too.
+    """
+
+    times: jax.Array
+    allowed: jax.Array
+    blend: jax.Array
+    check: jax.Array
+    now: Number
+
+    def joined(self, times: jax.Array, allowed: Number = False) -> "Schedule":
+        """With more dates. A stable sort puts each before any that is already there at the same time."""
+        rows = jnp.broadcast_to(jnp.reshape(allowed, (-1, 1)), (len(times), len(self.blend)))
+        times = jnp.concatenate([times, self.times])
+        order = jnp.argsort(frozen(times))
+        return self._replace(times=times[order], allowed=jnp.concatenate([rows, self.allowed])[order])
+
+
+def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str) -> Schedule:
+    drops, maturity = model._dividends()[:, 0], option.maturity
+    if isinstance(option, Bermudan):
+        times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
+        on_drop = jnp.any(coincide(times[:, None], drops[None]), axis=1).at[-1].set(False)
+        times = jnp.where(on_drop, just_before(times, 2), times)
+    elif model._pays_cash:
+        # Every level has a date at each dividend, or its error would not be a smooth function of its step.
+        events = jnp.where((drops > maturity) | coincide(drops, maturity), maturity, jnp.maximum(drops, option.start))
+        multiple = 2 ** (points - 1)
+        times = subdivided(jnp.append(events, maturity), option.start, dates // multiple, multiple)[0]
+        times, steps = jnp.append(option.start, times), np.arange(len(times) + 1)
+    else:
+        steps = np.arange(dates + 1)
+        even = steps / dates
+        shares = even if spacing == "even" else even**2 * (3 - even**2) / 2
+        times = option.start + (maturity - option.start) * jnp.asarray(shares)
+    allowed, blend, check = nested_levels(steps, points)
+    # Exercise today is decided once, on the estimate, and not path by path.
+    later = ((times > 0) & (times < maturity)).at[-1].set(True)
+    schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
+    if not model._pays_cash:
+        return schedule
+    due = (drops <= maturity) | coincide(drops, maturity)
+    eve = due & (drops >= option.start) if isinstance(option, American) else jnp.zeros(len(drops), bool)
+    extra = jnp.where(jnp.tile(due, 2), jnp.concatenate([just_before(drops, 2), just_before(drops)]), maturity)
+    return schedule.joined(extra, jnp.pad(eve, (0, len(drops))))

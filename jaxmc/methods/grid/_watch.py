@@ -1,0 +1,95 @@
+"""Barriers on a path that is known on dates: a check on each date, and the chance of a crossing between them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen, movement
+from jaxmc._inputs import Number
+from jaxmc.formulas._passage import bridge_survival
+from jaxmc.models._dividends import coincide, just_before, waits_between
+from jaxmc.models._paths import Paths, Pin
+
+
+class Watch(NamedTuple):
+    """By date: whether the barriers are `checked` then, and `lined`, or watched on the way there. By date and side,
+    their log levels over the origin at the step's start, just before its end, and at its end."""
+
+    signs: tuple[float, ...]
+    times: jax.Array
+    waits: jax.Array
+    checked: jax.Array
+    lined: jax.Array
+    starts: jax.Array
+    ends: jax.Array
+    gates: jax.Array
+
+    def pin(self) -> Pin:
+        """Pinned spots keep their distance from one barrier, or their place between two."""
+        low, high = self.gates[:, 0], self.gates[:, -1]
+        stretch = movement((high - low) / frozen(high - low)) if len(self.signs) == 2 else jnp.zeros_like(low)
+        return Pin(movement(low) - stretch * frozen(low), stretch)
+
+
+def watch_of(contract: Any, times: jax.Array, today: Number, origin: Number) -> Watch:
+    waits, (start, end) = waits_between(times, today), contract._span()
+    before = jnp.append(today, times[:-1])
+
+    def inside(time: jax.Array) -> jax.Array:
+        return ((time >= start) | coincide(time, start)) & ((time <= end) | coincide(time, end))
+
+    checked, lined = inside(times), inside(times) & inside(before) & (waits > 0)
+    if contract.dates is not None:
+        dates = jnp.asarray(contract.dates)
+        nearest = dates[jnp.minimum(jnp.searchsorted(dates, just_before(times, 2)), len(dates) - 1)]
+        checked, lined = checked & coincide(nearest, times), jnp.zeros(len(times), bool)
+    # A date that is a rounding error short of a jump must see the new level.
+    samples = jnp.stack([just_before(before, -2), just_before(times, 2), just_before(times, -2)])
+    samples = jnp.where(samples < start, start, jnp.where(samples > end, end, samples))
+    sides = contract._sides()
+    levels = jnp.stack([jnp.log(curve(samples) / origin) for _, curve in sides], axis=-1)
+    return Watch(tuple(sign for sign, _ in sides), times, waits, checked, lined, *levels)
+
+
+def _clear(signs: tuple[float, ...], levels: jax.Array, places: jax.Array) -> list[jax.Array]:
+    return [sign * (places - levels[side]) for side, sign in enumerate(signs)]
+
+
+def survival_on_step(watch: Watch, departure: jax.Array, arrival: jax.Array, diffusion: jax.Array) -> jax.Array:
+    """The probability that the bridge over one step of `watch` misses the chords of the barriers."""
+    first, last = _clear(watch.signs, watch.starts, departure), _clear(watch.signs, watch.ends, arrival)
+    inside = jnp.all(jnp.stack([*first, *last]) > 0, axis=0)
+    bridged = inside & (diffusion > jnp.finfo(float).eps ** 2)
+    scale = jax.lax.rsqrt(jnp.where(bridged, diffusion, 1.0))
+    first, last = ([jnp.where(bridged, gap * scale, 1.0) for gap in gaps] for gaps in (first, last))
+    widths = (sum(first), sum(last)) if len(watch.signs) == 2 else ()
+    return jnp.where(watch.lined, jnp.where(bridged, bridge_survival(first[0], last[0], *widths), inside), 1.0)
+
+
+def passes_check(watch: Watch, place: jax.Array) -> jax.Array:
+    return ~watch.checked | jnp.all(jnp.stack(_clear(watch.signs, watch.gates, place)) > 0, axis=0)
+
+
+def by_date(watch: Watch) -> Watch:
+    """The arrays alone, to scan over."""
+    return watch._replace(signs=())
+
+
+def hits(watch: Watch, paths: Paths, model: Any, at_hit: Any, today: Number) -> tuple[jax.Array, jax.Array]:
+    """By path, the probability of no hit, and today's value of what `at_hit` pays. A crossing is dated mid-step."""
+
+    def one_date(state: tuple[jax.Array, jax.Array], date: tuple[Any, ...]) -> tuple[tuple[jax.Array, jax.Array], None]:
+        (alive, total), (now, departure, arrival, place, diffusion) = state, date
+        now = now._replace(signs=watch.signs)
+        crossed = alive * (1 - survival_on_step(now, departure, arrival, diffusion).prod(axis=0))
+        stopped = jnp.where(passes_check(now, place).all(axis=0), 0.0, alive - crossed)
+        if at_hit is not None:
+            level = (now.starts[0] + now.ends[0]) / 2 if model._continuous else arrival[0]
+            total += crossed * model._discount(now.times - now.waits / 2, today) * at_hit(paths.spots(level))
+            total += stopped * model._discount(now.times, today) * at_hit(paths.spots(place[0]))
+        return (alive - crossed - stopped, total), None
+
+    size = paths.places.shape[-1]
+    dates = by_date(watch), paths.departures(), paths.arrivals, paths.places, paths.diffusion
+    return jax.lax.scan(one_date, (jnp.ones(size), jnp.zeros(size)), dates)[0]

@@ -1,0 +1,127 @@
+"""What the methods ask of a model.
+
+Given its hidden factors, such as a variance or a number of jumps, a model's log spot takes a normal step.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import Derivative
+from jaxmc._inputs import Checked, Number, Rule, positive
+from jaxmc.models._term_structure import integral, rate_rules
+from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._samplers import Draws
+
+
+class Drivers(NamedTuple):
+    """Processes with independent increments, a row per date, so that leaving rows out gives the same paths.
+
+    `brownian` has axes for dates, assets and paths, and runs on `clock`. The model's steps are given the increments of
+    `hidden`. `log_ratio` is zero, and carries the derivatives of the probability of any discrete choices.
+    """
+
+    clock: jax.Array
+    brownian: jax.Array
+    hidden: Any = None
+    log_ratio: Number = 0.0
+
+
+class Step(NamedTuple):
+    """The `mean` and `variance` of the log spot's change given the hidden factors, and the `state` after the step.
+
+    `diffusion` is the variance of the path's continuous part, which decides whether it crossed a barrier on the way.
+    """
+
+    mean: Number
+    variance: Number
+    diffusion: Number
+    state: Any = None
+    log_ratio: Number = 0.0
+
+
+class Model(Checked):
+    _exact_steps: ClassVar[bool] = True
+    """Whether a step of any length has the right law."""
+
+    _pinnable: ClassVar[bool] = True
+    """Whether steps have densities tame enough for likelihood ratios."""
+
+    _scale_free: ClassVar[bool] = True
+    """Whether a step's law is the same from every spot."""
+
+    _continuous: ClassVar[bool] = True
+    """Whether paths are continuous in time, dividends aside."""
+
+    _smooth_paths: ClassVar[bool] = True
+    """Whether they are smooth in the parameters."""
+
+    if TYPE_CHECKING:
+        # Each model has these as fields, in its own order.
+        @property
+        def spot(self) -> Number: ...
+        @property
+        def rate(self) -> Any: ...
+        @property
+        def dividend_yield(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
+        """Arrays by path have axes for assets and paths."""
+
+    def _initial_state(self, size: int) -> Any:
+        return None
+
+    def _drivers(self, times: jax.Array, draws: Draws) -> Drivers:
+        return Drivers(times[:, None], brownian_paths(times, draws)[:, None])
+
+    def _correlation(self) -> jax.Array | None:
+        """That of the assets' Brownian motions, if there are several."""
+        return None
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("spot", self.spot)
+        yield from rate_rules("rate", self.rate)
+        yield from rate_rules("dividend_yield", self.dividend_yield)
+
+    def _resolved(self) -> Self:
+        """The model as the methods expect it. Raises `InputError` if its arguments' shapes do not go together."""
+        return self
+
+    def _described(self) -> str:
+        return type(self).__name__
+
+    def _factors(self) -> int:
+        """How many dimensions of the draws a date uses."""
+        return 1
+
+    def _is_certain(self, end: Number) -> Number:
+        """Whether nothing random happens until `end`."""
+        return end <= 0
+
+    def _derivative_objection(self, derivative: Derivative) -> str | None:
+        """Why this derivative of the model's paths would be wrong; `None` if it is right."""
+        return None
+
+    @property
+    def _pays_cash(self) -> bool:
+        return False
+
+    def _dividends(self) -> jax.Array:
+        """Rows of a time and an amount of cash."""
+        return jnp.zeros((0, 2))
+
+    def _changes(self) -> jax.Array:
+        """The times at which a parameter changes."""
+        times = (getattr(value, "times", jnp.zeros(0)) for value in vars(self).values())
+        return jnp.concatenate([jnp.zeros(0), *times])
+
+    def _discount(self, end: Number, start: Number = 0.0) -> jax.Array:
+        return jnp.exp(-integral(self.rate, start, end))
+
+    def _carry(self, start: Number, end: Number) -> Number:
+        """The logarithm of the forward's growth."""
+        return integral(self.rate, start, end) - integral(self.dividend_yield, start, end)

@@ -1,0 +1,125 @@
+"""Paths of any model on a row of dates, with derivatives that are right for any payoff.
+
+A pinned path keeps its spots under differentiation, and a likelihood ratio of value one carries the derivatives. So no
+kink or jump of a payoff is ever crossed. An unpinned path moves with the parameters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._autodiff import frozen, movement, safe_sqrt
+from jaxmc._inputs import Number
+from jaxmc.models._dividends import cash_on, dropped, waits_between
+from jaxmc.models._model import Drivers, Model
+
+_LEAST_PINNED_VARIANCE = 1e-14
+
+
+class Pin(NamedTuple):
+    """By date, how a pinned log spot follows the contract's levels: it moves by `shift + stretch * itself`. Both are
+    zero, with derivatives."""
+
+    shift: jax.Array
+    stretch: jax.Array
+
+
+class Paths(NamedTuple):
+    """By date, asset and path: log spots over `origin`, before (`arrivals`) and after any dividend (`places`); and the
+    step's `variance`, `diffusion` and standard normal `shock`. `states` are the model's."""
+
+    origin: jax.Array
+    start: jax.Array
+    arrivals: jax.Array
+    places: jax.Array
+    variance: jax.Array
+    diffusion: jax.Array
+    shock: jax.Array
+    states: Any
+    log_ratio: jax.Array
+
+    def spots(self, places: jax.Array) -> jax.Array:
+        return self.origin * jnp.exp(places)
+
+    def departures(self) -> jax.Array:
+        return jnp.concatenate([self.start[None], self.places[:-1]])
+
+
+def subdivided(events: jax.Array, start: Number, extra: int, multiple: int = 1) -> tuple[jax.Array, jax.Array]:
+    """Dates after `start` that include the sorted `events`, and where those are among them.
+
+    Each gap gets one step and its share of `extra` more; then every step is cut into `multiple`.
+    """
+    count = len(events)
+    if extra == 0 and multiple == 1:
+        return events, jnp.arange(count)
+    length = frozen(events[-1] - start)
+    shares = jnp.where(length > 0, frozen(events - start) / jnp.where(length > 0, length, 1.0), 1.0)
+    knots = multiple * (jnp.arange(1, count + 1) + jnp.round(extra * shares).astype(int))
+    steps = jnp.arange(1, multiple * (count + extra) + 1)
+    gap = jnp.searchsorted(knots, steps)
+    left, earlier = jnp.append(0, knots)[gap], jnp.append(start, events)[gap]
+    remaining = (knots[gap] - steps).astype(float) / (knots[gap] - left).astype(float)
+    return events[gap] - remaining * (events[gap] - earlier), knots - 1
+
+
+def _log_density(shock: jax.Array, correlation: jax.Array | None) -> jax.Array:
+    if correlation is None:
+        return -(shock[0] ** 2) / 2
+    whitened = jnp.sum(shock * (jnp.linalg.inv(correlation) @ shock), axis=0)
+    return -(whitened + jnp.linalg.slogdet(correlation)[1]) / 2
+
+
+def invertible(correlation: jax.Array | None) -> Number:
+    return True if correlation is None else jnp.linalg.eigvalsh(frozen(correlation))[0] > 1e-6
+
+
+def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None) -> Paths:
+    """Steps from `today` through `times`, which must include the model's dividends."""
+    _, assets, size = drivers.brownian.shape
+    spot, origin = jnp.reshape(model.spot, (assets, 1)), frozen(jnp.mean(model.spot))
+    rows, waits, correlation = model._dividends(), waits_between(times, today), model._correlation()
+    usable = invertible(correlation)
+    if correlation is not None:
+        correlation = jnp.where(usable, correlation, jnp.eye(assets))
+    ticks, rises, hidden = jax.tree.map(lambda rows: jnp.diff(rows, axis=0, prepend=0.0), tuple(drivers[:3]))
+
+    def by_asset(value: Number) -> jax.Array:
+        return jnp.broadcast_to(value[:, None] if jnp.shape(value) == (assets,) else value, (assets, size))
+
+    def one_date(carry: tuple[Any, ...], date: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        place, state, log_ratio = carry
+        time, wait, tick, rise, hidden, follow = date
+        step = model._step(state, origin * jnp.exp(place), time - wait, time, hidden)
+        mean, variance = by_asset(step.mean), by_asset(step.variance)
+        spread, shock = safe_sqrt(variance), rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0))[None]
+        arrival, cash = place + mean + spread * shock, jnp.where(wait > 0, cash_on(rows, time), 0.0) / origin
+        log_ratio += jnp.sum(by_asset(step.log_ratio), axis=0)
+        if follow is not None:
+            firm = (variance > _LEAST_PINNED_VARIANCE) & usable
+            target, log_slope = _pinned_arrival(frozen(arrival), follow, cash if len(rows) else None)
+            safe, still = jnp.where(firm, spread, 1.0), frozen(shock)
+            implied = jnp.where(firm, still + movement(target - place - mean - spread * still) / safe, shock)
+            score = _log_density(implied, correlation) + jnp.sum(jnp.where(firm, log_slope - jnp.log(safe), 0), axis=0)
+            log_ratio += jnp.where(firm.any(axis=0), movement(score), 0.0)
+            arrival = jnp.where(firm, target, arrival)
+        place = jnp.where(wait > 0, jnp.log(dropped(jnp.exp(arrival), cash, 1.0)), arrival) if len(rows) else arrival
+        return (place, step.state, log_ratio), (arrival, place, variance, by_asset(step.diffusion), shock, step.state)
+
+    start = jnp.broadcast_to(jnp.log(spot / origin), (assets, size))
+    first = start, model._initial_state(size), jnp.zeros(size) + drivers.log_ratio
+    (_, _, log_ratio), by_date = jax.lax.scan(one_date, first, (times, waits, ticks, rises, hidden, pin))
+    return Paths(origin, start, *by_date, log_ratio)
+
+
+def _pinned_arrival(arrival: jax.Array, pin: Pin, cash: Number) -> tuple[jax.Array, jax.Array]:
+    """The arrival that keeps the spot after the drop pinned, and the log of its slope by the frozen `arrival`."""
+    if cash is None:
+        return arrival + pin.shift + pin.stretch * arrival, jnp.log1p(pin.stretch) + jnp.zeros_like(arrival)
+    rest = jnp.exp(arrival) - frozen(cash)
+    ruined = rest <= 0
+    place = jnp.log(jnp.where(ruined, 1.0, rest))
+    moved = place + pin.shift + pin.stretch * place
+    before = jnp.log(jnp.where(ruined, cash, jnp.exp(moved) + cash))
+    return arrival + movement(before), jnp.where(ruined, 0.0, moved - before + jnp.log1p(pin.stretch))

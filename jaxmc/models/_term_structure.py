@@ -1,0 +1,71 @@
+"""Parameters that change with time."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive
+from jaxmc.contracts._curves import Steps
+
+
+class TermStructure(Checked):
+    """A rate, yield or vol that is `values[0]` before `times[0]`, `values[1]` from then on, and so on.
+
+    These are forward values, each for its own period, and there is one more of them than there are times.
+    """
+
+    times: Number
+    values: Number
+    _sequences: ClassVar[tuple[str, ...]] = ("times", "values")
+
+    def __init__(self, times: Number, values: Number) -> None:
+        self.times, self.values = numbers("times", times), numbers("values", values)
+        if self.values.shape[-1] != self.times.shape[-1] + 1:
+            raise InputError(
+                f"values has {self.values.shape[-1]} entries for {self.times.shape[-1]} times; give the times at which "
+                "the value changes, and one more value than times"
+            )
+
+    def __call__(self, t: Number) -> jax.Array:
+        return jnp.asarray(self.values)[jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("times", self.times)
+        yield increasing("times", self.times)
+
+
+def parameter(name: str, value: Any) -> Any:
+    """A float leaf or a `TermStructure`."""
+    if isinstance(value, Steps):
+        return TermStructure(value.times, value.levels)
+    return value if isinstance(value, TermStructure) else number(name, value)
+
+
+def values_of(parameter: Any) -> Number:
+    return parameter.values if isinstance(parameter, TermStructure) else parameter
+
+
+def rate_rules(name: str, parameter: Any) -> Iterator[Rule]:
+    yield finite(name, values_of(parameter))
+
+
+def value_at(parameter: Any, time: Number) -> Number:
+    return parameter(time) if isinstance(parameter, TermStructure) else parameter
+
+
+def integral(parameter: Any, start: Number, end: Number, power: int = 1) -> Number:
+    """The integral of the parameter, raised to `power`."""
+    if not isinstance(parameter, TermStructure):
+        return parameter**power * (end - start)
+    starts, values = jnp.append(0.0, parameter.times), jnp.asarray(parameter.values) ** power
+    totals = jnp.append(0.0, jnp.cumsum(values[:-1] * jnp.diff(starts)))
+    # An end that falls on a change belongs to the piece before it, and a start to the piece after.
+    first = jnp.searchsorted(starts[1:], start, side="right")
+    last = jnp.maximum(jnp.searchsorted(starts[1:], end, side="left"), first)
+    across = (
+        totals[last] + values[last] * (end - starts[last]) - totals[first] - values[first] * (start - starts[first])
+    )
+    return jnp.where(first == last, values[first] * (end - start), across)
