@@ -5,7 +5,11 @@ from jaxmc._errors import AccuracyWarning, InputError, Status
 from jaxmc._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc._expectation import expectation, sample_paths
 from jaxmc._hits import hitting_times
+from jaxmc._implied import implied_vol
 from jaxmc._pricing import price
+from jaxmc._sensitivities import greeks, sensitivities
+from jaxmc._storage import load_method, save_method
+from jaxmc._tuning import tune
 from jaxmc.contracts import (
     American,
     Asian,
@@ -19,6 +23,7 @@ from jaxmc.contracts import (
     KnockOut,
     Lookback,
     PathOption,
+    Piecewise,
     PowerCall,
     PowerPut,
     Put,
@@ -48,6 +53,7 @@ __all__ = [
     "KnockOut",
     "Lookback",
     "PathOption",
+    "Piecewise",
     "PowerCall",
     "PowerPut",
     "PseudoRandom",
@@ -63,11 +69,17 @@ __all__ = [
     "expectation",
     "fit_exercise",
     "formulas",
+    "greeks",
     "hitting_times",
+    "implied_vol",
+    "load_method",
     "methods",
     "price",
     "price_bounds",
     "reference",
     "sample_paths",
     "sampling",
+    "save_method",
+    "sensitivities",
+    "tune",
 ]

@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     STACK_OVERFLOW = 12
     CONTOUR_CROSSES_BARRIER = 13
     BARRIER_TOO_ROUGH = 14
+    NO_SOLUTION = 15
+    SEVERAL_SOLUTIONS = 16
     BAD_INPUT = 20
 
 
@@ -39,5 +41,7 @@ EXPLANATIONS = {
         "the barrier has a feature too narrow for the contours to clear; raise the method's `resolution`"
     ),
     Status.BARRIER_TOO_ROUGH: "the barrier has a spike, or over 16 jumps, that the dates miss; give it as curves.Steps",
+    Status.NO_SOLUTION: "no vol within the bounds gives this price",
+    Status.SEVERAL_SOLUTIONS: "more than one vol within the bounds gives this price",
     Status.BAD_INPUT: "an input is not valid",
 }

@@ -8,20 +8,19 @@ import jax
 from jaxmc._inputs import Number
 from jaxmc._request import Request, compiled, estimate_of, report, requests, status_of
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._driver import Summary
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 
-_run = compiled(Request.simulated)
+run_price = compiled(Request.simulated)
 
 
 def finished(
-    asked: list[Request], labels: list[str], run: Callable[[Request], Summary] = _run
-) -> list[tuple[Request, Summary]]:
+    asked: list[Request], labels: list[str], run: Callable[[Request], Any] = run_price
+) -> list[tuple[Request, Any]]:
     """Runs each request, and again with a finer method for as long as that may cure a status that is known now."""
 
-    def refined(request: Request, summary: Summary, label: str) -> tuple[Request, Summary]:
+    def refined(request: Request, summary: Any, label: str) -> tuple[Request, Any]:
         while (status := status_of(summary.status)) and (
             method := request.method._refined(request.contract, request.model, status)
         ):

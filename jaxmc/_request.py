@@ -25,7 +25,7 @@ class Request(NamedTuple):
     """One contract's run, as a pytree. `key` is a JAX key, or the two halves of an integer seed."""
 
     contract: Any
-    model: Model
+    model: Any
     method: Method
     sampler: Sampler
     budget: Budget

@@ -3,7 +3,7 @@
 from jaxmc.contracts._barriers import KnockIn, KnockOut, Recovery, Touch
 from jaxmc.contracts._options import American, Bermudan, European
 from jaxmc.contracts._path_options import Asian, Lookback, PathOption
-from jaxmc.contracts._payoffs import Call, Cash, DigitalCall, DigitalPut, PowerCall, PowerPut, Put
+from jaxmc.contracts._payoffs import Call, Cash, DigitalCall, DigitalPut, Piecewise, PowerCall, PowerPut, Put
 
 __all__ = [
     "American",
@@ -18,6 +18,7 @@ __all__ = [
     "KnockOut",
     "Lookback",
     "PathOption",
+    "Piecewise",
     "PowerCall",
     "PowerPut",
     "Put",

@@ -1,7 +1,7 @@
 """Payoffs: what is paid, as a function of the spot."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, leaf, not_negative, positive, replaced
+from jaxmc._inputs import Checked, Number, Rule, finite, increasing, leaf, not_negative, numbers, positive, replaced
 from jaxmc._tracing import Traced, as_pytree, trace
 from jaxmc.formulas._lognormal import Lognormal, affine_mean, power_mean, sampled_mean
 
@@ -249,6 +249,47 @@ class _Dropped(Sampled):
 
     def __call__(self, spot: Number) -> jax.Array:
         return self.payoff(jnp.maximum(spot - self.cash, 0.0))
+
+
+class Piecewise(Sampled):
+    """Pays `pieces[0]` of a spot below `levels[0]`, `pieces[1]` from there to `levels[1]`, and so on.
+
+    Each piece is a payoff or a continuous JAX function. Unlike a jump written with `jnp.where`, one at a level is seen
+    by derivatives with respect to that level.
+    """
+
+    levels: Number
+    pieces: tuple[Any, ...]
+    _jumps: ClassVar[bool] = True
+    _sequences: ClassVar[tuple[str, ...]] = ("levels",)
+
+    def __init__(self, levels: Number, pieces: Sequence[Any]) -> None:
+        self.levels = numbers("levels", levels)
+        if not isinstance(pieces, list | tuple) or len(pieces) != self.levels.shape[-1] + 1:
+            raise InputError(f"pieces is {pieces!r}; give a list of payoffs, with one more of them than levels")
+        self.pieces = tuple(map(stored_payoff, pieces))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("levels", self.levels)
+        yield increasing("levels", self.levels)._replace(mend="it must be above the level before it")
+
+    def _resolved(self, assets: tuple[int, ...]) -> Payoff:
+        return replaced(super()._resolved(assets), pieces=tuple(map(as_payoff, self.pieces)))
+
+    def __call__(self, spot: Number) -> jax.Array:
+        paid = self.pieces[0](spot)
+        for level, piece in zip(self.levels, self.pieces[1:], strict=True):
+            paid = jnp.where(spot >= level, piece(spot), paid)
+        return paid
+
+    def _after_drop(self, cash: Number) -> Payoff:
+        return replaced(self, levels=self.levels + cash, pieces=tuple(piece._after_drop(cash) for piece in self.pieces))
+
+    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
+        levels = self.levels if low is None else jnp.where(self.levels > low, self.levels, low)
+        edges = [low, *(levels if high is None else jnp.where(levels < high, levels, high)), high]
+        means = (piece._mean_under(law, *edges[index : index + 2], uniform) for index, piece in enumerate(self.pieces))
+        return sum(means, jnp.zeros(()))
 
 
 def stored_payoff(payoff: Any) -> Callable[..., Any]:

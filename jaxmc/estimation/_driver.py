@@ -106,7 +106,7 @@ class Run(NamedTuple):
 class Summary(NamedTuple):
     """A finished run, all in floats. The spread of the derivatives of `replicates` is the error of a derivative.
 
-    `settled` is the part of the value that is paid today.
+    `settled` is the part of the value that is paid today, and `lean` the signed part of the bias that the paths show.
     """
 
     value: jax.Array
@@ -116,6 +116,7 @@ class Summary(NamedTuple):
     bias: jax.Array
     replicates: jax.Array
     settled: jax.Array
+    lean: jax.Array
 
 
 class _Sums(NamedTuple):
@@ -143,7 +144,7 @@ def _added(sums: _Sums, block: Block, sampler: Sampler) -> _Sums:
         centre,
         by_replicate,
         sums.squares + (centred**2).mean(axis=(-2, -1)),
-        sums.bias + frozen(bias),
+        sums.bias + bias,
         jnp.minimum(sums.paying + jnp.asarray(paying, jnp.int32), _FEWEST_PAYING),
         jnp.maximum(sums.status, status.astype(jnp.int32)),
     )
@@ -193,8 +194,8 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     mean, noise, rounding = moments(sums)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)
     room = frozen(mean - kernel.floor)
-    lean, lean_error = jnp.mean(sums.bias) / blocks, jnp.std(sums.bias) / (blocks * math.sqrt(REPLICATES - 1))
-    bias = jnp.where(room > 0, jnp.abs(jnp.minimum(lean, room)), jnp.maximum(room - lean, 0))
+    lean, lean_error = jnp.mean(sums.bias) / blocks, jnp.std(frozen(sums.bias)) / (blocks * math.sqrt(REPLICATES - 1))
+    bias = frozen(jnp.where(room > 0, jnp.abs(jnp.minimum(lean, room)), jnp.maximum(room - lean, 0)))
     bias += jnp.where(room > 0, frozen(jnp.asarray(kernel.bias, float)), 0.0)
     replicates = jnp.where(room[..., None] <= 0, kernel.floor, sums.centre[..., None] + sums.by_replicate / blocks)
     mean, noise = jnp.where(room <= 0, kernel.floor, mean), jnp.where(room + 5 * noise <= 0, 0.0, noise)
@@ -209,5 +210,5 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     # A product, not a selection, so that the derivatives of a failed run are NaN too.
     trust = jnp.where(status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
     paths = sums.blocks.astype(float) * (REPLICATES * budget.points)
-    settled = jnp.where(room <= 0, kernel.floor, kernel.settled)
-    return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust, settled)
+    today = jnp.where(room <= 0, kernel.floor, kernel.settled), jnp.where(room <= 0, 0.0, lean)
+    return Summary(mean * trust, stderr * trust, paths, status.astype(float), bias * trust, replicates * trust, *today)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import Derivative
-from jaxmc._inputs import Checked, Number, Rule, positive
-from jaxmc.models._term_structure import integral, rate_rules
+from jaxmc._inputs import Checked, Number, Rule, positive, replaced
+from jaxmc.models._term_structure import integral, rate_rules, shifted
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
 
@@ -44,6 +44,9 @@ class Step(NamedTuple):
 
 
 class Model(Checked):
+    _vol_name: ClassVar[str] = "vol"
+    """The field that vega moves."""
+
     _exact_steps: ClassVar[bool] = True
     """Whether a step of any length has the right law."""
 
@@ -93,6 +96,11 @@ class Model(Checked):
 
     def _described(self) -> str:
         return type(self).__name__
+
+    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
+        """The model with these amounts added to what delta, vega and rho are taken by."""
+        changes = {"spot": spot, "rate": rate, self._vol_name: vol}
+        return replaced(self, **{name: shifted(getattr(self, name), change) for name, change in changes.items()})
 
     def _factors(self) -> int:
         """How many dimensions of the draws a date uses."""

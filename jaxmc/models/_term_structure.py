@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive
+from jaxmc._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive, replaced
 from jaxmc.contracts._curves import Steps
 
 
@@ -46,6 +46,12 @@ def parameter(name: str, value: Any) -> Any:
 
 def values_of(parameter: Any) -> Number:
     return parameter.values if isinstance(parameter, TermStructure) else parameter
+
+
+def shifted(parameter: Any, change: Number) -> Any:
+    if isinstance(parameter, TermStructure):
+        return replaced(parameter, values=parameter.values + change)
+    return parameter + change
 
 
 def rate_rules(name: str, parameter: Any) -> Iterator[Rule]:

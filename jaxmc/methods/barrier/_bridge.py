@@ -12,7 +12,7 @@ from jaxmc._inputs import Number, Rule, choice, count, finite, flag, number, num
 from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.barrier._search import Found, Strategy, search
 from jaxmc.methods.barrier._strategies import Frame, Tolerances, general, single_hit, vertical
-from jaxmc.methods.barrier._survey import RESOLUTION, Survey, resolution_for, survey
+from jaxmc.methods.barrier._survey import MARGIN, RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._walk import is_european_barrier
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
@@ -20,6 +20,7 @@ from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_
 from jaxmc.sampling._samplers import Draws
 
 _BOOK_CONTOURS = 8
+_TOLERANCE, _STACK = 1e-10, 128
 
 
 def surveyed(contract: Any, model: BlackScholes) -> Survey:
@@ -55,7 +56,7 @@ def _by_time(side: Survey, model: BlackScholes, strategy: Callable[[Frame], Stra
                 inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time
             )
             spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
-        return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+        return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
 
     return find
 
@@ -65,15 +66,15 @@ def watched_throughout(contract: Any) -> bool:
     return contract.dates is None and contract.window is None and len(contract._sides()) == 1
 
 
-def single_hit_rules(frame: Frame, name: str, mend: str) -> Iterator[Rule]:
+def single_hit_rules(frame: Frame, name: str, mend: str, otherwise: str) -> Iterator[Rule]:
+    """`mend` says how to get steeper contours, and `otherwise` what to use if none will do."""
     side, jumps = frame.side, frame.jumps()
-    gentlest = side.steepest.max() - 2e-3 / jnp.maximum(side.end, 1e-12)
-    yield Rule(
-        name, side.sign * frame.slope, frame.slope >= gentlest, f"such contours can meet the barrier twice: {mend}"
-    )
+    gentlest = side.steepest.max() - 2 * MARGIN / jnp.maximum(side.end, 1e-12)
+    mend = f"such contours can meet the barrier twice: {mend}, or {otherwise}"
+    yield Rule(name, side.sign * frame.slope, frame.slope >= gentlest, mend)
     times = jnp.minimum(jumps, side.end)
     retreats = (jumps == jnp.inf) | (side.height(times) <= side.height(jnp.nextafter(times, -jnp.inf)))
-    mend = f"it jumps towards the spot there, so no contour meets it only once: {mend.split(', or ')[-1]}"
+    mend = f"it jumps towards the spot there, so no contour meets it only once: {otherwise}"
     yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
 
 
@@ -95,19 +96,16 @@ def _from_contours(
     final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
     time = jnp.where(found.hit, right.time, side.end)
     spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
-    return Hits(found.hit, time, spot, found.risk, _reported(side, found))
+    return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
 
 
 def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Number, draws: Draws) -> Hits:
     """The first hits of paths whose `times` on single-hit contours are known, from today's row of zeros on."""
     last = jnp.maximum(frame.depth_range()[1], depths[-1])
     times = jnp.concatenate([times, times[-1:] + _wait(draws, 3 * len(depths), last - depths[-1], drift)[None]])
-    strategy = single_hit(frame, Tolerances(1e-10, jnp.inf, 1e-10), True)
-    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, 128)
-    today = frame.barrier(0.0) <= 0
-    return hits._replace(
-        hit=hits.hit | today, time=jnp.where(today, 0.0, hits.time), spot=jnp.where(today, frame.side.origin, hits.spot)
-    )
+    strategy = single_hit(frame, Tolerances(_TOLERANCE, jnp.inf, _TOLERANCE), True)
+    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, _STACK)
+    return hits.with_hit_today(frame.barrier(0.0) <= 0, frame.side.origin)
 
 
 class _Search(SampledHits):
@@ -128,7 +126,7 @@ class BrownianBridge(_Search):
     correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
 
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
-        tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, 1e-10)
+        tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, _TOLERANCE)
         find = _by_time(
             surveyed(contract, model),
             model,
@@ -178,16 +176,16 @@ class ContourBridge(_Search):
         bounds: Number = None,
         core: int | None = None,
         time_tolerance: Number = None,
-        probability_tolerance: Number = 1e-10,
+        probability_tolerance: Number = _TOLERANCE,
         test_below: Number = jnp.inf,
-        stack: int = 128,
+        stack: int = _STACK,
     ) -> None:
         self.variant = choice("variant", variant, ("biggest-bite", "single-hit", "general", "vertical"))
         self.growth = None if growth is None else number("growth", growth)
         self.bounds = None if bounds is None else numbers("bounds", bounds)
         self.core, self.stack = None if core is None else count("core", core, 2), count("stack", stack)
         if time_tolerance is None:
-            time_tolerance = 1e-5 if variant == "vertical" else 1e-10
+            time_tolerance = 1e-5 if variant == "vertical" else _TOLERANCE
         self.time_tolerance = number("time_tolerance", time_tolerance)
         self.probability_tolerance = number("probability_tolerance", probability_tolerance)
         self.test_below = number("test_below", test_below)
@@ -224,7 +222,7 @@ class ContourBridge(_Search):
             "growth", growth, frame.slope >= side.sign * model._drift(), f"the spot outruns such contours: {steeper}"
         )
         if self.variant != "general":
-            yield from single_hit_rules(frame, "growth", f"{steeper}, leave it out, or use variant='general'")
+            yield from single_hit_rules(frame, "growth", f"{steeper}, leave it out", "use variant='general'")
         if self.bounds is not None:
             first, last = side.sign * jnp.log(model.spot / self.bounds) / frame.vol
             yield Rule("bounds", self.bounds[0], first <= last, "the first contour must be the one nearer the spot")

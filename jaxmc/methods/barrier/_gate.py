@@ -19,7 +19,6 @@ from jaxmc.methods.barrier._worth import Worth
 from jaxmc.models import BlackScholes
 from jaxmc.models._dividends import cash_on, dropped
 from jaxmc.models._term_structure import values_of
-from jaxmc.sampling._samplers import Draws
 
 FAR = 1e3
 """A height that no path reaches."""
@@ -102,20 +101,3 @@ def pass_gate(
     floor, ceiling = (_larger(barrier.get(sign), contour.get(sign)) for sign in (1.0, -1.0))
     place, weight = between(floor, ceiling, jnp.where(cash > 0, firm, 0.0) if model._pays_cash else 0.0)
     return gain, Approach(jnp.full_like(place, time), after_drop(place), weight)
-
-
-def pass_gates(
-    worth: Worth, paths: Approach, times: jax.Array, checked: jax.Array, draws: Draws
-) -> tuple[jax.Array, Approach]:
-    """Passes a gate at each finite time, in order. Where it is not `checked`, there is only a drop."""
-    contract, origin, order = worth.contract, frozen(worth.model.spot), jnp.argsort(frozen(times))
-    times, checked = times[order], checked[order]
-    safe = jnp.where(checked, times, contract._span()[0])
-    heights = [jnp.where(checked, sign * jnp.log(curve(safe) / origin), -FAR) for sign, curve in contract._sides()]
-
-    def one_gate(index: jax.Array, state: tuple[jax.Array, Approach]) -> tuple[jax.Array, Approach]:
-        gain, paths = pass_gate(worth, state[1], times[index], [row[index] for row in heights], draws.uniform(index))
-        return state[0] + gain, paths
-
-    count = jnp.sum(times < jnp.inf, dtype=jnp.int32)
-    return jax.lax.fori_loop(jnp.int32(0), count, one_gate, (jnp.zeros_like(paths.weight), paths))

@@ -5,15 +5,12 @@ its price today. A few dozen of them, fitted to the gain along the barrier, leav
 estimate. The idea of the hedge is that of Derman, Ergener and Kani (1995). A poor fit costs variance, never bias.
 """
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._autodiff import at_least, frozen
 from jaxmc.methods.barrier._gate import firmness
-from jaxmc.methods.barrier._survey import Survey
 from jaxmc.methods.barrier._worth import Hedge, Worth
 
 _POINTS_PER_DIGITAL = 4
@@ -26,35 +23,47 @@ def _graded(share: np.ndarray) -> np.ndarray:
     return share**3 * (1.25 / (share + 0.25)) ** 2
 
 
-def _likelihood(worth: Worth, side: Survey, times: jax.Array) -> jax.Array:
-    """A rough density of the hit at `times`, from the barrier's tangents, with a floor so that no time is ignored."""
-    model = worth.model._averaged(side.end)
-    gap = -side.height(times) + side.sign * model._drift() * times
-    approach = gap + times * (side.steepest[side.cell(times)] - side.sign * model._drift())
-    spread = model.vol * jnp.sqrt(times + 1e-3 * side.end)
+def _likelihood(worth: Worth, sign: float, levels: jax.Array, times: jax.Array) -> jax.Array:
+    """A rough density of the hit at falling `times`, from the barrier's tangents, with a floor for unlikely ones."""
+    end = worth.contract._span()[1]
+    model = worth.model._averaged(end)
+    gap = sign * (model._drift() * times - jnp.log(levels / model.spot))
+    widening = jnp.diff(gap) / jnp.minimum(jnp.diff(times), -1e-12)
+    widening = jnp.minimum(jnp.append(widening[0], widening), jnp.append(widening, widening[-1]))
+    approach = gap - times * widening
+    spread = model.vol * jnp.sqrt(times + 1e-3 * end)
     log_density = jnp.log(jnp.maximum(approach / spread, 0.02) / spread**2) - (gap / spread) ** 2 / 2
     return frozen(jnp.exp(log_density - log_density.max()) + 1e-2)
 
 
-def fitted_hedge(worth: Worth, sides: Sequence[Survey], digitals: int) -> Hedge:
+def fitted_hedge(worth: Worth, digitals: int) -> Hedge:
     """`digitals` per barrier, by weighted least squares. The amounts move with the parameters, so Greeks gain too."""
-    model, start, end = worth.model, sides[0].start, sides[0].end
+    model, contract, sides, (start, end) = worth.model, worth.contract, worth.contract._sides(), worth.contract._span()
+    if contract.dates is not None:
+        dates, watched = jnp.asarray(contract.dates), contract._watched(contract.dates)
+        end = jnp.max(jnp.where(watched, dates, start))
     length = at_least(end - start, 0.0)
     shares = np.arange(digitals) / (digitals - 0.382)
     spacing = _graded(shares + 0.5 / digitals) - _graded(np.maximum(shares - 0.5 / digitals, 0))
     expiries = end - length * jnp.asarray(_graded(shares))
+    if contract.dates is not None:
+        # Between the dates the spot may be beyond the barrier without a hit.
+        expiries = dates[
+            jnp.argmin(jnp.where(watched[None], jnp.abs(dates[None] - expiries[:, None]), jnp.inf), axis=1)
+        ]
     setback = frozen(_SETBACK * model._at(expiries).vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
     hedge = Hedge(
         jnp.concatenate([expiries for _ in sides]),
-        jnp.concatenate([side.curve(expiries) * jnp.exp(-side.sign * setback) for side in sides]),
-        jnp.concatenate([jnp.full(digitals, side.sign) for side in sides]),
+        jnp.concatenate([curve(expiries) * jnp.exp(-sign * setback) for sign, curve in sides]),
+        jnp.concatenate([jnp.full(digitals, sign) for sign, _ in sides]),
         jnp.zeros(len(sides) * digitals),
     )
 
     edges = _graded(np.linspace(0, 1, 2 * _POINTS_PER_DIGITAL * digitals + 1))
     points = end - length * jnp.asarray(edges[1::2])
-    weights = jnp.concatenate([_likelihood(worth, side, points) * jnp.asarray(np.diff(edges[::2])) for side in sides])
-    times, levels = jnp.concatenate([points for _ in sides]), jnp.concatenate([side.curve(points) for side in sides])
+    widths = jnp.asarray(np.diff(edges[::2]))
+    weights = jnp.concatenate([_likelihood(worth, sign, curve(points), points) * widths for sign, curve in sides])
+    times, levels = jnp.tile(points, len(sides)), jnp.concatenate([curve(points) for _, curve in sides])
     design = hedge.chances(model, times, levels)
     weighted = design * weights[None]
     gram = weighted @ design.T

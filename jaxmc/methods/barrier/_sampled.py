@@ -20,7 +20,7 @@ from jaxmc.sampling._samplers import Draws
 class Hits(NamedTuple):
     """By path: whether it hit, and a `time` and `spot` from which it goes on freely; for a hit, those of the hit.
 
-    `missed` estimates the probability that the method misjudges a path.
+    `missed` estimates the probability that the method misjudges a path, and `work` counts a search's rounds per path.
     """
 
     hit: jax.Array
@@ -28,6 +28,11 @@ class Hits(NamedTuple):
     spot: jax.Array
     missed: Number = 0.0
     status: Number = Status.OK.value
+    work: Number = 0.0
+
+    def with_hit_today(self, today: Number, spot: Number) -> "Hits":
+        time, spot = jnp.where(today, 0.0, self.time), jnp.where(today, spot, self.spot)
+        return self._replace(hit=self.hit | today, time=time, spot=spot, missed=jnp.where(today, 0.0, self.missed))
 
 
 class SampledHits(Method):
@@ -42,12 +47,7 @@ class SampledHits(Method):
         model = model._with_some_vol()
         find, today = self._finder(contract, model), Worth(contract, model).hit_today()
 
-        def hits(draws: Draws) -> Hits:
-            found = find(draws)
-            time, spot = jnp.where(today, 0.0, found.time), jnp.where(today, model.spot, found.spot)
-            return Hits(found.hit | today, time, spot, jnp.where(today, 0.0, found.missed), found.status)
-
-        return hits
+        return lambda draws: find(draws).with_hit_today(today, model.spot)
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         find, size = self._hits(contract, model), frozen(Worth(contract, model).size())

@@ -55,13 +55,17 @@ class Strategy(NamedTuple):
 
 
 class Found(NamedTuple):
-    """By path, the stretch that holds the hit or, if there is none, the end of the watch."""
+    """By path, the stretch that holds the hit or, if there is none, the end of the watch.
+
+    `work` is the number of rounds that the search spent on a path, on average.
+    """
 
     hit: jax.Array
     left: Point
     right: Point
     risk: Number
     status: Number
+    work: Number
 
 
 class _Lanes(NamedTuple):
@@ -133,4 +137,5 @@ def search(strategy: Strategy, core: Point, draws: Draws, capacity: int) -> Foun
     turn, _, _, results, risk, overflowed = jax.lax.while_loop(unfinished, one_round, state)
     status = jnp.where(turn < _MOST_ROUNDS, Status.OK.value, Status.WALK_CUT_SHORT.value)
     status = jnp.where(overflowed, Status.STACK_OVERFLOW.value, status)
-    return Found(results[:, 0] > 0, Point(*results[:, 1:5].T), Point(*results[:, 5:].T), risk.sum() / size, status)
+    ends = Point(*results[:, 1:5].T), Point(*results[:, 5:].T)
+    return Found(results[:, 0] > 0, *ends, risk.sum() / size, status, turn * (width / size))

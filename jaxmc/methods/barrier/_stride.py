@@ -53,21 +53,21 @@ class Walkers(NamedTuple):
     dip: jax.Array
 
 
-class Survivors(NamedTuple):
-    """Of all the strides at which a path might have missed its contour, one is kept, by reservoir sampling."""
+class Reservoir(NamedTuple):
+    """Keeps one of the approaches that it is offered, with a probability in proportion to its weight and its chance."""
 
     kept: Approach
     mass: jax.Array
     uniform: jax.Array
 
-    def offered(self, candidate: Approach, survival: jax.Array) -> "Survivors":
-        share = frozen(candidate.weight * survival)
+    def offered(self, candidate: Approach, odds: jax.Array) -> "Reservoir":
+        share = frozen(candidate.weight * odds)
         share = jnp.where(share > jnp.finfo(float).eps ** 2, share, 0.0)
         mass = self.mass + share
         chance = share / jnp.where(mass > 0, mass, 1.0)
         taken, uniform = _split(self.uniform, chance)
         candidate = candidate._replace(weight=candidate.weight / jnp.where(taken, share, 1.0))
-        return Survivors(jax.tree.map(lambda new, old: jnp.where(taken, new, old), candidate, self.kept), mass, uniform)
+        return Reservoir(jax.tree.map(lambda new, old: jnp.where(taken, new, old), candidate, self.kept), mass, uniform)
 
     def approach(self) -> Approach:
         return self.kept._replace(weight=self.kept.weight * self.mass)
@@ -113,7 +113,7 @@ def settled(stretch: Stretch, walkers: Walkers) -> jax.Array:
     return walkers.total + walkers.weight * gain
 
 
-def _hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Number) -> tuple[jax.Array, jax.Array]:
+def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Number) -> tuple[jax.Array, jax.Array]:
     """A time in (0, 1) and a weight whose mean against any function of it is that function's mean over hits.
 
     The score `(pull * time - gap) / sqrt(time)` of the hit time has density `φ(score) * 2 * gap / (gap + pull * time)`,
@@ -132,8 +132,8 @@ def _hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Numb
 
 
 def stride(
-    stretch: Stretch, walkers: Walkers, survivors: Survivors | None, uniform: jax.Array
-) -> tuple[Walkers, Survivors | None]:
+    stretch: Stretch, walkers: Walkers, survivors: Reservoir | None, uniform: jax.Array
+) -> tuple[Walkers, Reservoir | None]:
     model, sides = stretch.model, stretch.sides
     maturity = stretch.worth.contract.maturity
     left = stretch.end - walkers.time
@@ -150,6 +150,7 @@ def stride(
     hits = [jnp.where(moving, hit_probability(gap, drift), 0.0) for gap, drift in zip(gaps, drifts, strict=True)]
 
     if survivors is not None:
+        # Of all the strides at which a path might have missed its contour, one goes on to the next gate.
         ends = [height + slope * left for height, slope in zip(walkers.heights, slopes, strict=True)]
         candidate = Approach(walkers.time, walkers.place, walkers.weight, walkers.heights, ends)
         survivors = survivors.offered(candidate, jnp.where(stopped, 0.0, math.prod(1 - hit for hit in hits)))
@@ -170,7 +171,7 @@ def stride(
     def chosen(pair: Sequence[Number]) -> jax.Array:
         return jnp.where(first, pair[0], pair[-1])
 
-    fraction, ratio = _hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
+    fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
     ratio = jnp.where(moving, ratio * odds, 0.0)
     expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
     total = walkers.total + walkers.weight * (expected - chosen(controls) * ratio)

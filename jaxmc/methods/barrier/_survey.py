@@ -17,6 +17,9 @@ RESOLUTION = 2**15
 MOST_JUMPS = 256
 """How many jumps of a plain function are located. `curves.Steps` has no such limit."""
 
+MARGIN = 1e-3
+"""Contours rise this much more than they must, which keeps them valid for the nearby curves that derivatives see."""
+
 _MOST_DATED_JUMPS = 16
 
 
@@ -142,8 +145,7 @@ def survey(sign: float, curve: Curve, origin: Number, start: Number, end: Number
     expected = jnp.maximum(heights[near], heights[near + 1]) + jnp.abs(rises[near]) + 2 * slack[near] + 16 * noise
     resolved &= jnp.all(still.height(marks) <= expected)
 
-    # The margin keeps the contours valid for nearby curves too, which derivatives by the curve's parameters rely on.
-    margin = 1e-3 / length
+    margin = MARGIN / length
     rises, slack = rises.reshape(CELLS, -1), slack.reshape(CELLS, -1)
     steepest, flattest = (rises + slack).max(axis=1) / step, (rises - slack).min(axis=1) / step
     slopes = _slope_table(rises, slack.max(axis=1), steepest, length / CELLS) + margin

@@ -14,9 +14,10 @@ from jaxmc.contracts import American, Bermudan, European, KnockIn
 from jaxmc.contracts._barriers import Barrier, Knock, option_of
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
-from jaxmc.methods.barrier._gate import Approach, pass_gate, pass_gates
+from jaxmc.methods.barrier._dates import MANY_DATES, gain_on_dates, pass_gates
+from jaxmc.methods.barrier._gate import Approach, pass_gate
 from jaxmc.methods.barrier._hedge import fitted_hedge
-from jaxmc.methods.barrier._stride import Stretch, Survivors, Walkers, arrived, settled, stride
+from jaxmc.methods.barrier._stride import Reservoir, Stretch, Walkers, arrived, settled, stride
 from jaxmc.methods.barrier._survey import CELLS, RESOLUTION, Survey, resolution_for, survey
 from jaxmc.methods.barrier._worth import Worth
 from jaxmc.methods.exercise._method import refuse_american_digital, table_objection
@@ -88,14 +89,13 @@ class ContourWalk(Method):
         model = model._with_some_vol()
         delivered = None if is_european_barrier(contract) else surface_of(contract.option, model, self.exercise_dates)
         plain = typical = Worth(contract, model, delivered=delivered)
-        sides, guesses = [], []
+        sides, guesses, (start, end) = [], [], contract._span()
+        # A drop carries the spot past a digital's strike, so with dividends a digital has no known mean.
+        if self.digitals and not model._pays_cash and (contract.dates is None or len(contract.dates) > MANY_DATES):
+            typical = plain._replace(hedge=fitted_hedge(plain, self.digitals))
         if contract.dates is None:
-            start, end = contract._span()
             where = frozen(model.spot), start, end, resolution_for(self.resolution)
             sides = [survey(sign, curve, *where) for sign, curve in contract._sides()]
-            # A drop carries the spot past a digital's strike, so with dividends a digital has no known mean.
-            if self.digitals and not model._pays_cash:
-                typical = plain._replace(hedge=fitted_hedge(plain, sides, self.digitals))
             middles = start + (end - start) * (jnp.arange(CELLS, dtype=float) + 0.5) / CELLS
             guesses = [typical.gain(middles, side.curve(middles)) for side in sides]
         size = plain.size()
@@ -109,7 +109,7 @@ class ContourWalk(Method):
             if sides:
                 block = self._walk(worth, sides, guesses, paths, later, run.budget.tolerance, size)
             else:
-                block = _on_dates(worth, paths, later)
+                block = Block(gain_on_dates(worth, paths, later))
             today = worth.value_if_hit_today()
             values = jnp.where(hit, today, worth.unhit() + block.values)
             certain = hit | model._is_certain(contract.maturity)
@@ -185,7 +185,7 @@ class ContourWalk(Method):
                 )
                 total += gain
             walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), total, frozen(here.weight), dip))
-            survivors = Survivors(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
+            survivors = Reservoir(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
 
             def unfinished(state: tuple[Any, ...]) -> jax.Array:
                 step, walkers, _ = state
@@ -208,18 +208,3 @@ class ContourWalk(Method):
         status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
         status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)
         return Block(total, stake * (doubt + dip.mean()), status)
-
-
-def _on_dates(worth: Worth, paths: Approach, draws: Draws) -> Block:
-    """Discrete monitoring is a row of gates. One at maturity is integrated out, since the payoff may jump there."""
-    contract, origin, drops = worth.contract, frozen(worth.model.spot), worth.model._dividends()[:, 0]
-    dates = jnp.asarray(contract.dates)
-    watched = contract._watched(dates) & (dates > 0)
-    at_maturity = watched[-1] & coincide(dates[-1], contract.maturity)
-    gates = watched.at[-1].set(watched[-1] & ~at_maturity)
-    alone = ~jnp.any(coincide(drops[:, None], dates[None]) & watched[None], axis=1)
-    needed = jnp.concatenate([gates, alone & (drops < jnp.max(jnp.where(watched, dates, 0.0)))])
-    times = jnp.where(needed, jnp.concatenate([dates, drops]), jnp.inf)
-    total, paths = pass_gates(worth, paths, times, jnp.pad(gates, (0, len(drops))), draws)
-    last = paths.weight * worth.gain_at_maturity(paths.time, origin * jnp.exp(paths.place))
-    return Block(total + jnp.where(at_maturity, last, 0.0))

@@ -93,7 +93,7 @@ class Worth(NamedTuple):
             for sign, leg in zip((1.0, 1.0, -1.0), self.contract._legs(), strict=True):
                 if leg is not None:
                     total += sign * self.model._mean(leg, spot, time, maturity, self.uniform, *band)
-        return self.model._discount(maturity) * total
+        return self.model._discount(maturity) * total - self._hedged(time, spot)
 
     def paid_today(self) -> jax.Array:
         at_hit = self.contract._legs().at_hit

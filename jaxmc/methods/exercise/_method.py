@@ -59,7 +59,7 @@ def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | 
         return None
     payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
     kinks = [".strike", ".dividends", ".function"] + [".lower", ".upper"] * isinstance(contract, Knock)
-    jumps = [".strike", ".dividends"] * payoff._may_jump
+    jumps = [".strike", "payoff.levels", ".dividends"] * payoff._may_jump
     jumps += [".lower", ".upper", ".dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
     for parts, allowed, what in ((jumps, 0, "no derivative"), (kinks, 1, "no second derivative")):
         if derivative.times_by(*parts) > allowed:

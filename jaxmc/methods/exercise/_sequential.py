@@ -189,12 +189,13 @@ class SequentialContours(ExerciseMethod):
             )
         if isinstance(contract, KnockIn):
             frame = Frame(surveyed(contract, model), contours.slopes[-1], contours.model.vol)
-            yield from single_hit_rules(frame, "the contours' growth", "move last_level away, or use ContourWalk")
+            yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         return "whose hitting times jump between two roots, so derivatives would be wrong; use the default method"
 
-    def _contours(self, contract: Any, model: BlackScholes) -> Contours:
+    def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
+        """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
         payoff, life = option_of(contract).payoff, jnp.maximum(contract.maturity, 1e-12)
         sign = -payoff._sign if self.side is None else 1.0 if self.side == "below" else -1.0
         spread, fastest = jnp.maximum(model.vol * jnp.sqrt(life), 1e-4), jnp.abs(model._drift()) * life
@@ -215,14 +216,16 @@ class SequentialContours(ExerciseMethod):
         )
         ends, reach = height(self.end_level, ends), height(self.start_level, 0.0)
         last = height(self.last_level, jnp.minimum(ends, 0) - _STEEPNESS * spread - 2 * fastest)
+        return sign, spread, dict(zip(_LEVELS, (height(self.first_level, -spread), last, reach, ends), strict=True))
+
+    def _contours(self, contract: Any, model: BlackScholes) -> Contours:
+        sign, _, heights = self._heights(contract, model)
         if self.levels is not None:
-            starts, slopes = height(self.levels), sign * self.growths
+            starts, slopes = sign * jnp.log(self.levels / model.spot), sign * self.growths
         else:
-            kind, powers = self.family if isinstance(self.family, int) else 5, (self.k_max, self.k_min)
-            starts, rises = _contours.family(
-                kind, self.count, height(self.first_level, -spread), last, reach, ends, powers
-            )
-            slopes = rises / life
+            kind, (first, last, reach, ends) = self.family if isinstance(self.family, int) else 5, heights.values()
+            starts, rises = _contours.family(kind, self.count, first, last, reach, ends, (self.k_max, self.k_min))
+            slopes = rises / jnp.maximum(contract.maturity, 1e-12)
         return Contours(sign, jnp.append(0.0, starts), jnp.append(slopes[0], slopes), model, contract.maturity)
 
     def _course(self, contract: Any, model: BlackScholes) -> Course:

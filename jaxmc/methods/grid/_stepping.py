@@ -94,7 +94,7 @@ def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees
         if derivative.order > (0 if gated else min(allowed, 1)):
             return f"which under {model._described()} has first derivatives only, of values that do not jump"
         return None
-    moving = [".past", ".weights"]
+    moving = [".past", ".weights", "payoff.levels", "payoff.pieces"]
     if isinstance(contract, Barrier):
         moving += [".lower", ".upper", ".strike"]
         if contract.dates is None and derivative.times_by(".dividends") > 1:
