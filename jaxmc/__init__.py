@@ -1,6 +1,7 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
-from jaxmc import bases, controls, curves, formulas, methods, reference, sampling
+from jaxmc import bases, controls, curves, formulas, methods, plot, reference, sampling
+from jaxmc._book import read_book
 from jaxmc._errors import AccuracyWarning, InputError, Status
 from jaxmc._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc._expectation import expectation, sample_paths
@@ -74,8 +75,10 @@ __all__ = [
     "implied_vol",
     "load_method",
     "methods",
+    "plot",
     "price",
     "price_bounds",
+    "read_book",
     "reference",
     "sample_paths",
     "sampling",

@@ -1,7 +1,6 @@
 """Gradient descent on a method's numbers."""
 
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxmc._errors import InputError
 from jaxmc._inputs import all_hold, as_key, count, enforce, is_traced
+from jaxmc._progress import with_progress
 from jaxmc._request import as_floats, requests
 from jaxmc._tuning._knobs import Knobs, knobs_of
 from jaxmc._tuning._objectives import Loss, Objective, objective_of
@@ -63,15 +63,6 @@ def _has_gradient(loss: Loss, knobs: Knobs, key: jax.Array) -> bool:
     except InputError:
         return False
     return bool(jnp.all(jnp.isfinite(gradient)) & jnp.any(gradient != 0))
-
-
-def _with_progress(steps: range) -> Iterable[int]:
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
-        return steps
-    from rich.console import Console
-    from rich.progress import track
-
-    return track(steps, "Tuning", console=Console(stderr=True), transient=True)
 
 
 def tune(
@@ -141,7 +132,7 @@ def tune(
     )
     point, history, every = knobs.start, [], max(-(-steps // _CHECKPOINTS), 1)
     state = optimizer.init(point)
-    for step in _with_progress(range(steps + 1)):
+    for step in with_progress(range(steps + 1), "Tuning", steps + 1):
         following, state, value = advance(point, state, jax.random.fold_in(training_key, step))
         if step % every == 0 or step == steps:
             tuned = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[()], knobs.method(point))

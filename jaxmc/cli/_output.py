@@ -5,46 +5,83 @@ import enum
 import io
 import json
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+import re
+from typing import Any, TypeAlias
+
+Records: TypeAlias = list[dict[str, Any]]
+"""Rows with the same keys, whose values are text, floats, or `None` for a Greek that is refused."""
+
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
 
 
 class Format(enum.StrEnum):
     table = "table"
     csv = "csv"
+    tsv = "tsv"
     json = "json"
-
-
-class Result(NamedTuple):
-    id: str
-    value: float
-    stderr: float
+    xlsx = "xlsx"
 
 
 def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def _table(results: Sequence[Result]) -> str:
-    rows = [Result._fields, *((printable(r.id), f"{r.value:.8g}", f"{r.stderr:.1e}") for r in results)]
-    name, value, stderr = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "".join(f"{row[0]:<{name}}  {row[1]:>{value}}  {row[2]:>{stderr}}\n" for row in rows)
+def _table(records: Records) -> str:
+    def shown(name: str, value: Any) -> str:
+        if isinstance(value, float):
+            return format(value, ".1e" if name.endswith("stderr") else ".8g")
+        return printable(value or "")
+
+    columns = []
+    for name, first in records[0].items():
+        cells = [printable(name), *(shown(name, record[name]) for record in records)]
+        width = max(map(len, cells))
+        columns.append([cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells])
+    return "".join("  ".join(row).rstrip() + "\n" for row in zip(*columns, strict=True))
 
 
-def _csv(results: Sequence[Result]) -> str:
+def _inert(name: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    harmless = name != "id" and _PLAIN_NUMBER.fullmatch(text)
+    # A spreadsheet that splits at semicolons would start a new cell after one.
+    return text if harmless else re.sub(r"(^|;)(?=[ \"]*[=+\-@＝＋－＠])", r"\1'", text)
+
+
+def _delimited(records: Records, delimiter: str) -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(Result._fields)
-    for result in results:
-        name = printable(result.id)
-        writer.writerow(result._replace(id=f"'{name}" if name.startswith(("=", "+", "-", "@")) else name))
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+    writer.writerow(_inert("", name) for name in records[0])
+    writer.writerows([_inert(*item) for item in record.items()] for record in records)
     return text.getvalue()
 
 
-def _json(results: Sequence[Result]) -> str:
-    rows = [r._asdict() if math.isfinite(r.value) else {"id": r.id, "value": None, "stderr": None} for r in results]
-    return json.dumps(rows, indent=2) + "\n"
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def formatted(results: Sequence[Result], style: Format) -> str:
-    return {Format.table: _table, Format.csv: _csv, Format.json: _json}[style](results)
+def as_text(records: Records, style: Format) -> str:
+    if style == Format.json:
+        return json.dumps([{name: _finite(x) for name, x in record.items()} for record in records], indent=2) + "\n"
+    return _table(records) if style == Format.table else _delimited(records, "," if style == Format.csv else "\t")
+
+
+def as_workbook(sheets: dict[str, Records]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return _finite(value)
+        text = WriteOnlyCell(sheet, printable(value))
+        text.data_type, text.quotePrefix = "s", True
+        return text
+
+    book, data = Workbook(write_only=True), io.BytesIO()
+    for title, records in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in (records[0], *(record.values() for record in records)):
+            sheet.append([cell(value) for value in row])
+    book.save(data)
+    return data.getvalue()

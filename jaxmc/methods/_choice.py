@@ -34,11 +34,15 @@ def _described(contract: Any) -> str:
     return f"{name}({type(contract.option).__name__})" if isinstance(contract, Knock) else name
 
 
+def fitting_methods(contract: Any, model: Model) -> list[type[Method]]:
+    return [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
+
+
 def method_for(contract: Any, model: Model, method: Method | None) -> Method:
     """`method` if it suits the pair, or the fastest that does if it is `None`."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method is {method!r}; give a method such as jaxmc.methods.ContourWalk(), or None")
-    fitting = [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
+    fitting = fitting_methods(contract, model)
     if not fitting:
         raise InputError(
             f"contract is a {_described(contract)} with terms that no method prices under {model._described()}"

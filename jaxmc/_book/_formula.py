@@ -3,7 +3,7 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | "t" | "pi" | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | "t" | "pi" | function "(" sum {("," | ";") sum} ")" | "(" sum ")"
 """
 
 import functools
@@ -28,7 +28,13 @@ _UNARY: dict[str, Any] = {
     "ndtr": cdf,
 }
 _FOLDS: dict[str, Any] = {"max": jnp.maximum, "min": jnp.minimum}
-_OPERATORS: dict[str, Any] = {"+": jnp.add, "-": jnp.subtract, "*": jnp.multiply, "/": jnp.divide}
+_OPERATORS: dict[str, Any] = {
+    "+": lambda total, term: jnp.add(total, jnp.multiply(1.0, term)),
+    "-": lambda total, term: jnp.add(total, jnp.multiply(-1.0, term)),
+    "*": jnp.multiply,
+    "/": jnp.divide,
+}
+"""Signs are numbers, so that `80+10*t` and `80-10*t` share a compilation."""
 
 
 class _Parser:
@@ -60,7 +66,10 @@ class _Parser:
         self.depth += 1
         if self.depth > DEEPEST:
             raise InputError(f"the formula is nested more than {DEEPEST} deep; simplify it")
-        if sign := self.take("+", "-"):
+        sign = self.take("+", "-")
+        if sign and re.match(r"\.?[0-9]", self.tokens[-1]) and self.tokens[-2] not in ("^", "**"):
+            self.tokens[-1], sign = sign + self.tokens[-1], None
+        if sign:
             result = _applied(jnp.negative if sign == "-" else jnp.positive, self.signed())
         else:
             result = self.atom()
@@ -73,7 +82,7 @@ class _Parser:
         token = self.tokens[-1]
         if self.take("t"):
             return lambda t: t
-        if token == "pi" or re.match(r"\.?[0-9]", token):
+        if token == "pi" or re.match(r"[+-]?\.?[0-9]", token):
             value = math.pi if self.tokens.pop() == "pi" else float(token)
             return lambda t: value
         if self.take("("):
@@ -84,7 +93,7 @@ class _Parser:
             raise self.refuse(f"a number, t, pi or one of {', '.join([*_UNARY, *_FOLDS])}")
         self.expect("(", "'('")
         arguments = [self.sum()]
-        while token in _FOLDS and self.take(","):
+        while token in _FOLDS and self.take(",", ";"):
             arguments.append(self.sum())
         self.expect(")", "')'")
         if token in _UNARY:
@@ -96,9 +105,20 @@ def _applied(function: Callable[..., Any], *arguments: Formula) -> Formula:
     return lambda t: function(*(argument(t) for argument in arguments))
 
 
-def parse_formula(text: str) -> Formula:
+def _with_decimal_points(text: str) -> str:
+    if re.search(r"(?<![0-9.])[1-9][0-9]{0,2},[0-9]{3}(?![0-9])", text):
+        raise InputError("the formula may hold a thousands separator; drop it, or add a zero after the decimals")
+    return re.sub(r"(?<=[0-9]),(?=[0-9])", ".", text)
+
+
+def parse_formula(text: str, decimal_comma: bool = False) -> Formula:
     if len(text) > LONGEST:
         raise InputError(f"the formula has {len(text)} characters; the limit is {LONGEST}")
+    folds = len(re.findall("max|min", text, re.IGNORECASE))
+    if ";" in text or not folds:
+        text = _with_decimal_points(text)
+    elif decimal_comma and re.search("[0-9],[0-9]", text) and text.count(",") > folds:
+        raise InputError("a comma in the formula could be a decimal one or part two arguments; part them with ';'")
     parser = _Parser(text)
     formula = parser.sum()
     parser.expect("", "an operator")
