@@ -23,6 +23,9 @@ from jaxmc.contracts import (
     KnockIn,
     KnockOut,
     Lookback,
+    OnBasket,
+    OnMax,
+    OnMin,
     PathOption,
     Piecewise,
     PowerCall,
@@ -32,7 +35,17 @@ from jaxmc.contracts import (
     Touch,
 )
 from jaxmc.estimation import Estimate
-from jaxmc.models import BlackScholes
+from jaxmc.estimation._devices import use_devices
+from jaxmc.models import (
+    BlackScholes,
+    CustomModel,
+    Heston,
+    LocalVol,
+    Merton,
+    NormalInverseGaussian,
+    TermStructure,
+    VarianceGamma,
+)
 from jaxmc.sampling import PseudoRandom, Sobol
 
 __version__ = "0.1.0"
@@ -45,14 +58,22 @@ __all__ = [
     "BlackScholes",
     "Call",
     "Cash",
+    "CustomModel",
     "DigitalCall",
     "DigitalPut",
     "Estimate",
     "European",
+    "Heston",
     "InputError",
     "KnockIn",
     "KnockOut",
+    "LocalVol",
     "Lookback",
+    "Merton",
+    "NormalInverseGaussian",
+    "OnBasket",
+    "OnMax",
+    "OnMin",
     "PathOption",
     "Piecewise",
     "PowerCall",
@@ -62,7 +83,9 @@ __all__ = [
     "Recovery",
     "Sobol",
     "Status",
+    "TermStructure",
     "Touch",
+    "VarianceGamma",
     "bases",
     "controls",
     "curves",
@@ -85,4 +108,5 @@ __all__ = [
     "save_method",
     "sensitivities",
     "tune",
+    "use_devices",
 ]

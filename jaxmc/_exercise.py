@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number, all_hold, replaced
+from jaxmc._inputs import Number, all_hold, count, replaced
 from jaxmc._pricing import map_book, priced
-from jaxmc._request import Request, compiled, estimate_of, report, requests
+from jaxmc._request import Request, checked_model, compiled, estimate_of, report, requests
 from jaxmc.contracts import American, Bermudan
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
@@ -17,6 +17,8 @@ from jaxmc.methods import LeastSquares
 from jaxmc.methods.exercise._dual import DualBound
 from jaxmc.methods.exercise._method import ExerciseMethod, side_of
 from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 
 _BOUND_DATES = 512
@@ -70,6 +72,11 @@ def _require_option(contract: Any) -> None:
         raise InputError(f"contract is a {type(contract).__name__}; give an American or a Bermudan option")
 
 
+def _require_lognormal(model: Any) -> None:
+    if not is_lognormal(checked_model(model)):
+        raise InputError(f"model is {model._described()}; a rule in terms of one spot needs BlackScholes on one asset")
+
+
 def _least_squares(method: Any, default: LeastSquares) -> LeastSquares:
     if method is not None and not isinstance(method, LeastSquares):
         raise InputError(f"method is {type(method).__name__}; give a LeastSquares, or None")
@@ -78,7 +85,7 @@ def _least_squares(method: Any, default: LeastSquares) -> LeastSquares:
 
 def price_bounds(
     contract: Any,
-    model: BlackScholes,
+    model: Model,
     key: Any = 0,
     *,
     method: LeastSquares | None = None,
@@ -90,19 +97,31 @@ def price_bounds(
 
     The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one from the martingale
     control. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
+    Beyond `BlackScholes` on one asset it gets 32. There the upper bound takes 256 inner paths on each step, but
+    only one outer path for every 128 of the lower bound's, which has 2**19 by default.
     """
-    chosen = _least_squares(method, LeastSquares(dates=_BOUND_DATES, spacing="even", extrapolation=1))
+    dates = _BOUND_DATES if is_lognormal(checked_model(model)) else 32
+    chosen = _least_squares(method, LeastSquares(dates=dates, spacing="even", extrapolation=1))
     if chosen.phases == 1:
         raise InputError("method has phases=1, whose foresight can lift a price above the true one; use two phases")
-    dual = DualBound(LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1))
+    pricer = LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1)
+    dual = DualBound(pricer if is_lognormal(model) else chosen._finest_only())
+
+    plain_paths = dual_paths = paths
+    if tolerance is None and not is_lognormal(model):
+        plain_paths = 2**19 if paths is None else count("paths", paths)
+        dual_paths = max(plain_paths // 128, min(plain_paths, 2048))
 
     def bounded(contracts: list[Any], labels: list[str]) -> list[Bounds]:
         for option in contracts:
             _require_option(option)
             if not DualBound._fits(option, model):
-                raise InputError("payoff is not a Call or a Put, so no dates bound its American value; use a Bermudan")
-        lower = requests(contracts, model, key, chosen._finest_only(), paths, tolerance, sampler)
-        upper = requests(contracts, model, key, dual, paths, tolerance, sampler)
+                raise InputError(
+                    "payoff is not a Call or a Put that is convex in the spots, or the model is not free of scale, so "
+                    "no dates bound the American value; use a Bermudan"
+                )
+        lower = requests(contracts, model, key, chosen._finest_only(), plain_paths, tolerance, sampler)
+        upper = requests(contracts, model, key, dual, dual_paths, tolerance, sampler)
         return list(map(Bounds, priced(lower, labels), priced(upper, labels)))
 
     return map_book(bounded, contract)
@@ -117,7 +136,9 @@ def _boundary(request: Request) -> tuple[Any, ...]:
     run, method = request.run(), request.method
     assert isinstance(method, ExerciseMethod)
     edges = method._edges(request.contract, request.model, run)
-    summary = simulate(edges.exercised._replace(status=edges.status), run, all_hold(request.rules()))
+    summary = simulate(
+        edges.exercised._replace(status=edges.status, shape=edges.times.shape), run, all_hold(request.rules())
+    )
     trust = jnp.where(summary.status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
     return edges.times, trust * edges.near, trust * edges.far, summary
 
@@ -128,6 +149,7 @@ def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, metho
     An extrapolating method's boundary is corrected from its finest dates to continuous exercise.
     """
     _require_option(contract)
+    _require_lognormal(model)
     side_of(contract.payoff)
     (request,) = requests([contract], model, key, method, None, None, None)
     times, near, far, summary = _boundary(request)
@@ -150,6 +172,7 @@ def fit_exercise(
 ) -> ExerciseFit:
     """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too."""
     _require_option(contract)
+    _require_lognormal(model)
     method = _least_squares(method, LeastSquares())
     (request,) = requests([contract], model, key, method, None, None, None)
     rule, diagnosis, status = _fit(request)

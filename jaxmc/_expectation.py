@@ -91,7 +91,9 @@ def expectation(
     terms = {name: None if value is None else number(name, value) for name, value in given.items()}
     enforce(finite(name, value) for name, value in terms.items() if value is not None)
     functions = trace("function", function, shape), None if control is None else trace("control", control, shape)
-    summary = _average(*functions, *terms.values(), *checked_budget(paths, tolerance, sampler), key_data(key))
+    summary = _average(
+        *functions, *terms.values(), *checked_budget(paths, tolerance, sampler, (functions, terms, key)), key_data(key)
+    )
     report(list, summary.status)
     return estimate_of(summary)
 
@@ -136,6 +138,6 @@ def sample_paths(
     if times.ndim != 1:
         raise InputError(f"times has shape {times.shape}; give a flat sequence")
     enforce(_time_rules(model, times))
-    sampler, budget = checked_budget(paths, None, sampler)
+    sampler, budget = checked_budget(paths, None, sampler, ())
     spots = _drawn(model, times, count("steps", steps, 2), budget.blocks, sampler, budget, key_data(key))
     return spots[:paths]

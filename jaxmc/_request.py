@@ -14,6 +14,7 @@ from jaxmc._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
 from jaxmc._inputs import Number, Rule, all_hold, enforce, key_data, known, positive, require_scalars, rules_of
 from jaxmc.contracts._options import Contract
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._devices import devices_for
 from jaxmc.estimation._driver import Budget, Run, Summary, simulate
 from jaxmc.methods._choice import method_for
 from jaxmc.methods._method import Method
@@ -42,7 +43,7 @@ class Request(NamedTuple):
 
     def objection(self, derivative: Derivative) -> str | None:
         reason = self.method._derivative_objection(self.contract, self.model, derivative)
-        return None if reason is None else f"method is {type(self.method).__name__}, {reason}"
+        return None if reason is None else f"method is {self.method._name}, {reason}"
 
     def permit(self, derivative: Derivative) -> None:
         if (objection := self.objection(derivative)) is not None:
@@ -53,9 +54,13 @@ class Request(NamedTuple):
         return simulate(self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules()))
 
 
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
 def as_floats(tree: Any) -> Any:
     """Casts every float leaf to JAX's default type, so that mixed inputs give one precision."""
-    return jax.tree.map(lambda x: jnp.asarray(x, float) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree)
+    return jax.tree.map(lambda x: jnp.asarray(x, float) if _is_float(x) else x, tree)
 
 
 def compiled(function: Callable[..., Any], refusal: str | None = None) -> Callable[..., Any]:
@@ -82,11 +87,11 @@ def checked_model(model: Any) -> Model:
     return model._resolved()
 
 
-def checked_budget(paths: Any, tolerance: Number, sampler: Any) -> tuple[Sampler, Budget]:
+def checked_budget(paths: Any, tolerance: Number, sampler: Any, inputs: Any) -> tuple[Sampler, Budget]:
     sampler = Sobol() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise InputError(f"sampler is {sampler!r}; give Sobol() or PseudoRandom()")
-    budget = Budget.of(paths, tolerance, sampler)
+    budget = Budget.of(paths, tolerance, sampler, devices_for((inputs, tolerance)))
     if np.ndim(budget.tolerance):
         raise InputError(f"tolerance is {tolerance!r}; give one number")
     if tolerance is not None:
@@ -97,7 +102,7 @@ def checked_budget(paths: Any, tolerance: Number, sampler: Any) -> tuple[Sampler
 def requests(
     contracts: list[Any], model: Any, key: Any, method: Any, paths: Any, tolerance: Number, sampler: Any
 ) -> list[Request]:
-    model, (sampler, budget), key = checked_model(model), checked_budget(paths, tolerance, sampler), key_data(key)
+    model, key = checked_model(model), key_data(key)
     resolved, methods = [], []
     for contract in contracts:
         if not isinstance(contract, Contract):
@@ -105,6 +110,7 @@ def requests(
         resolved.append(contract._resolved(np.shape(model.spot)))
         require_scalars(resolved[-1])
         methods.append(method_for(resolved[-1], model, method))
+    sampler, budget = checked_budget(paths, tolerance, sampler, (resolved, model, method, key))
     if method is not None:
         require_scalars(method)
         methods = method._shared(resolved, model)

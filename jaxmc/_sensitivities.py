@@ -182,6 +182,11 @@ class Sensitivities(NamedTuple):
     model: Any
     refused: Any
 
+    def __repr__(self) -> str:
+        entries = jax.tree.leaves_with_path(self, lambda node: isinstance(node, Estimate))
+        lines = [f"  {jax.tree_util.keystr(path)[1:]}={estimate},\n" for path, estimate in entries]
+        return "Sensitivities(\n" + "".join([*lines, *(f"  {name}=refused,\n" for name in self.refused)]) + ")"
+
 
 class _Reasons(dict[str, str]):
     """A dict that passes through `jit` as structure."""

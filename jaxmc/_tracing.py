@@ -106,8 +106,8 @@ class Traced(eqx.Module):
         return values.reshape(argument.shape[: argument.ndim - len(self.shape)])
 
 
-def trace(name: str, function: Callable[..., Any], shape: tuple[int, ...] = ()) -> Traced:
-    real, given = jnp.result_type(float), f"an array of shape {shape}" if shape else "one number"
+def trace(name: str, function: Callable[..., Any], shape: tuple[int, ...] = (), given: str = "") -> Traced:
+    real, given = jnp.result_type(float), given or (f"an array of shape {shape}" if shape else "one number")
     try:
         closed: Any = jax.make_jaxpr(lambda x: jnp.asarray(function(x), dtype=real))(jax.ShapeDtypeStruct(shape, real))
     except (TypeError, ValueError, IndexError) as error:

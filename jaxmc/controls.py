@@ -1,6 +1,7 @@
 """Control variates in any combination.
 
-`StockAtExpiry`, `WithoutDividends` and `GeometricAverage` are for `TimeGrid`, and the rest for early exercise.
+`StockAtExpiry`, `WithoutDividends`, `GeometricAverage` and `FourierEuropean` are for `TimeGrid`, and the rest for
+early exercise.
 """
 
 from jaxmc.methods.exercise._controls import (
@@ -15,7 +16,7 @@ from jaxmc.methods.exercise._controls import (
     PlainBermudan,
     StockAtExercise,
 )
-from jaxmc.methods.grid._controls import GeometricAverage, StockAtExpiry, WithoutDividends
+from jaxmc.methods.grid._controls import FourierEuropean, GeometricAverage, StockAtExpiry, WithoutDividends
 
 __all__ = [
     "BermudanAtExercise",
@@ -25,6 +26,7 @@ __all__ = [
     "EuropeanAtExercise",
     "EuropeanAtExpiry",
     "ExponentialRebate",
+    "FourierEuropean",
     "GeometricAverage",
     "Martingale",
     "PlainBermudan",

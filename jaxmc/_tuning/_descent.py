@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._errors import InputError
-from jaxmc._inputs import all_hold, as_key, count, enforce, is_traced
+from jaxmc._inputs import all_hold, as_key, count, enforce, is_traced, replaced
 from jaxmc._progress import with_progress
 from jaxmc._request import as_floats, requests
 from jaxmc._tuning._knobs import Knobs, knobs_of
@@ -96,7 +96,7 @@ def tune(
         raise InputError("method is None, or an argument is traced; give a method, and call tune outside jit and grad")
     (request,) = requests([contract], model, key, method, None, None, None)
     enforce(request.rules())
-    request = as_floats(request)
+    request = as_floats(request._replace(budget=replaced(request.budget, devices=())))
     knobs = knobs_of(method, request)
     goal: Objective = objective_of(objective, request, contract, model)
     steps = goal.steps if steps is None else count("steps", steps, 0)

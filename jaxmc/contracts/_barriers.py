@@ -39,6 +39,7 @@ class Barrier(Contract):
     upper: Any
     dates: Number
     window: Number
+    on: str | None = eqx.field(static=True)
     _sequences: ClassVar[tuple[str, ...]] = ("dates", "window")
 
     if TYPE_CHECKING:
@@ -46,7 +47,8 @@ class Barrier(Contract):
         @property
         def maturity(self) -> Number: ...
 
-    def __init__(self, lower: Any, upper: Any, dates: Number, window: Number) -> None:
+    def __init__(self, lower: Any, upper: Any, dates: Number, window: Number, on: str | None = None) -> None:
+        self.on = None if on is None else choice("on", on, ("worst", "best"))
         if lower is None and upper is None:
             raise InputError("lower and upper are both None; give at least one barrier")
         self.lower, self.upper = _stored_barrier("lower", lower), _stored_barrier("upper", upper)
@@ -88,7 +90,12 @@ class Barrier(Contract):
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
             if not callable(barrier) and np.ndim(barrier):
                 raise InputError(f"{name} has shape {np.shape(barrier)}; give one number, a function or a curve")
-        return replaced(self, lower=as_curve("lower", self.lower), upper=as_curve("upper", self.upper))
+        if self.on is not None and not assets:
+            raise InputError(f"on is {self.on!r}, but spot is one number; leave it out")
+        # The worst asset is the first to hit a lower barrier, and the best an upper one.
+        anyway = getattr(self, "upper" if self.on == "worst" else "lower") is None
+        curves = {name: as_curve(name, getattr(self, name)) for name in ("lower", "upper")}
+        return replaced(self, **curves, on=None if anyway else self.on)
 
     def _rules(self) -> Iterator[Rule]:
         flat = {name: getattr(self, name) for name in ("lower", "upper")}
@@ -134,10 +141,11 @@ class Knock(Barrier):
         rebate: Number = 0,
         dates: Number = None,
         window: Number = None,
+        on: str | None = None,
     ) -> None:
         if not isinstance(option, Option):
             raise InputError(f"option is {option!r}; give an option such as European(Call(100), 1.0)")
-        super().__init__(lower, upper, dates, window)
+        super().__init__(lower, upper, dates, window, on)
         self.option, self.rebate = option, number("rebate", rebate)
 
     @property
@@ -153,7 +161,10 @@ class Knock(Barrier):
 
 
 class KnockOut(Knock):
-    """`option`, cancelled if a barrier is hit. `rebate` is paid at the hit."""
+    """`option`, cancelled if a barrier is hit. `rebate` is paid at the hit.
+
+    On several assets any of them can hit, unless `on` is "worst" or "best": the lowest or the highest spot at the time.
+    """
 
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
@@ -183,8 +194,9 @@ class Touch(Barrier):
         pay: str = "hit",
         dates: Number = None,
         window: Number = None,
+        on: str | None = None,
     ) -> None:
-        super().__init__(lower, upper, dates, window)
+        super().__init__(lower, upper, dates, window, on)
         self.amount, self.maturity = number("amount", amount), number("maturity", maturity)
         self.pay = choice("pay", pay, ("hit", "maturity"))
 
@@ -225,6 +237,11 @@ class Recovery(Barrier):
         self.floor_at_hit = number("floor_at_hit", floor_at_hit)
         self.share_at_end = number("share_at_end", share_at_end)
         self.floor_at_end = number("floor_at_end", floor_at_end)
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        if assets:
+            raise InputError(f"spot has shape {assets}, but a Recovery is on one asset")
+        return super()._resolved()
 
     def _legs(self) -> Legs:
         return Legs(

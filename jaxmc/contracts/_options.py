@@ -9,7 +9,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
+from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._payoffs import as_payoff, stored_payoff
+
+
+def log_strike(payoff: Any) -> Number:
+    strike = getattr(inner_payoff(payoff), "strike", None)
+    return None if strike is None else jnp.log(jnp.where(strike > 0, strike, 1.0))
 
 
 class Contract(Checked):
@@ -44,8 +50,7 @@ class Observing(Option):
 
     def _log_pivot(self, spot: Number) -> Number:
         """If there is one, a log level such that scaling all later spots with it keeps the payoff's kink in place."""
-        strike = getattr(self.payoff, "strike", None)
-        return None if strike is None else jnp.log(jnp.where(strike > 0, strike, 1.0))
+        return log_strike(self.payoff)
 
 
 class European(Observing):

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._errors import Status
 from jaxmc._inputs import Number, as_key, count, number
+from jaxmc.estimation._devices import on_each
 from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 
 DEFAULT_PATHS = 2**16
@@ -24,6 +26,8 @@ _FEWEST_BLOCKS = 2
 _FEWEST_PAYING = 32
 _MOST_EMPTY_BLOCKS = 2**11
 _ROUNDING = 8
+_MOST_TURNS = 16
+"""Blocks that a device runs between two exchanges of sums."""
 
 
 class Block(NamedTuple):
@@ -45,7 +49,7 @@ class Kernel(NamedTuple):
 
     `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
     `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`. Of the
-    simulated value, `settled` is paid today.
+    simulated value, `settled` is paid today. `shape` is that of the estimate.
     """
 
     sample: Callable[[Draws], Block]
@@ -55,23 +59,28 @@ class Kernel(NamedTuple):
     outside_error: Number = 0.0
     bias: Number = 0.0
     settled: Number = 0.0
+    shape: tuple[int, ...] = ()
 
 
 class Budget(eqx.Module):
-    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none."""
+    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none.
+
+    `devices`, if there are any, share the blocks.
+    """
 
     blocks: Number
     tolerance: Number
     points: int = eqx.field(static=True)
+    devices: tuple[Any, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def of(paths: int | None, tolerance: Number, sampler: Sampler) -> "Budget":
+    def of(paths: int | None, tolerance: Number, sampler: Sampler, devices: tuple[Any, ...] = ()) -> "Budget":
         paths = count("paths", paths) if paths is not None else DEFAULT_PATHS if tolerance is None else MAX_PATHS
         points = min(max(1 << (-(-paths // REPLICATES) - 1).bit_length(), 2), _POINTS)
         blocks = -(-paths // (REPLICATES * points))
         if sampler._stratified:
             blocks = 1 << (blocks - 1).bit_length()
-        return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points)
+        return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points, devices)
 
 
 class Run(NamedTuple):
@@ -131,23 +140,64 @@ class _Sums(NamedTuple):
     status: jax.Array
 
 
-def _added(sums: _Sums, block: Block, sampler: Sampler) -> _Sums:
+def _sums_of(block: Block, sampler: Sampler) -> _Sums:
     samples = sampler._samples(block.values)
-    centre = jnp.where(sums.blocks == 0, frozen(samples.mean(axis=(-2, -1))), sums.centre)
+    centre = frozen(samples.mean(axis=(-2, -1)))
     centred = samples - centre[..., None, None]
-    by_replicate = sums.by_replicate + centred.mean(axis=-1)
+    by_replicate = centred.mean(axis=-1)
     status = jnp.maximum(block.status, jnp.where(jnp.all(jnp.isfinite(by_replicate)), 0, Status.NOT_FINITE.value))
-    paying = _FEWEST_PAYING if block.paying is None else block.paying
-    bias = sampler._samples(block.bias).mean(axis=-1) if jnp.ndim(block.bias) else jnp.asarray(block.bias)
+    paying = jnp.asarray(_FEWEST_PAYING if block.paying is None else block.paying, jnp.int32)
+    bias = sampler._samples(block.bias).mean(axis=-1) if jnp.ndim(block.bias) else jnp.zeros(REPLICATES) + block.bias
+    squares = (centred**2).mean(axis=(-2, -1))
+    return _Sums(jnp.int32(1), centre, by_replicate, squares, bias, paying, status.astype(jnp.int32))
+
+
+def _added(sums: _Sums, one: _Sums) -> _Sums:
+    centre = jnp.where(sums.blocks == 0, one.centre, sums.centre)
+    offset = one.centre - centre
     return _Sums(
         sums.blocks + 1,
         centre,
-        by_replicate,
-        sums.squares + (centred**2).mean(axis=(-2, -1)),
-        sums.bias + bias,
-        jnp.minimum(sums.paying + jnp.asarray(paying, jnp.int32), _FEWEST_PAYING),
-        jnp.maximum(sums.status, status.astype(jnp.int32)),
+        sums.by_replicate + one.by_replicate + offset[..., None],
+        sums.squares + one.squares + offset * (offset + 2 * one.by_replicate.mean(axis=-1)),
+        sums.bias + one.bias,
+        jnp.minimum(sums.paying + one.paying, _FEWEST_PAYING),
+        jnp.maximum(sums.status, one.status),
     )
+
+
+def _looped(summed: Callable[[Any], _Sums], unfinished: Callable[[_Sums], Any], start: _Sums, budget: Budget) -> _Sums:
+    """Devices take the next few blocks each. All then add them up in order, and stop where one device would have."""
+    if not budget.devices:
+        return jax.lax.while_loop(unfinished, lambda sums: _added(sums, summed(sums.blocks)), start)
+    count = len(budget.devices)
+
+    def shared(rank: jax.Array, gather: Callable[[Any], Any]) -> _Sums:
+        def one_round(sums: _Sums) -> _Sums:
+            # With a tolerance, rounds grow with the run, so that little is wasted at the stop.
+            wanted = jnp.minimum(
+                jnp.where(budget.tolerance < jnp.inf, sums.blocks, budget.blocks), budget.blocks - sums.blocks
+            )
+            turns = jnp.clip(-(-wanted // count), 1, _MOST_TURNS).astype(jnp.int32)
+
+            def own(turn: jax.Array, rows: _Sums) -> _Sums:
+                found = summed(sums.blocks + turn * count + rank)
+                return jax.tree.map(lambda row, new: row.at[turn].set(new), rows, found)
+
+            empty = jax.tree.map(lambda like: jnp.zeros((_MOST_TURNS, *like.shape), like.dtype), start)
+            found = gather(jax.lax.fori_loop(jnp.int32(0), turns, own, empty))
+
+            def next_one(now: _Sums) -> _Sums:
+                turn, device = divmod(now.blocks - sums.blocks, count)
+                return _added(now, jax.tree.map(lambda rows: rows[device, turn], found))
+
+            return jax.lax.while_loop(
+                lambda now: (now.blocks < sums.blocks + turns * count) & unfinished(now), next_one, sums
+            )
+
+        return jax.lax.while_loop(unfinished, one_round, start)
+
+    return on_each(budget.devices, shared)
 
 
 def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
@@ -155,9 +205,14 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     sampler, budget = run.sampler, run.budget
     draws = sampler._blocks(run.key, budget.points)
     zero = jnp.zeros((), jnp.int32)
-    # Jitted so that the kernel is traced once, although its shape is needed before the loop.
-    sample = jax.jit(lambda block: kernel.sample(draws(block)))
-    *outputs, _, per_replicate = jax.eval_shape(sampler._samples, jax.eval_shape(sample, zero).values).shape
+
+    def summed(number: jax.Array) -> _Sums:
+        return _sums_of(kernel.sample(draws(number)), sampler)
+
+    outputs, per_replicate = (
+        kernel.shape,
+        jax.eval_shape(sampler._samples, np.zeros(REPLICATES * budget.points)).shape[-1],
+    )
     targeted = budget.tolerance < jnp.inf
 
     def moments(sums: _Sums) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -189,7 +244,7 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     status = jnp.where(valid, kernel.status, Status.BAD_INPUT.value).astype(jnp.int32)
     nothing = jnp.zeros(outputs)
     start = _Sums(zero, nothing, jnp.zeros((*outputs, REPLICATES)), nothing, jnp.zeros(REPLICATES), zero, status)
-    sums = jax.lax.while_loop(unfinished, lambda sums: _added(sums, sample(sums.blocks), sampler), start)
+    sums = _looped(summed, unfinished, start, budget)
 
     mean, noise, rounding = moments(sums)
     blocks = jnp.maximum(sums.blocks, 1).astype(float)

@@ -17,4 +17,4 @@ def weighted(values: jax.Array, log_ratio: jax.Array) -> jax.Array:
     grouped = frozen(values).reshape(*values.shape[:-1], 2, groups, -1)
     means = grouped.mean(axis=(-3, -1), keepdims=True)
     others = jnp.broadcast_to((means.sum(axis=-2, keepdims=True) - means) / (groups - 1), grouped.shape)
-    return values + (values - others.reshape(values.shape)) * jnp.expm1(log_ratio)
+    return values + (values - others.reshape(values.shape)) * jnp.broadcast_to(jnp.expm1(log_ratio), values.shape)

@@ -11,6 +11,10 @@ from jaxmc.estimation._driver import Budget, Kernel, Run
 
 
 class Method(Checked):
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
     @classmethod
     @abc.abstractmethod
     def _fits(cls, contract: Any, model: Any) -> bool: ...
@@ -19,7 +23,7 @@ class Method(Checked):
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         """Does the work that all blocks share."""
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> "Method":
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""
         return self
 

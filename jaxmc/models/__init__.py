@@ -1,5 +1,20 @@
 """How the market moves."""
 
 from jaxmc.models._black_scholes import BlackScholes
+from jaxmc.models._custom import CustomModel
+from jaxmc.models._heston import Heston
+from jaxmc.models._local_vol import LocalVol
+from jaxmc.models._merton import Merton
+from jaxmc.models._subordinated import NormalInverseGaussian, VarianceGamma
+from jaxmc.models._term_structure import TermStructure
 
-__all__ = ["BlackScholes"]
+__all__ = [
+    "BlackScholes",
+    "CustomModel",
+    "Heston",
+    "LocalVol",
+    "Merton",
+    "NormalInverseGaussian",
+    "TermStructure",
+    "VarianceGamma",
+]

@@ -6,13 +6,18 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc._autodiff import at_least
-from jaxmc._inputs import Number, Rule, leaf, not_negative, replaced
+from jaxmc._autodiff import Derivative, at_least, undefined
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.contracts._payoffs import Payoff
+from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
 from jaxmc.models._dividends import dividend_rules, mean_with_dividends, stored_dividends
-from jaxmc.models._model import Model, Step
-from jaxmc.models._term_structure import TermStructure, integral, parameter, value_at, values_of
+from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
+from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._samplers import Draws
 
 _PARAMETERS = ("rate", "vol", "dividend_yield")
 
@@ -20,33 +25,96 @@ _PARAMETERS = ("rate", "vol", "dividend_yield")
 class BlackScholes(Model):
     """A lognormal spot. `rate`, `vol` and `dividend_yield` are per year and continuously compounded.
 
+    Each may be a `TermStructure`.
+
     `dividends` holds (time, cash) pairs. The spot drops by the cash and stops at zero. On a shared date, early exercise
     comes before the drop; a fixing, a barrier's check and the final payoff come after it.
+
+    A vector `spot` means several assets. `vol` and `dividend_yield` may then be vectors too, and `correlation` is a
+    matrix or one number for all pairs; without it the assets are independent.
     """
 
     spot: Number = leaf("spot")
-    rate: Any = eqx.field(converter=lambda value: parameter("rate", value))
-    vol: Any = eqx.field(converter=lambda value: parameter("vol", value))
-    dividend_yield: Any = eqx.field(converter=lambda value: parameter("dividend_yield", value), default=0.0)
+    rate: Any = parameter_leaf("rate")
+    vol: Any = parameter_leaf("vol")
+    dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
     dividends: Any = eqx.field(converter=stored_dividends, default=(), kw_only=True)
-    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"dividends": (2,)}
+    correlation: Number = eqx.field(
+        converter=lambda value: None if value is None else number("correlation", value), default=None, kw_only=True
+    )
+    _singular: bool = eqx.field(static=True, default=False, init=False, repr=False)
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {
+        **dict.fromkeys(("spot", "vol", "dividend_yield"), (0, 1)),
+        "dividends": (2,),
+        "correlation": (0, 2),
+    }
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield not_negative("vol", values_of(self.vol))
         if self._pays_cash:
             yield from dividend_rules(self.dividends)
+        if self.correlation is not None:
+            yield from correlation_rules(self.correlation, (1, *np.shape(self.spot))[-1])
+
+    def _resolved(self) -> Self:
+        shape = np.shape(super()._resolved().spot)
+        for name, allowed in (("vol", shape), ("dividend_yield", shape), ("correlation", shape * 2)):
+            value = getattr(self, name)
+            value = value.values[..., 0] if isinstance(value, TermStructure) else value
+            if np.shape(value) not in ((), allowed):
+                mend = (
+                    f"give one number, or shape {allowed}" if shape else "give one number, and use jax.vmap for a batch"
+                )
+                raise InputError(f"{name} has shape {np.shape(value)}, but spot has shape {shape}; {mend}")
+        if not shape:
+            if self.correlation is not None:
+                raise InputError("correlation is given, but spot is one number; give a spot for each asset")
+            return self
+        if self._pays_cash or shape == (0,):
+            raise InputError(f"spot has shape {shape}; give at least one asset, and exactly one with cash dividends")
+        concrete = None if self.correlation is None else known(self.correlation)
+        if concrete is None:
+            return self
+        with jax.ensure_compile_time_eval():
+            return replaced(self, _singular=not invertible(matrix_of(concrete, *shape)))
+
+    @property
+    def _pinnable(self) -> bool:
+        return not self._singular
+
+    def _correlation(self) -> jax.Array | None:
+        return matrix_of(self.correlation, len(self.spot)) if jnp.ndim(self.spot) else None
+
+    def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        if (matrix := self._correlation()) is None:
+            return super()._drivers(times, draws)
+        assets = jnp.arange(len(matrix), dtype=jnp.int32)
+        free = jax.lax.map(lambda asset: brownian_paths(times, draws.strided(asset, len(matrix))), assets)
+        # A singular matrix cannot be varied freely. If it was traced, nothing else could refuse the derivatives.
+        edge = undefined(1 - jnp.asarray(invertible(matrix), float), matrix if self._singular else self._numbers(), 1)
+        return Drivers(times[:, None], jnp.einsum("ab,btp->tap", factor_of(matrix), free), None, edge)
+
+    def _numbers(self) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(value) for value in jax.tree.leaves(self)])
+
+    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
+        if jnp.ndim(vol) and isinstance(self.vol, TermStructure):
+            return replaced(super()._shifted(spot, 0.0, rate), vol=self.vol._by_asset(vol))
+        return super()._shifted(spot, vol, rate)
+
+    def _derivative_objection(self, derivative: Derivative) -> str | None:
+        if self._singular and derivative.times_by(".correlation"):
+            return "which has no derivative by a singular correlation"
+        return None
 
     @property
     def _pays_cash(self) -> bool:
         return not isinstance(self.dividends, tuple)
 
-    @property
-    def _constant(self) -> bool:
-        return not any(isinstance(getattr(self, name), TermStructure) for name in _PARAMETERS)
-
     def _described(self) -> str:
         features = {"dividends": self._pays_cash, "a term structure": not self._constant}
+        features |= {"several assets": jnp.ndim(self.spot) > 0, "a singular correlation": self._singular}
         listed = " and ".join(name for name, present in features.items() if present)
         return f"BlackScholes with {listed}" if listed else "BlackScholes"
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import Derivative
+from jaxmc._errors import InputError
 from jaxmc._inputs import Checked, Number, Rule, positive, replaced
-from jaxmc.models._term_structure import integral, rate_rules, shifted
+from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
 
@@ -50,8 +51,8 @@ class Model(Checked):
     _exact_steps: ClassVar[bool] = True
     """Whether a step of any length has the right law."""
 
-    _pinnable: ClassVar[bool] = True
-    """Whether steps have densities tame enough for likelihood ratios."""
+    _factors: ClassVar[int] = 1
+    """How many dimensions of the draws a date uses, for each asset."""
 
     _scale_free: ClassVar[bool] = True
     """Whether a step's law is the same from every spot."""
@@ -76,9 +77,10 @@ class Model(Checked):
         """Arrays by path have axes for assets and paths."""
 
     def _initial_state(self, size: int) -> Any:
+        """The hidden factors, a row each, or `None`."""
         return None
 
-    def _drivers(self, times: jax.Array, draws: Draws) -> Drivers:
+    def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         return Drivers(times[:, None], brownian_paths(times, draws)[:, None])
 
     def _correlation(self) -> jax.Array | None:
@@ -92,6 +94,9 @@ class Model(Checked):
 
     def _resolved(self) -> Self:
         """The model as the methods expect it. Raises `InputError` if its arguments' shapes do not go together."""
+        for name in ("rate",) if jnp.ndim(self.spot) else ("rate", "dividend_yield"):
+            if jnp.ndim(values_of(getattr(self, name))) > 1:
+                raise InputError(f"{name} has several rows of values; give one")
         return self
 
     def _described(self) -> str:
@@ -102,9 +107,18 @@ class Model(Checked):
         changes = {"spot": spot, "rate": rate, self._vol_name: vol}
         return replaced(self, **{name: shifted(getattr(self, name), change) for name, change in changes.items()})
 
-    def _factors(self) -> int:
-        """How many dimensions of the draws a date uses."""
-        return 1
+    @property
+    def _pinnable(self) -> bool:
+        """Whether steps have densities tame enough for likelihood ratios."""
+        return True
+
+    @property
+    def _constant(self) -> bool:
+        return not any(isinstance(value, TermStructure) for value in vars(self).values())
+
+    def _regressors(self, state: jax.Array) -> jax.Array:
+        """The hidden factors, as a value is smoothest in them."""
+        return state
 
     def _is_certain(self, end: Number) -> Number:
         """Whether nothing random happens until `end`."""
@@ -124,7 +138,7 @@ class Model(Checked):
 
     def _changes(self) -> jax.Array:
         """The times at which a parameter changes."""
-        times = (getattr(value, "times", jnp.zeros(0)) for value in vars(self).values())
+        times = (value.times for value in vars(self).values() if isinstance(value, TermStructure))
         return jnp.concatenate([jnp.zeros(0), *times])
 
     def _discount(self, end: Number, start: Number = 0.0) -> jax.Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement, safe_sqrt
 from jaxmc._inputs import Number
+from jaxmc.models._correlation import invertible
 from jaxmc.models._dividends import cash_on, dropped, waits_between
 from jaxmc.models._model import Drivers, Model
 
@@ -71,12 +72,13 @@ def _log_density(shock: jax.Array, correlation: jax.Array | None) -> jax.Array:
     return -(whitened + jnp.linalg.slogdet(correlation)[1]) / 2
 
 
-def invertible(correlation: jax.Array | None) -> Number:
-    return True if correlation is None else jnp.linalg.eigvalsh(frozen(correlation))[0] > 1e-6
+def walk_dates(
+    model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None, start: Any = None
+) -> Paths:
+    """Steps from `today` through `times`, which must include the model's dividends.
 
-
-def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None) -> Paths:
-    """Steps from `today` through `times`, which must include the model's dividends."""
+    `start` holds the log places and the state to start from, if not the model's own.
+    """
     _, assets, size = drivers.brownian.shape
     spot, origin = jnp.reshape(model.spot, (assets, 1)), frozen(jnp.mean(model.spot))
     rows, waits, correlation = model._dividends(), waits_between(times, today), model._correlation()
@@ -103,14 +105,14 @@ def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number =
             implied = jnp.where(firm, still + movement(target - place - mean - spread * still) / safe, shock)
             score = _log_density(implied, correlation) + jnp.sum(jnp.where(firm, log_slope - jnp.log(safe), 0), axis=0)
             log_ratio += jnp.where(firm.any(axis=0), movement(score), 0.0)
-            arrival = jnp.where(firm, target, arrival)
+            arrival, shock = jnp.where(firm, target, arrival), implied
         place = jnp.where(wait > 0, jnp.log(dropped(jnp.exp(arrival), cash, 1.0)), arrival) if len(rows) else arrival
         return (place, step.state, log_ratio), (arrival, place, variance, by_asset(step.diffusion), shock, step.state)
 
-    start = jnp.broadcast_to(jnp.log(spot / origin), (assets, size))
-    first = start, model._initial_state(size), jnp.zeros(size) + drivers.log_ratio
+    start = start or (jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size))
+    first = *start, jnp.zeros(size) + drivers.log_ratio
     (_, _, log_ratio), by_date = jax.lax.scan(one_date, first, (times, waits, ticks, rises, hidden, pin))
-    return Paths(origin, start, *by_date, log_ratio)
+    return Paths(origin, start[0], *by_date, log_ratio)
 
 
 def _pinned_arrival(arrival: jax.Array, pin: Pin, cash: Number) -> tuple[jax.Array, jax.Array]:

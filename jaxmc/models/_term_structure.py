@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -14,12 +15,13 @@ from jaxmc.contracts._curves import Steps
 class TermStructure(Checked):
     """A rate, yield or vol that is `values[0]` before `times[0]`, `values[1]` from then on, and so on.
 
-    These are forward values, each for its own period, and there is one more of them than there are times.
+    These are forward values, each for its own period, and there is one more of them than there are times. On several
+    assets, `values` may have a row for each.
     """
 
     times: Number
     values: Number
-    _sequences: ClassVar[tuple[str, ...]] = ("times", "values")
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"times": (1,), "values": (1, 2)}
 
     def __init__(self, times: Number, values: Number) -> None:
         self.times, self.values = numbers("times", times), numbers("values", values)
@@ -30,7 +32,10 @@ class TermStructure(Checked):
             )
 
     def __call__(self, t: Number) -> jax.Array:
-        return jnp.asarray(self.values)[jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
+        return jnp.asarray(self.values)[..., jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
+
+    def _by_asset(self, shifts: jax.Array) -> "TermStructure":
+        return replaced(self, values=jnp.atleast_2d(self.values) + shifts[:, None])
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("times", self.times)
@@ -42,6 +47,10 @@ def parameter(name: str, value: Any) -> Any:
     if isinstance(value, Steps):
         return TermStructure(value.times, value.levels)
     return value if isinstance(value, TermStructure) else number(name, value)
+
+
+def parameter_leaf(name: str, **options: Any) -> Any:
+    return eqx.field(converter=lambda value: parameter(name, value), **options)
 
 
 def values_of(parameter: Any) -> Number:
@@ -66,6 +75,8 @@ def integral(parameter: Any, start: Number, end: Number, power: int = 1) -> Numb
     """The integral of the parameter, raised to `power`."""
     if not isinstance(parameter, TermStructure):
         return parameter**power * (end - start)
+    if jnp.ndim(parameter.values) == 2:
+        return jax.vmap(lambda row: integral(replaced(parameter, values=row), start, end, power))(parameter.values)
     starts, values = jnp.append(0.0, parameter.times), jnp.asarray(parameter.values) ** power
     totals = jnp.append(0.0, jnp.cumsum(values[:-1] * jnp.diff(starts)))
     # An end that falls on a change belongs to the piece before it, and a start to the piece after.

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxmc._errors import AccuracyWarning, InputError
 from jaxmc._inputs import enforce, is_traced, require_scalars, rules_of
-from jaxmc.contracts import American, Asian, Bermudan, Lookback, PathOption
+from jaxmc.contracts import American, Asian, Bermudan, European, Lookback, PathOption
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._options import Contract
 from jaxmc.models import BlackScholes
+from jaxmc.models._fourier import fourier_value, has_fourier_value
+from jaxmc.models._model import Model
 from jaxmc.reference._averages import asian_value
 from jaxmc.reference._certain import certain_value
 from jaxmc.reference._differences import Solver
@@ -26,9 +28,11 @@ _AIM, _ACCEPTABLE = 2e-6, 1e-4
 def _checked(contract: Any, model: Any) -> Any:
     if not isinstance(contract, Contract):
         raise InputError(f"contract is {contract!r}; give one contract, such as European(Call(100), 1.0)")
-    if not isinstance(model, BlackScholes):
+    if not isinstance(model, Model):
         raise InputError(f"model is {model!r}; give a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)")
-    contract = contract._resolved()
+    if np.ndim(model.spot):
+        raise InputError(f"spot has shape {np.shape(model.spot)}; reference prices are for one asset")
+    contract, model = contract._resolved(), model._resolved()
     if is_traced((contract, model)):
         raise InputError("contract or model is traced, but reference prices run outside JAX; use jaxmc.price")
     require_scalars((contract, model))
@@ -53,15 +57,33 @@ def _by_differences(terms: Terms) -> float:
     return extrapolated[-1]
 
 
-def price(contract: Any, model: BlackScholes) -> float:
+def _by_fourier(contract: Any, model: Any) -> float:
+    if not (isinstance(contract, European) and has_fourier_value(contract.payoff, model)):
+        raise InputError(
+            f"model is {model._described()}, under which no reference method covers this contract; use jaxmc.price"
+        )
+    value = np.inf
+    for nodes in (2**14, 2**15, 2**18, 2**19, 2**22):
+        value, earlier = float(fourier_value(contract.payoff, model, contract.maturity, nodes)), value
+        if abs(value - earlier) <= 1e-9 * float(contract.payoff._size(model.spot) + abs(value)) + 1e-11:
+            return value
+    message = f"the Fourier integral did not settle: the last refinement moved the value by {abs(value - earlier):.2g}"
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return value
+
+
+def price(contract: Any, model: Model) -> float:
     """Today's value without simulation.
 
-    European options and flat or exponential barriers, single or double, use closed-form densities, and Asians a
-    recursion on the density of the average. Everything else uses
-    finite differences, refined to about five digits; an `AccuracyWarning` says when they do not settle.
+    Under `BlackScholes` on one asset, European options and flat or exponential barriers use closed-form densities, and
+    Asians a recursion on the density of the average. The rest use finite differences, refined to about five digits.
+    Under the models with a characteristic function, European calls, puts and digitals use a Fourier integral. An
+    `AccuracyWarning` says when refinement does not settle.
     """
     with jax.enable_x64(True):
         contract = _checked(contract, model)
+        if not isinstance(model, BlackScholes):
+            return _by_fourier(contract, model)
         if isinstance(contract, Asian) and not model._pays_cash:
             return asian_value(contract, model)
         if isinstance(option_of(contract), Asian | Lookback | PathOption):
@@ -83,6 +105,8 @@ def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Bou
     """The exercise boundary by finite differences: on a Bermudan option's dates, or on the solver's own times."""
     if not isinstance(contract, American | Bermudan) or not hasattr(contract.payoff, "_sign"):
         raise InputError(f"contract is {contract!r}; give an American or Bermudan call or put")
+    if not isinstance(model, BlackScholes):
+        raise InputError(f"model is {type(model).__name__}; an exercise boundary needs BlackScholes")
     with jax.enable_x64(True):
         terms = terms_of(_checked(contract, model), model)
         sign, strike = contract.payoff._sign, float(contract.payoff.strike)

@@ -14,9 +14,12 @@ import jax.numpy as jnp
 
 from jaxmc._inputs import Number, flag
 from jaxmc.formulas._normal import quantile
-from jaxmc.sampling._sobol import sobol_bits
+from jaxmc.sampling._sobol import hashed_words, sobol_bits
 
 REPLICATES = 32
+
+FAR_DIMENSION = 2**19
+"""From here on, dimensions are free for a model's draws that need no stratifying."""
 
 
 def uniform_of(words: jax.Array) -> jax.Array:
@@ -53,6 +56,12 @@ class Draws(NamedTuple):
             return uniform, jnp.ones(self.size)
         below_one = 1 - jnp.finfo(float).eps
         return jnp.minimum(uniform**2 * (3 - 2 * uniform), below_one), 6 * uniform * (1 - uniform)
+
+
+def spawned(first: jax.Array, second: jax.Array) -> Draws:
+    """Any number of dimensions for each entry of two rows of uniform draws."""
+    seeds = [(row * 2.0**32).astype(jnp.uint32) for row in (first, second)]
+    return Draws(len(first), lambda dimension: hashed_words(*seeds, dimension), False)
 
 
 class Sampler(eqx.Module):

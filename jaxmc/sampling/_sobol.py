@@ -5,6 +5,7 @@ Vegdahl (2021). It runs on bit-reversed integers, where a carry moves from coars
 """
 
 import functools
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -61,6 +62,17 @@ def _mix(words: jax.Array) -> jax.Array:
     return words ^ (words >> 16)
 
 
+def hashed_words(add: jax.Array, flip: jax.Array, counter: Number) -> jax.Array:
+    return _mix(_mix(jnp.asarray(counter).astype(jnp.uint32) + add) ^ flip)
+
+
+def shifted_point(shifts: Callable[[Number], jax.Array], point: Number, dimension: Number, count: int) -> jax.Array:
+    """One coordinate of one of the first `count` points, under each of the digital `shifts` of that dimension."""
+    words = shifts(dimension)
+    stratified = _reverse_bits(jnp.asarray(_first_points(count))[jnp.minimum(dimension, DIMENSIONS - 1), point]) ^ words
+    return jnp.where(dimension < DIMENSIONS, stratified, hashed_words(words, words, point))
+
+
 def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number) -> jax.Array:
     """One coordinate of points `block * count` onwards, as 32 bits: a row of `count` for each pair of `seeds`."""
     first = block.astype(jnp.uint32) * np.uint32(count)
@@ -81,7 +93,7 @@ def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number
         return _reverse_bits(words)
 
     def hashed(add: jax.Array, multiply: jax.Array) -> jax.Array:
-        return _mix(_mix((first + jnp.arange(count, dtype=jnp.uint32))[None] + add[:, None]) ^ multiply[:, None])
+        return hashed_words(add[:, None], multiply[:, None], (first + jnp.arange(count, dtype=jnp.uint32))[None])
 
     # A branch, not a selection: it also keeps XLA from copying this integer work into every loop that uses the draws.
     return jax.lax.cond(dimension < DIMENSIONS, stratified, hashed, salted[0], salted[1])

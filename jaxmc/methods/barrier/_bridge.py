@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number, Rule, choice, count, finite, flag, number, numbers, positive, replaced
+from jaxmc.estimation._driver import Budget
+from jaxmc.methods.barrier._clocked import clocked_finder
 from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.barrier._search import Found, Strategy, search
 from jaxmc.methods.barrier._strategies import Frame, Tolerances, general, single_hit, vertical
@@ -16,6 +18,7 @@ from jaxmc.methods.barrier._survey import MARGIN, RESOLUTION, Survey, resolution
 from jaxmc.methods.barrier._walk import is_european_barrier
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._subordinated import Subordinated
 from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
 from jaxmc.sampling._samplers import Draws
 
@@ -23,7 +26,7 @@ _BOOK_CONTOURS = 8
 _TOLERANCE, _STACK = 1e-10, 128
 
 
-def surveyed(contract: Any, model: BlackScholes) -> Survey:
+def surveyed(contract: Any, model: Any) -> Survey:
     (sign, curve), (start, end) = contract._sides()[0], contract._span()
     return survey(sign, curve, model.spot, start, end, resolution_for(RESOLUTION))
 
@@ -145,7 +148,8 @@ class ContourBridge(_Search):
 
     Args:
         variant: "single-hit" halves the range of contours; "biggest-bite" picks contours through the barrier once a hit
-            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time.
+            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time,
+            and also runs under `VarianceGamma` and `NormalInverseGaussian`.
         growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once and is
             sure to be hit.
         bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
@@ -193,6 +197,18 @@ class ContourBridge(_Search):
             raise InputError(f"bounds is {bounds!r}; give the levels of the first and the last contour")
         if variant == "vertical" and not (growth is None and bounds is None and core is None):
             raise InputError("variant is 'vertical', which has no sloping contours; drop growth, bounds and core")
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        clocked = isinstance(model, Subordinated) and model._constant
+        return is_european_barrier(contract) and watched_throughout(contract) and (is_plain(model) or clocked)
+
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        if isinstance(model, Subordinated) and self.variant != "vertical":
+            raise InputError(
+                f"variant is {self.variant!r}, which needs BlackScholes, not {model._described()}; use 'vertical'"
+            )
+        return self
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("time_tolerance", self.time_tolerance)
@@ -243,7 +259,7 @@ class ContourBridge(_Search):
 
     def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
         """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
-        if self.variant == "vertical" or len(contracts) < 2:
+        if self.variant == "vertical" or len(contracts) < 2 or not is_plain(model):
             return [self] * len(contracts)
         methods = {}
         for sign in {contract._sides()[0][0] for contract in contracts}:
@@ -256,8 +272,10 @@ class ContourBridge(_Search):
             methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
         return [methods[contract._sides()[0][0]] for contract in contracts]
 
-    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+    def _finder(self, contract: Any, model: Any) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(self.time_tolerance, self.test_below, self.probability_tolerance)
+        if isinstance(model, Subordinated):
+            return clocked_finder(surveyed(contract, model), model, tolerances, self.stack)
         if self.variant == "vertical":
             return _by_time(
                 surveyed(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True

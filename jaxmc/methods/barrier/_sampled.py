@@ -14,7 +14,8 @@ from jaxmc.estimation._driver import Block, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._worth import Worth
 from jaxmc.models import BlackScholes
-from jaxmc.sampling._samplers import Draws
+from jaxmc.models._subordinated import Subordinated
+from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 
 
 class Hits(NamedTuple):
@@ -35,28 +36,42 @@ class Hits(NamedTuple):
         return self._replace(hit=self.hit | today, time=time, spot=spot, missed=jnp.where(today, 0.0, self.missed))
 
 
+def _lognormal(model: Any) -> BlackScholes:
+    """A model of about the same spread, to judge sizes by."""
+    if isinstance(model, BlackScholes):
+        return model
+    return BlackScholes(
+        model.spot, model.rate, jnp.sqrt(model.vol**2 + model.nu * model.theta**2), model.dividend_yield
+    )
+
+
 class SampledHits(Method):
     @abc.abstractmethod
     def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
         """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity."""
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        return "whose paths jump between hit and miss, so derivatives would be wrong; use ContourWalk()"
+        better = "ContourWalk()" if isinstance(model, BlackScholes) else "TimeGrid()"
+        return f"whose paths jump between hit and miss, so derivatives would be wrong; use {better}"
 
     def _hits(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
-        model = model._with_some_vol()
+        model = model._with_some_vol() if isinstance(model, BlackScholes) else model
         find, today = self._finder(contract, model), Worth(contract, model).hit_today()
 
         return lambda draws: find(draws).with_hit_today(today, model.spot)
 
-    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        find, size = self._hits(contract, model), frozen(Worth(contract, model).size())
+    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        find, size = self._hits(contract, model), frozen(Worth(contract, _lognormal(model)).size())
         at_hit, if_hit, if_missed = contract._legs()
 
         def sample(draws: Draws) -> Block:
             hits = find(draws)
             wait = jnp.maximum(contract.maturity - hits.time, 0.0)
-            final = hits.spot * jnp.exp(model._drift() * wait + model.vol * jnp.sqrt(wait) * draws.normal(0))
+            tick, drift = wait, model._drift() * wait
+            if isinstance(model, Subordinated):
+                tick, _ = model._tick(wait, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
+                drift += model.theta * tick
+            final = hits.spot * jnp.exp(drift + model.vol * jnp.sqrt(tick) * draws.normal(0))
             at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
             values = model._discount(contract.maturity) * jnp.where(hits.hit, at_end[0], at_end[1])
             if at_hit is not None:

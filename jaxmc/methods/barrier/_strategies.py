@@ -60,7 +60,7 @@ class Tolerances(NamedTuple):
     probability: Number
 
 
-def _next_jump(frame: Frame) -> Callable[[jax.Array], jax.Array]:
+def next_jump_of(frame: Frame) -> Callable[[jax.Array], jax.Array]:
     """Finds the first jump after each time. Most curves have none, and skip the search."""
     jumps = frame.jumps()
 
@@ -144,7 +144,7 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
     The barrier can then overtake a path between two contour hits, where no number of contours would show it. So a
     stretch that is long for its change in depth is split in time, by an exact draw of the spot.
     """
-    least, next_jump, end = _least_depth(frame), _next_jump(frame), frame.side.end
+    least, next_jump, end = _least_depth(frame), next_jump_of(frame), frame.side.end
     simple = single_hit(frame, tolerances, biggest_bite=False)
 
     def sinking(left: Point) -> jax.Array:
@@ -182,7 +182,7 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
 
 def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, correction: bool = True) -> Strategy:
     """Bisection in time, on a grid of `steps` if given. The shortest stretches get a crossing test of their chord."""
-    next_jump, end = _next_jump(frame), frame.side.end
+    next_jump, end = next_jump_of(frame), frame.side.end
 
     def judge(left: Point, right: Point, draw: Rows) -> Verdict:
         jump, limit = next_jump(left.time), tolerances

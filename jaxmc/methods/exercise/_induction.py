@@ -21,6 +21,9 @@ class Stage(NamedTuple):
     are `paying`. `shortfall` is the martingale control's step. `opening` holds the other controls' values here, and
     `closing` their final values if the path stops here; they are used while they are `running`. A path that `ends`
     before the next stage, unless it stops here, does so with the surplus `ending` and the controls at `last_closing`.
+
+    A stage may bring its own `features`, and `hedges` whose mean is zero. The regression is then over all paths, and
+    the fitted hedges' gains are taken out of the surplus.
     """
 
     variable: jax.Array
@@ -36,6 +39,8 @@ class Stage(NamedTuple):
     ends: Any = None
     ending: Any = None
     last_closing: Any = None
+    features: Any = None
+    hedges: Any = None
 
 
 class Regression(NamedTuple):
@@ -84,19 +89,23 @@ def induct(
         low = jnp.min(jnp.where(stage.paying | ~seen, stage.variable, jnp.inf))
         high = jnp.max(jnp.where(stage.paying | ~seen, stage.variable, -jnp.inf))
         fit = Regression(jnp.zeros(()), low, high, seen)
-        features = fit.features(basis, stage.variable) * stage.unit[None]
+        features, counted = fit.features(basis, stage.variable) * stage.unit[None], stage.paying[None]
+        if stage.features is not None:
+            features, counted = jnp.concatenate([stage.features, stage.hedges]), jnp.array(True)
         priors = jnp.pad(jnp.full(len(features), prior * jnp.mean(stage.unit**2)), (0, len(stage.opening)))
 
         def one_level(surplus: jax.Array, closing: jax.Array) -> jax.Array:
             controls = jnp.where(stage.running[:, None], closing - stage.opening, 0.0)
-            rows = jnp.where(stage.paying[None], jnp.concatenate([features, controls]), 0.0)
+            rows = jnp.where(counted, jnp.concatenate([features, controls]), 0.0)
             return regress(rows, surplus, priors)[: len(features)]
 
         # Without regressed controls, the levels share one matrix.
         shared = len(stage.opening) == 0
         coefficients = jax.vmap(one_level, (0, None if shared else 0))(surplus, closing[0] if shared else closing)
         immediate = stage.reward[None] - stage.holding
-        advantage = immediate - coefficients @ features
+        own = len(features if stage.features is None else stage.features)
+        advantage = immediate - coefficients[:, :own] @ features[:own]
+        surplus -= coefficients[:, own:] @ features[own:]
         stops, levels = advantage > 0, jnp.zeros(len(advantage))
         if threshold_sign is not None:
             levels = _best_threshold(threshold_sign, stage.variable, jnp.where(stage.paying[None], advantage, 0.0))

@@ -16,12 +16,14 @@ from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
+from jaxmc.methods._method import Method
 from jaxmc.methods.barrier._worth import Worth
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
 from jaxmc.methods.exercise._fence import fence_of, with_barrier_dates
 from jaxmc.methods.exercise._fitting import fit_rule
-from jaxmc.methods.exercise._following import Outcome, follow_rule
+from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
+from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
 from jaxmc.methods.exercise._market import Market
 from jaxmc.methods.exercise._method import (
@@ -58,7 +60,8 @@ class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
     The default for Bermudan and American options, and their knock-outs. An American value is extrapolated from nested
-    sets of dates.
+    sets of dates. Beyond `BlackScholes` on one asset, the control is a fitted hedge, and only `basis`, `fit_paths`,
+    `dates` (32 by default), `spacing` and `extrapolation` may be set.
 
     Args:
         controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
@@ -132,7 +135,9 @@ class LeastSquares(ExerciseMethod):
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
-        return isinstance(option_of(contract), American | Bermudan) and is_lognormal(model)
+        return isinstance(option_of(contract), American | Bermudan) and (
+            is_lognormal(model) or option_of(contract) is contract
+        )
 
     def _rules(self) -> Iterator[Rule]:
         if self.dispersion is not None:
@@ -159,7 +164,19 @@ class LeastSquares(ExerciseMethod):
         rule = jax.tree.map(lambda rows: rows[:, :1] if rows.ndim > 1 else rows, self._rule)
         return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _general(self, model: Any) -> GeneralLeastSquares:
+        plain = all(len(listed) == 1 and _has(listed, Martingale) for listed in (self.controls, self.rollback))
+        given = self.dispersion, self.boundary, self._rule, self.coarse_paths
+        if not (plain and self.phases == 2 and self.exercise == "function" and all(x is None for x in given)):
+            raise InputError(
+                f"method has settings that need BlackScholes on one asset, not {model._described()}; "
+                "give only basis, fit_paths, dates, spacing and extrapolation"
+            )
+        return GeneralLeastSquares(self.basis, None, self.fit_paths, self.dates or 32, self.extrapolation, self.spacing)
+
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
+        if not is_lognormal(model):
+            return self._general(model)._resolved(contract, model, budget)
         option = option_of(contract)
         payoff, method = option.payoff, replaced(self, dates=self.dates or (64 if contract is option else 256))
         refuse_american_digital(option)
@@ -288,6 +305,10 @@ class LeastSquares(ExerciseMethod):
         status = jnp.where(fence.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
         bias = fence.missed * (kernel.size + jnp.abs(contract.rebate))
         return kernel._replace(status=status, bias=bias, settled=Worth(contract, model).paid_today())
+
+    def _upper_bound(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        setting = self._settings(contract, model)[1]
+        return Kernel(lambda draws: Block(dual_values(setting, draws)), setting.market.size())
 
     def _diagnosis(self, contract: Any, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
         """The finest level's discounted payoff, regressed on all the pricing controls."""

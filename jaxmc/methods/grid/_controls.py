@@ -1,4 +1,4 @@
-"""The textbook control variates for `TimeGrid` (the chapter, equations 9.19, 9.28 and 9.33)."""
+"""Control variates for `TimeGrid`. The first three are the chapter's, equations 9.19, 9.28 and 9.33."""
 
 import abc
 from typing import Any
@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, replaced
-from jaxmc.contracts import Asian, European
+from jaxmc._inputs import Checked, Number, replaced
+from jaxmc.contracts import Asian, Call, European
 from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._options import Observing
 from jaxmc.methods.grid._conditional import conditional_values
 from jaxmc.methods.grid._grid import Grid
 from jaxmc.methods.grid._stepping import observed
 from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.models._fourier import fourier_value, has_fourier_value
 from jaxmc.models._model import Drivers
 from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
@@ -27,6 +29,10 @@ class GridControl(Checked):
     @abc.abstractmethod
     def _check(self, option: Any, model: Any) -> None:
         """Raises `InputError` if the control has no known mean."""
+
+    def _prepared(self, contract: Any, model: Any) -> "GridControl":
+        """The control with the work done that all blocks share."""
+        return self
 
     @abc.abstractmethod
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
@@ -84,3 +90,43 @@ class GeometricAverage(_Option):
 
     def _option(self, option: Any) -> Any:
         return replaced(option, average="geometric")
+
+
+class FourierEuropean(GridControl):
+    """A European option on the last date, whose value comes from the model's characteristic function.
+
+    Its payoff is the contract's if that is a call, a put or a digital, and else a call struck at the forward. Under
+    `Heston` it also takes out the part of the step bias that the two share.
+    """
+
+    def _check(self, option: Any, model: Any) -> None:
+        if not has_fourier_value(Call(1), model):
+            raise InputError(
+                f"controls holds FourierEuropean, which does not cover {model._described()}; use StockAtExpiry()"
+            )
+
+    def _prepared(self, contract: Any, model: Any) -> GridControl:
+        option = option_of(contract)
+        end = (
+            jnp.max(option._dates(), initial=0.0)
+            if contract is option and isinstance(option, Observing)
+            else contract.maturity
+        )
+        payoff = getattr(option, "payoff", None)
+        if not has_fourier_value(payoff, model):
+            payoff = Call(model.spot * jnp.exp(model._carry(0.0, end)))
+        return _Known(payoff, end, fourier_value(payoff, model, end))
+
+    def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
+        return self._prepared(contract, model)._deviations(contract, model, grid, drivers, draws)
+
+
+class _Known(StockAtExpiry):
+    payoff: Any
+    end: Number
+    value: Number
+
+    def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
+        paths = walk_dates(model, grid.times, drivers, grid.today)
+        place = paths.places[jnp.argmin(jnp.abs(grid.times - self.end)), 0]
+        return model._discount(self.end) * self.payoff(paths.spots(place)) - self.value

@@ -51,7 +51,7 @@ def on_both_levels(
     values_on: Callable[[Grid, Drivers], jax.Array], grid: Grid, model: Model, draws: Draws
 ) -> tuple[jax.Array, Number]:
     """The values by path, and by how much each would change if the steps were twice as long."""
-    drivers = model._drivers(grid.times, draws)
+    drivers = model._drivers(grid.times, draws, grid.today)
     if not grid.halved:
         return values_on(grid, drivers), 0.0
 

@@ -13,7 +13,7 @@ from jaxmc.contracts._payoffs import Cash
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.grid._extremes import is_one_sided, lookback_values
 from jaxmc.methods.grid._grid import Grid
-from jaxmc.methods.grid._watch import hits, passes_check, watch_of
+from jaxmc.methods.grid._watch import by_date, hits, passes_check, watch_of
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._paths import Paths, Pin, walk_dates
 from jaxmc.sampling._samplers import Draws
@@ -66,8 +66,8 @@ def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, dr
 def hit_today(contract: Any, model: Model) -> jax.Array:
     origin = frozen(jnp.mean(model.spot))
     watch = watch_of(contract, jnp.zeros(1), 0.0, origin)
-    now = jax.tree.map(lambda rows: rows[0], watch._replace(signs=()))._replace(signs=watch.signs)
-    return ~passes_check(now, jnp.log(jnp.ravel(model.spot) / origin)).all()
+    now = jax.tree.map(lambda rows: rows[0], by_date(watch))._replace(signs=watch.signs, on=watch.on)
+    return ~passes_check(now, jnp.log(jnp.ravel(model.spot) / origin))
 
 
 def pathwise_order(contract: Any) -> int:
@@ -90,9 +90,12 @@ def moves_with_spot(contract: Any, model: Model) -> bool:
 def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees_today: bool) -> str | None:
     option, allowed = option_of(contract), pathwise_order(contract)
     if not model._pinnable:
-        gated = isinstance(contract, Barrier) and not (model._continuous and contract._smoothly_watched())
+        gated = isinstance(contract, Barrier) and not (
+            model._continuous and contract._smoothly_watched() and contract.on is None
+        )
         if derivative.order > (0 if gated else min(allowed, 1)):
-            return f"which under {model._described()} has first derivatives only, of values that do not jump"
+            having = "first derivatives only" if allowed and not gated else "no derivatives, since its value jumps,"
+            return f"which under {model._described()} has {having} for this contract"
         return None
     moving = [".past", ".weights", "payoff.levels", "payoff.pieces"]
     if isinstance(contract, Barrier):

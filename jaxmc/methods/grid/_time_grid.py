@@ -45,7 +45,7 @@ class TimeGrid(Method):
 
     Args:
         controls: turns that off and gives the textbook estimator instead: crude for `()`, or with any of
-            `StockAtExpiry()`, `WithoutDividends()` and `GeometricAverage()` from `jaxmc.controls`.
+            `StockAtExpiry()`, `WithoutDividends()`, `GeometricAverage()` and `FourierEuropean()` from `jaxmc.controls`.
         coefficient: one for all the controls, or one for each; by default they are regressed on separate paths.
         steps: how many steps to add where their length leaves a bias: under a continuous barrier, or a model whose
             steps are not exact. The default is 64, doubled as `tolerance` needs.
@@ -69,7 +69,8 @@ class TimeGrid(Method):
         for control in listed:
             if not isinstance(control, GridControl):
                 raise InputError(
-                    f"controls holds {control!r}; TimeGrid takes StockAtExpiry, WithoutDividends and GeometricAverage"
+                    f"controls holds {control!r}; TimeGrid takes StockAtExpiry, WithoutDividends, GeometricAverage "
+                    "and FourierEuropean"
                 )
         self.controls = None if controls is None else listed
         self.coefficient = None if coefficient is None else number("coefficient", coefficient)
@@ -123,7 +124,7 @@ class TimeGrid(Method):
             return lambda grid, drivers: stepped_values(contract, model, grid, drivers, draws)
 
         def conditional(model: Model, draws: Draws) -> Callable[[Grid, Drivers], jax.Array]:
-            spare = draws.strided(_SPARE_DIMENSION if grid.halved else model._factors() * len(grid.times))
+            spare = draws.strided(_SPARE_DIMENSION if grid.halved else model._factors * len(grid.times))
             return lambda grid, drivers: conditional_values(contract, model, grid, drivers, spare)
 
         def by_default(draws: Draws) -> tuple[jax.Array, Any]:
@@ -138,9 +139,11 @@ class TimeGrid(Method):
             control = stepped(bare, draws)(*terms) - conditional(bare, draws)(*terms)
             return stepped(model, draws)(*terms) - control, 0.0
 
+        controls = [control._prepared(*frozen((contract, model))) for control in self.controls or ()]
+
         def deviations(draws: Draws) -> jax.Array:
             terms = contract, model, grid, model._drivers(grid.times, draws), draws
-            return frozen(jnp.stack([control._deviations(*terms) for control in self.controls or ()]))
+            return frozen(jnp.stack([control._deviations(*terms) for control in controls]))
 
         def crude(draws: Draws) -> tuple[jax.Array, Any]:
             return on_both_levels(stepped(model, draws), grid, model, draws)

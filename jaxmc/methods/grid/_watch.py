@@ -24,6 +24,7 @@ class Watch(NamedTuple):
     starts: jax.Array
     ends: jax.Array
     gates: jax.Array
+    on: str | None
 
     def pin(self) -> Pin:
         """Pinned spots keep their distance from one barrier, or their place between two."""
@@ -49,15 +50,29 @@ def watch_of(contract: Any, times: jax.Array, today: Number, origin: Number) -> 
     samples = jnp.where(samples < start, start, jnp.where(samples > end, end, samples))
     sides = contract._sides()
     levels = jnp.stack([jnp.log(curve(samples) / origin) for _, curve in sides], axis=-1)
-    return Watch(tuple(sign for sign, _ in sides), times, waits, checked, lined, *levels)
+    return Watch(
+        tuple(sign for sign, _ in sides), times, waits, checked, lined, levels[0], levels[1], levels[2], contract.on
+    )
 
 
 def _clear(signs: tuple[float, ...], levels: jax.Array, places: jax.Array) -> list[jax.Array]:
     return [sign * (places - levels[side]) for side, sign in enumerate(signs)]
 
 
+def _watched(on: str | None, ranking: jax.Array, *rows: jax.Array) -> tuple[jax.Array, ...]:
+    """Of each array by asset and path, all assets, or the one that is worst or best in `ranking`."""
+    if on is None:
+        return rows
+    chosen = (jnp.argmin if on == "worst" else jnp.argmax)(ranking, axis=0, keepdims=True)
+    return tuple(jnp.take_along_axis(row, chosen, axis=0) for row in rows)
+
+
 def survival_on_step(watch: Watch, departure: jax.Array, arrival: jax.Array, diffusion: jax.Array) -> jax.Array:
-    """The probability that the bridge over one step of `watch` misses the chords of the barriers."""
+    """By asset, the probability that the bridge over one step of `watch` misses the chords of the barriers."""
+    (departure,), (arrival, diffusion) = (
+        _watched(watch.on, departure, departure),
+        _watched(watch.on, arrival, arrival, diffusion),
+    )
     first, last = _clear(watch.signs, watch.starts, departure), _clear(watch.signs, watch.ends, arrival)
     inside = jnp.all(jnp.stack([*first, *last]) > 0, axis=0)
     bridged = inside & (diffusion > jnp.finfo(float).eps ** 2)
@@ -68,12 +83,14 @@ def survival_on_step(watch: Watch, departure: jax.Array, arrival: jax.Array, dif
 
 
 def passes_check(watch: Watch, place: jax.Array) -> jax.Array:
-    return ~watch.checked | jnp.all(jnp.stack(_clear(watch.signs, watch.gates, place)) > 0, axis=0)
+    """`place` has assets on its first axis."""
+    gaps = jnp.stack(_clear(watch.signs, watch.gates, *_watched(watch.on, place, place)))
+    return ~watch.checked | jnp.all(gaps > 0, axis=(0, 1))
 
 
 def by_date(watch: Watch) -> Watch:
     """The arrays alone, to scan over."""
-    return watch._replace(signs=())
+    return watch._replace(signs=(), on=None)
 
 
 def hits(watch: Watch, paths: Paths, model: Any, at_hit: Any, today: Number) -> tuple[jax.Array, jax.Array]:
@@ -81,9 +98,9 @@ def hits(watch: Watch, paths: Paths, model: Any, at_hit: Any, today: Number) -> 
 
     def one_date(state: tuple[jax.Array, jax.Array], date: tuple[Any, ...]) -> tuple[tuple[jax.Array, jax.Array], None]:
         (alive, total), (now, departure, arrival, place, diffusion) = state, date
-        now = now._replace(signs=watch.signs)
+        now = now._replace(signs=watch.signs, on=watch.on)
         crossed = alive * (1 - survival_on_step(now, departure, arrival, diffusion).prod(axis=0))
-        stopped = jnp.where(passes_check(now, place).all(axis=0), 0.0, alive - crossed)
+        stopped = jnp.where(passes_check(now, place), 0.0, alive - crossed)
         if at_hit is not None:
             level = (now.starts[0] + now.ends[0]) / 2 if model._continuous else arrival[0]
             total += crossed * model._discount(now.times - now.waits / 2, today) * at_hit(paths.spots(level))

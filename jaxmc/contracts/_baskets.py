@@ -1,0 +1,69 @@
+"""Payoffs on several assets, which lie along the last axis of a spot."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc._errors import InputError
+from jaxmc._inputs import Number, Rule, finite, numbers, replaced
+from jaxmc.contracts._payoffs import Payoff, Sampled, as_payoff, stored_payoff
+
+
+class OnSeveral(Sampled):
+    payoff: Any = eqx.field(converter=stored_payoff)
+
+    @abc.abstractmethod
+    def _index(self, spots: jax.Array) -> jax.Array:
+        """The one number that `payoff` is given."""
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return self.payoff(self._index(jnp.asarray(spot)))
+
+    def _resolved(self, assets: tuple[int, ...]) -> Payoff:
+        if not assets:
+            raise InputError(f"payoff is an {type(self).__name__}, but spot is one number; give a spot for each asset")
+        return replaced(self, payoff=as_payoff(self.payoff))
+
+    @property
+    def _may_jump(self) -> bool:
+        return self.payoff._may_jump
+
+
+class OnMax(OnSeveral):
+    """Pays `payoff` of the highest spot."""
+
+    def _index(self, spots: jax.Array) -> jax.Array:
+        return spots.max(axis=-1)
+
+
+class OnMin(OnSeveral):
+    """Pays `payoff` of the lowest spot."""
+
+    def _index(self, spots: jax.Array) -> jax.Array:
+        return spots.min(axis=-1)
+
+
+class OnBasket(OnSeveral):
+    """Pays `payoff` of the sum of the spots times `weights`. A negative weight makes a spread."""
+
+    weights: Number = eqx.field(converter=lambda weights: numbers("weights", weights))
+    _sequences: ClassVar[tuple[str, ...]] = ("weights",)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("weights", self.weights)
+
+    def _index(self, spots: jax.Array) -> jax.Array:
+        return spots @ jnp.asarray(self.weights)
+
+    def _resolved(self, assets: tuple[int, ...]) -> Payoff:
+        if assets and self.weights.shape[-1:] != assets:
+            raise InputError(f"weights has {self.weights.shape[-1]} entries for {assets[0]} assets; give one for each")
+        return super()._resolved(assets)
+
+
+def inner_payoff(payoff: Any) -> Any:
+    return payoff.payoff if isinstance(payoff, OnSeveral) else payoff

@@ -1,0 +1,49 @@
+"""The correlation of several assets."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc._autodiff import frozen, safe_sqrt
+from jaxmc._inputs import Number, Rule
+
+_SINGULAR = 1e-6
+
+
+def matrix_of(correlation: Number, assets: int) -> jax.Array:
+    """Under differentiation, an entry and its mirror image share their effect equally, and the diagonal has none."""
+    given = jnp.broadcast_to(0.0 if correlation is None else correlation, (assets, assets))
+    return jnp.where(jnp.eye(assets, dtype=bool), 1.0, (given + given.T) / 2)
+
+
+def correlation_rules(correlation: Number, assets: int) -> Iterator[Rule]:
+    yield Rule("correlation", correlation, abs(correlation) <= 1 + 1e-12, "give a correlation from -1 to 1")
+    xp = np if isinstance(correlation, np.ndarray | np.generic) else jnp
+    slack = 1e-9 if xp is np or correlation.dtype == jnp.float64 else 1e-5
+    if np.shape(correlation) == (assets, assets):
+        diagonal = xp.diagonal(correlation)
+        yield Rule("correlation: diagonal entry {}", diagonal, abs(diagonal - 1) <= slack, "it must be 1")
+        yield Rule("correlation", correlation, abs(correlation - correlation.T) <= slack, "make the matrix symmetric")
+        least = xp.linalg.eigvalsh(correlation if xp is np else frozen(correlation))[0]
+        mend = "no assets can have these correlations; give a positive semidefinite matrix"
+        yield Rule("correlation: the least eigenvalue", least, least >= -slack, mend)
+    elif np.ndim(correlation) == 0 and assets > 1:
+        mend = f"{assets} assets cannot all have a correlation below {-1 / (assets - 1):.6g}"
+        yield Rule("correlation", correlation, 1 + (assets - 1) * correlation >= -slack, mend)
+
+
+def invertible(matrix: Number) -> Number:
+    return True if matrix is None else jnp.linalg.eigvalsh(frozen(matrix))[0] > _SINGULAR
+
+
+def factor_of(matrix: jax.Array) -> jax.Array:
+    """Cholesky's factor, with an empty column wherever a singular matrix has no variance left."""
+
+    def one_column(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        left = rest[index, index] > 64 * jnp.finfo(float).eps
+        column = jnp.where(left, rest[index] / safe_sqrt(jnp.where(left, rest[index, index], 1.0)), 0.0)
+        return rest - jnp.outer(column, column), column
+
+    return jax.lax.scan(one_column, matrix, jnp.arange(len(matrix)))[1].T

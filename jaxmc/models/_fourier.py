@@ -1,0 +1,34 @@
+"""European values from a model's moments, by the integral of Lewis (2001)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc._inputs import Number
+from jaxmc.contracts._payoffs import Cash, Digital, Vanilla
+
+_SPACING = 0.125
+"""The integrand's poles lie half a unit off the line, so the trapezoid rule errs by about exp(-pi / spacing)."""
+
+
+def has_fourier_value(payoff: Any, model: Any) -> bool:
+    return hasattr(model, "_log_moment") and isinstance(payoff, Vanilla | Digital | Cash)
+
+
+def fourier_value(payoff: Any, model: Any, maturity: Number, nodes: int = 2**16) -> jax.Array:
+    """`model._log_moment(p, t)` is the log of the mean of the spot over its forward, to the complex power `p`."""
+    forward, discount = model.spot * jnp.exp(model._carry(0.0, maturity)), model._discount(maturity)
+    if isinstance(payoff, Cash):
+        return discount * payoff.amount
+    steps, strike = jnp.arange(nodes, dtype=float), jnp.where(payoff.strike > 0, payoff.strike, 1.0)
+    power = jax.lax.complex(jnp.full(nodes, 0.5), _SPACING * steps)
+    # The window lets an integrand that has not died away yet cancel itself.
+    weights = jnp.exp(-36 * (steps / nodes) ** 8).at[0].set(0.5) * (_SPACING / jnp.pi)
+    waves = jnp.exp(power * jnp.log(forward / strike) + model._log_moment(power, maturity)) / power
+    if isinstance(payoff, Digital):
+        above = weights @ waves.real
+        mean = payoff.cash * (above if payoff._sign > 0 else 1 - above)
+    else:
+        mean = (forward if payoff._sign > 0 else strike) - strike * weights @ (waves / (1 - power)).real
+    return discount * jnp.where((maturity > 0) & (payoff.strike > 0), mean, payoff(forward))
