@@ -6,6 +6,7 @@ Vegdahl (2021). It runs on bit-reversed integers, where a carry moves from coars
 
 import functools
 from collections.abc import Callable
+from importlib import resources
 from typing import TypeVar
 
 import jax
@@ -32,19 +33,9 @@ def _reverse_bits(words: Words) -> Words:
 
 @functools.cache
 def _directions() -> np.ndarray:
-    """SciPy's direction numbers (Joe and Kuo 2008), bit-reversed: one row per dimension, one column per index bit."""
-    from scipy.stats import qmc
-
-    engine, columns = qmc.Sobol(DIMENSIONS, scramble=False, bits=32), []
-    for bit in range(_INDEX_BITS):
-        # SciPy steps in Gray code, so point 2^(bit + 1) - 1 is the direction number itself.
-        skipped = 2 ** (bit + 1) - 1 - engine.num_generated
-        while skipped:
-            batch = min(skipped, 4096)
-            engine.random(batch) if engine.num_generated == 0 else engine.fast_forward(batch)
-            skipped -= batch
-        columns.append((engine.random(1)[0] * 2.0**32).astype(np.uint32))
-    return _reverse_bits(np.stack(columns, axis=1))
+    """Bit-reversed: one row per dimension, one column per index bit. Asking SciPy would cost a second's import."""
+    lines = resources.files("jaxmc.sampling").joinpath("sobol_directions.txt").read_text().splitlines()
+    return _reverse_bits(np.loadtxt(lines, np.uint32) << np.arange(31, 31 - _INDEX_BITS, -1, dtype=np.uint32))
 
 
 @functools.cache
