@@ -88,5 +88,5 @@ def knobs_of(method: Method, request: Request) -> Knobs:
             f"method is a {type(method).__name__} with no number to tune; give a LeastSquares with a control such as "
             "EarlyBermudan(t1), a SequentialContours or a ContourBridge"
         )
-    scale = jnp.where(jnp.isfinite(start) & (start != 0), 0.1 * jnp.abs(start), 0.1)
+    scale = 0.1 * jnp.where(jnp.isfinite(start), jnp.maximum(jnp.abs(start), 1.0), 1.0)
     return Knobs(jnp.zeros_like(start), lambda point: rebuilt(start + scale * point))

@@ -23,7 +23,7 @@ def _horner(coefficients: list[float], x: jax.Array) -> jax.Array:
     return total
 
 
-def _polynomial(
+def polynomial(
     function: Callable[[np.ndarray], np.ndarray], degree: int, low: float, high: float
 ) -> Callable[..., Any]:
     """The polynomial that matches `function` at the Chebyshev points between `low` and `high`."""
@@ -47,7 +47,7 @@ def _scaled_mills() -> Callable[..., Any]:
     """(x + 5) times the Mills ratio is so smooth in 1 / (x + 5) that degree 20 reaches rounding on all of x ≥ 0."""
     from scipy.special import erfcx
 
-    return _polynomial(lambda y: math.sqrt(math.pi / 2) * erfcx((1 / y - _PIVOT) / math.sqrt(2)) / y, 20, 0, 1 / _PIVOT)
+    return polynomial(lambda y: math.sqrt(math.pi / 2) * erfcx((1 / y - _PIVOT) / math.sqrt(2)) / y, 20, 0, 1 / _PIVOT)
 
 
 @functools.cache
@@ -60,7 +60,7 @@ def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
         distance = np.sqrt(-np.expm1(-w))
         return -ndtri_exp(-w - np.log(2 + 2 * distance)) / distance
 
-    return _polynomial(scaled, 22, 0, _CENTRAL), _polynomial(
+    return polynomial(scaled, 22, 0, _CENTRAL), polynomial(
         lambda v: scaled(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25
     )
 

@@ -1,22 +1,28 @@
-"""Heston's model, by the quadratic-exponential scheme with the martingale correction (Andersen 2008)."""
+"""Heston's model, by a relative of the quadratic-exponential scheme with the martingale correction (Andersen 2008).
 
-from collections.abc import Iterator
+The next variance is `scale * max(centre + normal, 0) ** 2`, with the exact mean and variance. Far from zero that is
+Andersen's quadratic branch. Near zero it has a mass there, like his exponential branch, but no switch between the two:
+its first derivatives are continuous, so paths can be differentiated twice.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc._autodiff import at_least, frozen, movement, safe_sqrt, undefined
+from jaxmc._autodiff import Derivative, at_least, frozen, safe_sqrt, undefined
 from jaxmc._inputs import Number, Rule, leaf, not_negative, replaced
-from jaxmc.formulas._normal import cdf
+from jaxmc.formulas._normal import cdf, density, mills, polynomial
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import parameter_leaf, shifted
 from jaxmc.sampling._brownian import brownian_paths
-from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+from jaxmc.sampling._samplers import Draws
 
-_SWITCH = 1.0, 1.9
-"""Both branches are valid between these ratios of variance to squared mean. The choice there is random, with a smooth
-probability, so that a likelihood ratio can carry its derivative."""
+_WIDEST = 1e6
+"""The largest ratio of the next variance's variance to its squared mean that is matched."""
 
 
 def _decayed(x: Number) -> jax.Array:
@@ -25,24 +31,39 @@ def _decayed(x: Number) -> jax.Array:
     return jnp.where(small, 1 - x / 2 * (1 - x / 3 * (1 - x / 4)), -jnp.expm1(-x) / jnp.where(small, 1.0, x))
 
 
-def _quadratic(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) -> tuple[jax.Array, jax.Array]:
-    """The variance less its mean, and the log of the mean of `exp(tilt * that)`; NaN if there is none."""
-    inverse = 2 / ratio
-    centre = inverse - 1 + jnp.sqrt(inverse * (inverse - 1))
-    scale = mean / (1 + centre)
-    t = jnp.where(tilt * scale < 0.45, tilt * scale, jnp.nan)
-    change = scale * (2 * jnp.sqrt(centre) * normal + normal**2 - 1)
-    return change, 2 * t**2 * centre / (1 - 2 * t) - jnp.log1p(-2 * t) / 2 - t
+@functools.cache
+def _scaled_centre() -> Callable[[jax.Array], jax.Array]:
+    """The centre times `r`, as a polynomial in `r = sqrt(log(1 + ratio))`."""
+    from scipy.special import ndtr
+
+    def solved(r: np.ndarray) -> np.ndarray:
+        low, high = np.full_like(r, -7.0), 2 / r + 1
+        for _ in range(60):
+            b = (low + high) / 2
+            below, height = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
+            second, fourth = (1 + b**2) * below + b * height, (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * height
+            wide = np.log(fourth / second**2) > r**2
+            low, high = np.where(wide, b, low), np.where(wide, high, b)
+        return r * low
+
+    return polynomial(solved, 18, 0, float(np.sqrt(np.log1p(_WIDEST))))
 
 
-def _exponential(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) -> tuple[jax.Array, ...]:
-    """The same for a mass at zero and an exponential tail, and the log probability of the part that was drawn."""
-    chance, tail = 2 / (1 + ratio), cdf(-normal)
-    positive, scale = tail < chance, mean / chance
-    size = frozen(jnp.where(positive, jnp.log(chance / tail), 0.0))
-    t = jnp.where(tilt * scale < 0.9, tilt * scale, jnp.nan)
-    log_mean = jnp.log1p(chance * t / (1 - t)) - tilt * mean
-    return scale * size - mean, log_mean, jnp.log(jnp.where(positive, chance, 1 - chance))
+def _change(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) -> tuple[jax.Array, jax.Array]:
+    """The next variance less its mean, and the log of the mean of `exp(tilt * that)`; NaN if that is out of reach."""
+    r = jnp.sqrt(jnp.log1p(jnp.minimum(ratio, _WIDEST)))
+    b = _scaled_centre()(r) / r
+    clear, near = b > 7, jnp.minimum(b, 7.0)
+    tail = density(near) * mills(jnp.abs(near))
+    cut = (1 + near**2) * tail - jnp.abs(near) * density(near)
+    square = jnp.where(clear, 1 + b**2, jnp.where(b > 0, 1 + near**2 - cut, cut))
+    scale = mean / square
+    change = scale * jnp.where(clear, 2 * b * normal + normal**2 - 1, jnp.maximum(near + normal, 0.0) ** 2 - square)
+    t = jnp.where(tilt * scale < 0.25, tilt * scale, 0.0)
+    rest, root = 1 / (1 - 2 * t), jax.lax.rsqrt(1 - 2 * t)
+    whole = jnp.where(b > 0, tail, 1 - tail) + root * jnp.exp(t * near**2 * rest) * cdf(near * root)
+    log_mean = jnp.where(clear, 2 * (t * b) ** 2 * rest - jnp.log1p(-2 * t) / 2 - t, jnp.log(whole) - t * square)
+    return change, jnp.where(tilt * scale < 0.25, log_mean, jnp.nan)
 
 
 class Heston(Model):
@@ -62,7 +83,6 @@ class Heston(Model):
 
     _vol_name: ClassVar[str] = "v0"
     _exact_steps: ClassVar[bool] = False
-    _smooth_paths: ClassVar[bool] = False
     _factors: ClassVar[int] = 2
 
     @property
@@ -73,6 +93,11 @@ class Heston(Model):
         yield from super()._rules()
         yield from (not_negative(name, getattr(self, name)) for name in ("v0", "kappa", "theta", "vol_of_vol"))
         yield Rule("rho", self.rho, abs(self.rho) <= 1, "give a correlation from -1 to 1")
+
+    def _derivative_objection(self, derivative: Derivative) -> str | None:
+        if derivative.times_by(".v0", ".kappa", ".theta", ".vol_of_vol", ".maturity", ".fixings") > 2:
+            return "whose variance paths can be differentiated twice only"
+        return None
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         v0 = self.v0 + vol * (2 * safe_sqrt(self.v0) + vol)
@@ -89,18 +114,16 @@ class Heston(Model):
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         variance, spot = (brownian_paths(times, draws.strided(factor, 2)) for factor in range(2))
-        # Sums of uniform draws are uniform again, modulo one.
-        turns = jax.lax.map(draws.strided(FAR_DIMENSION).uniform, jnp.arange(len(times), dtype=jnp.int32))
         # With a correlation of one, a step has no spread of its own to smooth a kink with.
         edge = undefined((abs(self.rho) >= 1).astype(float), self.rho + self.spot, 1)
-        return Drivers(times[:, None], spot[:, None], (times, variance, jnp.cumsum(turns, axis=0)), edge)
+        return Drivers(times[:, None], spot[:, None], (times, variance), edge)
 
     def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         zero = jnp.zeros_like(state)
-        still = Step(zero, zero, zero, state, zero)
+        still = Step(zero, zero, zero, state)
         return jax.lax.cond(end > start, lambda: self._moved(state, start, end, *hidden), lambda: still)
 
-    def _moved(self, v: jax.Array, start: Number, end: Number, tick: Number, rise: jax.Array, turn: jax.Array) -> Step:
+    def _moved(self, v: jax.Array, start: Number, end: Number, tick: Number, rise: jax.Array) -> Step:
         wait, rho, tiny = end - start, self.rho, jnp.finfo(float).eps ** 2
         normal, xi = frozen(rise * jax.lax.rsqrt(jnp.maximum(tick, tiny)))[None], at_least(self.vol_of_vol, 1e-6)
         span, decay = wait * _decayed(self.kappa * wait), jnp.exp(-self.kappa * wait)
@@ -108,20 +131,11 @@ class Heston(Model):
         ratio = at_least(xi**2 * span * (v * decay + self.theta * self.kappa * span / 2) / mean / mean, tiny)
         usual = self.theta * (wait - span) + v * span
         tilt = rho * (1 + self.kappa * wait / 2) / xi - rho**2 * wait / 4
-
-        low, high = _SWITCH
-        place = jnp.clip((ratio - low) / (high - low), 0.0, 1.0)
-        chance = place**4 * (35 - place * (84 - place * (70 - 20 * place)))
-        rough = (turn % 1)[None] < chance
-        by_square = _quadratic(mean, jnp.where(rough, 1.0, ratio), normal, tilt)
-        *by_tail, log_part = _exponential(mean, jnp.where(rough, ratio, 2.0), normal, tilt)
-        change, log_mean = (jnp.where(rough, *pair) for pair in zip(by_tail, by_square, strict=True))
-        log_ratio = jnp.log(jnp.where(rough, chance, 1 - chance)) + jnp.where(rough, log_part, 0.0)
-
+        change, log_mean = _change(mean, ratio, normal, tilt)
         total = at_least(usual + wait / 2 * change, 0.0)
         drift = self._carry(start, end) + tilt * change - jnp.where(jnp.isnan(log_mean), rho**2 * usual / 2, log_mean)
         variance = (1 - rho**2) * total
-        return Step(drift - variance / 2, variance, total, at_least(mean + change, 0.0), movement(log_ratio))
+        return Step(drift - variance / 2, variance, total, at_least(mean + change, 0.0))
 
     def _log_moment(self, power: jax.Array, end: Number) -> jax.Array:
         """In a form that has no branch cut to cross, and no cancellation as the vol of vol vanishes."""

@@ -41,7 +41,6 @@ class Step(NamedTuple):
     variance: Number
     diffusion: Number
     state: Any = None
-    log_ratio: Number = 0.0
 
 
 class Model(Checked):

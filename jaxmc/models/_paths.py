@@ -97,7 +97,6 @@ def walk_dates(
         mean, variance = by_asset(step.mean), by_asset(step.variance)
         spread, shock = safe_sqrt(variance), rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0))[None]
         arrival, cash = place + mean + spread * shock, jnp.where(wait > 0, cash_on(rows, time), 0.0) / origin
-        log_ratio += jnp.sum(by_asset(step.log_ratio), axis=0)
         if follow is not None:
             firm = (variance > _LEAST_PINNED_VARIANCE) & usable
             target, log_slope = _pinned_arrival(frozen(arrival), follow, cash if len(rows) else None)

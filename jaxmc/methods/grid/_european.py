@@ -1,4 +1,4 @@
-"""European options under Black-Scholes, which need no grid."""
+"""European options by the lognormal formula: under Black-Scholes, and as a control under a local vol."""
 
 import jax
 import jax.numpy as jnp
@@ -6,9 +6,13 @@ import jax.numpy as jnp
 from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._inputs import Number, replaced
 from jaxmc.contracts import European
+from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
+from jaxmc.methods.grid._grid import Grid
 from jaxmc.models import BlackScholes
+from jaxmc.models._model import Drivers, Model
+from jaxmc.models._paths import Pin, walk_dates
 from jaxmc.sampling._samplers import Draws
 
 _SMALL_DIVIDENDS = 0.1
@@ -39,3 +43,29 @@ def european_values(contract: European, model: BlackScholes, today: Number, draw
     paid = payoff._paid(law.spot(draw + tilt)) * jnp.exp(-tilt * (draw + tilt / 2))
     mean = jnp.where(spread == 0, payoff(forward), weight * probability * paid)
     return model._discount(contract.maturity, today) * mean
+
+
+def corrected_values(contract: European, model: Model, grid: Grid, drivers: Drivers) -> jax.Array:
+    """The lognormal value at today's vol, plus each step's expected change in that value under the step's own law.
+
+    What is left out is a martingale, and nearly all of the payoff's variance.
+    """
+    nothing, end, payoff = jnp.zeros(len(grid.times)), contract.maturity, contract.payoff
+    paths = walk_dates(model, grid.times, drivers, grid.today, Pin(nothing, nothing))
+    starts, variance = jnp.append(grid.today, grid.times[:-1]), paths.variance[:, 0]
+    speed = variance[0] / jnp.where(grid.times[0] > grid.today, grid.times[0] - grid.today, 1.0)
+    centres = paths.arrivals[:, 0] - safe_sqrt(variance) * paths.shock[:, 0] + variance / 2
+
+    def mean(place: jax.Array, time: Number, extra: Number) -> jax.Array:
+        return payoff._mean(paths.spots(place + model._carry(time, end)), speed * (end - time) + extra)
+
+    def one_step(total: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        start, time, place, centre, extra = step
+        change = mean(centre, time, extra) - jnp.where(start > grid.today, mean(place, start, 0.0), 0.0)
+        return total + jnp.where(time > start, change, 0.0), None
+
+    steps = starts, grid.times, paths.departures()[:, 0], centres, variance
+    total = jax.lax.scan(one_step, jnp.zeros_like(speed), steps)[0]
+    return weighted(
+        model._discount(end, grid.today) * jnp.where(end > grid.today, total, payoff(model.spot)), paths.log_ratio
+    )

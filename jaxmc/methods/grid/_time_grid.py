@@ -18,7 +18,7 @@ from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.grid._conditional import conditional_values, conditions
 from jaxmc.methods.grid._controls import GridControl, without_dividends
-from jaxmc.methods.grid._european import european_values
+from jaxmc.methods.grid._european import corrected_values, european_values
 from jaxmc.methods.grid._grid import Grid, grid_of, on_both_levels
 from jaxmc.methods.grid._stepping import (
     hit_today,
@@ -130,6 +130,8 @@ class TimeGrid(Method):
         def by_default(draws: Draws) -> tuple[jax.Array, Any]:
             if isinstance(contract, European) and is_lognormal(model):
                 return european_values(contract, model, grid.today, draws), 0.0
+            if isinstance(contract, European) and contract.payoff._exact_mean and not model._scale_free:
+                return on_both_levels(lambda *terms: corrected_values(contract, model, *terms), grid, model, draws)
             bare = without_dividends(model)
             if not conditions(contract, bare):
                 return on_both_levels(stepped(model, draws), grid, model, draws)
