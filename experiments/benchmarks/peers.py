@@ -48,18 +48,59 @@ def dirichlet_touch(amount: float, barrier: Any, spot: float, rate: float, vol: 
     return Timing(amount * mean, amount * math.sqrt((squares / paths - mean**2) / paths), time.perf_counter() - start)
 
 
-def quantlib_put(spot: float, strike: float, rate: float, vol: float, samples: int = 200_000) -> Timing:
-    """QuantLib's MCAmericanEngine over one year: 64 steps, antithetic pairs."""
-    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
-    process = ql.BlackScholesProcess(
-        ql.QuoteHandle(ql.SimpleQuote(spot)),
-        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)),
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, days)),
+TODAY = ql.Date(1, 1, 2025)
+
+
+def _process(rate: float = 0.05, vol: float = 0.2, dividend_yield: float = 0.0) -> Any:
+    ql.Settings.instance().evaluationDate = TODAY
+    days = ql.Actual365Fixed()
+    return ql.BlackScholesMertonProcess(
+        ql.QuoteHandle(ql.SimpleQuote(100.0)),
+        *(ql.YieldTermStructureHandle(ql.FlatForward(TODAY, flat, days)) for flat in (dividend_yield, rate)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, days)),
     )
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.AmericanExercise(today, today + 365))
-    option.setPricingEngine(
-        ql.MCAmericanEngine(process, "pr", timeSteps=64, antitheticVariate=True, requiredSamples=samples, seed=1)
-    )
+
+
+def _timed(option: Any, engine: Any, simulated: bool = True) -> Timing:
+    option.setPricingEngine(engine)
     start = time.perf_counter()
-    return Timing(option.NPV(), option.errorEstimate(), time.perf_counter() - start)
+    return Timing(option.NPV(), option.errorEstimate() if simulated else 0.0, time.perf_counter() - start)
+
+
+def _put() -> Any:
+    return ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 100), ql.AmericanExercise(TODAY, TODAY + 365))
+
+
+def quantlib_put() -> Timing:
+    """MCAmericanEngine on the at-the-money put: 64 steps, antithetic pairs."""
+    options = {"timeSteps": 64, "antitheticVariate": True, "requiredSamples": 200_000, "seed": 1}
+    return _timed(_put(), ql.MCAmericanEngine(_process(), "pr", **options))
+
+
+def quantlib_deterministic_puts() -> dict[str, Timing]:
+    engines = {
+        "QuantLib QdFp, high precision": ql.QdFpAmericanEngine(_process(), ql.QdFpAmericanEngine.highPrecisionScheme()),
+        "QuantLib QdFp, accurate": ql.QdFpAmericanEngine(_process(), ql.QdFpAmericanEngine.accurateScheme()),
+        "QuantLib finite differences, 2000 x 2000": ql.FdBlackScholesVanillaEngine(_process(), 2000, 2000),
+    }
+    return {name: _timed(_put(), engine, simulated=False) for name, engine in engines.items()}
+
+
+def quantlib_asian() -> Timing:
+    """The at-the-money call on 52 weekly fixings, with the geometric control variate."""
+    fixings, payoff = [TODAY + 7 * week for week in range(1, 53)], ql.PlainVanillaPayoff(ql.Option.Call, 100)
+    option = ql.DiscreteAveragingAsianOption(
+        ql.Average.Arithmetic, 0.0, 0, fixings, payoff, ql.EuropeanExercise(fixings[-1])
+    )
+    return _timed(
+        option, ql.MCDiscreteArithmeticAPEngine(_process(), "pr", controlVariate=True, requiredSamples=400_000, seed=1)
+    )
+
+
+def quantlib_max_call() -> Timing:
+    """MCAmericanBasketEngine on five independent assets, with exercise on its nine steps."""
+    assets = ql.StochasticProcessArray([_process(dividend_yield=0.1) for _ in range(5)], np.eye(5).tolist())
+    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
+    option = ql.BasketOption(payoff, ql.AmericanExercise(TODAY, TODAY + 3 * 365))
+    options = {"timeSteps": 9, "antitheticVariate": True, "requiredSamples": 200_000, "nCalibrationSamples": 32_768}
+    return _timed(option, ql.MCAmericanBasketEngine(assets, "pr", seed=1, **options))

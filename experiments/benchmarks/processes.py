@@ -1,0 +1,101 @@
+"""Benchmarks that each need fresh processes: devices, memory, a cold start and the command. They run on Linux."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+SETUP = """
+import time, jax, jax.numpy as jnp, jaxmc as jm
+jax.config.update("jax_enable_x64", True)
+model = jm.BlackScholes(85, 0.05, 0.2)
+curved = jm.KnockIn(jm.European(jm.Call(100), 1), lower=lambda t: 79 + 10 * t + 5 * jnp.sin(15 * (t + 0.2)))
+"""
+
+
+class Process(NamedTuple):
+    output: str
+    seconds: float
+    megabytes: float
+
+
+def run(*arguments: str, **variables: str) -> Process:
+    start = time.perf_counter()
+    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, env=os.environ | variables) as child:
+        output, (_, status, usage) = child.stdout.read().decode(), os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+    if child.returncode:
+        raise RuntimeError(f"a benchmark's process ended with {child.returncode}")
+    return Process(output, time.perf_counter() - start, usage.ru_maxrss / 1024)
+
+
+def devices() -> None:
+    timing = """
+for contract in (curved, jm.American(jm.Put(100), 1)):
+    seconds = []
+    for key in range(5):
+        start = time.perf_counter()
+        jm.price(contract, model, key, paths=2**18)
+        seconds.append(time.perf_counter() - start)
+    print(min(seconds))
+"""
+    pinned = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+    one, two = run("-c", pinned + SETUP + timing), run("-c", SETUP + timing, JAX_NUM_CPU_DEVICES="2")
+    for name, *pair in zip(("curved knock-in", "American put"), one.output.split(), two.output.split(), strict=True):
+        alone, together = map(float, pair)
+        print(f"{name}: {alone:.2f} s on one pinned core; two host devices are {alone / together:.2f} times as fast")
+
+
+def memory() -> None:
+    touch = "jm.price(jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), model, paths=2**{})"
+    few, many = (run("-c", SETUP + touch.format(power)).megabytes for power in (20, 25))
+    print(f"peak memory: {few:.0f} MB at 2^20 paths, and {many / few:.2f} times that at 2^25")
+
+
+def cold_start() -> None:
+    scripts = (
+        "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()",
+        SETUP + "jm.price(curved, model, tolerance=1e-3)",
+    )
+    bare, ours = np.median([[run("-c", script).seconds for script in scripts] for _ in range(5)], axis=0)
+    print(f"cold start: {bare:.2f} s for JAX and one line, and {ours / bare:.1f} times that for a curved barrier")
+
+
+def _book(rows: int) -> str:
+    shapes = [
+        "european,call,{strike},,,,,,",
+        "european,digital put,{strike},,,,,,0.3:1 0.8:1",
+        "american,put,{strike},,,,,,",
+        "bermudan,put,{strike},,,,4 dates,,",
+        "asian,call,{strike},,,,,12 dates,",
+        "european,call,{strike},{low},140,out,,,",
+        "european,call,{strike},{low}{slope:+}*t,,in,,,",
+    ]
+    lines = [
+        "id,underlying,quantity,maturity,spot,rate,vol,style,kind,strike,lower,upper,knock,exercise_dates,fixings,dividends"
+    ]
+    for row, (strike, low, slope) in enumerate(np.random.default_rng(0).uniform((90, 70, -5), (110, 85, 5), (rows, 3))):
+        terms = shapes[row % len(shapes)].format(strike=strike, low=low, slope=slope)
+        lines.append(f"{row},U{row % 20},{row % 9 - 4},1,100,5%,20%,{terms}")
+    return "\n".join(lines)
+
+
+def books() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def priced(rows: int) -> Process:
+            path = Path(folder) / "book.csv"
+            path.write_text(_book(rows))
+            return run("-m", "jaxmc", "price", str(path), "--paths", "4096", XDG_CACHE_HOME=folder)
+
+        first, small, large = priced(7), priced(1000), priced(10_000)
+    print(f"books of seven shapes, at 4,096 paths a row: {first.seconds:.0f} s to fill the compilation cache; then")
+    print(f"1,000 rows take {small.seconds:.0f} s and {small.megabytes:.0f} MB")
+    print(
+        f"10,000 rows take {large.seconds / small.seconds:.1f} and {large.megabytes / small.megabytes:.2f} times those"
+    )
