@@ -4,10 +4,11 @@ import argparse
 
 import jax
 
-from experiments import barrier_tables, contour_tables, exercise_tables, figures
+from experiments import barrier_tables, chapter, contour_tables, exercise_tables, figures, gradients
 from experiments.common import Scale
 
-EXPERIMENTS = {**barrier_tables.TABLES, **exercise_tables.TABLES, **contour_tables.TABLES, **figures.FIGURES}
+TABLES = barrier_tables.TABLES | exercise_tables.TABLES | contour_tables.TABLES | chapter.TABLES | gradients.TABLES
+EXPERIMENTS = TABLES | figures.FIGURES
 
 
 def main() -> None:

@@ -52,9 +52,12 @@ class Table:
         self.exact = jm.reference.price(contract, model)
         print(f"{title}: {self.exact:.6f} without simulation" + (f"; the paper prints {printed}" if printed else ""))
 
-    def row(self, label: str, method: Any, key: int = 0, paths: int | None = None, note: str = "") -> jm.Estimate:
+    def row(
+        self, label: str, method: Any, key: int = 0, paths: int | None = None, note: str = "", sampler: Any = None
+    ) -> jm.Estimate:
         def run(count: int) -> jm.Estimate:
-            return jm.price(self.contract, self.model, key, method=method, paths=count, sampler=jm.PseudoRandom())
+            drawn = sampler or jm.PseudoRandom()
+            return jm.price(self.contract, self.model, key, method=method, paths=count, sampler=drawn)
 
         paths = paths or self.paths
         with warnings.catch_warnings(action="ignore"):

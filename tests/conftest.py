@@ -1,6 +1,12 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+# The suite's time goes into compiling. JAX 0.10 still has XLA's older code generator, which takes half as long.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,7 +1,7 @@
 """Independent values and the one statistical assertion."""
 
 import numpy as np
-from scipy.stats import norm
+from scipy.stats import norm, qmc
 
 import jaxmc as jm
 
@@ -37,3 +37,15 @@ def slope(function, x, step):
 
 def curvature(function, x, step):
     return (function(x + step) - 2 * function(x) + function(x - step)) / step**2
+
+
+def simulated(paid, model, times, power=18):
+    """Today's value of `paid(spots)` at the last time, on SciPy's Sobol points. It is good to about four digits."""
+    times, (spot, rate, vol, carry) = np.asarray(times), (model.spot, model.rate, model.vol, model.dividend_yield)
+    waits, cash = np.diff(times, prepend=0), dict(np.reshape(model.dividends, (-1, 2)).tolist())
+    normals = norm.ppf(qmc.Sobol(len(times), rng=0, bits=52).random_base2(power))
+    spots = []
+    for time, wait, normal in zip(times, waits, normals.T, strict=True):
+        spot = spot * np.exp((rate - carry - vol**2 / 2) * wait + vol * np.sqrt(wait) * normal)
+        spots.append(spot := np.maximum(spot - cash.get(time, 0), 0))
+    return np.exp(-rate * times[-1]) * paid(np.transpose(spots)).mean()

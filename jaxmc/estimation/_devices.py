@@ -42,8 +42,8 @@ def devices_for(inputs: Any) -> tuple[Any, ...]:
     if jax.local_device_count() == 1 or not jax.sharding.get_abstract_mesh().empty:
         return ()
     arrays = [known(leaf) for leaf in jax.tree.leaves((inputs, jnp.zeros(()) + 1)) if isinstance(leaf, jax.Array)]
-    placed = jax.config.values["jax_default_device"] is not None or any(x is None or x.committed for x in arrays)
-    return () if placed else tuple(jax.local_devices())
+    placed = any(x is None or getattr(x, "committed", False) for x in arrays)
+    return () if placed or jax.config.values["jax_default_device"] is not None else tuple(jax.local_devices())
 
 
 def on_each(devices: tuple[Any, ...], function: Callable[[jax.Array, Callable[[Any], Any]], T]) -> T:

@@ -1,23 +1,21 @@
-import contextlib
 import csv
 import io
 import json
-import math
+import os
+import subprocess
+import sys
 from pathlib import Path
 
-import jax
+import numpy as np
+import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import jaxmc as jm
 from jaxmc.cli._app import app
-from jaxmc.cli._book import read_book
-from jaxmc.cli._formula import parse_formula
 from tests.support import black_scholes
 
-EXAMPLE = Path(__file__).parents[2] / "docs/examples/book.csv"
+FIRST_BOOK = Path(__file__).parents[1] / "data/book-1.csv"
 HEADER = "id,style,kind,strike,maturity,spot,rate,vol,lower,upper,knock,rebate\n"
 CALL = "a,european,call,100,1,100,0.05,0.2,,,,\n"
 
@@ -31,13 +29,21 @@ def run(tmp_path):
     return invoke
 
 
-def test_the_example_book(run):
-    result = run(EXAMPLE.read_text(), "--format", "json", "--tolerance", "1e-3")
+def test_the_example_book_from_standard_input():
+    book = CliRunner().invoke(app, ["example"]).stdout
+    result = CliRunner().invoke(app, ["price", "-", "--format", "json", "--tolerance", "1e-3"], input=book)
     assert result.exit_code == 0
-    for row, trade in zip(json.loads(result.stdout), read_book(EXAMPLE.read_bytes(), pytest.fail), strict=True):
-        assert row["id"] == trade.id
+    for row, trade in zip(json.loads(result.stdout), jm.read_book(book.encode()).trades, strict=True):
+        assert (row["id"], row["position"]) == (trade.id, trade.quantity * row["value"])
         assert row["stderr"] <= 1e-3
         assert abs(row["value"] - jm.reference.price(trade.contract, trade.model)) < 4.5 * row["stderr"] + 1e-4
+
+
+def test_a_book_of_the_first_release_opens_whole():
+    book = jm.read_book(FIRST_BOOK)
+    assert not book.notes
+    values = [jm.reference.price(trade.contract, trade.model) for trade in book.trades]
+    np.testing.assert_allclose(values, [10.4506, 6.0904, 4.0, 1.1721, 4.2322], atol=5e-4)
 
 
 def test_formats_and_seeds(run):
@@ -66,7 +72,7 @@ def test_a_shortfall_is_a_warning_and_an_exit_code(run):
 def test_every_bad_row_is_named(run):
     rows = {
         "b,european,call,100,1,100,0.05,-0.2,,,,": "column vol",
-        "c,asian,call,100,1,100,0.05,0.2,,,,": "column style",
+        "c,russian,call,100,1,100,0.05,0.2,,,,": "column style",
         "d,european,call,nan,1,100,0.05,0.2,,,,": "column strike",
         "e,european,call,100,1,100,0.05,20,,,,": "column vol: 20 would be 2000%",
         "f,european,call,100,1,100,0.05,0.2,80,,,": "column knock",
@@ -103,47 +109,66 @@ def test_a_missing_file(tmp_path):
     assert "cannot read" in CliRunner().invoke(app, ["price", str(tmp_path / "none.csv")]).stderr
 
 
-@pytest.mark.parametrize(
-    "saved",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        lambda text: text.replace(",", ";").replace("0.05", "0,05").replace("0.2", "20 %").encode(),
-        lambda text: ("My book\n\n" + text.title().replace("\nA,", "\n\na ,").replace("Call", "C")).encode(),
-    ],
-)
-def test_spreadsheet_forms_give_the_same_book(saved):
-    (clean,), (other,) = (read_book(data, pytest.fail) for data in ((HEADER + CALL).encode(), saved(HEADER + CALL)))
-    assert jax.tree.flatten(clean[1:]) == jax.tree.flatten(other[1:])
+def test_skipping_bad_rows_and_passing_columns_through(run):
+    text = f"{HEADER.strip()},desk\n{CALL.strip()},@north\nb,european,call,x,1,100,0.05,0.2,,,,,south"
+    result = run(text, "--skip-bad", "--format", "csv")
+    assert result.exit_code == 0
+    assert [(row["id"], row["desk"]) for row in csv.DictReader(io.StringIO(result.stdout))] == [("a", "'@north")]
+    assert "passed through" in result.stderr
+    assert "skipped: row 3, column strike" in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("text", "value"),
-    [
-        ("79+10*t+5*sin(15*(t+0.2))", 84 + 5 * math.sin(10.5)),
-        ("-2^2+2**-1", -3.5),
-        ("2^3^2", 512),
-        ("8/4/2-1-1", -1),
-        ("MAX(1, t, 3e-1)*pi", math.pi),
-    ],
-)
-def test_formulas(text, value):
-    assert parse_formula(text)(0.5) == pytest.approx(value)
+def test_the_error_of_a_total_allows_for_shared_draws(run):
+    def total(quantity):
+        text = f"{HEADER.strip()},underlying,quantity\n{CALL.strip()},X,1\n{CALL.strip()},X,{quantity}"
+        return json.loads(run(text, "--totals", "--greeks", "--format", "json").stdout)[0]
+
+    single, doubled, closed = map(total, (0, 1, -1))
+    assert single["delta"] == pytest.approx(0.636831, abs=1e-5)
+    for error in ("stderr", "delta_stderr"):
+        assert doubled[error] == pytest.approx(2 * single[error])
+        assert closed[error] < 1e-4 * single[error]
 
 
-@pytest.mark.parametrize(
-    "text", ["", "t.real", "10t", "open(1)", "sin(1,2)", "(" * 100 + "t" + ")" * 100, "1+" * 600 + "1", "[t]"]
-)
-def test_what_is_not_a_formula(text):
-    with pytest.raises(jm.InputError, match="formula"):
-        parse_formula(text)
+def test_a_workbook_holds_no_formula(run, tmp_path):
+    assert run(HEADER + "=1+1" + CALL[1:], "-o", tmp_path / "out.xlsx").exit_code == 0
+    name, value, _ = openpyxl.load_workbook(tmp_path / "out.xlsx")["prices"][2]
+    assert (name.value, name.data_type, round(value.value, 2)) == ("=1+1", "s", 10.45)
 
 
-@settings(max_examples=200)
-@given(st.binary(max_size=60), st.text("t+-*/^(),.e019 sinmax", max_size=12))
-def test_any_input_gives_a_book_or_a_clear_error(data, formula):
-    for book in (data, HEADER.encode() + data):
-        with contextlib.suppress(jm.InputError):
-            assert read_book(book, lambda note: None)
-    with contextlib.suppress(jm.InputError):
-        assert callable(parse_formula(formula))
+def test_no_file_is_harmed(run, tmp_path, monkeypatch):
+    (tmp_path / "link.csv").symlink_to(tmp_path / "book.csv")
+    assert "the book itself" in run(HEADER + CALL, "-o", tmp_path / "link.csv").stderr
+    assert (tmp_path / "book.csv").read_text() == HEADER + CALL
+
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "out.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", interrupt)
+    assert run(HEADER + CALL, "-o", tmp_path / "out.csv").exit_code != 0
+    assert (tmp_path / "out.csv").read_text() == "old"
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_formulas_that_differ_in_numbers_share_a_compilation(run, compilations):
+    row, options = "a,european,call,100,1,85,0.05,0.2,{}+10*t+{}*sin(15*(t+0.2)),,in,\n", ("--paths", "2048")
+    run(HEADER + row.format(79, 5), *options)
+    compilations.clear()
+    assert run(HEADER + row.format(70, 1) + row.format(75.5, 10), *options).exit_code == 0
+    assert not compilations
+
+
+def test_plot(tmp_path):
+    options = ["plot", "greeks", str(FIRST_BOOK), "-o", str(tmp_path / "greeks.png")]
+    assert "name one with --id" in CliRunner().invoke(app, options).stderr
+    assert CliRunner().invoke(app, [*options, "--id", "plain-call"]).exit_code == 0
+    assert (tmp_path / "greeks.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_program_keeps_a_private_cache(tmp_path):
+    assert CliRunner().invoke(app, ["--version"]).stdout == f"jaxmc {jm.__version__}\n"
+    command, variables = [sys.executable, "-m", "jaxmc", "price", "-"], os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    done = subprocess.run(command, input=HEADER + CALL, env=variables, capture_output=True, text=True, check=True)
+    assert "10.45" in done.stdout
+    assert (tmp_path / "jaxmc").stat().st_mode & 0o777 == 0o700

@@ -48,7 +48,7 @@ LeastSquares, ContourBridge = jm.methods.LeastSquares, jm.methods.ContourBridge
         (lambda: jm.price(CALL, BASE, method=LeastSquares()), "LeastSquares.*use TimeGrid"),
         (
             lambda: jm.price(jm.Touch(1, 1, lower=70, upper=99), BASE, method=ContourBridge()),
-            "ContourWalk or Dirichlet",
+            "ContourWalk or TimeGrid or Dirichlet",
         ),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: 80 if t < 0.5 else 70), BASE), "lower.*jnp.where"),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: 80 + math.sin(t)), BASE), "lower.*jax.numpy"),

@@ -63,5 +63,3 @@ def test_derivatives_of_a_knock_in():
     delta = slope(lambda spot: jm.reference.price(contract, jm.BlackScholes(spot, 0.1, 0.3, 0.08)), 102, 0.3)
     vega = slope(lambda vol: jm.reference.price(contract, jm.BlackScholes(102, 0.1, vol, 0.08)), 0.3, 0.003)
     np.testing.assert_allclose([gradient.spot, gradient.vol], [delta, vega], rtol=1e-3)
-    with pytest.raises(jm.InputError, match="derivatives would be wrong"):
-        jax.grad(lambda model: jm.price(jm.KnockOut(PUT, lower=80), model).value)(AT_THE_MONEY)

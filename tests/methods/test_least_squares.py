@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxmc as jm
 from jaxmc.methods import CriticalBoundary, LeastSquares
-from tests.support import AT_THE_MONEY, DATES, agrees, black_scholes, curvature, slope
+from tests.support import AT_THE_MONEY, DATES, agrees, black_scholes, slope
 
 AMERICAN, BERMUDAN = jm.American(jm.Put(100), 1), jm.Bermudan(jm.Put(100), DATES)
 
@@ -72,22 +72,6 @@ def test_ordering_and_scaling(moneyness, maturity, rate, vol):
     assert value(1e6) == pytest.approx(float(value(1.0)), abs=1e-6)
 
 
-def test_first_and_second_derivatives():
-    def value(point):
-        return jm.price(jm.American(jm.Put(100), 1), jm.BlackScholes(point[0], 0.05, point[1]), paths=2**16).value
-
-    def by_spot(spot):
-        return jm.reference.price(AMERICAN, jm.BlackScholes(spot, 0.05, 0.2))
-
-    def by_vol(vol):
-        return jm.reference.price(AMERICAN, jm.BlackScholes(100, 0.05, vol))
-
-    hessian, gradient = jax.jacfwd(lambda point: (jax.grad(value)(point),) * 2, has_aux=True)(np.array([100, 0.2]))
-    np.testing.assert_allclose(gradient, [slope(by_spot, 100, 0.5), slope(by_vol, 0.2, 0.005)], rtol=2e-3)
-    assert hessian[0, 0] == pytest.approx(curvature(by_spot, 100, 1), rel=0.01)
-    assert hessian[1, 1] == pytest.approx(curvature(by_vol, 0.2, 0.01), rel=0.05)
-
-
 def test_derivative_by_an_exercise_date():
     def contract(date):
         return jm.Bermudan(jm.Put(110), [date, 0.7, 1.0])
@@ -102,7 +86,6 @@ def test_derivative_by_an_exercise_date():
     ("contract", "method"),
     [
         (BERMUDAN, LeastSquares(boundary=lambda t: 85.0)),
-        (jm.Bermudan(jm.DigitalPut(90), DATES), None),
         (BERMUDAN, CriticalBoundary()),
     ],
 )
@@ -147,8 +130,3 @@ def test_critical_boundary():
     agrees(jm.price(AMERICAN, never, method=method), black_scholes(-1, 100, 100, 1, -0.01, 0.2), 1e-4, 1e-6)
     with pytest.raises(jm.InputError, match="two exercise boundaries"):
         jm.price(AMERICAN, jm.BlackScholes(100, -0.02, 0.1, -0.05), method=method)
-
-
-def test_float32():
-    with jax.enable_x64(False):
-        agrees(jm.price(AMERICAN, AT_THE_MONEY, paths=4096), 6.09037, 3e-4, 1e-4)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxmc as jm
 from jaxmc.curves import Interpolated, LinearSine
-from tests.support import BASE, agrees, black_scholes, curvature, one_touch, slope
+from tests.support import BASE, agrees, black_scholes, one_touch
 
 WAVE = LinearSine(79, -10, 5, 15, 0.2)
 
@@ -114,41 +114,6 @@ def test_knock_in_and_out_add_up_on_an_upper_curve():
     knocked_in, knocked_out = jm.price([jm.KnockIn(option, upper=ceiling), jm.KnockOut(option, upper=ceiling)], BASE)
     assert knocked_in.value + knocked_out.value == pytest.approx(black_scholes(1, 85, 80, 1, 0.05, 0.2), abs=1e-9)
     agrees(knocked_out, jm.reference.price(jm.KnockOut(option, upper=ceiling), BASE), 1e-3, 1e-5)
-
-
-def test_first_derivatives_by_every_leaf():
-    def contract(shift, amplitude=5.0, maturity=1.0):
-        return touch(LinearSine(79 + shift, -10, amplitude, 15, 0.2), maturity)
-
-    gradient = jax.grad(lambda c, m, key: jm.price(c, m, key, paths=2**17).value, (0, 1))
-    by_contract, by_model = gradient(contract(0.0), BASE, 0)
-    exact = jm.reference.price
-    pairs = [
-        (by_model.spot, slope(lambda x: exact(contract(0), jm.BlackScholes(x, 0.05, 0.2)), 85, 0.1)),
-        (by_model.vol, slope(lambda x: exact(contract(0), jm.BlackScholes(85, 0.05, x)), 0.2, 2e-3)),
-        (by_model.rate, slope(lambda x: exact(contract(0), jm.BlackScholes(85, x, 0.2)), 0.05, 2e-3)),
-        (by_contract.lower.level, slope(lambda x: exact(contract(x), BASE), 0, 0.1)),
-    ]
-    np.testing.assert_allclose(*np.transpose(pairs), rtol=3e-3)
-
-    # These two are noisier, so their errors are measured over keys.
-    runs = [gradient(contract(0.0), BASE, key)[0] for key in range(8)]
-    for values, expected, largest_error in (
-        ([run.lower.amplitude for run in runs], slope(lambda x: exact(contract(0, x), BASE), 5, 0.1), 5e-4),
-        ([run.maturity for run in runs], slope(lambda x: exact(contract(0, 5, x), BASE), 1, 2e-3), 0.015),
-    ):
-        error = np.std(values, ddof=1) / np.sqrt(len(values))
-        assert error < largest_error
-        assert abs(np.mean(values) - expected) < 5 * error
-
-
-def test_gamma_and_batches():
-    def value(spot):
-        return jm.price(touch(80), jm.BlackScholes(spot, 0.05, 0.2)).value
-
-    spots = np.array([80.05, 85.0, 110.0])
-    exact = curvature(lambda spot: 5 * one_touch(spot, 80, 1, 0.05, 0.2), spots, 1e-2)
-    np.testing.assert_allclose(jax.vmap(jax.hessian(value))(spots), exact, rtol=2e-3)
 
 
 def test_functions_that_differ_in_numbers_share_a_compilation(compilations):

@@ -1,0 +1,85 @@
+"""`tune` and saved methods. The full-size runs are the experiments `figure-t1` and `figure-contours`."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxmc as jm
+from jaxmc.controls import EarlyBermudan, EuropeanAtExercise, StockAtExpiry
+from jaxmc.methods import ContourBridge, LeastSquares, SequentialContours, TimeGrid
+from tests.support import AT_THE_MONEY, BASE, agrees
+
+SAVED = Path(__file__).parent / "data/method-1.json"
+
+
+def test_t1_for_the_twice_exercisable_value():
+    put, method = jm.Bermudan(jm.Put(100), [0.5, 1]), LeastSquares([EuropeanAtExercise(), EarlyBermudan(0.1)])
+    t1 = jm.tune(method, put, AT_THE_MONEY, objective="value").method.controls[1].t1
+    values = [
+        jm.reference.price(jm.Bermudan(jm.Put(100), [time, 1]), AT_THE_MONEY)
+        for time in t1 + np.array([-0.03, 0, 0.03])
+    ]
+    assert np.argmax(values) == 1
+
+
+def test_contours_raise_the_lower_bound(tmp_path):
+    put = jm.American(jm.Put(100), 1)
+    result = jm.tune(SequentialContours(count=16, extrapolate=False), put, AT_THE_MONEY, steps=100)
+    jm.save_method(result.method, tmp_path / "tuned.json")
+    loaded = jm.load_method(tmp_path / "tuned.json")
+    assert jax.tree.flatten(loaded) == jax.tree.flatten(result.method)
+    estimate = jm.price(put, AT_THE_MONEY, 1, method=loaded)
+    agrees(estimate, 6.09037 - 0.005, 1e-3, 0.005)
+    assert max(result.history, key=lambda checkpoint: checkpoint.held_out).method is result.method
+    assert len(jm.plot.tuning(result).axes[0].lines[1].get_xdata()) == len(result.history)
+
+
+def test_growth_cuts_the_work_and_stays_single_hit():
+    """The barrier's steepest log slope is 10 / 80."""
+    result = jm.tune(ContourBridge(growth=2.0), jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), BASE, steps=12)
+    assert all(checkpoint.method.growth >= 0.125 for checkpoint in result.history)
+    assert min(checkpoint.held_out for checkpoint in result.history) < result.history[0].held_out / 2
+
+
+def test_an_objective_and_an_optimiser_of_ones_own():
+    """A call struck at zero is the stock, so the best coefficient is one."""
+
+    def variance(method, contract, model, key):
+        return jm.price(contract, model, key, method=method, paths=2048, sampler=jm.PseudoRandom()).stderr ** 2
+
+    method, stock = TimeGrid(StockAtExpiry(), coefficient=0.2), jm.European(jm.Call(0), 1)
+    result = jm.tune(method, stock, AT_THE_MONEY, optimizer=optax.sgd(100.0), steps=30, objective=variance)
+    assert result.method.coefficient == pytest.approx(1, abs=1e-3)
+    with pytest.raises(jm.InputError, match="no number to tune"):
+        jm.tune(TimeGrid(), stock, AT_THE_MONEY)
+
+
+@pytest.mark.parametrize("kind", jm.methods.__all__)
+def test_every_method_can_be_saved(kind, tmp_path):
+    method = getattr(jm.methods, kind)()
+    jm.save_method(method, tmp_path / "method.json")
+    assert jax.tree.flatten(jm.load_method(tmp_path / "method.json")) == jax.tree.flatten(method)
+
+
+def test_a_file_of_version_1_opens():
+    method = LeastSquares([EuropeanAtExercise(), EarlyBermudan(0.6875)], basis=jm.bases.Laguerre(5), dates=32)
+    assert jax.tree.flatten(jm.load_method(SAVED)) == jax.tree.flatten(method)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:200], "damaged, or not JSON"),
+        (lambda text: text.replace("0.6875", "0.6876"), "checksum"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 2}), "version 2.*upgrade"),
+        (lambda text: "[]", "not a saved method"),
+    ],
+)
+def test_a_damaged_file(damage, message, tmp_path):
+    (tmp_path / "method.json").write_text(damage(SAVED.read_text()))
+    with pytest.raises(jm.InputError, match=message):
+        jm.load_method(tmp_path / "method.json")
