@@ -23,6 +23,15 @@ Number: TypeAlias = Any
 T = TypeVar("T")
 
 
+def epsilon() -> float:
+    """That of JAX's default float type. `jnp.finfo(float)` describes float64 whatever the default is."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def tiniest() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).tiny)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(tree))
 

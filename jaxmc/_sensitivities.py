@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import Derivative
 from jaxmc._errors import InputError
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc._pricing import finished, map_book, run_price
 from jaxmc._request import Request, compiled, estimate_of, requests
 from jaxmc.estimation import Estimate
@@ -66,7 +66,7 @@ class Slope(NamedTuple):
     def estimate(self, price: Estimate) -> Estimate:
         value = self.replicates.mean(axis=-1)
         noise = self.replicates.std(axis=-1, ddof=1) / math.sqrt(REPLICATES)
-        stderr = jnp.hypot(noise, 64 * jnp.finfo(float).eps * value)
+        stderr = jnp.hypot(noise, 64 * epsilon() * value)
         return Estimate(value, stderr, price.paths, price.status, jnp.abs(self.lean))
 
 

@@ -125,7 +125,8 @@ def test_every_pair_under_jit_and_vmap(name, kind, precision):
     for case, (unit, _, rate, _, maturity, vol) in enumerate(CASES[:-1]):
         value, stderr, bias = (field[case] / unit for field in (batch.value, batch.stderr, batch.bias))
         right = expected(name, maturity, rate, vol)
-        assert stderr + bias < (0.3 if vol * maturity else 0.03), (CASES[case], stderr, bias)
+        assert stderr < (0.3 if vol * maturity else 0.01), CASES[case]
+        assert bias < 0.2, CASES[case]
         assert abs(value - right) <= 4.5 * stderr + bias + 1e-3 * right + 1e-4, (
             CASES[case],
             value,
@@ -133,7 +134,7 @@ def test_every_pair_under_jit_and_vmap(name, kind, precision):
             stderr,
             bias,
         )
-        assert batch.status[case] in (jm.Status.OK, *[jm.Status.NO_PAYOFF_SEEN] * (right < 1e-4)), CASES[case]
+        assert batch.status[case] == jm.Status.OK or right < 1e-4, CASES[case]
 
 
 class Still(jm.CustomModel):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxmc as jm
 from jaxmc.curves import LinearSine
-from tests.support import AT_THE_MONEY, agrees, black_scholes, one_touch, slope
+from tests.support import AT_THE_MONEY, agrees, black_scholes, curvature, one_touch, slope
 
 QUARTERS = np.arange(1, 5) / 4
 CALL = jm.European(jm.Call(100), 1)
@@ -89,6 +89,14 @@ def test_an_american_put():
 
     found = jm.greeks(jm.American(jm.Put(100), 1), AT_THE_MONEY, paths=2**14)
     check(found, value, 100, 0.2, 0.05, 3e-3, 0.01)
+
+
+def test_gamma_under_a_fractional_power():
+    """Its second derivative has no mean near the strike, so it must not be taken path by path."""
+    option = jm.American(jm.PowerCall(100, 0.5), 1)
+    gamma = jax.hessian(lambda spot: jm.price(option, jm.BlackScholes(spot, 0.05, 0.2), paths=2**15).value)(90.0)
+    right = curvature(lambda spot: jm.reference.price(option, jm.BlackScholes(spot, 0.05, 0.2)), 90, 1)
+    assert float(gamma) == pytest.approx(right, rel=0.1)
 
 
 def test_autodiff_gives_the_same_answers():

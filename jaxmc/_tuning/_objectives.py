@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._errors import InputError
-from jaxmc._inputs import choice, replaced
+from jaxmc._inputs import choice, replaced, tiniest
 from jaxmc._request import Request
 from jaxmc._tuning._knobs import early_dates
 from jaxmc.contracts import American
@@ -52,7 +52,7 @@ def _variance(request: Request) -> Objective:
             outcome = follow_rule(pricing, rule, request._replace(key=key).run().spare_draws(0, paths))
             coefficients = jax.vmap(fit_controls)(outcome.controls, outcome.values).coefficients
             left = outcome.values - jnp.einsum("lc,lcp->lp", coefficients, outcome.controls)
-            return jnp.log(jnp.var(pricing.schedule.blend @ left) + jnp.finfo(float).tiny)
+            return jnp.log(jnp.var(pricing.schedule.blend @ left) + tiniest())
 
         return log_variance
 

@@ -11,7 +11,19 @@ import numpy as np
 
 from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, choice, finite, increasing, not_negative, number, numbers, positive, replaced
+from jaxmc._inputs import (
+    Number,
+    Rule,
+    choice,
+    epsilon,
+    finite,
+    increasing,
+    not_negative,
+    number,
+    numbers,
+    positive,
+    replaced,
+)
 from jaxmc._tracing import as_pytree
 from jaxmc.contracts._curves import Curve, Steps, as_curve
 from jaxmc.contracts._options import Contract, Option
@@ -83,7 +95,7 @@ class Barrier(Contract):
 
     def _watched(self, times: Number) -> jax.Array:
         start, end = self._span()
-        slack = 4 * jnp.finfo(float).eps * self.maturity
+        slack = 4 * epsilon() * self.maturity
         return (times >= start - slack) & (times <= end + slack)
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, choice, increasing, not_negative, number, numbers, positive, replaced
+from jaxmc._inputs import Number, Rule, choice, epsilon, increasing, not_negative, number, numbers, positive, replaced
 from jaxmc._tracing import trace
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
@@ -19,7 +19,7 @@ def _date_rules(name: str, dates: Number, maturity: Number) -> Iterator[Rule]:
     yield increasing(name, dates)
     yield not_negative("maturity", maturity)
     # A last date computed as n * (maturity / n) may overshoot by a rounding error.
-    latest = maturity[..., None] * (1 + 8 * float(jnp.finfo(float).eps))
+    latest = maturity[..., None] * (1 + 8 * epsilon())
     yield Rule(name, dates, dates <= latest, "it must not be after maturity")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxmc._autodiff import frozen, safe_sqrt
 from jaxmc._errors import Status
-from jaxmc._inputs import Number, as_key, count, number
+from jaxmc._inputs import Number, as_key, count, epsilon, number
 from jaxmc.estimation._devices import on_each
 from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 
@@ -224,7 +224,7 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
         else:
             variance = (sums.squares / blocks - offset**2) / (blocks * REPLICATES * per_replicate - 1)
         mean = sums.centre + offset
-        rounding = _ROUNDING * jnp.finfo(float).eps * (jnp.abs(mean) + kernel.size)
+        rounding = _ROUNDING * epsilon() * (jnp.abs(mean) + kernel.size)
         return mean, safe_sqrt(variance), frozen(jnp.hypot(rounding, kernel.outside_error))
 
     def unfinished(sums: _Sums) -> jax.Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, tiniest
 
 
 def regress(features: jax.Array, target: jax.Array, prior: Number = 0.0) -> jax.Array:
@@ -31,7 +31,7 @@ def fit_controls(controls: jax.Array, values: jax.Array) -> ControlFit:
     """Regresses `values` on the rows of `controls`."""
     controls, values = controls - controls.mean(axis=1, keepdims=True), values - values.mean()
     coefficients = regress(controls, values)
-    tiny = jnp.finfo(float).tiny
+    tiny = tiniest()
     total = jnp.maximum(values @ values, tiny)
     correlations = controls @ values / jnp.maximum(jnp.sqrt(total) * jnp.linalg.norm(controls, axis=1), tiny)
     return ControlFit(coefficients, correlations, 1 - jnp.sum((values - coefficients @ controls) ** 2) / total)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(14)
@@ -27,14 +27,14 @@ def _owen(x: jax.Array, y: jax.Array) -> jax.Array:
 def _residual(x: jax.Array, y: jax.Array, correlation: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How many deviations `y` lies from its mean given `x`, and that deviation; without cancellation near ±1."""
     side = jnp.where(correlation < 0, -1.0, 1.0)
-    deviation = jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), jnp.finfo(float).eps ** 3))
+    deviation = jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), epsilon() ** 3))
     return ((y - side * x) + (side - correlation) * x) / deviation, deviation
 
 
 @jax.custom_jvp
 @jax.jit
 def _joint(x: jax.Array, y: jax.Array, correlation: jax.Array) -> jax.Array:
-    tiny = jnp.finfo(float).eps ** 2
+    tiny = epsilon() ** 2
     x, y = (jnp.where(jnp.abs(z) < tiny, tiny, z) for z in (x, y))
     both = jnp.stack([x, y])
     halves = cdf(both) / 2 - _owen(both, _residual(both, both[::-1], correlation[None])[0])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._autodiff import held, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, tiniest
 
 _PIVOT = 5.0
 _CENTRAL, _DEEPEST = 6.25, 710.0
@@ -121,7 +121,7 @@ cdf.defjvp(lambda primals, tangents: (cdf(*primals), density(*primals) * tangent
 @_apart
 def quantile(probability: Number) -> jax.Array:
     """The inverse of `cdf`, strictly between 0 and 1. Free of branches, it is several times faster than `ndtri`."""
-    product = jnp.maximum(4 * probability * (1 - probability), jnp.finfo(float).tiny)
+    product = jnp.maximum(4 * probability * (1 - probability), tiniest())
     w = -(_log if product.dtype == jnp.float64 else jnp.log)(product)
     central, tail = _scaled_quantiles()
     root = jnp.sqrt(jnp.maximum(w, _CENTRAL))

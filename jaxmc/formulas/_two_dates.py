@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import at_least, frozen
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.formulas._bivariate import joint_cdf
 from jaxmc.formulas._lognormal import Lognormal, affine_mean
 
@@ -47,7 +47,7 @@ class TwoDates(NamedTuple):
     dividend_yield: Number
 
     def _law(self, spot: Number, wait: Number) -> Lognormal:
-        spread = jnp.sqrt(at_least(self.vol**2 * wait, jnp.finfo(float).eps ** 2))
+        spread = jnp.sqrt(at_least(self.vol**2 * wait, epsilon() ** 2))
         return Lognormal(spot * jnp.exp((self.rate - self.dividend_yield) * wait), spread)
 
     def _beyond(self, level: Number, spot: Number, wait: Number) -> jax.Array:

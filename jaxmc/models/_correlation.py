@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._autodiff import frozen, safe_sqrt
-from jaxmc._inputs import Number, Rule
+from jaxmc._inputs import Number, Rule, epsilon
 
 _SINGULAR = 1e-6
 
@@ -42,7 +42,7 @@ def factor_of(matrix: jax.Array) -> jax.Array:
     """Cholesky's factor, with an empty column wherever a singular matrix has no variance left."""
 
     def one_column(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        left = rest[index, index] > 64 * jnp.finfo(float).eps
+        left = rest[index, index] > 64 * epsilon()
         column = jnp.where(left, rest[index] / safe_sqrt(jnp.where(left, rest[index, index], 1.0)), 0.0)
         return rest - jnp.outer(column, column), column
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen
 from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, increasing, not_negative, number
+from jaxmc._inputs import Number, Rule, epsilon, increasing, not_negative, number
 from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
@@ -39,12 +39,12 @@ def dividend_rules(rows: Number) -> Iterator[Rule]:
 
 def coincide(first: Number, second: Number) -> jax.Array:
     """Whether two times differ by rounding only."""
-    return jnp.abs(first - second) <= 32 * jnp.finfo(float).eps * jnp.minimum(first, second)
+    return jnp.abs(first - second) <= 32 * epsilon() * jnp.minimum(first, second)
 
 
 def just_before(time: Number, steps: float = 1) -> Number:
     """A time that still coincides with `time` for up to two `steps`, but sorts before any rounding of it."""
-    return time * (1 - 8 * steps * jnp.finfo(float).eps)
+    return time * (1 - 8 * steps * epsilon())
 
 
 def waits_between(times: jax.Array, start: Number = 0.0) -> jax.Array:

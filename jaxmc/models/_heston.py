@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc._autodiff import Derivative, at_least, frozen, safe_sqrt, undefined
-from jaxmc._inputs import Number, Rule, leaf, not_negative, replaced
+from jaxmc._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
 from jaxmc.formulas._normal import cdf, density, mills, polynomial
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import parameter_leaf, shifted
@@ -124,7 +124,7 @@ class Heston(Model):
         return jax.lax.cond(end > start, lambda: self._moved(state, start, end, *hidden), lambda: still)
 
     def _moved(self, v: jax.Array, start: Number, end: Number, tick: Number, rise: jax.Array) -> Step:
-        wait, rho, tiny = end - start, self.rho, jnp.finfo(float).eps ** 2
+        wait, rho, tiny = end - start, self.rho, epsilon() ** 2
         normal, xi = frozen(rise * jax.lax.rsqrt(jnp.maximum(tick, tiny)))[None], at_least(self.vol_of_vol, 1e-6)
         span, decay = wait * _decayed(self.kappa * wait), jnp.exp(-self.kappa * wait)
         mean = at_least(self._expected_state(v, wait), tiny)

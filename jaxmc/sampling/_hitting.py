@@ -6,13 +6,13 @@ All are for Brownian motion of unit volatility, `gap` away from a level that it 
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
 
 
 def _roots(normal: Number, gap: Number, drift: Number) -> tuple[jax.Array, jax.Array]:
     """The two times whose score has the size of `normal`. Neither is computed as a difference."""
-    size = jnp.maximum(jnp.abs(normal), jnp.finfo(float).eps)
+    size = jnp.maximum(jnp.abs(normal), epsilon())
     return time_of_score(-size, gap, drift), time_of_score(size, gap, drift)
 
 
@@ -44,8 +44,8 @@ def gap_without_hit(
     This is a three-dimensional Bessel bridge: the length of a bridge in space, from three `normals`. The angle between
     its ends has a density in proportion to the exponential of their scalar product over the time.
     """
-    total = jnp.maximum(before + after, jnp.finfo(float).tiny)
-    share, pull = before / total, jnp.maximum(gap * end_gap / total, jnp.finfo(float).eps)
+    total = jnp.maximum(before + after, tiniest())
+    share, pull = before / total, jnp.maximum(gap * end_gap / total, epsilon())
     bend = jnp.clip(-jnp.log1p(uniform * jnp.expm1(-2 * pull)) / pull, 0.0, 2.0)
     distance = jnp.sqrt(((1 - share) * gap + share * end_gap) ** 2 - 2 * share * (1 - share) * gap * end_gap * bend)
     spread = jnp.sqrt(share * after)

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, flag
+from jaxmc._inputs import Number, epsilon, flag
 from jaxmc.formulas._normal import quantile
 from jaxmc.sampling._sobol import hashed_words, sobol_bits
 
@@ -54,7 +54,7 @@ class Draws(NamedTuple):
         uniform = self.uniform(dimension)
         if not self.stratified:
             return uniform, jnp.ones(self.size)
-        below_one = 1 - jnp.finfo(float).eps
+        below_one = 1 - epsilon()
         return jnp.minimum(uniform**2 * (3 - 2 * uniform), below_one), 6 * uniform * (1 - uniform)
 
 

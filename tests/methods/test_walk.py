@@ -130,4 +130,5 @@ def test_float32_counts_its_rounding():
     with jax.enable_x64(False):
         estimate = jm.price(contract, BASE)
         assert estimate.value.dtype == jnp.float32
+        assert estimate.stderr > 1e-7 * exact
         agrees(estimate, exact, 1e-4)

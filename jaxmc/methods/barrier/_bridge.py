@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number, Rule, choice, count, finite, flag, number, numbers, positive, replaced
+from jaxmc._inputs import Number, Rule, choice, count, epsilon, finite, flag, number, numbers, positive, replaced
 from jaxmc.estimation._driver import Budget
 from jaxmc.methods.barrier._clocked import clocked_finder
 from jaxmc.methods.barrier._sampled import Hits, SampledHits, chord_error
@@ -252,7 +252,7 @@ class ContourBridge(_Search):
         if self.bounds is not None:
             first, given = frame.side.sign * jnp.log(model.spot / self.bounds) / frame.vol
             last = jnp.maximum(last, given)
-        tiny = jnp.finfo(float).eps
+        tiny = epsilon()
         return frame, jnp.linspace(
             jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2
         )

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._errors import Status
+from jaxmc._inputs import epsilon, tiniest
 from jaxmc.formulas._normal import quantile
 from jaxmc.methods.barrier._sampled import Hits
 from jaxmc.methods.barrier._search import Point, Rows, Strategy, Verdict, search
@@ -24,10 +25,10 @@ def _strategy(frame: Frame, model: Subordinated, tolerances: Tolerances) -> Stra
     next_jump = next_jump_of(frame)
 
     def judge(left: Point, right: Point, draw: Rows) -> Verdict:
-        length, tick = right.time - left.time, jnp.maximum(right.ceiling - left.ceiling, jnp.finfo(float).tiny)
+        length, tick = right.time - left.time, jnp.maximum(right.ceiling - left.ceiling, tiniest())
         least = left.barrier + jnp.minimum(frame.slope - frame.side.slope(left.time), 0.0) / frame.vol * length
         risk = jnp.exp(-2 * jnp.maximum(least - left.depth, 0.0) * jnp.maximum(least - right.depth, 0.0) / tick)
-        short = length <= jnp.maximum(tolerances.time, 4 * jnp.finfo(float).eps * frame.side.end)
+        short = length <= jnp.maximum(tolerances.time, 4 * epsilon() * frame.side.end)
         crossed = right.depth >= right.barrier
         passed = (
             (risk < tolerances.probability) & (length < tolerances.test_below) & (next_jump(left.time) >= right.time)

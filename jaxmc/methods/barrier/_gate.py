@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import at_least, frozen, held
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._normal import pinned, truncated
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.barrier._worth import Worth
@@ -57,9 +57,9 @@ def pass_gate(
     """The weighted gain from hits at `time`, where the barriers stand at `heights`, and the paths that go on."""
     model = worth.model
     signs = [sign for sign, _ in worth.contract._sides()]
-    wait = at_least(time - paths.time, jnp.finfo(float).eps ** 2 * worth.contract.maturity + jnp.finfo(float).eps ** 4)
+    wait = at_least(time - paths.time, epsilon() ** 2 * worth.contract.maturity + epsilon() ** 4)
     least = frozen(jnp.min(values_of(model.vol)) ** 2 * wait)
-    variance = at_least(model._variance(paths.time, time), jnp.maximum(least, jnp.finfo(float).tiny ** 0.75))
+    variance = at_least(model._variance(paths.time, time), jnp.maximum(least, tiniest() ** 0.75))
     centre, spread = paths.place + model._log_drift(paths.time, time), jnp.sqrt(variance)
     origin, firm = frozen(model.spot), firmness(model, worth.contract.maturity)
     cash = cash_on(model._dividends(), time) / origin

@@ -88,6 +88,8 @@ def chord_error(contract: Any, model: BlackScholes, steps: int, correction: bool
     The barrier seems moved by its distance from the chords and, without the crossing correction, by 0.58 deviations
     of a step (Broadie, Glasserman and Kou 1997).
     """
+    if correction and all(curve._growth() is not None for _, curve in contract._sides()):
+        return jnp.zeros(())
     start, end = contract._span()
     times, spread = jnp.linspace(start, end, 8 * steps + 1), model.vol * jnp.sqrt(jnp.maximum(end - start, 1e-12))
     moved = 0.0 if correction else 0.58 * spread / steps**0.5

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.formulas._normal import quantile
 from jaxmc.methods.barrier._search import Point, Rows, Strategy, Verdict, where
 from jaxmc.methods.barrier._survey import CELLS, Survey
@@ -82,7 +82,7 @@ def _unlikely(frame: Frame, tolerances: Tolerances, left: Point, right: Point) -
 
 
 def _too_short(frame: Frame, tolerances: Tolerances, left: Point, right: Point) -> jax.Array:
-    return right.time - left.time <= jnp.maximum(tolerances.time, 4 * jnp.finfo(float).eps * frame.side.end)
+    return right.time - left.time <= jnp.maximum(tolerances.time, 4 * epsilon() * frame.side.end)
 
 
 def _beyond(frame: Frame, point: Point) -> jax.Array:
@@ -99,7 +99,7 @@ def single_hit(frame: Frame, tolerances: Tolerances, biggest_bite: bool) -> Stra
     """The barrier only gets deeper, so a stretch is clear if it ends no deeper than the barrier was at its start."""
 
     def judge(left: Point, right: Point, draw: Rows) -> Verdict:
-        rounding = 8 * jnp.finfo(float).eps * (jnp.abs(right.depth) + 1 / frame.vol)
+        rounding = 8 * epsilon() * (jnp.abs(right.depth) + 1 / frame.vol)
         shallow = right.depth <= left.barrier + rounding
         settled = shallow | _too_short(frame, tolerances, left, right)
         unlikely, risk = _unlikely(frame, tolerances, left, right)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, held, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.formulas._normal import truncated
 from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
 from jaxmc.methods.barrier._gate import Approach, firmness
@@ -62,7 +62,7 @@ class Reservoir(NamedTuple):
 
     def offered(self, candidate: Approach, odds: jax.Array) -> "Reservoir":
         share = frozen(candidate.weight * odds)
-        share = jnp.where(share > jnp.finfo(float).eps ** 2, share, 0.0)
+        share = jnp.where(share > epsilon() ** 2, share, 0.0)
         mass = self.mass + share
         chance = share / jnp.where(mass > 0, mass, 1.0)
         taken, uniform = _split(self.uniform, chance)
@@ -77,7 +77,7 @@ def _split(uniform: jax.Array, chance: jax.Array) -> tuple[jax.Array, jax.Array]
     """Whether an event of probability `chance` happened, and a uniform draw that is independent of that."""
     happened = uniform < chance
     rest = jnp.where(happened, uniform, uniform - chance) / jnp.where(happened, chance, 1 - chance)
-    eps = jnp.finfo(float).eps
+    eps = epsilon()
     return happened, jnp.clip(rest, eps, 1 - eps)
 
 
@@ -90,10 +90,10 @@ def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None
     heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + movement(time)) for side in stretch.sides]
     at_stake = jnp.where(walkers.doubt > 0, frozen(walkers.weight), 0.0)
     doubt, dip, variance = at_stake, walkers.dip, frozen(model.vol**2)
-    wander = jax.lax.rsqrt(variance * jnp.maximum(frozen(stretch.end - time), jnp.finfo(float).eps ** 2))
+    wander = jax.lax.rsqrt(variance * jnp.maximum(frozen(stretch.end - time), epsilon() ** 2))
     for index, (side, height) in enumerate(zip(stretch.sides, heights, strict=True)):
         gap = frozen(side.sign * walkers.place - height)
-        rounding = 4 * jnp.finfo(float).eps * (1 + jnp.abs(frozen(height)))
+        rounding = 4 * epsilon() * (1 + jnp.abs(frozen(height)))
         reached = gap <= rounding
         if nearest is not None and side.curve._growth() is not None:
             reached |= nearest == (index == 0)
@@ -139,7 +139,7 @@ def stride(
     left = stretch.end - walkers.time
     # Finished paths compute with harmless numbers, so that no NaN meets their zero weight.
     stopped = walkers.doubt == 0
-    moving = ~stopped & (left > jnp.finfo(float).eps * maturity)
+    moving = ~stopped & (left > epsilon() * maturity)
     horizon = jnp.where(moving, left, 1.0)
     per_spread = jax.lax.rsqrt(horizon) / model.vol
     slopes = [side.slope(walkers.time) for side in sides]
@@ -180,7 +180,7 @@ def stride(
         ratio *= first_of_two(chosen(gaps), width, width - (drifts[0] + drifts[1]) * fraction, fraction)
 
     weight = jnp.where(stopped, 1.0, ratio) * walkers.weight
-    alive = weight > jnp.finfo(float).eps ** 3
+    alive = weight > epsilon() ** 3
     elapsed = jnp.where(alive & moving, left * fraction, 0.0)
     place = chosen([side.sign for side in sides]) * (chosen(walkers.heights) + chosen(slopes) * elapsed)
     place, weight = jnp.where(stopped, walkers.place, place), jnp.where(alive, weight, 0.0)

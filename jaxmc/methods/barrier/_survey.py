@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.contracts._curves import Curve
 
 CELLS = 256
@@ -133,7 +133,7 @@ def survey(sign: float, curve: Curve, origin: Number, start: Number, end: Number
     times = times.at[-1].set(frozen(end))
     heights = still.height(times)
     rises, jumps, resolved = jnp.diff(heights), result.jumps, jnp.array(True)
-    noise = 4 * jnp.finfo(float).eps * (1 + jnp.max(jnp.abs(heights)))
+    noise = 4 * epsilon() * (1 + jnp.max(jnp.abs(heights)))
     if curve._may_jump_unannounced:
         jumps, rises, resolved = _located_jumps(still, times, rises, noise)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement, safe_sqrt
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.contracts import American, KnockOut
 from jaxmc.methods.barrier._survey import all_jumps
 from jaxmc.methods.exercise._market import Market
@@ -125,14 +125,15 @@ def fence_of(contract: Any, market: Market, times: jax.Array, complete: Number) 
         lined = checked & contract._watched(before) & ~drops
     else:
         distance = jnp.abs(times[:, None] - jnp.minimum(contract.dates, contract.maturity)[None]).min(axis=1)
-        checked = contract._watched(times) & (distance <= 4 * jnp.finfo(float).eps * times)
+        checked = contract._watched(times) & (distance <= 4 * epsilon() * times)
         lined = jnp.zeros(len(times), bool)
     samples = jnp.stack([before, (before + times) / 2, jnp.nextafter(frozen(times), 0) + movement(times), times])
     columns, missed = [], jnp.zeros(())
     for sign, curve in contract._sides():
         start, middle, end, gate = sign * (jnp.log(curve(samples)) - market.log_centre(samples)) / market.vol
         # The line is the chord, moved by the barrier's mean distance from it.
-        lift = jnp.where(lined & (waits > 0), (2 * middle - start - end) / 3, 0.0)
+        bent = lined & (waits > 0) & (curve._growth() is None or not market.model._constant)
+        lift = jnp.where(bent, (2 * middle - start - end) / 3, 0.0)
         # Most of what is left cancels within each step.
         missed += 0.1 * jnp.minimum(safe_sqrt(jnp.sum(waits * lift**2)) / jnp.maximum(times[-1], 1e-30), 1 / len(times))
         columns.append(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxmc._inputs import epsilon
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._induction import Regression, Stage, induct
 from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
@@ -82,4 +83,4 @@ def _tabulated(setting: Setting, basis: Basis, fits: Regression) -> Continuation
     middles, spreads = market.frame(times)
     centres, widths = market.log_centre(times) + market.vol * middles, market.vol * spreads
     values = jax.vmap(one_date)(jnp.arange(len(times)), fits)
-    return Continuation(times, centres, jnp.maximum(widths, jnp.finfo(float).eps), values)
+    return Continuation(times, centres, jnp.maximum(widths, epsilon()), values)

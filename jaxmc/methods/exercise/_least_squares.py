@@ -29,7 +29,7 @@ from jaxmc.methods.exercise._market import Market
 from jaxmc.methods.exercise._method import (
     Edges,
     ExerciseMethod,
-    needs_pinning,
+    pinning,
     refuse_american_digital,
     side_of,
     table_objection,
@@ -230,14 +230,14 @@ class LeastSquares(ExerciseMethod):
     def _settings(self, contract: Any, model: BlackScholes) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
         option, schedule, fence = option_of(contract), self._schedule(contract, model), None
-        knocks_out, pinned = isinstance(contract, KnockOut), needs_pinning(contract, model)
+        knocks_out, (pinned, pivot) = isinstance(contract, KnockOut), pinning(contract, model)
         payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
         tilt = payoff._growth() if tabled and not model._pays_cash else 0.0
         exact = payoff._exact_mean and not knocks_out and not model._pays_cash
         model = model if is_plain(model) and not pinned else model._with_some_vol()
-        market = Market(model, payoff, option.maturity, tilt, lead, exact, pinned)
+        market = Market(model, payoff, option.maturity, tilt, lead, exact, pinned, pivot)
         if contract is not option:
             schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
             fence = fence_of(contract, market, schedule.times, complete)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.contracts._payoffs import Payoff
 from jaxmc.methods.barrier._gate import firmness
 from jaxmc.models import BlackScholes
@@ -26,7 +26,8 @@ class Market(NamedTuple):
     they are measured from the European value. Fitting paths start `lead` years early, to be spread out by today.
 
     A path's state is a Brownian motion that runs on `clock` and jumps at a dividend. Its position is its place in the
-    tables. Under differentiation a position keeps its Brownian motion or, in a `pinned` market, its spot.
+    tables. Under differentiation a position keeps its Brownian motion or, in a `pinned` market, its log spot less
+    `pivot`.
     """
 
     model: BlackScholes
@@ -36,6 +37,7 @@ class Market(NamedTuple):
     lead: Number
     anchored: bool
     pinned: bool = False
+    pivot: Number = 0.0
 
     def still(self) -> "Market":
         return frozen(self)._replace(anchored=self.anchored, pinned=False)
@@ -61,7 +63,7 @@ class Market(NamedTuple):
         """The Brownian motion at position zero, and its change per unit of position."""
 
         def deviation(time: Number) -> jax.Array:
-            return jnp.sqrt(self.clock(time) + self.lead + jnp.finfo(float).eps ** 2)
+            return jnp.sqrt(self.clock(time) + self.lead + epsilon() ** 2)
 
         middle, spread = jnp.zeros(jnp.shape(time)), deviation(time)
         if self.model._pays_cash:
@@ -74,7 +76,7 @@ class Market(NamedTuple):
         if not self.pinned:
             return middle, spread
         firm, vol = (time > 0) & (firmness(self.model, self.maturity) > 0), self.vol
-        held_middle = (frozen(middle * vol) - movement(self.log_centre(time))) / vol
+        held_middle = (frozen(middle * vol) - movement(self.log_centre(time) - self.pivot)) / vol
         return jnp.where(firm, held_middle, middle), jnp.where(firm, frozen(spread * vol) / vol, spread)
 
     def brownian(self, time: Number, position: Number) -> jax.Array:

@@ -10,6 +10,8 @@ from jaxmc._errors import InputError, Status
 from jaxmc._inputs import Number
 from jaxmc.contracts import American
 from jaxmc.contracts._barriers import Knock, option_of
+from jaxmc.contracts._options import log_strike
+from jaxmc.contracts._payoffs import Struck, Vanilla
 from jaxmc.estimation._driver import Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -45,17 +47,24 @@ def side_of(payoff: Any) -> float:
     return payoff._sign
 
 
-def needs_pinning(contract: Any, model: Any) -> bool:
-    """Whether the value has kinks or jumps in the spot that the European anchor does not take out."""
+def pinning(contract: Any, model: Any) -> tuple[bool, Number]:
+    """Whether the value has kinks or jumps in the spot that the European anchor does not take out, and the log level
+    that they move with. A fractional power counts, since its second derivative has no mean near the strike."""
     payoff = option_of(contract).payoff
-    return isinstance(contract, Knock) or model._pays_cash or not payoff._exact_mean or payoff._jumps
+    if not _only_strike_matters(contract, model):
+        return True, 0.0
+    return (False, 0.0) if not isinstance(payoff, Struck) or isinstance(payoff, Vanilla) else (True, log_strike(payoff))
+
+
+def _only_strike_matters(contract: Any, model: Any) -> bool:
+    return not (isinstance(contract, Knock) or model._pays_cash) and contract.payoff._exact_mean
 
 
 def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | None:
     """Why a derivative of a value that rests on the martingale's tables would be wrong."""
     if derivative.order > 2:
         return "whose derivatives with early exercise are right up to the second only"
-    if not needs_pinning(contract, model):
+    if _only_strike_matters(contract, model):
         return None
     payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
     kinks = [".strike", ".dividends", ".function"] + [".lower", ".upper"] * isinstance(contract, Knock)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.methods.exercise._market import Market
 from jaxmc.methods.exercise._tables import NODES, grid, interpolate
 
@@ -60,7 +60,7 @@ class Continuation(ExerciseRule):
             def exercised(depth: jax.Array) -> jax.Array:
                 paid = market.paid(jnp.exp(centre + width * sign * depth))
                 # Where the two agree to rounding, as they can deep in the money, holding is as good.
-                return (paid > 0) & (paid * (1 - 64 * jnp.finfo(float).eps) > interpolate(table[None], sign * depth)[0])
+                return (paid > 0) & (paid * (1 - 64 * epsilon()) > interpolate(table[None], sign * depth)[0])
 
             def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
                 middle = (ends[0] + ends[1]) / 2

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, safe_sqrt
-from jaxmc._inputs import Number, replaced
+from jaxmc._inputs import Number, epsilon, replaced
 from jaxmc.contracts import American
 from jaxmc.formulas._normal import quantile
 from jaxmc.methods.exercise._market import Market
-from jaxmc.methods.exercise._method import needs_pinning
+from jaxmc.methods.exercise._method import pinning
 from jaxmc.methods.exercise._schedule import schedule_of
 from jaxmc.methods.exercise._tables import NODES, grid, interpolate, martingale
 from jaxmc.models import BlackScholes
@@ -36,7 +36,7 @@ class Surface(NamedTuple):
         return interpolate(table.reshape(1, -1), self.market.position(self.times[index], brownian), index * NODES)[0]
 
     def _next_date(self, time: Number) -> jax.Array:
-        earlier = frozen(time) * (1 - 4 * jnp.finfo(float).eps)
+        earlier = frozen(time) * (1 - 4 * epsilon())
         return jnp.minimum(jnp.searchsorted(self.times, earlier).astype(jnp.int32), len(self.times) - 1)
 
     def _undeflated(self, time: Number, brownian: Number, amount: Number) -> jax.Array:
@@ -91,8 +91,8 @@ class Surface(NamedTuple):
 def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
     """The tables stay put when the spot moves, so that delta and gamma come from the walk alone."""
     schedule, payoff = schedule_of(option, model, dates, 3, "even"), option.payoff
-    model, pinned = replaced(model, spot=frozen(model.spot)), needs_pinning(option, model)
-    market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, pinned)
+    model, pins = replaced(model, spot=frozen(model.spot)), pinning(option, model)
+    market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, *pins)
     # Exercise today counts too, since the hit may be today.
     schedule = schedule._replace(allowed=schedule.allowed.at[0].set(True))
     tables, every = martingale(market, schedule), slice(None, None, 2 ** (len(schedule.blend) - 1))

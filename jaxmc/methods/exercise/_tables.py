@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.methods.exercise._fence import Fence
 from jaxmc.methods.exercise._market import REACH, Market
 from jaxmc.methods.exercise._schedule import Schedule
@@ -61,7 +61,7 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     still = frozen(advantage)
     left, right = still[:, :-1], still[:, 1:]
     crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
-    drop = jnp.abs(left - right) + 64 * jnp.finfo(float).eps * jnp.max(jnp.abs(still), axis=1, keepdims=True)
+    drop = jnp.abs(left - right) + 64 * epsilon() * jnp.max(jnp.abs(still), axis=1, keepdims=True)
     drop = jnp.where(crosses, drop, 1.0)
     share, rising = jnp.where(crosses, jnp.abs(left) / drop, 0.0), jnp.where(left > 0, -1.0, 1.0)
 

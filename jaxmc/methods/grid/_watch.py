@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number
+from jaxmc._inputs import Number, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.models._dividends import coincide, just_before, waits_between
 from jaxmc.models._paths import Paths, Pin
@@ -75,7 +75,7 @@ def survival_on_step(watch: Watch, departure: jax.Array, arrival: jax.Array, dif
     )
     first, last = _clear(watch.signs, watch.starts, departure), _clear(watch.signs, watch.ends, arrival)
     inside = jnp.all(jnp.stack([*first, *last]) > 0, axis=0)
-    bridged = inside & (diffusion > jnp.finfo(float).eps ** 2)
+    bridged = inside & (diffusion > epsilon() ** 2)
     scale = jax.lax.rsqrt(jnp.where(bridged, diffusion, 1.0))
     first, last = ([jnp.where(bridged, gap * scale, 1.0) for gap in gaps] for gaps in (first, last))
     widths = (sum(first), sum(last)) if len(watch.signs) == 2 else ()
