@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmc price docs/examples/book.csv
 
 test: $(VENV)/.has-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.has-dev

@@ -1,7 +1,11 @@
+import inspect
 import re
+import runpy
 from pathlib import Path
 
 import pytest
+
+import jaxmc as jm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,6 +20,17 @@ def test_examples_run_and_check_their_results(page):
     source = "\n".join(examples(page))
     assert "assert" in source
     exec(compile(source, page.name, "exec"), {})
+
+
+@pytest.mark.slow
+def test_the_calibration_recovers_its_model():
+    runpy.run_path(str(ROOT / "docs/examples/calibrate_heston.py"))
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    modules = [value for name in jm.__all__ if inspect.ismodule(value := getattr(jm, name))]
+    assert {name for module in (jm, *modules) for name in module.__all__} <= listed
 
 
 def test_links_lead_somewhere():

@@ -15,7 +15,7 @@ import jaxmc as jm
 from jaxmc.cli._app import app
 from tests.support import black_scholes
 
-FIRST_BOOK = Path(__file__).parents[1] / "data/book-1.csv"
+FIRST_BOOK = Path(__file__).parents[2] / "docs/examples/book.csv"
 HEADER = "id,style,kind,strike,maturity,spot,rate,vol,lower,upper,knock,rebate\n"
 CALL = "a,european,call,100,1,100,0.05,0.2,,,,\n"
 
