@@ -70,7 +70,7 @@ def barrier(contract: Any, model: Any, key: Any = 0, *, method: Any = None, path
     margin = 0.25 * np.ptp(shown) + 0.01 * model.spot
     axes.set(ylim=(shown.min() - margin, shown.max() + margin), ylabel="spot", title=f"{hit.mean():.0%} of paths hit")
     axes.legend(frameon=False, ncols=4, loc="lower center")
-    below.hist(np.asarray(hits.times[hit]), 80, (0, float(terms.maturity)), color="C3", alpha=0.7)
+    below.hist(np.asarray(hits.times[hit]), bins=80, range=(0, float(terms.maturity)), color="C3", alpha=0.7)
     below.set(xlabel="years", ylabel="hits")
     return figure
 

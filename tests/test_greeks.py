@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc as jm
 from jaxmc.curves import LinearSine
@@ -54,13 +55,15 @@ def test_finite_at_expiry_and_at_zero_vol():
             agrees(getattr(found, name), right, 1e-9, 1e-9)
 
 
-@pytest.mark.parametrize("spot", [85, 80.05])
-def test_a_touch_against_the_formula(spot):
+@pytest.mark.parametrize(("spot", "noise"), [(85, 1e-3), (80.05, 0.02)])
+def test_a_touch_against_the_formula(spot, noise):
+    """Next to the barrier, gamma and theta are much noisier."""
+
     def value(spot, vol, rate, elapsed):
         return 5 * one_touch(spot, 80, 1 - elapsed, rate, vol)
 
-    found = jm.greeks(jm.Touch(5, 1, lower=80), jm.BlackScholes(spot, 0.05, 0.2), paths=2**14)
-    check(found, value, spot, 0.2, 1e-3, 1e-4, 1e-3)
+    found = jm.greeks(jm.Touch(5, 1, lower=80), jm.BlackScholes(spot, 0.05, 0.2), paths=2**16)
+    check(found, value, spot, 0.2, 1e-3, 1e-4, noise)
 
 
 @pytest.mark.parametrize(
@@ -73,11 +76,12 @@ def test_a_touch_against_the_formula(spot):
     ],
     ids=["digital Asian", "barrier on dates", "digital with a dividend", "Bermudan"],
 )
+@pytest.mark.slow
 def test_against_the_reference(build, dividend):
     def market(spot, vol, rate, elapsed):
         return jm.BlackScholes(spot, rate, vol, dividends=[(0.4 - elapsed, dividend)] if dividend else ())
 
-    found = jm.greeks(build(0), market(100, 0.2, 0.05, 0))
+    found = jm.greeks(build(0), market(100, 0.2, 0.05, 0), paths=2**18)
     check(found, lambda *point: jm.reference.price(build(point[-1]), market(*point)), 100, 0.2, 0.04, 3e-3, 0.01)
 
 
@@ -91,6 +95,7 @@ def test_an_american_put():
     check(found, value, 100, 0.2, 0.05, 3e-3, 0.01)
 
 
+@pytest.mark.slow
 def test_gamma_under_a_fractional_power():
     """Its second derivative has no mean near the strike, so it must not be taken path by path."""
     option = jm.American(jm.PowerCall(100, 0.5), 1)
@@ -109,6 +114,7 @@ def test_autodiff_gives_the_same_answers():
     np.testing.assert_allclose(jax.hessian(value)(point), [[gamma, vanna], [vanna, volga]], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_every_first_derivative_of_a_curved_barrier():
     def terms(level=79, amplitude=5, maturity=1, spot=85, vol=0.2, rate=0.05):
         return jm.Touch(5, maturity, lower=LinearSine(level, -10, amplitude, 15, 0.2)), jm.BlackScholes(spot, rate, vol)
@@ -127,18 +133,20 @@ def test_every_first_derivative_of_a_curved_barrier():
 
 
 def test_a_jump_of_ones_own_is_seen_through_piecewise():
-    def terms(level=105.0, cash=3.0, time=0.4):
-        payoff = jm.Piecewise([level], [jm.Cash(0), jnp.sqrt])
-        return jm.European(payoff, 1), jm.BlackScholes(100, 0.05, 0.2, dividends=[(time, cash)])
+    def value(level=105.0, cash=3.0, time=0.4):
+        """Quadrature to the dividend, and from there the formula for the root of a spot above the level."""
+        scores, weights = np.polynomial.hermite_e.hermegauss(60)
+        spots, left = np.maximum(100 * np.exp(0.03 * time + 0.2 * np.sqrt(time) * scores) - cash, 1e-9), 1 - time
+        above = stats.norm.cdf((np.log(spots / level) + 0.05 * left) / (0.2 * np.sqrt(left)))
+        return np.exp(-0.05 + 0.02 * left) * np.average(np.sqrt(spots) * above, weights=weights)
 
-    found = jm.sensitivities(*terms())
+    option = jm.European(jm.Piecewise([105], [jm.Cash(0), jnp.sqrt]), 1)
+    found = jm.sensitivities(option, jm.BlackScholes(100, 0.05, 0.2, dividends=[(0.4, 3)]))
     by_dividend = [jax.tree.map(lambda x, k=k: x[0, k] if np.ndim(x) else x, found.model.dividends) for k in (0, 1)]
     by_level = jax.tree.map(lambda x: x[0] if np.ndim(x) else x, found.contract.payoff.levels)
-    for estimate, name, at, step in zip(
-        (*by_dividend, by_level), ("time", "cash", "level"), (0.4, 3, 105), (0.05, 0.3, 0.3), strict=True
-    ):
-        right = slope(lambda x, name=name: jm.reference.price(*terms(**{name: x})), at, step)
-        agrees(estimate, right, 0.05 * abs(right), 0.01 * abs(right))
+    for estimate, name, at in zip((*by_dividend, by_level), ("time", "cash", "level"), (0.4, 3, 105), strict=True):
+        right = slope(lambda x, name=name: value(**{name: x}), at, 1e-4)
+        agrees(estimate, right, 0.01 * abs(right), 1e-6)
 
 
 def test_what_would_be_wrong_is_refused():
@@ -146,7 +154,7 @@ def test_what_would_be_wrong_is_refused():
     with pytest.raises(jm.InputError, match="use ContourWalk"):
         jm.greeks(touch, AT_THE_MONEY, method=jm.methods.ContourBridge())
     with pytest.raises(jm.InputError, match="use LeastSquares"):
-        jm.sensitivities(put, AT_THE_MONEY, method=jm.methods.SequentialContours())
+        jm.greeks(put, AT_THE_MONEY, method=jm.methods.SequentialContours())
 
 
 def test_implied_vol_and_its_derivative():

@@ -26,6 +26,7 @@ def test_t1_for_the_twice_exercisable_value():
     assert np.argmax(values) == 1
 
 
+@pytest.mark.slow
 def test_contours_raise_the_lower_bound(tmp_path):
     put = jm.American(jm.Put(100), 1)
     result = jm.tune(SequentialContours(count=16, extrapolate=False), put, AT_THE_MONEY, steps=100)
@@ -38,6 +39,7 @@ def test_contours_raise_the_lower_bound(tmp_path):
     assert len(jm.plot.tuning(result).axes[0].lines[1].get_xdata()) == len(result.history)
 
 
+@pytest.mark.slow
 def test_growth_cuts_the_work_and_stays_single_hit():
     """The barrier's steepest log slope is 10 / 80."""
     result = jm.tune(ContourBridge(growth=2.0), jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), BASE, steps=12)

@@ -12,6 +12,8 @@ Records: TypeAlias = list[dict[str, Any]]
 """Rows with the same keys, whose values are text, floats, or `None` for a Greek that is refused."""
 
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
+_BANDS = ("delta", "gamma", "vega"), ("rho", "theta", "vanna", "volga")
+"""The Greeks get tables of their own, so that each fits a terminal."""
 
 
 class Format(enum.StrEnum):
@@ -32,12 +34,16 @@ def _table(records: Records) -> str:
             return format(value, ".1e" if name.endswith("stderr") else ".8g")
         return printable(value or "")
 
-    columns = []
+    columns = {}
     for name, first in records[0].items():
         cells = [printable(name), *(shown(name, record[name]) for record in records)]
         width = max(map(len, cells))
-        columns.append([cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells])
-    return "".join("  ".join(row).rstrip() + "\n" for row in zip(*columns, strict=True))
+        columns[name] = [cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells]
+    named = _BANDS if "volga_stderr" in columns and not isinstance(records[0]["volga_stderr"], str) else ()
+    bands = [[columns.pop(name + end) for name in band for end in ("", "_stderr")] for band in named]
+    main = list(columns.values())
+    tables = [main, *([main[0], *band] for band in bands)]
+    return "\n".join("".join("  ".join(row).rstrip() + "\n" for row in zip(*table, strict=True)) for table in tables)
 
 
 def _inert(name: str, value: Any) -> Any:

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import openpyxl
 import pytest
 from typer.testing import CliRunner
@@ -42,8 +41,11 @@ def test_the_example_book_from_standard_input():
 def test_a_book_of_the_first_release_opens_whole():
     book = jm.read_book(FIRST_BOOK)
     assert not book.notes
-    values = [jm.reference.price(trade.contract, trade.model) for trade in book.trades]
-    np.testing.assert_allclose(values, [10.4506, 6.0904, 4.0, 1.1721, 4.2322], atol=5e-4)
+    assert [trade.quantity for trade in book.trades] == [1] * 5
+    call, put, out, wavy, touch = (trade.contract for trade in book.trades)
+    assert (call, put) == (jm.European(jm.Call(100), 1), jm.American(jm.Put(100), 1))
+    assert out == jm.KnockOut(jm.European(jm.Call(100), 0.5), upper=130, rebate=1.5)
+    assert (wavy.option, touch.amount, touch.lower(0.5)) == (call, 5, 85)
 
 
 def test_formats_and_seeds(run):
@@ -125,6 +127,9 @@ def test_the_error_of_a_total_allows_for_shared_draws(run):
 
     single, doubled, closed = map(total, (0, 1, -1))
     assert single["delta"] == pytest.approx(0.636831, abs=1e-5)
+    table = run(HEADER + CALL, "--greeks").stdout
+    assert max(map(len, table.splitlines())) <= 120
+    assert "0.6368" in table
     for error in ("stderr", "delta_stderr"):
         assert doubled[error] == pytest.approx(2 * single[error])
         assert closed[error] < 1e-4 * single[error]

@@ -53,6 +53,7 @@ def test_a_spot_beyond_the_barrier_is_a_hit_only_while_it_is_watched():
         agrees(jm.price(CONTRACTS[name], low), jm.reference.price(CONTRACTS[name], low), 1e-3, 5e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_through_steps_and_dates():
     def stepped(level, time):
         return jm.Touch(5, 1, lower=Steps(jnp.stack([time]), jnp.stack([80.0, level])))

@@ -18,6 +18,7 @@ TABLE_7_6 = jm.KnockIn(CALL, lower=95), jm.BlackScholes(102, 0.1, 0.3, 0.08)
     [(None, 1e-5), (LeastSquares(dates=64), 0.02), (SequentialContours(), 0.02)],
     ids=["walk", "dates", "contours"],
 )
+@pytest.mark.slow
 def test_table_7_6(method, largest_stderr):
     """Chirayukool (2011) gives 6.746 from the reflection formula of Haug (2001)."""
     agrees(jm.price(*TABLE_7_6, method=method), 6.746, largest_stderr, 5e-4)
@@ -48,15 +49,18 @@ def test_table_7_6(method, largest_stderr):
         "out on dates",
     ],
 )
+@pytest.mark.slow
 def test_against_finite_differences(contract):
     agrees(jm.price(contract, AT_THE_MONEY, paths=8192), jm.reference.price(contract, AT_THE_MONEY), 5e-3, 5e-4)
 
 
+@pytest.mark.slow
 def test_a_knock_out_is_exercised_before_its_check():
     contract = jm.KnockOut(PUT, lower=88, dates=MONTHS)
     agrees(jm.price(contract, AT_THE_MONEY, paths=4096), jm.reference.price(contract, AT_THE_MONEY), 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_knock_in():
     contract = TABLE_7_6[0]
     gradient = jax.grad(lambda model: jm.price(contract, model).value)(TABLE_7_6[1])

@@ -51,12 +51,14 @@ def test_every_control_has_mean_zero(payoff):
     ],
     ids=["plain", "put-tau", "early Bermudan", "martingale"],
 )
+@pytest.mark.slow
 def test_per_path_deviations_of_table_5_5(method, low, high):
     estimate = jm.price(BERMUDAN, AT_THE_MONEY, method=method, sampler=jm.PseudoRandom())
     assert low < estimate.stderr * np.sqrt(estimate.paths) < high
     agrees(estimate, 6.08118, 0.03, 5e-4)
 
 
+@pytest.mark.slow
 def test_a_kept_rule_and_the_correlations_of_table_5_5():
     method = LeastSquares([controls.StockAtExercise(), PUT_TAU], rollback=controls.Martingale())
     fit = jm.fit_exercise(BERMUDAN, AT_THE_MONEY, method=method)
@@ -77,6 +79,7 @@ def test_a_kept_rule_and_the_correlations_of_table_5_5():
     ],
     ids=["one phase", "rank-deficient basis", "given boundary"],
 )
+@pytest.mark.slow
 def test_other_ways_to_a_rule(settings):
     """Each is close to optimal, and none can beat the optimum. The first date has no path in the money."""
     contract, model = jm.Bermudan(jm.Put(100), [1e-4, *DATES[7::8]]), jm.BlackScholes(104, 0.05, 0.2)
@@ -88,6 +91,7 @@ def test_other_ways_to_a_rule(settings):
     assert estimate.value < exact + 4.5 * estimate.stderr
 
 
+@pytest.mark.slow
 def test_the_coarse_level_control_counts_the_error_of_its_mean():
     method = LeastSquares(PUT_TAU, dates=16, spacing="even", extrapolation=2, coarse_paths=4096, fit_paths=4096)
     estimates = [

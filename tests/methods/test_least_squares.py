@@ -19,6 +19,7 @@ def test_the_lattice_values_of_table_5_9():
         agrees(jm.price(jm.Bermudan(jm.Put(strike), DATES), AT_THE_MONEY, tolerance=5e-4), bermudan, 5e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_spread_over_keys_is_the_standard_error():
     estimates = [jm.price(AMERICAN, AT_THE_MONEY, key, paths=2048) for key in range(150)]
     values, errors = np.transpose([(estimate.value, estimate.stderr) for estimate in estimates])
@@ -52,6 +53,7 @@ def test_the_spread_over_keys_is_the_standard_error():
         "straddle",
     ],
 )
+@pytest.mark.slow
 def test_against_finite_differences(contract, model):
     estimate = jm.price(contract, model, tolerance=1e-3)
     agrees(estimate, jm.reference.price(contract, model), 1e-3, 1e-3 if isinstance(contract, jm.American) else 5e-5)
@@ -72,6 +74,7 @@ def test_ordering_and_scaling(moneyness, maturity, rate, vol):
     assert value(1e6) == pytest.approx(float(value(1.0)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_derivative_by_an_exercise_date():
     def contract(date):
         return jm.Bermudan(jm.Put(110), [date, 0.7, 1.0])
@@ -94,6 +97,7 @@ def test_derivatives_that_would_be_wrong_are_refused(contract, method):
         jax.grad(lambda model: jm.price(contract, model, method=method).value)(AT_THE_MONEY)
 
 
+@pytest.mark.slow
 def test_bounds():
     bounds = jm.price_bounds(BERMUDAN, AT_THE_MONEY)
     low, high = bounds.interval(0.9999)
@@ -123,6 +127,7 @@ def test_boundary_and_exercise_probabilities():
     assert np.isnan(jm.exercise_boundary(BERMUDAN, jm.BlackScholes(100, -0.01, 0.2)).levels[:-1]).all()
 
 
+@pytest.mark.slow
 def test_critical_boundary():
     method = CriticalBoundary(dates=32)
     agrees(jm.price(AMERICAN, AT_THE_MONEY, method=method), 6.09037, 1e-4, 1e-3)

@@ -23,6 +23,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_knock_outs_with_rebates(name):
     """These need both the time of the hit and the exact spot at maturity."""
     for curve in (LINE, WAVE, LinearSine(90, 0, 0, 1)):
@@ -31,6 +32,7 @@ def test_knock_outs_with_rebates(name):
         agrees(estimate, jm.reference.price(contract, BASE), 0.035, 1e-3)
 
 
+@pytest.mark.slow
 def test_table_3_10_without_its_bias():
     """Chirayukool (2011) gives 0.09029 ± 0.00007 as the benchmark, and 0.110 from an interpolated final spot."""
     agrees(jm.price(jm.KnockOut(PUT, lower=LINE), BASE, method=ContourBridge(), paths=2**19), 0.09029, 7e-4, 2e-4)
@@ -47,6 +49,7 @@ def test_hitting_times_of_an_upper_exponential_are_inverse_gaussian(name):
     np.testing.assert_allclose(hits.spots[hit], 100 * np.exp(-0.1 * times[hit]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_jumps_need_a_variant_that_can_follow_them():
     contract = jm.Touch(5, 1, lower=Steps([0.3, 0.6], [75, 88, 70]))
     for name in ("general", "vertical"):
@@ -67,6 +70,7 @@ def test_dirichlet_on_two_barriers_in_a_window():
     agrees(jm.price(contract, BASE, method=Dirichlet(64)), jm.reference.price(contract, BASE), 0.05)
 
 
+@pytest.mark.slow
 def test_a_book_shares_its_paths():
     book = [jm.KnockOut(PUT, lower=LinearSine(level, 10, 0, 1)) for level in (70, 70.001, 80)]
     estimates = jm.price(book, BASE, method=ContourBridge())
@@ -75,6 +79,7 @@ def test_a_book_shares_its_paths():
     assert abs(estimates[0].value - estimates[1].value) < 1.5 * estimates[0].stderr
 
 
+@pytest.mark.slow
 def test_failures_are_reported():
     contract = jm.KnockOut(PUT, lower=WAVE, rebate=1)
     with pytest.warns(jm.AccuracyWarning, match="STACK_OVERFLOW"):

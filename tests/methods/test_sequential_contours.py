@@ -26,6 +26,7 @@ PUT = jm.American(jm.Put(100), 1)
     ],
     ids=["puts forward", "calls backward"],
 )
+@pytest.mark.slow
 def test_default_contours_at_any_scale(payoff, method):
     for strike, maturity, model in (
         (100, 1, jm.BlackScholes(100, 0.05, 0.2, 0.04)),
@@ -37,6 +38,7 @@ def test_default_contours_at_any_scale(payoff, method):
         agrees(jm.price(contract, model, method=method), exact, 1e-3 * exact, 1e-3 * exact)
 
 
+@pytest.mark.slow
 def test_sixteen_contours_of_the_thesis():
     """Table 6.7 gives 6.0588 ± 0.0014."""
     settings = {"last_level": 5, "start_level": 100, "k_max": 0.95, "k_min": 0.1, "projection": "T"}
@@ -80,6 +82,7 @@ def test_misplaced_contours_are_named():
         SequentialContours(family=4, sampling="backward")
 
 
+@pytest.mark.slow
 def test_boundary_lies_just_inside_the_american_one():
     found = jm.exercise_boundary(PUT, AT_THE_MONEY, method=SequentialContours())
     late = found.times > 0.3

@@ -47,6 +47,7 @@ def test_flat_barrier_at_any_scale(level, maturity, rate, vol, spot):
 
 
 @pytest.mark.parametrize("curve", [80, LinearSine(80, 10, 0, 1), WAVE])
+@pytest.mark.slow
 def test_error_bars_are_true(curve):
     exact = jm.price(touch(curve), BASE, 999, paths=2**21).value
     low, high = np.transpose([jm.price(touch(curve), BASE, key, paths=4096).interval() for key in range(400)])
@@ -109,6 +110,7 @@ def test_certain_outcomes():
     assert jm.price(touch(80, 0), BASE).value == 0
 
 
+@pytest.mark.slow
 def test_knock_in_and_out_add_up_on_an_upper_curve():
     option, ceiling = jm.European(jm.Call(80), 1), LinearSine(110, -10, 3, 9)
     knocked_in, knocked_out = jm.price([jm.KnockIn(option, upper=ceiling), jm.KnockOut(option, upper=ceiling)], BASE)

@@ -48,6 +48,7 @@ def test_derivatives_by_every_parameter_match_the_fourier_price(name):
 
 
 @pytest.mark.parametrize("name", FOURIER)
+@pytest.mark.slow
 def test_gamma_matches_the_fourier_price(name):
     gamma = jax.hessian(lambda spot: jm.price(CALL, moved_spot(name, spot), paths=2**15).value)(100.0)
     right = curvature(lambda spot: jm.reference.price(CALL, moved_spot(name, spot)), 100.0, 0.1)
@@ -90,6 +91,7 @@ def test_local_vol_against_the_constant_elasticity_formula():
     assert estimate.bias < 5e-3
 
 
+@pytest.mark.slow
 def test_term_structures_and_a_sensitivity_per_piece():
     def market(first=0.3, second=0.15):
         rate = jm.TermStructure([0.7], [0.02, 0.08])
@@ -129,6 +131,7 @@ def test_an_american_put_under_heston():
     agrees(jm.price(jm.American(jm.Put(10), 0.25), model, method=method, paths=2**14), 0.520038, 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_fourier_control_cuts_the_error():
     asian, model = jm.Asian(jm.Call(100), QUARTERS), MODELS["VarianceGamma"]
     crude, controlled = (

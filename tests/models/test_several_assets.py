@@ -38,6 +38,7 @@ def test_a_singular_correlation_makes_one_asset():
     agrees(jm.price(asian, jm.BlackScholes([100, 90, 80], 0.05, 0.2, correlation=1)), exact, 2e-3)
 
 
+@pytest.mark.slow
 def test_bounds_on_a_max_call():
     """Andersen and Broadie (2004) give 8.075 from a lattice."""
     option, model = jm.Bermudan(jm.OnMax(jm.Call(100)), np.arange(1, 10) / 3), jm.BlackScholes([90, 90], 0.05, 0.2, 0.1)

@@ -304,6 +304,8 @@ class LeastSquares(ExerciseMethod):
             return kernel
         status = jnp.where(fence.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
         bias = fence.missed * (kernel.size + jnp.abs(contract.rebate))
+        if isinstance(contract, KnockIn) and isinstance(contract.option, American):
+            bias += market.lag(self.dates)
         return kernel._replace(status=status, bias=bias, settled=Worth(contract, model).paid_today())
 
     def _upper_bound(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:

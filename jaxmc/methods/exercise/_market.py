@@ -129,6 +129,15 @@ class Market(NamedTuple):
         likely = self.spot(self.maturity, jnp.sqrt(self.maturity) * jnp.array([-1.0, 0.0, 1.0]))
         return frozen(jnp.max(self.payoff._size(likely)))
 
+    def lag(self, count: int) -> jax.Array:
+        """What the wait from a knock-in to the next of `count` chances to exercise can cost when there is no noise.
+        Only noise makes that wait a smooth function of `count`, which extrapolation can remove."""
+        drift = jnp.abs(self.model._log_drift(0.0, self.maturity))
+        return (
+            frozen(jnp.where(self.model._variance(0.0, self.maturity) < (drift / count) ** 2, drift / count, 0.0))
+            * self.size()
+        )
+
     def anchor(self, time: Number, spot: Number) -> jax.Array:
         if not self.anchored:
             return jnp.zeros(jnp.shape(spot))

@@ -192,7 +192,8 @@ class SequentialContours(ExerciseMethod):
             yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        return "whose hitting times jump between two roots, so derivatives would be wrong; use the default method"
+        better = "ContourWalk()" if isinstance(contract, KnockIn) else "LeastSquares()"
+        return f"whose hitting times jump between two roots, so derivatives would be wrong; use {better}"
 
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
         """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
@@ -295,7 +296,8 @@ class SequentialContours(ExerciseMethod):
             )
 
         floor = jnp.where(alive & (course.start <= 0), market.paid(model.spot), -jnp.inf)
-        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error)
+        lag = 0.0 if side is None else market.lag(self.count)
+        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error, bias=lag)
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         """On each contour, the point of exercise that is nearest to the strike."""
