@@ -25,7 +25,7 @@ KNOCKED_PATH = "A knock of an `Asian` or a `PathOption`"
 
 def contracts(unit, maturity, on=lambda payoff: payoff):
     """By name, the table's row and a contract on a spot of 100 units. Dates that must differ stay apart."""
-    put, dates, low = on(jm.Put(104 * unit)), QUARTERS * jnp.maximum(maturity, 1e-12), 97 * unit
+    put, dates, low = on(jm.Put(104 * unit)), np.arange(1, 5) * jnp.maximum(maturity, 1e-12) / 4, 97 * unit
     european, american, bermudan = jm.European(put, maturity), jm.American(put, maturity), jm.Bermudan(put, dates)
     shares = {"share_at_hit": 0.1, "floor_at_hit": 5 * unit, "share_at_end": 0.05, "floor_at_end": 5 * unit}
     rising = jm.curves.Exponential(low, 0.1)

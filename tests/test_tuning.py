@@ -35,6 +35,7 @@ def test_contours_raise_the_lower_bound(tmp_path):
     assert jax.tree.flatten(loaded) == jax.tree.flatten(result.method)
     estimate = jm.price(put, AT_THE_MONEY, 1, method=loaded)
     agrees(estimate, 6.09037 - 0.005, 1e-3, 0.005)
+    assert max(checkpoint.training for checkpoint in result.history) < 6.093
     assert max(result.history, key=lambda checkpoint: checkpoint.held_out).method is result.method
     assert len(jm.plot.tuning(result).axes[0].lines[1].get_xdata()) == len(result.history)
 

@@ -15,6 +15,7 @@ from jaxmc._tuning._knobs import early_dates
 from jaxmc.contracts import American
 from jaxmc.contracts._barriers import option_of
 from jaxmc.estimation._regression import fit_controls
+from jaxmc.formulas._passage import hit_probability
 from jaxmc.formulas._two_dates import TwoDates
 from jaxmc.methods import ContourBridge, LeastSquares, SequentialContours
 from jaxmc.methods.barrier._stride import hit_time
@@ -92,9 +93,11 @@ def _on_contours(method: SequentialContours, request: Request) -> jax.Array:
         taken = model._discount(times) * (market.paid(spot) - market.anchor(times, spot))
         premium = jnp.where((taken > later) & (times >= course.start), taken, later)
         gap = (contours.height(index - 1, times) - contours.height(index, times))[:, None] / model.vol
-        terms = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left), uniforms
-        fraction, ratio = hit_time(*jnp.broadcast_arrays(*terms), 0.0)
-        return (ratio * jnp.interp(times[:, None] + left * fraction, times, premium)) @ weights, None
+        terms = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left)
+        fraction, ratio = hit_time(*jnp.broadcast_arrays(*terms, uniforms), 0.0)
+        # The weights must add up to the chance of a hit exactly, or the optimiser seeks out their error.
+        mean = (ratio * jnp.interp(times[:, None] + left * fraction, times, premium)) @ weights
+        return mean / (ratio @ weights + 1e-20) * hit_probability(*terms)[:, 0], None
 
     premium = jax.lax.scan(earlier, jnp.zeros(_TIMES), jnp.arange(1, method.count), reverse=True)[0][0]
     return market.anchor(0.0, model.spot) + premium

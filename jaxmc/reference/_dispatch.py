@@ -25,20 +25,22 @@ _AIM, _ACCEPTABLE = 2e-6, 1e-4
 """Relative changes between refinements at which finite differences stop, and above which they warn at the finest."""
 
 
-def _checked(contract: Any, model: Any) -> Any:
+def _checked(contract: Any, model: Any) -> tuple[Any, Any]:
     if not isinstance(contract, Contract):
         raise InputError(f"contract is {contract!r}; give one contract, such as European(Call(100), 1.0)")
     if not isinstance(model, Model):
         raise InputError(f"model is {model!r}; give a model such as BlackScholes(spot=100, rate=0.05, vol=0.2)")
     if np.ndim(model.spot):
         raise InputError(f"spot has shape {np.shape(model.spot)}; reference prices are for one asset")
+    # JAX remembers the type that it last gave a NumPy array, which in the caller's program may be float32.
+    contract, model = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, (contract, model))
     contract, model = contract._resolved(), model._resolved()
     if is_traced((contract, model)):
         raise InputError("contract or model is traced, but reference prices run outside JAX; use jaxmc.price")
     require_scalars((contract, model))
     enforce(rules_of((contract, model)))
     enforce(contract._curve_rules())
-    return contract
+    return contract, model
 
 
 def _by_differences(terms: Terms) -> float:
@@ -81,7 +83,7 @@ def price(contract: Any, model: Model) -> float:
     `AccuracyWarning` says when refinement does not settle.
     """
     with jax.enable_x64(True):
-        contract = _checked(contract, model)
+        contract, model = _checked(contract, model)
         if not isinstance(model, BlackScholes):
             return _by_fourier(contract, model)
         if isinstance(contract, Asian) and not model._pays_cash:
@@ -108,7 +110,7 @@ def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Bou
     if not isinstance(model, BlackScholes):
         raise InputError(f"model is {type(model).__name__}; an exercise boundary needs BlackScholes")
     with jax.enable_x64(True):
-        terms = terms_of(_checked(contract, model), model)
+        terms = terms_of(*_checked(contract, model))
         sign, strike = contract.payoff._sign, float(contract.payoff.strike)
         if terms.vol * terms.maturity * strike == 0:
             raise InputError("vol, maturity or strike is 0, which leaves no grid to find a boundary on")

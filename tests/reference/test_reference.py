@@ -46,6 +46,15 @@ def test_early_exercise_against_the_lattice_of_table_5_9():
     assert price(jm.Bermudan(jm.Put(100), DATES), AT_THE_MONEY) == pytest.approx(6.08118, abs=2e-5)
 
 
+def test_in_a_float32_program():
+    contract, model = jm.Bermudan(jm.Put(100), [0.5, 1]), jm.BlackScholes(100, 0.05, 0.2)
+    with jax.enable_x64(False):
+        traced = jax.make_jaxpr(lambda x: x * contract.dates)(1.0)
+        value = jm.reference.price(contract, model)
+    assert traced.out_avals[0].dtype == np.float32
+    assert value == jm.reference.price(jm.Bermudan(jm.Put(100), [0.5, 1]), model)
+
+
 def test_boundaries():
     two_dates = jm.reference.exercise_boundary(jm.Bermudan(jm.Put(100), [0.5, 1]), AT_THE_MONEY)
     assert 100 - two_dates.levels[0] == pytest.approx(

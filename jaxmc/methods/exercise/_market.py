@@ -132,11 +132,9 @@ class Market(NamedTuple):
     def lag(self, count: int) -> jax.Array:
         """What the wait from a knock-in to the next of `count` chances to exercise can cost when there is no noise.
         Only noise makes that wait a smooth function of `count`, which extrapolation can remove."""
-        drift = jnp.abs(self.model._log_drift(0.0, self.maturity))
-        return (
-            frozen(jnp.where(self.model._variance(0.0, self.maturity) < (drift / count) ** 2, drift / count, 0.0))
-            * self.size()
-        )
+        step = frozen(jnp.abs(self.model._log_drift(0.0, self.maturity))) / count
+        size = jnp.maximum(self.size(), self.payoff._size(self.model.spot))
+        return jnp.where(self.model._variance(0.0, self.maturity) < step**2, step * size, 0.0)
 
     def anchor(self, time: Number, spot: Number) -> jax.Array:
         if not self.anchored:

@@ -32,7 +32,7 @@ def european_values(contract: European, model: BlackScholes, today: Number, draw
         helps = frozen(jnp.sum(jnp.where(rows[:, 0] <= contract.maturity, rows[:, 1], 0.0)) / model.spot)
         return values - jnp.where(helps < _SMALL_DIVIDENDS, unpaid - replaced(model, dividends=())._european(*terms), 0)
     if not payoff._exact_mean:
-        return model._european(*terms, draws.uniform)
+        return jnp.broadcast_to(model._european(*terms, draws.uniform), draws.size)
 
     forward = model.spot * jnp.exp(model._carry(today, contract.maturity))
     spread = safe_sqrt(model._variance(today, contract.maturity))
