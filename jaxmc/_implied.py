@@ -120,7 +120,7 @@ def implied_vol(
     rising = Rule("bounds", bounds[0], bounds[0] < bounds[1], "the low one must come first")
     enforce([finite("price", target), positive("bounds", bounds), rising])
     (request,) = requests([contract], replaced(model, vol=np.float64(0.2)), key, method, paths, None, sampler)
-    vols = frozen(jnp.geomspace(*bounds, _SCAN))
+    vols = frozen(jnp.geomspace(bounds[0], bounds[1], _SCAN))
     found = _search(frozen(request), frozen(target), vols)
     verdict, vol = _verdict(found.signs), found.ends[1]
     if status := status_of(verdict):
@@ -135,8 +135,8 @@ def implied_vol(
     if is_traced((request, target)):
         vol = _with_derivatives(request, target, vol)
     trust = jnp.where((verdict == 0) & jnp.isfinite(at_root.value), 1.0, jnp.nan)
-    status = at_root.status if status is not None else jnp.where(verdict == 0, at_root.status, verdict)
-    return Estimate(vol * trust, trust * at_root.stderr / slope, at_root.paths, status, trust * at_root.bias / slope)
+    code = at_root.status if status is not None else jnp.where(verdict == 0, at_root.status, verdict)
+    return Estimate(vol * trust, trust * at_root.stderr / slope, at_root.paths, code, trust * at_root.bias / slope)
 
 
 def _with_derivatives(request: Request, target: Number, vol: jax.Array) -> jax.Array:

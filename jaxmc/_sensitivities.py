@@ -234,7 +234,8 @@ def sensitivities(
             name: Slope(jnp.moveaxis(found.replicates[name], 0, -1), lean).estimate(price)
             for name, lean in found.lean.items()
         }
-        by_leaf = jax.tree.unflatten(shape, [estimates.get(name) for name in names])
-        return Sensitivities(price, *by_leaf, _Reasons({name[1:]: reason for name, reason in reasons.items()}))
+        by_contract, by_model = jax.tree.unflatten(shape, [estimates.get(name) for name in names])
+        refused = _Reasons({name[1:]: reason for name, reason in reasons.items()})
+        return Sensitivities(price, by_contract, by_model, refused)
 
     return map_book(lambda contracts, labels: list(map(one, contracts, labels)), contract)

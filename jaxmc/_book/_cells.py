@@ -107,6 +107,7 @@ class Cells:
 
     def _entries(self, column: str) -> list[str]:
         text = self.text(column)
+        entries: list[str]
         entries = [text] if isinstance(text, Stored) else [x for x in re.split(r",? +|[;|\r\n\t]", text) if x]
         self._within_limit(column, len(entries))
         return entries

@@ -26,7 +26,7 @@ def early_dates(method: Any) -> list[Any]:
 def _dates(method: LeastSquares, request: Request) -> Knobs:
     """The log odds of each `t1` within the life. Controls for fitting follow if they are those for pricing."""
     maturity = request.contract.maturity
-    shared = bool(jax.tree.structure(method.controls) == jax.tree.structure(method.rollback))
+    shared = list(map(type, method.controls)) == list(map(type, method.rollback))
 
     def at(point: jax.Array) -> LeastSquares:
         dates = iter(maturity * jax.nn.sigmoid(point))

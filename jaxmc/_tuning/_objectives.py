@@ -83,9 +83,9 @@ def _on_contours(method: SequentialContours, request: Request) -> jax.Array:
     shares = np.linspace(0, 1, _TIMES)
     times = market.maturity * jnp.asarray(shares**2 * (3 - 2 * shares))
     left = jnp.maximum(market.maturity - times, 1e-9 * market.maturity)[:, None]
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    nodes, masses = np.polynomial.legendre.leggauss(_NODES)
     uniforms = jnp.asarray((1 + np.sin(np.pi / 2 * nodes)) / 2)[None]
-    weights = jnp.asarray(weights * np.pi / 4 * np.cos(np.pi / 2 * nodes))
+    weights = jnp.asarray(masses * np.pi / 4 * np.cos(np.pi / 2 * nodes))
 
     def earlier(later: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
         """From the premium on contour `index` without exercise there, to that on the contour before."""
@@ -93,11 +93,11 @@ def _on_contours(method: SequentialContours, request: Request) -> jax.Array:
         taken = model._discount(times) * (market.paid(spot) - market.anchor(times, spot))
         premium = jnp.where((taken > later) & (times >= course.start), taken, later)
         gap = (contours.height(index - 1, times) - contours.height(index, times))[:, None] / model.vol
-        terms = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left)
-        fraction, ratio = hit_time(*jnp.broadcast_arrays(*terms, uniforms), 0.0)
+        gap, drift = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left)
+        fraction, ratio = hit_time(gap, drift, uniforms, 0.0)
         # The weights must add up to the chance of a hit exactly, or the optimiser seeks out their error.
         mean = (ratio * jnp.interp(times[:, None] + left * fraction, times, premium)) @ weights
-        return mean / (ratio @ weights + 1e-20) * hit_probability(*terms)[:, 0], None
+        return mean / (ratio @ weights + 1e-20) * hit_probability(gap, drift)[:, 0], None
 
     premium = jax.lax.scan(earlier, jnp.zeros(_TIMES), jnp.arange(1, method.count), reverse=True)[0][0]
     return market.anchor(0.0, model.spot) + premium

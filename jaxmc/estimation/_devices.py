@@ -56,7 +56,8 @@ def on_each(devices: tuple[Any, ...], function: Callable[[jax.Array, Callable[[A
         rows = jax.lax.all_gather(jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves]), _AXIS)
         parts = jnp.split(rows, np.cumsum([jnp.size(leaf) for leaf in leaves])[:-1], axis=1)
         pairs = zip(parts, leaves, strict=True)
-        return structure.unflatten(part.reshape(len(rows), *leaf.shape).astype(leaf.dtype) for part, leaf in pairs)
+        stacked = [part.reshape(len(rows), *leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
+        return jax.tree.unflatten(structure, stacked)
 
     def body() -> T:
         return function(jax.lax.axis_index(_AXIS), gather)

@@ -87,7 +87,7 @@ def mean_with_dividends(
         survival = jnp.where(variance > 0, survival, jnp.where(due & (forward <= cash), 0.0, 1.0))
         return (date, jnp.where(due, dropped(before, cash, model.spot), spot), alive * survival), None
 
-    state = time, spot, jnp.ones_like(spot)
+    state: tuple[jax.Array, ...] = time, spot, jnp.ones_like(spot)
     (time, spot, alive), _ = jax.lax.scan(one_drop, state, jnp.arange(len(rows), dtype=jnp.int32))
     cash = cash_on(rows, end)
     law = spot * jnp.exp(model._carry(time, end)), model._variance(time, end), uniform(0)

@@ -21,12 +21,16 @@ def _stored_function(vol: Any) -> Any:
     return as_pytree(vol)
 
 
+def _function_leaf() -> Any:
+    return eqx.field(converter=_stored_function)
+
+
 class LocalVol(Model):
     """The vol is `vol(t, spot) + shift`, where `vol` is a JAX function of two numbers. Vega is by `shift`."""
 
     spot: Number = leaf("spot")
     rate: Any = parameter_leaf("rate")
-    vol: Any = eqx.field(converter=_stored_function)
+    vol: Any = _function_leaf()
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
     shift: Number = leaf("shift", default=0.0, kw_only=True)
 

@@ -111,7 +111,7 @@ def walk_dates(
     start = start or (jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size))
     first = *start, jnp.zeros(size) + drivers.log_ratio
     (_, _, log_ratio), by_date = jax.lax.scan(one_date, first, (times, waits, ticks, rises, hidden, pin))
-    return Paths(origin, start[0], *by_date, log_ratio)
+    return Paths._make((origin, start[0], *by_date, log_ratio))
 
 
 def _pinned_arrival(arrival: jax.Array, pin: Pin, cash: Number) -> tuple[jax.Array, jax.Array]:

@@ -1,5 +1,7 @@
 """Poisson and gamma draws."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
@@ -12,7 +14,7 @@ def poisson(uniform: jax.Array, mean: Number) -> jax.Array:
     """Inverts the distribution function, for one `mean`, over all counts within nine deviations of it."""
     first, last = jnp.maximum(jnp.floor(mean - 9 * jnp.sqrt(mean)), 0.0), mean + 9 * jnp.sqrt(mean) + 12
 
-    def add(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def add(state: Any) -> Any:
         count, below, drawn = state
         below += jnp.exp(xlogy(count, mean) - mean - gammaln(count + 1))
         return count + 1, below, jnp.where(uniform > below, count + 1, drawn)
@@ -31,7 +33,7 @@ def log_gamma(shape: Number, normal: jax.Array, uniform: jax.Array, spare: Draws
     """
     mode = shape + 2 / 3
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(state: Any) -> Any:
         turn, done, kept, normal = state
         rise = normal * jax.lax.rsqrt(9 * mode)
         proposal = 3 * jnp.log1p(jnp.maximum(rise, -0.999999))

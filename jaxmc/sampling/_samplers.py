@@ -42,7 +42,7 @@ class Draws(NamedTuple):
     def normal(self, dimension: Number) -> jax.Array:
         return quantile(self.uniform(dimension))
 
-    def strided(self, first: int, stride: int = 1) -> "Draws":
+    def strided(self, first: Number, stride: int = 1) -> "Draws":
         """Every `stride`th dimension from `first` on, numbered from 0."""
         return self._replace(bits=lambda dimension: self.bits(first + stride * dimension))
 
@@ -60,8 +60,8 @@ class Draws(NamedTuple):
 
 def spawned(first: jax.Array, second: jax.Array) -> Draws:
     """Any number of dimensions for each entry of two rows of uniform draws."""
-    seeds = [(row * 2.0**32).astype(jnp.uint32) for row in (first, second)]
-    return Draws(len(first), lambda dimension: hashed_words(*seeds, dimension), False)
+    add, flip = [(row * 2.0**32).astype(jnp.uint32) for row in (first, second)]
+    return Draws(len(first), lambda dimension: hashed_words(add, flip, dimension), False)
 
 
 class Sampler(eqx.Module):

@@ -15,12 +15,12 @@ _COARSE = Splines(6)
 
 
 class View(NamedTuple):
-    """By path: the `index` that the payoff is mainly a function of, rows of other `factors`, and the amount `paid`.
+    """By path: the `level` that the payoff is mainly a function of, rows of other `factors`, and the amount `paid`.
 
     `picks` takes rows by asset to rows by rank, or is `None` if ranks do not matter.
     """
 
-    index: jax.Array
+    level: jax.Array
     factors: jax.Array
     paid: jax.Array
     picks: jax.Array | None
@@ -36,9 +36,9 @@ def view_of(payoff: Any, model: Any, spots: jax.Array, state: jax.Array | None) 
     if not jnp.ndim(model.spot):
         return view
     if not isinstance(payoff, OnMax | OnMin):
-        index = payoff._index(spots.T) if isinstance(payoff, OnSeveral) else paid
+        level = payoff._index(spots.T) if isinstance(payoff, OnSeveral) else paid
         return view._replace(
-            index=index, factors=spots / spots.sum(axis=0, keepdims=True) if isinstance(payoff, OnSeveral) else spots
+            level=level, factors=spots / spots.sum(axis=0, keepdims=True) if isinstance(payoff, OnSeveral) else spots
         )
     # Counting who is ahead vectorises over paths; a sort does not.
     keys, order = spots if isinstance(payoff, OnMax) else -spots, jnp.arange(len(spots))
@@ -51,11 +51,11 @@ def view_of(payoff: Any, model: Any, spots: jax.Array, state: jax.Array | None) 
     # Assets that differ are told apart by the leader's vol and yield.
     own = [jnp.broadcast_to(value_at(x, 0.0), len(spots)) for x in (model.vol, model.dividend_yield)]
     traits = [view.ranked((x - x[0])[:, None])[:1] for x in own]
-    return view._replace(index=ranked[0], factors=jnp.concatenate([ratios, *traits]))
+    return view._replace(level=ranked[0], factors=jnp.concatenate([ratios, *traits]))
 
 
 class Scales(NamedTuple):
-    """The index's and the factors' means and deviations over the fitting paths, and the index's variance ahead."""
+    """The level's and the factors' means and deviations over the fitting paths, and the level's variance ahead."""
 
     means: jax.Array
     deviations: jax.Array
@@ -63,22 +63,22 @@ class Scales(NamedTuple):
 
     @staticmethod
     def of(view: View, final: jax.Array) -> "Scales":
-        rows = jnp.concatenate([view.index[None], view.factors])
+        rows = jnp.concatenate([view.level[None], view.factors])
         means, deviations = rows.mean(axis=1), rows.std(axis=1)
-        positive = (view.index > 0) & (final > 0)
-        variance = jnp.var(jnp.log(jnp.where(positive, final / view.index, 1.0)))
+        positive = (view.level > 0) & (final > 0)
+        variance = jnp.var(jnp.log(jnp.where(positive, final / view.level, 1.0)))
         return Scales(means, jnp.where(deviations > 1e-5 * jnp.abs(means), deviations, jnp.inf), variance)
 
 
 def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[jax.Array, jax.Array]:
     """Rows of features for the value, and rows for the size of each hedge."""
-    scores = (jnp.concatenate([view.index[None], view.factors]) - scales.means[:, None]) / scales.deviations[:, None]
+    scores = (jnp.concatenate([view.level[None], view.factors]) - scales.means[:, None]) / scales.deviations[:, None]
     share, factors = (1 + scores[0] * jax.lax.rsqrt(3 + scores[0] ** 2)) / 2, list(jnp.clip(scores[1:], -5, 5))
-    coarse, size = _COARSE._features(share, view.index), jnp.sqrt(1 + (scores[0] / 4) ** 2)[None]
+    coarse, size = _COARSE._features(share, view.level), jnp.sqrt(1 + (scores[0] / 4) ** 2)[None]
     inner, leading = inner_payoff(payoff), factors[: 1 if view.picks is None and len(factors) == 1 else 3]
     singles = [view.paid, scores[0]]
     if inner._exact_mean:
-        forward = jnp.maximum(view.index, 1e-6 * jnp.abs(scales.means[0]) + 1e-20)
+        forward = jnp.maximum(view.level, 1e-6 * jnp.abs(scales.means[0]) + 1e-20)
         singles += [inner._mean(forward, scales.variance * part) for part in (0.3, 1.0)]
     products = [first * second for place, first in enumerate(leading) for second in leading[place:]]
     crossed = [coarse * size * term[None] for term in (*factors[:8], *products[:4], *(x**3 for x in factors[:1]))]
@@ -87,5 +87,5 @@ def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[j
         *products[4:],
         *(first * second for first in factors[3:8] for second in factors[:8] if view.picks is None),
     ]
-    features = jnp.concatenate([basis._features(share, view.index), jnp.stack(singles), *crossed])
+    features = jnp.concatenate([basis._features(share, view.level), jnp.stack(singles), *crossed])
     return features, jnp.concatenate([coarse, *(term[None] for term in (*factors[:2], *products[:1]))])

@@ -114,7 +114,7 @@ class Problem(NamedTuple):
 
     def fitted(self, draws: Draws) -> Rule:
         legs, final, _ = self.walked(self.model._drivers(self.grid.times, draws, self.grid.today))
-        scales = jax.lax.map(lambda leg: Scales.of(self.view(leg.spots, leg.state), final.index), legs)
+        scales = jax.lax.map(lambda leg: Scales.of(self.view(leg.spots, leg.state), final.level), legs)
         zeros, none = jnp.zeros((len(self.schedule.blend), draws.size)), jnp.zeros((0, draws.size))
 
         def stage_at(_: None, step: Number) -> tuple[None, Stage]:
@@ -123,7 +123,7 @@ class Problem(NamedTuple):
             features, sizes = regressors(view, scale, self.basis, self.payoff)
             hedges = (leg.moves(view)[:, None] * sizes[None]).reshape(-1, draws.size)
             reward, allowed = self.discount(self.starts()[step]) * view.paid, self.allowed()[step]
-            terms = view.index, view.paid > 0, reward, zeros[0] + 1, allowed, zeros, zeros, none, none, none[:, 0] > 0
+            terms = view.level, view.paid > 0, reward, zeros[0] + 1, allowed, zeros, zeros, none, none, none[:, 0] > 0
             return None, Stage(*terms, features=features, hedges=hedges)
 
         outcome = zeros + (self.discount(self.schedule.times[-1]) * final.paid)[None], none[None] + zeros[:, None]

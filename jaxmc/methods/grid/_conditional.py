@@ -37,7 +37,7 @@ def _root(terms: jax.Array, loadings: jax.Array, target: Number, guess: jax.Arra
     """
     reach, log_target = far(), jnp.log(jnp.where(target > 0, target, 1.0))
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: Any) -> Any:
         count, draw, _ = state
         parts = terms * jnp.exp(loadings * draw[None])
         total, slope = parts.sum(axis=0), (parts * loadings).sum(axis=0)
@@ -103,7 +103,7 @@ def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers
         uncertain = _arithmetic(payoff, terms, loadings, fixed, means, draws)
         mean = jnp.where(length > 0, uncertain, payoff(fixed + terms.sum(axis=0)))
     else:
-        weight, log_past = 1.0, 0.0
+        weight, log_past = 1.0, jnp.zeros(())
         if isinstance(contract, Asian):
             weight, log_past = contract._weight(), contract._term(contract.past / paths.origin).sum()
         spread = weight * length
