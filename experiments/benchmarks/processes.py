@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,35 +18,42 @@ curved = jm.KnockIn(jm.European(jm.Call(100), 1), lower=lambda t: 79 + 10 * t + 
 
 
 class Process(NamedTuple):
-    output: str
+    words: list[str]
     seconds: float
     megabytes: float
 
 
+WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+"""A process inherits its parent's peak memory, so a small one must stand in between."""
+
+
 def run(*arguments: str, **variables: str) -> Process:
-    start = time.perf_counter()
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE, env=os.environ | variables) as child:
-        output, (_, status, usage) = child.stdout.read().decode(), os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-    if child.returncode:
-        raise RuntimeError(f"a benchmark's process ended with {child.returncode}")
-    return Process(output, time.perf_counter() - start, usage.ru_maxrss / 1024)
+    command = [sys.executable, "-c", WATCHER, sys.executable, *arguments]
+    *words, seconds, megabytes = subprocess.check_output(command, env=os.environ | variables, text=True).split()
+    return Process(words, float(seconds), float(megabytes))
 
 
 def devices() -> None:
     timing = """
 for contract in (curved, jm.American(jm.Put(100), 1)):
     seconds = []
-    for key in range(5):
+    for key in range(4):
         start = time.perf_counter()
         jm.price(contract, model, key, paths=2**18)
         seconds.append(time.perf_counter() - start)
     print(min(seconds))
 """
     pinned = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
-    one, two = run("-c", pinned + SETUP + timing), run("-c", SETUP + timing, JAX_NUM_CPU_DEVICES="2")
-    for name, *pair in zip(("curved knock-in", "American put"), one.output.split(), two.output.split(), strict=True):
-        alone, together = map(float, pair)
+    rounds = [
+        [run("-c", pinned + SETUP + timing).words, run("-c", SETUP + timing, JAX_NUM_CPU_DEVICES="2").words]
+        for _ in range(2)
+    ]
+    for name, alone, together in zip(("curved knock-in", "American put"), *np.array(rounds, float).min(0), strict=True):
         print(f"{name}: {alone:.2f} s on one pinned core; two host devices are {alone / together:.2f} times as fast")
 
 

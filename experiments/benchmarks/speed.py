@@ -54,6 +54,7 @@ def against_peers() -> None:
 def gradients() -> None:
     cases = {
         "curved knock-in": (jm.KnockIn(jm.European(jm.Call(100), 1), lower=BARRIERS["sine up"]), market(85)),
+        "curved touch": (jm.Touch(5, 1, lower=BARRIERS["quadratic"]), market(85)),
         "64-date put": (jm.Bermudan(jm.Put(100), DATES), market()),
     }
     for name, (contract, model) in cases.items():
@@ -62,7 +63,7 @@ def gradients() -> None:
             return jm.price(contract, model).value
 
         runs = jax.jit(value), jax.jit(jax.grad(value))
-        alone, with_gradient = np.min([[timed(run, model)[1] for run in runs] for _ in range(6)], axis=0)
+        alone, with_gradient = np.min([[timed(run, model)[1] for run in runs] for _ in range(16)], axis=0)
         print(f"{name}: a price takes {alone:.3f} s, and its gradient by the model {with_gradient / alone:.1f} prices")
 
 

@@ -54,8 +54,10 @@ class Survey(NamedTuple):
         if growth is not None:
             return jnp.full(jnp.shape(time), self.sign * growth, dtype=float)
         # Under differentiation the contour turns with the barrier, or else a sliver of a gap would change by a lot.
-        step = frozen(_length(self.start, self.end)) * 1e-4
-        before = frozen(jnp.maximum(jnp.minimum(time, self.end - 2 * step), self.start)) + movement(time)
+        # The time keeps its share of the watch, as a held hit does, so derivatives by the model alone skip all this.
+        length = _length(self.start, self.end)
+        share, step = frozen(jnp.clip((time - self.start) / length, 0, 1 - 2e-4)), frozen(length) * 1e-4
+        before = self.start + share * length
         turn = movement(self.height(before + step) - self.height(before)) / step
         return self.slopes.at[self.cell(time)].get(mode="promise_in_bounds") + turn
 
