@@ -27,9 +27,10 @@ def test_t1_for_the_twice_exercisable_value():
 
 
 @pytest.mark.slow
-def test_contours_raise_the_lower_bound(tmp_path):
+@pytest.mark.parametrize("family", [5, "free"])
+def test_contours_raise_the_lower_bound(family, tmp_path):
     put = jm.American(jm.Put(100), 1)
-    result = jm.tune(SequentialContours(count=16, extrapolate=False), put, AT_THE_MONEY, steps=100)
+    result = jm.tune(SequentialContours(count=16, extrapolate=False, family=family), put, AT_THE_MONEY)
     jm.save_method(result.method, tmp_path / "tuned.json")
     loaded = jm.load_method(tmp_path / "tuned.json")
     assert jax.tree.flatten(loaded) == jax.tree.flatten(result.method)
@@ -38,6 +39,13 @@ def test_contours_raise_the_lower_bound(tmp_path):
     assert max(checkpoint.training for checkpoint in result.history) < 6.093
     assert max(result.history, key=lambda checkpoint: checkpoint.held_out).method is result.method
     assert len(jm.plot.tuning(result).axes[0].lines[1].get_xdata()) == len(result.history)
+
+
+def test_the_contours_objective_is_their_price_however_steep():
+    put, steep = jm.American(jm.Put(100), 1), SequentialContours(count=8, extrapolate=False, last_level=1e-70)
+    (start,) = jm.tune(steep, put, AT_THE_MONEY, steps=0).history
+    dates = (np.arange(1, 8) / 7) ** (2 - np.arange(1, 8) / 7)
+    assert start.training == pytest.approx(jm.reference.price(jm.Bermudan(put.payoff, dates), AT_THE_MONEY), abs=3e-3)
 
 
 @pytest.mark.slow

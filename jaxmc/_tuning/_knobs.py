@@ -40,17 +40,19 @@ def _contours(method: SequentialContours, request: Request) -> Knobs:
     model, life = request.model._with_some_vol(), jnp.maximum(request.contract.maturity, 1e-12)
     sign, spread, heights = method._heights(request.contract, model)
     if method.family == "free":
-        # The gaps between contours, today and at maturity, are positive whatever the numbers.
+        # The gaps between contours, today and at maturity, are positive whatever the numbers. They add up from where
+        # the paths are, at the first contour today and the last at maturity, so that a step moves those two the least.
         contours = method._contours(request.contract, model)
         today, ends = contours.starts, contours.height(jnp.arange(1, method.count), life)
         gaps = -jnp.concatenate([jnp.diff(today), jnp.diff(ends)]) / spread
 
         def free(point: jax.Array) -> SequentialContours:
             starts = -spread * jnp.cumsum(jnp.exp(point[1 : method.count]))
-            ends = spread * (jnp.sinh(point[0]) - jnp.append(0.0, jnp.cumsum(jnp.exp(point[method.count :]))))
+            above_last = jax.lax.cumsum(jnp.append(jnp.exp(point[method.count :]), 0.0), reverse=True)
+            ends = spread * (jnp.sinh(point[0]) + above_last)
             return replaced(method, levels=model.spot * jnp.exp(sign * starts), growths=sign * (ends - starts) / life)
 
-        return Knobs(jnp.append(jnp.arcsinh(ends[0] / spread), jnp.log(jnp.maximum(gaps, 1e-6))), free)
+        return Knobs(jnp.append(jnp.arcsinh(ends[-1] / spread), jnp.log(jnp.maximum(gaps, 1e-6))), free)
 
     names = [name for name in heights if name != "first_level" or method.family in (1, 2)]
 

@@ -15,7 +15,7 @@ from jaxmc._tuning._knobs import early_dates
 from jaxmc.contracts import American
 from jaxmc.contracts._barriers import option_of
 from jaxmc.estimation._regression import fit_controls
-from jaxmc.formulas._passage import hit_probability
+from jaxmc.formulas._passage import hit_probability, time_of_score
 from jaxmc.formulas._two_dates import TwoDates
 from jaxmc.methods import ContourBridge, LeastSquares, SequentialContours
 from jaxmc.methods.barrier._stride import hit_time
@@ -23,7 +23,7 @@ from jaxmc.methods.exercise._following import follow_rule
 
 Loss = Callable[[Any, jax.Array], jax.Array]
 
-_TIMES, _NODES = 257, 24
+_TIMES, _NODES, _REACH = 257, 24, 5.0
 
 
 class Objective(NamedTuple):
@@ -81,22 +81,28 @@ def _on_contours(method: SequentialContours, request: Request) -> jax.Array:
     course = method._course(request.contract, model)
     contours, market = course.contours, course.market._replace(anchored=True)
     shares = np.linspace(0, 1, _TIMES)
-    times = market.maturity * jnp.asarray(shares**2 * (3 - 2 * shares))
-    left = jnp.maximum(market.maturity - times, 1e-9 * market.maturity)[:, None]
+    # Each contour has its own times, where paths meet it. On common ones the interpolation's error would grow with the
+    # contours' steepness, and the optimiser would climb that error.
+    depths, pulls = -contours.starts / model.vol, jnp.abs(contours.drift(slice(None))) + 1e-6
+    first = jnp.minimum(time_of_score(-_REACH, depths, pulls), 0.999 * market.maturity)[:, None]
+    last = jnp.minimum(time_of_score(_REACH, depths, pulls), market.maturity)[:, None]
+    grids = first + (last - first) * jnp.asarray(shares**2 * (3 - 2 * shares))[None]
     nodes, masses = np.polynomial.legendre.leggauss(_NODES)
     uniforms = jnp.asarray((1 + np.sin(np.pi / 2 * nodes)) / 2)[None]
     weights = jnp.asarray(masses * np.pi / 4 * np.cos(np.pi / 2 * nodes))
 
     def earlier(later: jax.Array, index: jax.Array) -> tuple[jax.Array, None]:
         """From the premium on contour `index` without exercise there, to that on the contour before."""
-        spot = contours.spot(index, times)
-        taken = model._discount(times) * (market.paid(spot) - market.anchor(times, spot))
-        premium = jnp.where((taken > later) & (times >= course.start), taken, later)
+        times, arrivals = grids[index - 1], grids[index]
+        spot = contours.spot(index, arrivals)
+        taken = model._discount(arrivals) * (market.paid(spot) - market.anchor(arrivals, spot))
+        premium = jnp.where((taken > later) & (arrivals >= course.start), taken, later)
+        left = jnp.maximum(market.maturity - times, 1e-9 * market.maturity)[:, None]
         gap = (contours.height(index - 1, times) - contours.height(index, times))[:, None] / model.vol
         gap, drift = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left)
         fraction, ratio = hit_time(gap, drift, uniforms, 0.0)
         # The weights must add up to the chance of a hit exactly, or the optimiser seeks out their error.
-        mean = (ratio * jnp.interp(times[:, None] + left * fraction, times, premium)) @ weights
+        mean = (ratio * jnp.interp(times[:, None] + left * fraction, arrivals, premium)) @ weights
         return mean / (ratio @ weights + 1e-20) * hit_probability(gap, drift)[:, 0], None
 
     premium = jax.lax.scan(earlier, jnp.zeros(_TIMES), jnp.arange(1, method.count), reverse=True)[0][0]
