@@ -69,6 +69,18 @@ def test_an_objective_and_an_optimiser_of_ones_own():
         jm.tune(TimeGrid(), stock, AT_THE_MONEY)
 
 
+def test_smoothing_stays_among_valid_methods():
+    """The objective has no gradient, and no value once the first contour passes the spot, which it almost touches."""
+
+    def depth(method, contract, model, key):
+        return jax.lax.stop_gradient(-jax.numpy.sqrt(model.spot - method.first_level))
+
+    start = SequentialContours(count=4, family=1, first_level=99.9)
+    result = jm.tune(start, jm.American(jm.Put(100), 1), AT_THE_MONEY, steps=10, objective=depth)
+    assert np.isfinite([checkpoint.training for checkpoint in result.history]).all()
+    assert result.method.first_level < 99
+
+
 @pytest.mark.parametrize("kind", jm.methods.__all__)
 def test_every_method_can_be_saved(kind, tmp_path):
     method = getattr(jm.methods, kind)()

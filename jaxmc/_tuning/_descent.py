@@ -17,6 +17,7 @@ from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 
 _CHECKPOINTS = 20
+_LEAST_SHARE = 1e-4
 _WIDTH = 0.25
 """The width, in the knobs' units, over which an objective without a gradient is smoothed."""
 
@@ -37,15 +38,29 @@ class Tuning(NamedTuple):
     history: tuple[Checkpoint, ...]
 
 
-def _smoothed(loss: Callable[[jax.Array, jax.Array], jax.Array], key: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """The loss averaged over a small ball, with an unbiased gradient from two opposite points on the same paths."""
+def _allowed_share(valid: Callable[[jax.Array], Any], point: jax.Array, moves: jax.Array) -> jax.Array:
+    """Halves the rows of `moves` until each leads from `point` to a valid method, or next to nothing is left."""
+
+    def too_far(share: jax.Array) -> jax.Array:
+        return (share > _LEAST_SHARE) & ~jnp.all(jax.lax.map(valid, point[None] + share * moves))
+
+    return jax.lax.while_loop(too_far, lambda share: share / 2, jnp.ones(()))
+
+
+def _smoothed(loss: Loss, valid: Callable[[jax.Array], Any], key: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The loss averaged over a small ball, with a gradient from two opposite points on the same paths.
+
+    The ball shrinks where it would hold invalid methods, whose loss is NaN.
+    """
     key, turn = jax.random.split(key)
 
     def both(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         direction = jax.random.normal(turn, point.shape)
         direction /= jnp.linalg.norm(direction)
-        ahead, behind = jax.lax.map(lambda side: loss(point + side * _WIDTH * direction, key), jnp.array([1.0, -1.0]))
-        return (ahead + behind) / 2, (ahead - behind) / (2 * _WIDTH) * len(point) * direction
+        moves = _WIDTH * jnp.stack([direction, -direction])
+        share = _allowed_share(valid, point, moves)
+        ahead, behind = jax.lax.map(lambda probe: loss(probe, key), point[None] + share * moves)
+        return (ahead + behind) / 2, (ahead - behind) / (2 * share * _WIDTH) * len(point) * direction
 
     def rule(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
         value, gradient = both(*primals)
@@ -114,18 +129,17 @@ def tune(
     def loss(point: jax.Array, key: jax.Array) -> jax.Array:
         return jnp.asarray(goal.loss(knobs.method(point) if callable(objective) else resolved(point), key), float)
 
+    def valid(point: jax.Array) -> jax.Array:
+        return jnp.asarray(all_hold(request._replace(method=resolved(point)).rules()))
+
     @jax.jit
     def advance(point: jax.Array, state: Any, key: jax.Array) -> tuple[jax.Array, Any, jax.Array]:
-        function = (lambda point: loss(point, key)) if smooth else _smoothed(loss, key)
+        function = (lambda point: loss(point, key)) if smooth else _smoothed(loss, valid, key)
         value, gradient = jax.value_and_grad(function)(point)
         gradient = jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)
         update, state = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=function)
-
-        def invalid(share: jax.Array) -> jax.Array:
-            return (share > 1e-4) & ~all_hold(request._replace(method=resolved(point + share * update)).rules())
-
-        share = jax.lax.while_loop(invalid, lambda share: share / 2, jnp.ones(()))
-        return jnp.where(share > 1e-4, point + share * update, point), state, value
+        share = _allowed_share(valid, point, update[None])
+        return jnp.where(share > _LEAST_SHARE, point + share * update, point), state, value
 
     judged = jax.jit(
         lambda point: goal.score(knobs.method(point) if callable(objective) else resolved(point), held_out_key)
