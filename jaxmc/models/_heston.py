@@ -1,8 +1,9 @@
 """Heston's model, by a relative of the quadratic-exponential scheme with the martingale correction (Andersen 2008).
 
-The next variance is `scale * max(centre + normal, 0) ** 2`, with the exact mean and variance. Far from zero that is
-Andersen's quadratic branch. Near zero it has a mass there, like his exponential branch, but no switch between the two:
-its first derivatives are continuous, so paths can be differentiated twice.
+The next variance is `scale * (max(centre + normal, 0) ** 2 - max(normal - knee, 0) ** 2)`, with the exact mean and
+variance. Far from zero that is Andersen's quadratic branch. Near zero it has a mass there, like his exponential branch,
+but no switch between the two: its first derivatives are continuous, so paths can be differentiated twice. Beyond the
+knee it goes on straight, because a square's tail is too heavy there and biases prices when the Feller condition fails.
 """
 
 import functools
@@ -24,6 +25,15 @@ from jaxmc.sampling._samplers import Draws
 _WIDEST = 1e6
 """The largest ratio of the next variance's variance to its squared mean that is matched."""
 
+_STEEPEST = 0.2
+"""The largest `tilt * scale` for which the martingale correction is computed; it keeps `mills` on its domain."""
+
+
+def _knee(centre: Any) -> Any:
+    """Out of reach unless the variance is near zero. The two numbers are empirical: they gave the least error against
+    Fourier prices, over several strikes and Feller ratios down to 0.03."""
+    return ((centre - 1) ** 2 + 1.5**2) ** 0.5
+
 
 def _decayed(x: Number) -> jax.Array:
     """The mean of exp(-s) for s from 0 to x."""
@@ -32,38 +42,47 @@ def _decayed(x: Number) -> jax.Array:
 
 
 @functools.cache
-def _scaled_centre() -> Callable[[jax.Array], jax.Array]:
-    """The centre times `r`, as a polynomial in `r = sqrt(log(1 + ratio))`."""
+def _centre_offset() -> Callable[[jax.Array], jax.Array]:
+    """The centre less `2 / r`, as a polynomial in `r = sqrt(log(1 + ratio))`."""
     from scipy.special import ndtr
+
+    def moments(x: np.ndarray) -> list[np.ndarray]:
+        """Those of `max(x + normal, 0)`, from order zero to four."""
+        found = [ndtr(x), x * ndtr(x) + np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)]
+        for order in (2, 3, 4):
+            found.append(x * found[-1] + (order - 1) * found[-2])
+        return found
 
     def solved(r: np.ndarray) -> np.ndarray:
         low, high = np.full_like(r, -7.0), 2 / r + 1
         for _ in range(60):
             b = (low + high) / 2
-            below, height = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
-            second, fourth = (1 + b**2) * below + b * height, (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * height
+            whole, cut, width = moments(b), moments(-_knee(b)), b + _knee(b)
+            second, fourth = whole[2] - cut[2], whole[4] - cut[4] - 4 * width * cut[3] - 2 * width**2 * cut[2]
             wide = np.log(fourth / second**2) > r**2
             low, high = np.where(wide, b, low), np.where(wide, high, b)
-        return r * low
+        return low - 2 / r
 
-    return polynomial(solved, 18, 0, float(np.sqrt(np.log1p(_WIDEST))))
+    return polynomial(solved, 24, 0, float(np.sqrt(np.log1p(_WIDEST))))
 
 
 def _change(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) -> tuple[jax.Array, jax.Array]:
     """The next variance less its mean, and the log of the mean of `exp(tilt * that)`; NaN if that is out of reach."""
     r = jnp.sqrt(jnp.log1p(jnp.minimum(ratio, _WIDEST)))
-    b = _scaled_centre()(r) / r
+    b = 2 / r + _centre_offset()(r)
     clear, near = b > 7, jnp.minimum(b, 7.0)
-    tail = density(near) * mills(jnp.abs(near))
+    tail, knee = density(near) * mills(jnp.abs(near)), _knee(near)
     cut = (1 + near**2) * tail - jnp.abs(near) * density(near)
-    square = jnp.where(clear, 1 + b**2, jnp.where(b > 0, 1 + near**2 - cut, cut))
-    scale = mean / square
-    change = scale * jnp.where(clear, 2 * b * normal + normal**2 - 1, jnp.maximum(near + normal, 0.0) ** 2 - square)
-    t = jnp.where(tilt * scale < 0.25, tilt * scale, 0.0)
-    rest, root = 1 / (1 - 2 * t), jax.lax.rsqrt(1 - 2 * t)
+    straightened = density(knee) * ((1 + knee**2) * mills(knee) - knee)
+    square = jnp.where(clear, 1 + b**2, jnp.where(b > 0, 1 + near**2 - cut, cut) - straightened)
+    scale, bent = mean / square, jnp.maximum(near + normal, 0.0) ** 2 - jnp.maximum(normal - knee, 0.0) ** 2
+    change = scale * jnp.where(clear, 2 * b * normal + normal**2 - 1, bent - square)
+    t = jnp.where(tilt * scale < _STEEPEST, tilt * scale, 0.0)
+    rest, root, beyond = 1 / (1 - 2 * t), jax.lax.rsqrt(1 - 2 * t), knee - 2 * t * (near + knee)
     whole = jnp.where(b > 0, tail, 1 - tail) + root * jnp.exp(t * near**2 * rest) * cdf(near * root)
+    whole += jnp.exp(t * (near + knee) ** 2) * density(knee) * (mills(beyond) - root * mills(beyond * root))
     log_mean = jnp.where(clear, 2 * (t * b) ** 2 * rest - jnp.log1p(-2 * t) / 2 - t, jnp.log(whole) - t * square)
-    return change, jnp.where(tilt * scale < 0.25, log_mean, jnp.nan)
+    return change, jnp.where(tilt * scale < _STEEPEST, log_mean, jnp.nan)
 
 
 class Heston(Model):

@@ -81,6 +81,20 @@ def test_a_tolerance_shrinks_the_step_bias_when_the_feller_condition_fails():
     agrees(jm.price(call, model, tolerance=0.02), 13.08467, 0.02, 0.02)
 
 
+@pytest.mark.parametrize("vol_of_vol", [0.01, 0.2, 0.5, 1, 3])
+def test_long_heston_steps_keep_the_mean(vol_of_vol):
+    """The martingale correction is exact, however heavy the variance's tail."""
+    model = jm.Heston(100, 0, 0.04, 0.5, 0.04, vol_of_vol, -0.9)
+    agrees(jm.price(jm.European(jm.Call(0), 2), model, method=TimeGrid(steps=2), paths=2**23), 100, 2e-3)
+
+
+@pytest.mark.slow
+def test_the_default_steps_are_accurate_when_the_feller_condition_fails():
+    """Andersen (2008), case I, on steps of eight weeks."""
+    call, model = jm.European(jm.Call(100), 10), jm.Heston(100, 0, 0.04, 0.5, 0.04, 1, -0.9)
+    agrees(jm.price(call, model, paths=2**21), 13.08467, 4e-3, 5e-3)
+
+
 def test_local_vol_against_the_constant_elasticity_formula():
     """Schroder (1989), for a vol of 2 over the root of the spot."""
     k = 2 * 0.02 / (4 * np.expm1(0.02))
