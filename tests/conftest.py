@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,7 +7,15 @@ from hypothesis import settings
 
 # The suite's time goes into compiling. JAX 0.10 still has XLA's older code generator, which takes half as long.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
+
+# Tracing makes many long-lived objects, and notes pytest's deep stack on each operation.
+gc.set_threshold(200_000, 50, 100)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

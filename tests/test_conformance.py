@@ -108,8 +108,16 @@ def expected(name, maturity, rate, vol):
     return jm.reference.price(contracts(1.0, maturity)[name][1], model)
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.parametrize(("name", "kind"), [(name, kind) for name, row in ROWS.items() for kind in TABLE[row][0]])
+def pairs():
+    """Early exercise makes the largest programs, so their second compilation counts as slow."""
+    for name, row in ROWS.items():
+        marks = [pytest.mark.slow] if name.endswith(("Bermudan", "American")) else []
+        for kind in TABLE[row][0]:
+            yield pytest.param(name, kind, "float64")
+            yield pytest.param(name, kind, "float32", marks=marks)
+
+
+@pytest.mark.parametrize(("name", "kind", "precision"), list(pairs()))
 def test_every_pair_under_jit_and_vmap(name, kind, precision):
     method = getattr(jm.methods, kind)(**FEWER_DATES.get(kind, {}))
 

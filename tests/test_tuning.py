@@ -41,6 +41,7 @@ def test_contours_raise_the_lower_bound(family, tmp_path):
     assert len(jm.plot.tuning(result).axes[0].lines[1].get_xdata()) == len(result.history)
 
 
+@pytest.mark.slow
 def test_the_contours_objective_is_their_price_however_steep():
     put, steep = jm.American(jm.Put(100), 1), SequentialContours(count=8, extrapolate=False, last_level=1e-70)
     (start,) = jm.tune(steep, put, AT_THE_MONEY, steps=0).history

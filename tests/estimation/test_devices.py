@@ -57,6 +57,7 @@ print(results())
     np.testing.assert_allclose(outputs([script], JAX_NUM_CPU_DEVICES="2")[0], on_one_device, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device):
     if socket.gethostbyname(socket.gethostname()) != "127.0.0.1":
         pytest.skip("Gloo listens on the address of the host's name, which here is not 127.0.0.1")

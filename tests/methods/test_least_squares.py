@@ -106,6 +106,7 @@ def test_bounds():
     assert low <= 6.09037 <= high <= low + 0.006
 
 
+@pytest.mark.slow
 def test_boundary_and_exercise_probabilities():
     found, exact = jm.exercise_boundary(BERMUDAN, AT_THE_MONEY), jm.reference.exercise_boundary(BERMUDAN, AT_THE_MONEY)
     np.testing.assert_allclose(found.times, exact.times)

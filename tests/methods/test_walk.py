@@ -67,7 +67,7 @@ def rough(height, centre, width, kink, cusp, jump):
 @pytest.mark.parametrize(
     "contract",
     [
-        touch(LinearSine(78, 0, 3, 120)),
+        pytest.param(touch(LinearSine(78, 0, 3, 120)), marks=pytest.mark.slow),
         rough(12.0, 0.3, 0.005, 0.0, 0.0, 0.0),
         rough(0.0, 0.3, 1.0, 30.0, 0.0, 0.0),
         rough(8.0, 0.6, 1.0, 0.0, 15.0, 0.0),

@@ -81,7 +81,7 @@ def test_a_tolerance_shrinks_the_step_bias_when_the_feller_condition_fails():
     agrees(jm.price(call, model, tolerance=0.02), 13.08467, 0.02, 0.02)
 
 
-@pytest.mark.parametrize("vol_of_vol", [0.2, 1])
+@pytest.mark.parametrize("vol_of_vol", [pytest.param(0.2, marks=pytest.mark.slow), 1])
 def test_long_heston_steps_keep_the_mean(vol_of_vol):
     """The martingale correction is exact, however heavy the variance's tail."""
     model = jm.Heston(100, 0, 0.04, 0.5, 0.04, vol_of_vol, -0.9)
