@@ -33,7 +33,8 @@ def test_contours_raise_the_lower_bound(family, tmp_path):
     result = jm.tune(SequentialContours(count=16, extrapolate=False, family=family), put, AT_THE_MONEY)
     jm.save_method(result.method, tmp_path / "tuned.json")
     loaded = jm.load_method(tmp_path / "tuned.json")
-    assert jax.tree.flatten(loaded) == jax.tree.flatten(result.method)
+    assert jax.tree.structure(loaded) == jax.tree.structure(result.method)
+    jax.tree.map(np.testing.assert_array_equal, loaded, result.method)
     estimate = jm.price(put, AT_THE_MONEY, 1, method=loaded)
     agrees(estimate, 6.09037 - 0.005, 1e-3, 0.005)
     assert max(checkpoint.training for checkpoint in result.history) < 6.093
