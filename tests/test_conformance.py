@@ -109,9 +109,9 @@ def expected(name, maturity, rate, vol):
 
 
 def pairs():
-    """Early exercise makes the largest programs, so their second compilation counts as slow."""
+    """Early exercise makes the largest programs, so float32 counts as slow there, but for the one with most parts."""
     for name, row in ROWS.items():
-        marks = [pytest.mark.slow] if name.endswith(("Bermudan", "American")) else []
+        marks = [pytest.mark.slow] if name.endswith(("Bermudan", "American")) and name != "knock-out American" else []
         for kind in TABLE[row][0]:
             yield pytest.param(name, kind, "float64")
             yield pytest.param(name, kind, "float32", marks=marks)

@@ -63,7 +63,8 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
     drop = jnp.abs(left - right) + 64 * epsilon() * jnp.max(jnp.abs(still), axis=1, keepdims=True)
     drop = jnp.where(crosses, drop, 1.0)
-    share, rising = jnp.where(crosses, jnp.abs(left) / drop, 0.0), jnp.where(left > 0, -1.0, 1.0)
+    # The compiler may round `left` differently for each use, and an advantage can be as small as that rounding.
+    share, rising = jnp.where(crosses, jnp.minimum(jnp.abs(left) / drop, 1), 0.0), jnp.where(left > 0, -1.0, 1.0)
 
     # The advantage bends sharply here, so the root, the slope and the shift are all read from a parabola.
     bends = jnp.pad(jnp.diff(advantage, 2), ((0, 0), (1, 1)))
