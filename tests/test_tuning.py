@@ -16,6 +16,12 @@ from tests.support import AT_THE_MONEY, BASE, agrees
 SAVED = Path(__file__).parent / "data/method-1.json"
 
 
+def assert_same(loaded, method):
+    assert jax.tree.structure(loaded) == jax.tree.structure(method)
+    for found, wanted in zip(jax.tree.leaves(loaded), jax.tree.leaves(method), strict=True):
+        assert np.array_equal(found, wanted)
+
+
 def test_t1_for_the_twice_exercisable_value():
     put, method = jm.Bermudan(jm.Put(100), [0.5, 1]), LeastSquares([EuropeanAtExercise(), EarlyBermudan(0.1)])
     t1 = jm.tune(method, put, AT_THE_MONEY, objective="value").method.controls[1].t1
@@ -33,8 +39,7 @@ def test_contours_raise_the_lower_bound(family, tmp_path):
     result = jm.tune(SequentialContours(count=16, extrapolate=False, family=family), put, AT_THE_MONEY)
     jm.save_method(result.method, tmp_path / "tuned.json")
     loaded = jm.load_method(tmp_path / "tuned.json")
-    assert jax.tree.structure(loaded) == jax.tree.structure(result.method)
-    jax.tree.map(np.testing.assert_array_equal, loaded, result.method)
+    assert_same(loaded, result.method)
     estimate = jm.price(put, AT_THE_MONEY, 1, method=loaded)
     agrees(estimate, 6.09037 - 0.005, 1e-3, 0.005)
     assert max(checkpoint.training for checkpoint in result.history) < 6.093
@@ -87,12 +92,12 @@ def test_smoothing_stays_among_valid_methods():
 def test_every_method_can_be_saved(kind, tmp_path):
     method = getattr(jm.methods, kind)()
     jm.save_method(method, tmp_path / "method.json")
-    assert jax.tree.flatten(jm.load_method(tmp_path / "method.json")) == jax.tree.flatten(method)
+    assert_same(jm.load_method(tmp_path / "method.json"), method)
 
 
 def test_a_file_of_version_1_opens():
     method = LeastSquares([EuropeanAtExercise(), EarlyBermudan(0.6875)], basis=jm.bases.Laguerre(5), dates=32)
-    assert jax.tree.flatten(jm.load_method(SAVED)) == jax.tree.flatten(method)
+    assert_same(jm.load_method(SAVED), method)
 
 
 @pytest.mark.parametrize(
