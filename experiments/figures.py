@@ -12,7 +12,7 @@ import jaxmc as jm
 from experiments.common import BARRIERS, Scale, market
 from experiments.contour_tables import PERPETUAL_BOUNDARY, contours, on_dates, put
 from jaxmc.methods import ContourBridge, CriticalBoundary
-from jaxmc.methods.exercise._contours import forward_times
+from jaxmc.methods.contours._families import forward_times
 
 FIGURES: dict[str, Callable[[Scale], None]] = {}
 TIMES = np.linspace(0, 1, 400)

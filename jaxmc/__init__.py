@@ -1,16 +1,7 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
 from jaxmc import bases, controls, curves, formulas, methods, plot, reference, sampling
-from jaxmc._book import read_book
-from jaxmc._errors import AccuracyWarning, InputError, Status
-from jaxmc._exercise import exercise_boundary, fit_exercise, price_bounds
-from jaxmc._expectation import expectation, sample_paths
-from jaxmc._hits import hitting_times
-from jaxmc._implied import implied_vol
-from jaxmc._pricing import price
-from jaxmc._sensitivities import greeks, sensitivities
-from jaxmc._storage import load_method, save_method
-from jaxmc._tuning import tune
+from jaxmc.books import read_book
 from jaxmc.contracts import (
     American,
     Asian,
@@ -34,6 +25,7 @@ from jaxmc.contracts import (
     Recovery,
     Touch,
 )
+from jaxmc.core._errors import AccuracyWarning, InputError, Status
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._devices import use_devices
 from jaxmc.models import (
@@ -47,6 +39,14 @@ from jaxmc.models import (
     VarianceGamma,
 )
 from jaxmc.sampling import PseudoRandom, Sobol
+from jaxmc.verbs._exercise import exercise_boundary, fit_exercise, price_bounds
+from jaxmc.verbs._expectation import expectation, sample_paths
+from jaxmc.verbs._hitting_times import hitting_times
+from jaxmc.verbs._implied_vol import implied_vol
+from jaxmc.verbs._price import price
+from jaxmc.verbs._sensitivities import greeks, sensitivities
+from jaxmc.verbs._storage import load_method, save_method
+from jaxmc.verbs.tuning import tune
 
 __version__ = "0.1.0"
 

@@ -16,7 +16,7 @@ from jaxmc.methods.exercise._controls import (
     PlainBermudan,
     StockAtExercise,
 )
-from jaxmc.methods.grid._controls import FourierEuropean, GeometricAverage, StockAtExpiry, WithoutDividends
+from jaxmc.methods.paths._controls import FourierEuropean, GeometricAverage, StockAtExpiry, WithoutDividends
 
 __all__ = [
     "BermudanAtExercise",

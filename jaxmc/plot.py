@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from jaxmc import methods as _methods
-from jaxmc._errors import AccuracyWarning, InputError
-from jaxmc._exercise import exercise_boundary
-from jaxmc._hits import hitting_times
-from jaxmc._inputs import Number, choice, numbers
-from jaxmc._pricing import price
-from jaxmc._request import requests
-from jaxmc._sensitivities import NAMES
-from jaxmc._sensitivities import greeks as _greeks
 from jaxmc.contracts import European, KnockIn
 from jaxmc.contracts._barriers import Barrier, Knock
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._inputs import Number, choice, numbers
 from jaxmc.methods._choice import fitting_methods
 from jaxmc.sampling import PseudoRandom
+from jaxmc.verbs._exercise import exercise_boundary
+from jaxmc.verbs._hitting_times import hitting_times
+from jaxmc.verbs._price import price
+from jaxmc.verbs._request import requests
+from jaxmc.verbs._sensitivities import NAMES
+from jaxmc.verbs._sensitivities import greeks as _greeks
 
 __all__ = ["barrier", "boundary", "convergence", "greeks", "tuning"]
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxmc as jm
-from jaxmc._request import requests
+from jaxmc.verbs._request import requests
 from tests.support import agrees, simulated
 
 QUARTERS = np.arange(1, 5) / 4

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxmc as jm
 from experiments import independent
-from jaxmc._tracing import trace
+from jaxmc.core._tracing import trace
 from jaxmc.methods import LeastSquares, TimeGrid
 from tests.support import AT_THE_MONEY, agrees, black_scholes, curvature, slope
 

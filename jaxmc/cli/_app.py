@@ -16,13 +16,13 @@ import jax
 import typer
 
 import jaxmc
-from jaxmc._book._reading import Book, book_of
-from jaxmc._errors import AccuracyWarning, InputError
-from jaxmc._files import replace_file
-from jaxmc._progress import with_progress
+from jaxmc.books._reading import Book, book_of
 from jaxmc.cli._cache import use_cache
 from jaxmc.cli._output import Format, as_text, as_workbook, printable
 from jaxmc.cli._results import by_row, by_underlying, results
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._files import replace_file
+from jaxmc.core._progress import with_progress
 
 _FELL_SHORT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc._book._reading import Book, Trade
-from jaxmc._errors import EXPLANATIONS
-from jaxmc._pricing import finished
-from jaxmc._request import estimate_of, requests
-from jaxmc._sensitivities import NAMES, greeks_by_replicate
+from jaxmc.books._reading import Book, Trade
 from jaxmc.cli._output import Records
+from jaxmc.core._errors import EXPLANATIONS
+from jaxmc.verbs._price import finished
+from jaxmc.verbs._request import estimate_of, requests
+from jaxmc.verbs._sensitivities import NAMES, greeks_by_replicate
 
 _BY_SPOT = ("delta", "gamma", "vanna")
 _CHUNK = 256

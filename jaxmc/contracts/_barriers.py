@@ -9,9 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import (
+from jaxmc.contracts._curves import Curve, Steps, as_curve
+from jaxmc.contracts._options import Contract, Option
+from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import (
     Number,
     Rule,
     choice,
@@ -24,10 +27,7 @@ from jaxmc._inputs import (
     positive,
     replaced,
 )
-from jaxmc._tracing import as_pytree
-from jaxmc.contracts._curves import Curve, Steps, as_curve
-from jaxmc.contracts._options import Contract, Option
-from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
+from jaxmc.core._tracing import as_pytree
 
 _CHECK_POINTS = 4097
 
@@ -97,6 +97,21 @@ class Barrier(Contract):
         start, end = self._span()
         slack = 4 * epsilon() * self.maturity
         return (times >= start - slack) & (times <= end + slack)
+
+    def _gaps(self, time: Number, spot: Number) -> list[jax.Array]:
+        """For each side, the least distance to the barrier of the spots that are watched; above zero before a hit."""
+        spots = spot if self.on is None else jnp.min(spot) if self.on == "worst" else jnp.max(spot)
+        return [jnp.min(sign * (spots - curve(time))) for sign, curve in self._sides()]
+
+    def _hit_today(self, spot: Number) -> jax.Array:
+        watched = self._span()[0] <= 0
+        if self.dates is not None:
+            watched &= self.dates[0] <= 0
+        return watched & jnp.any(jnp.array(self._gaps(jnp.zeros(()), spot)) <= 0)
+
+    def _paid_today(self, spot: Number) -> jax.Array:
+        at_hit = self._legs().at_hit
+        return jnp.where(self._hit_today(spot), 0.0 if at_hit is None else at_hit(jnp.ravel(spot)[0]), 0.0)
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):

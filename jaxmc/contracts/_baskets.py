@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, finite, numbers, replaced
 from jaxmc.contracts._payoffs import Payoff, Sampled, Struck, Vanilla, as_payoff, spot_rules, stored_payoff
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, finite, numbers, replaced
 
 
 class OnSeveral(Sampled):

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive
-from jaxmc._tracing import Traced, trace
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive
+from jaxmc.core._tracing import Traced, trace
 from jaxmc.formulas._normal import cdf
 
 

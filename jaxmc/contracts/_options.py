@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
+from jaxmc.core._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
 
 
 def log_strike(payoff: Any) -> Number:

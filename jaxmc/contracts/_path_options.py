@@ -7,11 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, choice, epsilon, increasing, not_negative, number, numbers, positive, replaced
-from jaxmc._tracing import trace
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import (
+    Number,
+    Rule,
+    choice,
+    epsilon,
+    increasing,
+    not_negative,
+    number,
+    numbers,
+    positive,
+    replaced,
+)
+from jaxmc.core._tracing import trace
 
 
 def _date_rules(name: str, dates: Number, maturity: Number) -> Iterator[Rule]:

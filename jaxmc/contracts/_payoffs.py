@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive, replaced
-from jaxmc._tracing import Traced, as_pytree, trace
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive, replaced
+from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.formulas._lognormal import Lognormal, affine_mean, power_mean, sampled_mean
 
 _SPREADS = ", unless it is for a spread: an OnBasket with a negative weight"

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import known
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import known
 
 T = TypeVar("T")
 

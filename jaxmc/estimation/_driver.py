@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen, safe_sqrt
-from jaxmc._errors import Status
-from jaxmc._inputs import Number, as_key, count, epsilon, number
+from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, as_key, count, epsilon, number
 from jaxmc.estimation._devices import on_each
 from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number
 from jaxmc.sampling._samplers import REPLICATES
 
 

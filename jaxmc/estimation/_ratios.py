@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen
-from jaxmc._inputs import Number, tiniest
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number, tiniest
 from jaxmc.sampling._samplers import REPLICATES
 
 

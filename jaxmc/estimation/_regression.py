@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import precisely
-from jaxmc._inputs import Number, tiniest
+from jaxmc.core._autodiff import precisely
+from jaxmc.core._inputs import Number, tiniest
 
 
 @precisely

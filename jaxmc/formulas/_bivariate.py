@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._inputs import Number, epsilon
+from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(14)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen
-from jaxmc._inputs import Number
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import density, mass, pinned
 
 _REACH = 7.5

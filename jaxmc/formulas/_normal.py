@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import held, movement
-from jaxmc._inputs import Number, tiniest
+from jaxmc.core._autodiff import held, movement
+from jaxmc.core._inputs import Number, tiniest
 
 _PIVOT = 5.0
 _CENTRAL, _DEEPEST = 6.25, 710.0

@@ -7,7 +7,7 @@ in on it at speed `drift`. The series for two lines are those of Anderson (1960)
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import density, mills
 
 _IMAGES = 6

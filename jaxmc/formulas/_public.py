@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, Rule, choice, finite, guarded, not_negative, number, positive
+from jaxmc.core._inputs import Number, Rule, choice, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._bivariate import joint_cdf
 from jaxmc.formulas._normal import density
 from jaxmc.formulas._passage import hit_probability

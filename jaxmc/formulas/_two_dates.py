@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import at_least, frozen
-from jaxmc._inputs import Number, epsilon
+from jaxmc.core._autodiff import at_least, frozen
+from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._bivariate import joint_cdf
 from jaxmc.formulas._lognormal import Lognormal, affine_mean
 

@@ -1,12 +1,12 @@
 """How an expectation is estimated. Pass one of these to `price` as `method`."""
 
-from jaxmc.methods.barrier._bridge import BrownianBridge, ContourBridge
-from jaxmc.methods.barrier._dirichlet import Dirichlet
-from jaxmc.methods.barrier._walk import ContourWalk
+from jaxmc.methods.contours._bridge import BrownianBridge, ContourBridge
+from jaxmc.methods.contours._dirichlet import Dirichlet
+from jaxmc.methods.contours._sequential import SequentialContours
+from jaxmc.methods.contours._walk import ContourWalk
 from jaxmc.methods.exercise._critical import CriticalBoundary
 from jaxmc.methods.exercise._least_squares import LeastSquares
-from jaxmc.methods.exercise._sequential import SequentialContours
-from jaxmc.methods.grid._time_grid import TimeGrid
+from jaxmc.methods.paths._time_grid import TimeGrid
 
 __all__ = [
     "BrownianBridge",

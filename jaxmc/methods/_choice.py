@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from jaxmc._errors import InputError
 from jaxmc.contracts._barriers import Knock
+from jaxmc.core._errors import InputError
 from jaxmc.methods import (
     BrownianBridge,
     ContourBridge,

@@ -4,9 +4,9 @@ import abc
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-from jaxmc._autodiff import Derivative
-from jaxmc._errors import Status
-from jaxmc._inputs import Checked, Number, Rule
+from jaxmc.core._autodiff import Derivative
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Checked, Number, Rule
 from jaxmc.estimation._driver import Budget, Kernel, Run
 
 

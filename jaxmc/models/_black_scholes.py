@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import Derivative, at_least, undefined
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.contracts._payoffs import Payoff
+from jaxmc.core._autodiff import Derivative, at_least, frozen, undefined
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
 from jaxmc.models._dividends import dividend_rules, mean_with_dividends, stored_dividends
 from jaxmc.models._model import Drivers, Model, Step
@@ -191,3 +191,11 @@ def is_lognormal(model: Model) -> bool:
 def is_plain(model: Any) -> bool:
     """Whether it also has constant parameters and no cash dividends."""
     return is_lognormal(model) and model._constant and not model._pays_cash
+
+
+def firmness(model: BlackScholes, maturity: Number) -> jax.Array:
+    """One where hits are held still under differentiation, and zero where they move with the parameters.
+
+    Either is unbiased. Likelihood ratios are tame on rough barriers but grow as the vol vanishes.
+    """
+    return jnp.where(frozen(model._variance(0.0, maturity)) > 1e-5, 1.0, 0.0)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import frozen, safe_sqrt
-from jaxmc._inputs import Number, Rule, epsilon
+from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._inputs import Number, Rule, epsilon
 
 _SINGULAR = 1e-6
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import Derivative, frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, number, replaced
-from jaxmc._tracing import Traced, trace_arrays
+from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, number, replaced
+from jaxmc.core._tracing import Traced, trace_arrays
 from jaxmc.models._model import Drivers, Model, Step
-from jaxmc.models._pace import Pace, pace_of
 from jaxmc.models._term_structure import shifted
+from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
 
@@ -77,7 +77,7 @@ class _TracedModel(Model):
     model: Any
     first_state: Traced
     stepper: Traced
-    _pace: Pace | None
+    _variance_clock: VarianceClock | None
     factors: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
@@ -119,7 +119,7 @@ class _TracedModel(Model):
 
         fields = [jnp.abs(jnp.ravel(leaf))[:256] for leaf in jax.tree.leaves(still.model)]
         landmarks = jnp.concatenate([self.stepper.landmarks(), *fields])
-        return replaced(self, _pace=pace_of(rate, self.spot, end, landmarks, self.stepper.may_jump))
+        return replaced(self, _variance_clock=variance_clock_of(rate, self.spot, end, landmarks, self.stepper.may_jump))
 
     def _changes(self) -> jax.Array:
         return jnp.append(self.model._changes(), super()._changes())

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, epsilon, increasing, not_negative, number
 from jaxmc.contracts._payoffs import Cash, Payoff
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, epsilon, increasing, not_negative, number
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
 from jaxmc.contracts._payoffs import Cash, Digital, Vanilla
+from jaxmc.core._inputs import Number
 
 _SPACING = 0.125
 """The integrand's poles lie half a unit off the line, so the trapezoid rule errs by about exp(-pi / spacing)."""

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import Derivative, at_least, frozen, safe_sqrt
-from jaxmc._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
+from jaxmc.core._autodiff import Derivative, at_least, frozen, safe_sqrt
+from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
 from jaxmc.formulas._normal import cdf, density, mills, polynomial
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import parameter_leaf, shifted

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc.core._inputs import Number
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.sampling._samplers import Draws
 

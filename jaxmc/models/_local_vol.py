@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative, at_least, frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, finite, leaf, replaced
-from jaxmc._tracing import Traced, as_pytree, trace
+from jaxmc.core._autodiff import Derivative, at_least, frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, finite, leaf, replaced
+from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._model import Drivers, Model, Step
-from jaxmc.models._pace import Pace, pace_of
 from jaxmc.models._term_structure import parameter_leaf
+from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
 from jaxmc.sampling._samplers import Draws
 
 _WIDEST_STEP = 0.1
@@ -39,7 +39,7 @@ class LocalVol(Model):
     vol: Any = _function_leaf()
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
     shift: Number = leaf("shift", default=0.0, kw_only=True)
-    _pace: Pace | None = eqx.field(default=None, init=False, repr=False)
+    _variance_clock: VarianceClock | None = eqx.field(default=None, init=False, repr=False)
 
     _vol_name: ClassVar[str] = "shift"
     _exact_steps: ClassVar[bool] = False
@@ -72,17 +72,20 @@ class LocalVol(Model):
         return jnp.mean(jnp.where(jnp.isfinite(vol), vol, 1e-5) ** 2, axis=1)
 
     def _prepared(self, end: Number) -> Self:
-        return replaced(self, _pace=pace_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump))
+        return replaced(
+            self,
+            _variance_clock=variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump),
+        )
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         """A step that spans two dates may be twice as wide, so that the bias shows what the limit on widths does."""
         return super()._drivers(times, draws)._replace(hidden=jnp.arange(1, len(times) + 1, dtype=float))
 
     def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        assert self._pace is not None
-        middle, usual = (start + end) / 2, at_least(self._pace.gathered(start, end), 0.0)
+        assert self._variance_clock is not None
+        middle, usual = (start + end) / 2, at_least(self._variance_clock.gathered(start, end), 0.0)
         # The vol is read in the middle of the step, and the wait is stretched by what that misses at the usual spots.
-        wait = usual / self._mean_rate(middle[None], self._pace.spots)[0]
+        wait = usual / self._mean_rate(middle[None], self._variance_clock.spots)[0]
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
         variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(self._vol_at(middle, spot) ** 2 * wait, 1e6))
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))

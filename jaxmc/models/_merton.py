@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import at_least, frozen, movement, undefined
-from jaxmc._inputs import Number, Rule, epsilon, finite, leaf, not_negative
+from jaxmc.core._autodiff import at_least, frozen, movement, undefined
+from jaxmc.core._inputs import Number, Rule, epsilon, finite, leaf, not_negative
 from jaxmc.models._dividends import waits_between
 from jaxmc.models._levy import Levy, Loadings
 from jaxmc.models._model import Drivers

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, positive, replaced
+from jaxmc.core._autodiff import Derivative
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -101,7 +101,7 @@ class Model(Checked):
 
     def _clock(self) -> tuple[jax.Array, jax.Array] | None:
         """Times, and a clock on them by which steps should be even; `None` for the calendar."""
-        pace = getattr(self, "_pace", None)
+        pace = getattr(self, "_variance_clock", None)
         return None if pace is None else pace.clock()
 
     def _moment(self, power: Number, end: Number) -> jax.Array:
@@ -109,7 +109,7 @@ class Model(Checked):
 
         By default it is a rough figure: that of a lognormal spot with the prepared model's variance.
         """
-        return power * (power - 1) / 2 * vars(self)["_pace"].gathered(0.0, end)
+        return power * (power - 1) / 2 * vars(self)["_variance_clock"].gathered(0.0, end)
 
     def _correlation(self) -> jax.Array | None:
         """That of the assets' Brownian motions, if there are several."""
@@ -171,7 +171,7 @@ class Model(Checked):
     def _changes(self) -> jax.Array:
         """The times at which a parameter changes."""
         times = (value.times for value in vars(self).values() if isinstance(value, TermStructure))
-        pace = getattr(self, "_pace", None)
+        pace = getattr(self, "_variance_clock", None)
         return jnp.concatenate([jnp.zeros(0) if pace is None else pace.jumps, *times])
 
     def _discount(self, end: Number, start: Number = 0.0) -> jax.Array:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen, movement, safe_sqrt
-from jaxmc._inputs import Number
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._inputs import Number
 from jaxmc.models._correlation import invertible
 from jaxmc.models._dividends import cash_on, dropped, waits_between
 from jaxmc.models._model import Drivers, Model

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number, Rule, finite, leaf, positive, tiniest
+from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._inputs import Number, Rule, finite, leaf, positive, tiniest
 from jaxmc.formulas._normal import quantile
 from jaxmc.models._dividends import waits_between
 from jaxmc.models._levy import Levy, Loadings

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive, replaced
 from jaxmc.contracts._curves import Steps
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive, replaced
 
 
 class TermStructure(Checked):

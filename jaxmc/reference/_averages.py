@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from jaxmc._errors import AccuracyWarning
 from jaxmc.contracts import Asian, Call
+from jaxmc.core._errors import AccuracyWarning
 from jaxmc.models import BlackScholes
 from jaxmc.reference._grid import averaged
 from jaxmc.reference._terms import as_numpy

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc._errors import AccuracyWarning, InputError
-from jaxmc._inputs import enforce, is_traced, require_scalars, rules_of
 from jaxmc.contracts import American, Asian, Bermudan, Lookback, PathOption
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._options import Contract
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._inputs import enforce, is_traced, require_scalars, rules_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._model import Model
 from jaxmc.reference._averages import asian_value

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmc._errors import AccuracyWarning, InputError
 from jaxmc.contracts import Cash, European
 from jaxmc.contracts._payoffs import Digital, Vanilla
+from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.models import Heston, Merton, VarianceGamma
 from jaxmc.models._subordinated import Subordinated
 

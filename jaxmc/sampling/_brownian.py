@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import safe_sqrt
-from jaxmc._inputs import Number
+from jaxmc.core._autodiff import safe_sqrt
+from jaxmc.core._inputs import Number
 from jaxmc.sampling._samplers import Draws
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from jaxmc._inputs import Number
+from jaxmc.core._inputs import Number
 from jaxmc.sampling._samplers import Draws
 
 

@@ -6,7 +6,7 @@ All are for Brownian motion of unit volatility, `gap` away from a level that it 
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, epsilon, tiniest
+from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative, forward_only
-from jaxmc._errors import InputError
-from jaxmc._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
+from jaxmc.core._autodiff import Derivative, forward_only
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._normal import quantile
 from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, epsilon, flag
+from jaxmc.core._inputs import Number, epsilon, flag
 from jaxmc.formulas._normal import quantile
 from jaxmc.sampling._sobol import hashed_words, sobol_bits
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._inputs import Number
+from jaxmc.core._inputs import Number
 
 DIMENSIONS = 256
 """Later dimensions get hashed bits, which are uniform but not stratified."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._inputs import Number, Rule, as_key, count, enforce
+from jaxmc.core._inputs import Number, Rule, as_key, count, enforce
 from jaxmc.formulas._normal import cdf
 from jaxmc.sampling._samplers import PseudoRandom, uniform_of
 

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmc as jm
-from jaxmc._book._formula import parse_formula
+from jaxmc.books._formula import parse_formula
 
 EXAMPLE = resources.files("jaxmc.cli").joinpath("example.csv").read_text().replace("ACME", "Société")
 ROWS = list(csv.reader(io.StringIO(EXAMPLE)))

@@ -9,8 +9,8 @@ import pytest
 import xlwt
 
 import jaxmc as jm
-from jaxmc._book import _sheet
-from jaxmc._book.workbooks import _package
+from jaxmc.books import _sheet
+from jaxmc.books.workbooks import _package
 
 HEADER = ["id", "style", "kind", "strike", "maturity", "spot", "rate", "vol", "dividend_yield"]
 ROW = ["european", "call", 100, 1, 100, 0.05, 0.2]

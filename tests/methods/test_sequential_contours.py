@@ -7,7 +7,7 @@ from scipy import stats
 import jaxmc as jm
 from jaxmc.controls import EuropeanAtExercise, ExponentialRebate
 from jaxmc.methods import SequentialContours
-from jaxmc.methods.exercise._contours import Visit, final_spots, forward_times
+from jaxmc.methods.contours._families import Visit, final_spots, forward_times
 from tests.support import AT_THE_MONEY, agrees
 
 PUT = jm.American(jm.Put(100), 1)

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, count
-from jaxmc._tracing import Traced, as_pytree, trace_arrays
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, count
+from jaxmc.core._tracing import Traced, as_pytree, trace_arrays
 
 
 class Basis(Checked):

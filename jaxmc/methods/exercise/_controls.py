@@ -10,12 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen
-from jaxmc._errors import InputError
-from jaxmc._inputs import Checked, Number, Rule, count, leaf, positive
 from jaxmc.contracts._payoffs import Payoff, Vanilla
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, count, leaf, positive
 from jaxmc.formulas._two_dates import TwoDates
-from jaxmc.methods.exercise._market import Market
+from jaxmc.methods.exact._market import Market
 
 Peek = Callable[[Number], jax.Array]
 """Gives the paths' Brownian motion at any one time."""

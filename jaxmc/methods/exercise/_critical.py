@@ -7,18 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative
-from jaxmc._errors import Status
-from jaxmc._inputs import Number, Rule, count, replaced
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.core._autodiff import Derivative
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, Rule, count, replaced
 from jaxmc.estimation._driver import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
+from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exercise._controls import Control
 from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod
 from jaxmc.methods.exercise._rules import Threshold
-from jaxmc.methods.exercise._schedule import Schedule
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.sampling._samplers import Draws

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative
-from jaxmc._errors import Status
-from jaxmc._inputs import Rule, replaced
 from jaxmc.contracts import American, Bermudan, Call, OnBasket, OnMax, OnMin, Put
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.core._autodiff import Derivative
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Rule, replaced
 from jaxmc.estimation._driver import Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes

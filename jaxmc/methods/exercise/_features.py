@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, replaced, tiniest
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
 from jaxmc.contracts._payoffs import Struck, Vanilla
+from jaxmc.core._inputs import Number, replaced, tiniest
 from jaxmc.methods.exercise._bases import Basis, Splines
 from jaxmc.models._term_structure import value_at
 

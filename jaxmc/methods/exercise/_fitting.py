@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import epsilon
+from jaxmc.core._inputs import epsilon
+from jaxmc.methods.exact._tables import grid
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._induction import Regression, Stage, induct
 from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
-from jaxmc.methods.exercise._tables import grid
 from jaxmc.sampling._samplers import Draws
 
 _TRUST = 256.0
@@ -32,7 +32,7 @@ def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float
     start = jnp.sqrt(market.lead) * draws.normal(len(times))
     paths = market.paths(times, draws, start)
     processes = processes_on(setting, start, paths, draws)
-    crossed = crossings(setting, draws) if setting.fence is not None and setting.fence.knocks_out else None
+    crossed = crossings(setting, draws) if setting.lines is not None and setting.lines.knocks_out else None
 
     def stage_at(_: None, index: Any) -> tuple[None, Stage]:
         time, brownian = times[index], paths[index]

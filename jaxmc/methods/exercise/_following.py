@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen, movement
-from jaxmc._inputs import Number
+from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._inputs import Number
 from jaxmc.estimation._ratios import weighted
+from jaxmc.methods.exact._tables import NODES, Martingale, interpolate
 from jaxmc.methods.exercise._rules import ExerciseRule
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
-from jaxmc.methods.exercise._tables import NODES, Martingale, interpolate
 from jaxmc.sampling._samplers import Draws
 
 
@@ -71,11 +71,11 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
 
     When the law of those positions moves, a likelihood ratio of value one accounts for it.
     """
-    market, schedule, still, fence = setting.market, setting.schedule, setting.market.still(), setting.fence
+    market, schedule, still, lines = setting.market, setting.schedule, setting.market.still(), setting.lines
     times, (middles, spreads) = schedule.times, market.frame(schedule.times)
     waits, cash = market.waits(times), market.cash(times)
     per_step = jax.lax.rsqrt(jnp.where(waits > 0, waits, 1.0))
-    crossed = None if fence is None else crossings(setting, draws)
+    crossed = None if lines is None else crossings(setting, draws)
 
     def one_date(now: _Paths, index: jax.Array) -> tuple[_Paths, None]:
         position = (paths[index] - frozen(middles[index])) / frozen(spreads[index])
@@ -86,11 +86,11 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
         step = (brownian - now.brownian) * per_step[index]
         score = jnp.where(waits[index] > 0, movement(jnp.log(spreads[index] * per_step[index]) - step**2 / 2), 0.0)
         going = now.stops >= index
-        alive = counted = going if fence is None or fence.knocks_out else going & (now.armed < index)[None]
+        alive = counted = going if lines is None or lines.knocks_out else going & (now.armed < index)[None]
         total = now.total + jnp.where(counted, _jump(setting, index, cash[index], now.brownian, position), 0.0)
-        if crossed is not None and fence is not None:
+        if crossed is not None and lines is not None:
             crossing = crossed(index, now.brownian, brownian)
-            if fence.knocks_out:
+            if lines.knocks_out:
                 ends = alive & crossing.hit[None]
                 total += jnp.where(ends, crossing.surplus, 0.0)
                 now = now._replace(stops=jnp.where(ends, index, now.stops), ended=now.ended | ends)
@@ -120,13 +120,13 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
 
 
 def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
-    market, fence, times = setting.market, setting.fence, setting.schedule.times
+    market, lines, times = setting.market, setting.lines, setting.schedule.times
     paths, (middles, spreads) = market.still().paths(frozen(times), draws), market.frame(times)
     end = _followed(setting, rule, paths, draws)
     time, brownian = times[end.stops], middles[end.stops] + spreads[end.stops] * end.positions
     taken = market.reward(time, brownian) - _on_own_dates(setting, "holding", end.stops, end.positions)
     rest, zeros = end.total + jnp.where(end.ended, 0.0, taken), jnp.zeros_like(taken)
-    if fence is None or fence.knocks_out:
+    if lines is None or lines.knocks_out:
         values = _starting_value(setting) + weighted(rest, end.log_ratio)
         opened, counts = (jnp.zeros(()), jnp.zeros(())), jnp.array(True)
     else:
@@ -136,7 +136,7 @@ def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
         anchor = market.deflator(*opened) * market.anchor(opened[0], market.spot(*opened))
         place = jnp.broadcast_to(armed, zeros.shape), jnp.broadcast_to(end.armed_at, zeros.shape)
         started = anchor[None] + sum(_on_own_dates(setting, name, *place) for name in ("holding", "curvature"))
-        rebate = fence.contract.rebate * market.deflator(market.maturity, end.brownian[None])
+        rebate = lines.contract.rebate * market.deflator(market.maturity, end.brownian[None])
         values = weighted(jnp.where(counts, started + rest, rebate), end.log_ratio)
     changes = [
         jnp.where(

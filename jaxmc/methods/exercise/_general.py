@@ -11,20 +11,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import Derivative, frozen, movement, safe_sqrt
-from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number, replaced
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._options import log_strike
+from jaxmc.core._autodiff import Derivative, frozen, movement, safe_sqrt
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, replaced
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods._method import Method
+from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._features import Scales, View, regressors, view_of
 from jaxmc.methods.exercise._induction import Stage, induct
-from jaxmc.methods.exercise._schedule import Schedule, haste_of, schedule_of
-from jaxmc.methods.grid._grid import REFINEMENTS, Grid, Priced, forward_error, on_both_levels
-from jaxmc.methods.grid._tails import forward_matters
+from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, forward_error, on_both_levels
+from jaxmc.methods.paths._tails import forward_matters
 from jaxmc.models._model import Drivers
 from jaxmc.models._paths import Paths, Pin, subdivided, walk_dates
 from jaxmc.sampling._samplers import Draws

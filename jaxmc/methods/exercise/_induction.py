@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number
+from jaxmc.core._inputs import Number
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exercise._bases import Basis
 

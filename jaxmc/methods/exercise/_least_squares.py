@@ -8,36 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._autodiff import Derivative, frozen
-from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number, Rule, choice, count, not_negative, number, replaced
-from jaxmc._tracing import as_pytree, trace
 from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
+from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
+from jaxmc.core._tracing import as_pytree, trace
 from jaxmc.estimation._driver import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
 from jaxmc.methods._method import Method
-from jaxmc.methods.barrier._worth import Worth
+from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
+from jaxmc.methods.exact._kinks import pinning, refuse_american_digital, table_objection
+from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
+from jaxmc.methods.exact._tables import martingale
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
-from jaxmc.methods.exercise._fence import fence_of, with_barrier_dates
 from jaxmc.methods.exercise._fitting import fit_rule
 from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
 from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._market import Market
-from jaxmc.methods.exercise._method import (
-    Edges,
-    ExerciseMethod,
-    pinning,
-    refuse_american_digital,
-    side_of,
-    table_objection,
-)
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, side_of
 from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
-from jaxmc.methods.exercise._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exercise._setting import Setting
-from jaxmc.methods.exercise._tables import martingale
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
 from jaxmc.sampling._samplers import REPLICATES, Draws
@@ -238,7 +231,7 @@ class LeastSquares(ExerciseMethod):
 
     def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
-        option, schedule, fence = option_of(contract), self._schedule(contract, model, haste), None
+        option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
         knocks_out, (pinned, pivot) = isinstance(contract, KnockOut), pinning(contract, model)
         payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
@@ -249,8 +242,8 @@ class LeastSquares(ExerciseMethod):
         market = Market(model, payoff, option.maturity, tilt, lead, exact, pinned, pivot)
         if contract is not option:
             schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
-            fence = fence_of(contract, market, schedule.times, complete)
-        tables = martingale(market, schedule, fence if knocks_out else None) if tabled else None
+            lines = barrier_lines_of(contract, market, schedule.times, complete)
+        tables = martingale(market, schedule, lines if knocks_out else None) if tabled else None
 
         def setting(controls: Sequence[Control]) -> Setting:
             own = tables if _has(controls, Martingale) else None
@@ -258,7 +251,7 @@ class LeastSquares(ExerciseMethod):
             # Regression cannot improve on a coefficient of one for the anchor when the martingale is there too.
             implied = (Martingale, EuropeanAtExercise) if own is not None else (Martingale,)
             regressed = [control._bound(market) for control in controls if not isinstance(control, implied)]
-            return Setting(market._replace(anchored=anchored), schedule, own, regressed, fence)
+            return Setting(market._replace(anchored=anchored), schedule, own, regressed, lines)
 
         return setting(self.rollback), setting(self.controls)
 
@@ -310,15 +303,15 @@ class LeastSquares(ExerciseMethod):
                 paying=jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None,
             )
 
-        loss, fence = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.fence
+        loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
-        if fence is None:
+        if lines is None:
             return kernel
-        status = jnp.where(fence.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
-        bias = fence.missed * (kernel.size + jnp.abs(contract.rebate))
+        status = jnp.where(lines.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
+        bias = lines.missed * (kernel.size + jnp.abs(contract.rebate))
         if isinstance(contract, KnockIn) and isinstance(contract.option, American):
             bias += market.lag(self.dates)
-        return kernel._replace(status=status, bias=bias, settled=Worth(contract, model).paid_today())
+        return kernel._replace(status=status, bias=bias, settled=contract._paid_today(model.spot))
 
     def _upper_bound(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         setting = self._settings(contract, model)[1]

@@ -4,26 +4,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxmc._autodiff import frozen
-from jaxmc._inputs import Number
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number
 from jaxmc.estimation._driver import Block, Kernel, Run, simulate
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.sampling._samplers import Draws
 
 PILOT_PATHS = 2**14
-
-_RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
-"""Weights on values with n, n/2 and n/4 dates that cancel the errors in 1/n and 1/n² (Geske and Johnson 1984)."""
-
-
-def nested_levels(steps: np.ndarray, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Which of `steps` each level keeps, finest first; the weights that give the price; and those that give its change
-    from one level fewer, which estimates its error."""
-    blend = np.array(_RICHARDSON[points])
-    coarser = np.pad(_RICHARDSON[points - 1], (0, 1)) if points > 1 else blend
-    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), jnp.asarray(blend), jnp.asarray(blend - coarser)
 
 
 def with_coarse_control(

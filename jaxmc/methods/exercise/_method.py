@@ -5,13 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmc._autodiff import Derivative
-from jaxmc._errors import InputError, Status
-from jaxmc._inputs import Number
-from jaxmc.contracts import American
-from jaxmc.contracts._barriers import Knock, option_of
-from jaxmc.contracts._options import log_strike
-from jaxmc.contracts._payoffs import Struck, Vanilla
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number
 from jaxmc.estimation._driver import Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
@@ -32,46 +27,8 @@ class ExerciseMethod(Method):
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges: ...
 
 
-def refuse_american_digital(option: Any) -> None:
-    if isinstance(option, American) and option.payoff._jumps:
-        raise InputError(
-            f"payoff is {type(option.payoff).__name__}, whose American value extrapolation over dates gets wrong; "
-            "price it as a Touch with the barrier at the strike, or as a Bermudan"
-        )
-
-
 def side_of(payoff: Any) -> float:
     """1 for a payoff that is in the money above its strike, -1 for one that is below."""
     if not hasattr(payoff, "_sign"):
         raise InputError("payoff has no strike, so an exercise boundary has no side to lie on; use any call or put")
     return payoff._sign
-
-
-def pinning(contract: Any, model: Any) -> tuple[bool, Number]:
-    """Whether the value has kinks or jumps in the spot that the European anchor does not take out, and the log level
-    that they move with. A fractional power counts, since its second derivative has no mean near the strike."""
-    payoff = option_of(contract).payoff
-    if not _only_strike_matters(contract, model):
-        return True, 0.0
-    return (False, 0.0) if not isinstance(payoff, Struck) or isinstance(payoff, Vanilla) else (True, log_strike(payoff))
-
-
-def _only_strike_matters(contract: Any, model: Any) -> bool:
-    return not (isinstance(contract, Knock) or model._pays_cash) and contract.payoff._exact_mean
-
-
-def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | None:
-    """Why a derivative of a value that rests on the martingale's tables would be wrong."""
-    if derivative.order > 2:
-        return "whose derivatives with early exercise are right up to the second only"
-    if _only_strike_matters(contract, model):
-        return None
-    payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
-    kinks = [".strike", ".dividends", ".function"] + [".lower", ".upper"] * isinstance(contract, Knock)
-    jumps = [".strike", "payoff.levels", ".dividends"] * payoff._may_jump
-    jumps += [".lower", ".upper", ".dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
-    for parts, allowed, what in ((jumps, 0, "no derivative"), (kinks, 1, "no second derivative")):
-        if derivative.times_by(*parts) > allowed:
-            names = ", ".join(dict.fromkeys(part[1:] for part in parts if derivative.times_by(part)))
-            return f"which has {what} by {names} for this contract; differentiate by the other inputs, or use greeks"
-    return None

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc._inputs import Number, epsilon
-from jaxmc.methods.exercise._market import Market
-from jaxmc.methods.exercise._tables import NODES, grid, interpolate
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._tables import NODES, grid, interpolate
 
 
 class ExerciseRule(eqx.Module):

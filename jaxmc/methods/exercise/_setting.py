@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc._autodiff import frozen, safe_sqrt
-from jaxmc._inputs import Number
-from jaxmc.methods.barrier._worth import Worth
+from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._inputs import Number
+from jaxmc.methods.exact._barrier_lines import BarrierLines
+from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._schedule import Schedule
+from jaxmc.methods.exact._tables import Martingale, interpolate
 from jaxmc.methods.exercise._controls import Peek, Process
-from jaxmc.methods.exercise._fence import Fence
-from jaxmc.methods.exercise._market import Market
-from jaxmc.methods.exercise._schedule import Schedule
-from jaxmc.methods.exercise._tables import Martingale, interpolate
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import Draws
 
@@ -25,18 +24,18 @@ class Setting(NamedTuple):
     schedule: Schedule
     tables: Martingale | None
     controls: Sequence[Callable[[Peek], Process]]
-    fence: Fence | None = None
+    lines: BarrierLines | None = None
 
     def still(self) -> "Setting":
-        fence = None if self.fence is None else frozen(self.fence)._replace(signs=self.fence.signs)
-        return Setting(self.market.still(), frozen(self.schedule), frozen(self.tables), self.controls, fence)
+        lines = None if self.lines is None else frozen(self.lines)._replace(signs=self.lines.signs)
+        return Setting(self.market.still(), frozen(self.schedule), frozen(self.tables), self.controls, lines)
 
     def floor(self) -> jax.Array:
         """What the holder can have today."""
         model, now = self.market.model, self.schedule.now
-        if self.fence is None:
+        if self.lines is None:
             return jnp.where(now, self.market.paid(model.spot), 0.0)
-        alive = Worth(self.fence.contract, model).hit_today() != self.fence.knocks_out
+        alive = self.lines.contract._hit_today(model.spot) != self.lines.knocks_out
         return jnp.where(now & alive, self.market.paid(model.spot), -jnp.inf)
 
     def lookup(self, name: str, index: Any, position: jax.Array) -> jax.Array:
@@ -74,23 +73,23 @@ def crossings(setting: Setting, draws: Draws) -> Callable[[Any, jax.Array, jax.A
     The martingale's value at a hit is the mean of the next table over the rest of the step. It is estimated from a
     mirrored pair, in which the table's own mirror image nearly cancels.
     """
-    market, fence, times = setting.market, setting.fence, setting.schedule.times
-    assert fence is not None
+    market, lines, times = setting.market, setting.lines, setting.schedule.times
+    assert lines is not None
     spare = len(times) + 2
     timing, uniform, onward = draws.normal(spare), draws.uniform(spare + 1), draws.normal(spare + 2)
 
     def crossed(index: Any, before: jax.Array, after: jax.Array) -> Crossing:
-        hit, between, log_ratio = fence.crossing(index, before, after, draws.uniform(spare + 3 + index))
-        if not fence.knocks_out:
+        hit, between, log_ratio = lines.crossing(index, before, after, draws.uniform(spare + 3 + index))
+        if not lines.knocks_out:
             return Crossing(hit, between, jnp.zeros(()), log_ratio)
         assert setting.tables is not None
-        left, place, timed = fence.hit(index, before, after, timing, uniform)
+        left, place, timed = lines.hit(index, before, after, timing, uniform)
         left, place = jnp.where(between, left, 0.0), jnp.where(between, place, after)
         table = setting.tables.holding[index] - setting.tables.shortfall[index]
-        rest = safe_sqrt(left * fence.waits[index]) * onward
+        rest = safe_sqrt(left * lines.waits[index]) * onward
         pair = (interpolate(table, market.position(times[index], place + sign * rest)) for sign in (1, -1))
         time = times[index] - left * (times[index] - jnp.where(index > 0, times[index - 1], 0.0))
-        surplus = fence.settlement(market, index, time, place)[None] - (next(pair) + next(pair)) / 2
+        surplus = lines.settlement(market, index, time, place)[None] - (next(pair) + next(pair)) / 2
         return Crossing(hit, between, surplus, jnp.where(between, timed, log_ratio))
 
     return crossed

@@ -1,5 +1,0 @@
-"""The verb `tune`."""
-
-from jaxmc._tuning._descent import tune
-
-__all__ = ["tune"]

@@ -1,0 +1,5 @@
+"""Reading a book of trades from a spreadsheet."""
+
+from jaxmc.books._reading import read_book
+
+__all__ = ["read_book"]

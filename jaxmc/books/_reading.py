@@ -1,0 +1,188 @@
+"""The verb `read_book`."""
+
+import datetime
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any, BinaryIO, NamedTuple
+
+from jaxmc.books import _sheet
+from jaxmc.books._aliases import alias_of
+from jaxmc.books._cells import CellError, Cells
+from jaxmc.books._conventions import conventions_of
+from jaxmc.books._dates import valuation_day
+from jaxmc.books._header import Choices, Header, chosen_aliases, header_of, units_row
+from jaxmc.books._numbers import plain
+from jaxmc.books._positions import quantity_of, sells_unsigned
+from jaxmc.books._rows import rejoined, trade_rows
+from jaxmc.books._sheet import Knows, Row, Sheet
+from jaxmc.books._text import read_text
+from jaxmc.books._trades import terms_of
+from jaxmc.books._words import letters, listed
+from jaxmc.books.workbooks._reading import is_workbook, read_workbook
+from jaxmc.core._errors import InputError
+from jaxmc.models import BlackScholes
+
+
+class Trade(NamedTuple):
+    """One row. `row` is its number in the sheet, and `extras` holds its text in the columns that are not known.
+
+    `quantity` is in units of the underlying: it has the row's multiplier in it, and the sign of its side.
+    """
+
+    row: int
+    id: str
+    contract: Any
+    model: BlackScholes
+    quantity: float
+    underlying: str
+    extras: dict[str, str]
+
+
+class Book(NamedTuple):
+    """The `trades`, the known `columns` that the file has, `notes` on how it was read, and why rows were `skipped`."""
+
+    trades: list[Trade]
+    columns: tuple[str, ...]
+    notes: list[str]
+    skipped: list[str]
+
+
+def _contents(source: Any) -> bytes:
+    try:
+        if isinstance(source, str | os.PathLike):
+            with open(source, "rb") as file:
+                return file.read(_sheet.MOST_BYTES + 1)
+        data = source.read(_sheet.MOST_BYTES + 1) if hasattr(source, "read") else source
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {source}: {getattr(error, 'strerror', error)}") from None
+    if not isinstance(data, bytes | str):
+        raise InputError(f"source is {source!r}; give a path, an open file or bytes")
+    return data.encode() if isinstance(data, str) else data
+
+
+def _sheet_in(
+    data: bytes, encoding: str | None, name: str | None, knows: Knows, notify: Callable[[str], None]
+) -> Sheet:
+    if len(data) > _sheet.MOST_BYTES:
+        raise InputError(f"the file is larger than {_sheet.MOST_BYTES >> 20} MiB, which is the limit; split it")
+    if is_workbook(data):
+        return read_workbook(data, name, knows, notify)
+    if name is not None:
+        raise InputError(f"sheet is {name!r}, but the file is not a workbook; leave it out")
+    return read_text(data, encoding, knows, notify)
+
+
+class _Trades:
+    """Reads the rows of one sheet, and collects what the user should know of them."""
+
+    def __init__(
+        self, sheet: Sheet, header: Header, today: datetime.date | None, notify: Callable[[str], None]
+    ) -> None:
+        self.sheet, self.header, self.today = sheet, header, today
+        self.conventions = conventions_of(sheet, header.columns, notify)
+        self.unsigned = sells_unsigned(sheet.rows, header.columns)
+        self.all_overrun = all(len(row.cells) > len(sheet.header.cells) for row in sheet.rows)
+        self.remarks, self.currencies = defaultdict[str, list[int]](list), set[str]()
+
+    def _read(self, row: Row) -> tuple[Trade, Cells]:
+        for place, text in enumerate(row.cells):
+            if text and not self.sheet.header.cell(place):
+                raise InputError(f"{text[:40]!r} is under no header; put quotes around cells that hold the delimiter")
+        cells = Cells(row, self.conventions, self.today)
+        if not cells.text("id") and not cells.cells["id"]:
+            raise CellError("id", "the cell is empty; name the trade")
+        contract, model = terms_of(cells)
+        quantity, underlying = quantity_of(cells, self.unsigned), str(plain(cells.cells.get("underlying", "")))
+        extras = {name: str(row.cell(place)) for name, place in self.header.extras.items()}
+        return Trade(row.number, str(cells.cells["id"]), contract, model, quantity, underlying, extras), cells
+
+    def _reads(self, row: Row) -> bool:
+        try:
+            return bool(self._read(row))
+        except InputError:
+            return False
+
+    def trade(self, row: Row) -> Trade:
+        mended = list(rejoined(row, self.sheet, self.header.columns, self.all_overrun))
+        cut = next((number for number, other in mended if self._reads(other)), None)
+        if cut is not None:
+            raise InputError(f"its cells have slipped, if {cut} is one number; drop the comma, or put it in quotes")
+        try:
+            trade, cells = self._read(row)
+        except CellError as error:
+            if not mended or self.all_overrun and len(self.sheet.rows) > 1:
+                raise
+            raise InputError(
+                f"it has more cells than the header; put quotes around numbers with commas ({error})"
+            ) from None
+        for remark in dict.fromkeys(cells.remarks):
+            self.remarks[remark].append(row.number)
+        self.currencies |= {cells.currency} - {""}
+        return trade
+
+    def notes(self) -> list[str]:
+        notes = [f"{remark} ({listed('row', numbers)})" for remark, numbers in self.remarks.items()]
+        if "quantity" in (columns := self.header.columns):
+            empty = sum(not row.cell(columns["quantity"].place) for row in self.sheet.rows)
+            notes += [f"quantity is empty in {empty} of the rows, and counts as 1 there"] * (empty > 0)
+        if len(self.currencies) > 1:
+            notes.append(f"rows are in {' and '.join(sorted(self.currencies))}, and totals do not convert them")
+        return notes
+
+
+def book_of(
+    source: Any,
+    valuation_date: Any,
+    skip_bad: bool,
+    encoding: str | None,
+    sheet_name: str | None,
+    columns: Choices | None,
+    progress: Callable[[list[Row]], Iterable[Row]] = iter,
+) -> Book:
+    today, chosen, notes = valuation_day(valuation_date), chosen_aliases(columns), list[str]()
+
+    def knows(cell: str) -> bool:
+        return bool(cell) and (letters(cell[:200]) in chosen or alias_of(cell[:200]) is not None)
+
+    sheet = _sheet_in(_contents(source), encoding, sheet_name, knows, notes.append)
+    if (units := units_row(sheet)) is not None:
+        sheet = sheet._replace(rows=sheet.rows[1:])
+    header = header_of(sheet, units, chosen, notes.append)
+    sheet = sheet._replace(rows=trade_rows(sheet, header.columns, notes.append))
+    reader, trades, faults = _Trades(sheet, header, today, notes.append), [], []
+    for row in progress(sheet.rows):
+        try:
+            trades.append(reader.trade(row))
+        except InputError as error:
+            faults.append(f"row {row.number}{',' if isinstance(error, CellError) else ':'} {error}")
+    if (faults and not skip_bad) or not trades:
+        raise InputError("\n".join(faults) or "the book has a header but no rows")
+    held = ("quantity",) if header.columns.keys() & {"side", "multiplier"} else ()
+    return Book(trades, tuple(dict.fromkeys((*header.columns, *held))), notes + reader.notes(), faults)
+
+
+def read_book(
+    source: str | os.PathLike[str] | BinaryIO | bytes,
+    *,
+    valuation_date: datetime.date | str | None = None,
+    skip_bad: bool = False,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    columns: Choices | None = None,
+) -> Book:
+    """Reads a text file or a workbook as `jaxmc price` does. Each of its `.trades` has a `.contract` and a `.model`.
+
+    Args:
+        source: a path, an open file, or the file's bytes.
+        valuation_date: today, if the book holds dates. They are turned into years as actual/365.
+        skip_bad: lists bad rows in `.skipped` instead of raising.
+        encoding: that of a text file that is not Unicode or Windows-1252.
+        sheet: the name of the workbook's sheet, if several hold trades.
+        columns: our names for headers that are not understood, such as `{"strike": "Basispreis"}`. A name may have a
+            unit, as in `"vol (%)"`; and `"note"` takes a header, or a list of them, to pass through unread.
+
+    Raises:
+        InputError: with a line for every bad row.
+    """
+    return book_of(source, valuation_date, skip_bad, encoding, sheet, columns)

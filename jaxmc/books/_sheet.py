@@ -1,0 +1,84 @@
+"""A sheet as a header and rows of text, whatever file it came from, and the limits on its size."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from jaxmc.core._errors import InputError
+
+MOST_BYTES, MOST_ROWS, MOST_COLUMNS = 64 * 2**20, 200_000, 1000
+MOST_CELLS = 2**23
+HEADER_SEARCH = 50
+
+Knows = Callable[[str], bool]
+"""Whether a cell names a column."""
+
+
+class Stored(str):
+    """The text of a cell that a workbook holds as a number, so that its point is surely a decimal point."""
+
+    __slots__ = ()
+
+
+class Percentage(Stored):
+    """A stored fraction that is shown as a percentage."""
+
+    __slots__ = ()
+
+
+class Unreadable(str):
+    """Says why a cell has no value, and the mend. It is an error only in a column that is used."""
+
+    __slots__ = ()
+
+
+class Row(NamedTuple):
+    """`number` counts rows as a spreadsheet does."""
+
+    number: int
+    cells: list[str]
+
+    def cell(self, place: int) -> str:
+        return self.cells[place] if place < len(self.cells) else ""
+
+
+class Sheet(NamedTuple):
+    """`delimiter` is empty for a workbook, and `from_1904` says from when its dates count."""
+
+    header: Row
+    rows: list[Row]
+    delimiter: str = ""
+    from_1904: bool = False
+
+
+def too_wide(number: int) -> InputError:
+    return InputError(f"row {number} has more than {MOST_COLUMNS:,} columns, which is the limit")
+
+
+def header_among(rows: Iterable[Row], knows: Knows) -> tuple[int, int]:
+    """How many known names the early row with the most of them has, and its number."""
+    early = itertools.islice((row for row in rows if any(row.cells)), HEADER_SEARCH)
+    counts = [(sum(map(knows, row.cells[:MOST_COLUMNS])), -row.number) for row in early]
+    count, number = max(counts, default=(0, 0))
+    return count, -number
+
+
+def sheet_of(rows: Iterable[Row], header_number: int) -> Sheet:
+    """Takes the rows one at a time, so that a limit stops it early."""
+    header, kept, size = Row(header_number, []), [], 0
+    for number, record in rows:
+        if number < header_number:
+            continue
+        if any(record[MOST_COLUMNS:]):
+            raise too_wide(number)
+        cells = [cell.strip() if type(cell) is str else cell for cell in record[:MOST_COLUMNS]]
+        if number == header_number:
+            header = Row(number, cells)
+        elif any(cells):
+            kept.append(Row(number, cells))
+            size += len(cells)
+        if len(kept) > MOST_ROWS or number > 2**20:
+            raise InputError(f"the book has more than {MOST_ROWS:,} rows, which is the limit; split it")
+        if size > MOST_CELLS:
+            raise InputError(f"the book has more than {MOST_CELLS:,} cells, which is the limit; split it")
+    return Sheet(header, kept)

@@ -1,0 +1,1 @@
+"""Rules for input, errors, user functions as pytrees, derivative tools and compiled programs."""

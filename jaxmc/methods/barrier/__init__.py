@@ -1,1 +1,0 @@
-"""Methods for barrier contracts."""

@@ -1,0 +1,306 @@
+"""The contour bridge and the Brownian bridge: two uses of one search."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts._slope_table import MARGIN, RESOLUTION, SlopeTable, resolution_for, slope_table_of
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, Rule, choice, count, epsilon, finite, flag, number, numbers, positive, replaced
+from jaxmc.estimation._driver import Budget
+from jaxmc.methods.contours._clocked import clocked_finder
+from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
+from jaxmc.methods.contours._search import Found, Strategy, search
+from jaxmc.methods.contours._strategies import Frame, Tolerances, general, single_hit, vertical
+from jaxmc.methods.contours._walk import is_european_barrier
+from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._subordinated import Subordinated
+from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
+from jaxmc.sampling._samplers import Draws
+
+_BOOK_CONTOURS = 8
+_TOLERANCE, _STACK = 1e-10, 128
+
+
+def first_slope_table(contract: Any, model: Any) -> SlopeTable:
+    (sign, curve), (start, end) = contract._sides()[0], contract._span()
+    return slope_table_of(sign, curve, model.spot, start, end, resolution_for(RESOLUTION))
+
+
+def _reported(side: SlopeTable, found: Found) -> Number:
+    return jnp.where(side.resolved, found.status, Status.CONTOUR_CROSSES_BARRIER.value)
+
+
+def _spot_at_hit(frame: Frame, found: Found, time: jax.Array) -> jax.Array:
+    """On the barrier, unless the barrier jumped past the path."""
+    jumps = frame.jumps()
+    overtaken = jumps[jnp.searchsorted(jumps, found.left.time, side="right")] <= found.right.time
+    return jnp.where(overtaken, frame.spot(found.right.time, found.right.depth), frame.side.curve(time))
+
+
+def _by_time(
+    side: SlopeTable, model: BlackScholes, strategy: Callable[[Frame], Strategy], stack: int, exact: bool
+) -> Any:
+    """The finder for vertical contours. Depth is then the driving Brownian motion."""
+    frame = Frame(side, side.sign * model._drift(), model.vol)
+    plan = strategy(frame)
+
+    def find(draws: Draws) -> Hits:
+        depths = jnp.stack([jnp.zeros(draws.size), jnp.sqrt(side.end) * draws.normal(1)])
+        found = search(plan, frame.point(jnp.array([[0.0], [1.0]]) * side.end, depths, jnp.inf), draws, stack)
+        left, right = found.left, found.right
+        time, spot = right.time, frame.spot(right.time, right.depth)
+        if exact:
+            gaps, length = (left.barrier - left.depth, right.barrier - right.depth), right.time - left.time
+            inside = found.hit & (length > 0) & (gaps[0] > 0)
+            time = jnp.where(
+                inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time
+            )
+            spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
+        return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
+
+    return find
+
+
+def watched_throughout(contract: Any) -> bool:
+    """Whether there is one barrier, with neither dates nor a window."""
+    return contract.dates is None and contract.window is None and len(contract._sides()) == 1
+
+
+def single_hit_rules(frame: Frame, name: str, mend: str, otherwise: str) -> Iterator[Rule]:
+    """`mend` says how to get steeper contours, and `otherwise` what to use if none will do."""
+    side, jumps = frame.side, frame.jumps()
+    gentlest = side.steepest.max() - 2 * MARGIN / jnp.maximum(side.end, 1e-12)
+    mend = f"such contours can meet the barrier twice: {mend}, or {otherwise}"
+    yield Rule(name, side.sign * frame.slope, frame.slope >= gentlest, mend)
+    times = jnp.minimum(jumps, side.end)
+    retreats = (jumps == jnp.inf) | (side.height(times) <= side.height(jnp.nextafter(times, -jnp.inf)))
+    mend = f"it jumps towards the spot there, so no contour meets it only once: {otherwise}"
+    yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
+
+
+def _wait(draws: Draws, dimension: Number, gap: Number, drift: Number) -> jax.Array:
+    return jnp.where(gap > 0, passage_time(draws.normal(dimension), draws.uniform(dimension + 1), gap, drift), 0.0)
+
+
+def _from_contours(
+    frame: Frame, strategy: Strategy, times: jax.Array, depths: jax.Array, draws: Draws, stack: int
+) -> Hits:
+    """Searches between the hits of parallel contours. A path that misses the barrier ends with its spot at maturity."""
+    found = search(strategy, frame.point(times, depths[:, None], depths[:, None]), draws, stack)
+    side, left, right, spare = frame.side, found.left, found.right, 3 * len(depths) + 2
+    normals = [draws.normal(spare + k) for k in range(3)]
+    gaps, waits = (
+        (right.ceiling - left.depth, right.ceiling - right.depth),
+        (side.end - left.time, right.time - side.end),
+    )
+    final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
+    time = jnp.where(found.hit, right.time, side.end)
+    spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
+    return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
+
+
+def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Number, draws: Draws) -> Hits:
+    """The first hits of paths whose `times` on single-hit contours are known, from today's row of zeros on."""
+    last = jnp.maximum(frame.depth_range()[1], depths[-1])
+    times = jnp.concatenate([times, times[-1:] + _wait(draws, 3 * len(depths), last - depths[-1], drift)[None]])
+    strategy = single_hit(frame, Tolerances(_TOLERANCE, jnp.inf, _TOLERANCE), True)
+    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, _STACK)
+    return hits.with_hit_today(frame.barrier(0.0) <= 0, frame.side.origin)
+
+
+class _Search(SampledHits):
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return is_european_barrier(contract) and watched_throughout(contract) and is_plain(model)
+
+
+class BrownianBridge(_Search):
+    """Bisects each path on an even grid, earliest part first, and prunes what cannot hold the first hit.
+
+    Args:
+        steps: the number of steps in the grid.
+        correction: as for `Dirichlet`: `False` drops the crossing test, and dates a hit at the end of its step.
+    """
+
+    steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))
+    correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
+
+    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, _TOLERANCE)
+        find = _by_time(
+            first_slope_table(contract, model),
+            model,
+            lambda frame: vertical(frame, tolerances, self.steps, self.correction),
+            self.steps.bit_length() + 1,
+            self.correction,
+        )
+        missed = chord_error(contract, model, self.steps, self.correction)
+        return lambda draws: find(draws)._replace(missed=missed)
+
+
+class ContourBridge(_Search):
+    """Finds each path's hitting time by bridging between the hits of parallel exponential contours.
+
+    This is the method of Chirayukool (2011, section 3.2), for one barrier that is watched throughout.
+
+    Args:
+        variant: "single-hit" halves the range of contours; "biggest-bite" picks contours through the barrier once a hit
+            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time,
+            and also runs under `VarianceGamma` and `NormalInverseGaussian`.
+        growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once and is
+            sure to be hit.
+        bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
+        core: the number of evenly spaced contours from the first to the last whose hits are always drawn. A list of
+            contracts shares its core contours, eight by default; alone, a contract has two.
+        time_tolerance: the length in years below which a stretch is not split: 1e-10, or 1e-5 for "vertical", which
+            then tests the barrier's chord and draws the hit on it exactly.
+        probability_tolerance: a stretch is passed over if it crosses the barrier with less than this probability.
+        test_below: only stretches shorter than this get that test. It uses a strict bound, so by default all do.
+        stack: how many stretches a path may have waiting.
+    """
+
+    growth: Number
+    bounds: Number
+    time_tolerance: Number
+    probability_tolerance: Number
+    test_below: Number
+    variant: str = eqx.field(static=True)
+    core: int | None = eqx.field(static=True)
+    stack: int = eqx.field(static=True)
+    _sequences: ClassVar[tuple[str, ...]] = ("bounds",)
+
+    def __init__(
+        self,
+        variant: str = "biggest-bite",
+        *,
+        growth: Number = None,
+        bounds: Number = None,
+        core: int | None = None,
+        time_tolerance: Number = None,
+        probability_tolerance: Number = _TOLERANCE,
+        test_below: Number = jnp.inf,
+        stack: int = _STACK,
+    ) -> None:
+        self.variant = choice("variant", variant, ("biggest-bite", "single-hit", "general", "vertical"))
+        self.growth = None if growth is None else number("growth", growth)
+        self.bounds = None if bounds is None else numbers("bounds", bounds)
+        self.core, self.stack = None if core is None else count("core", core, 2), count("stack", stack)
+        if time_tolerance is None:
+            time_tolerance = 1e-5 if variant == "vertical" else _TOLERANCE
+        self.time_tolerance = number("time_tolerance", time_tolerance)
+        self.probability_tolerance = number("probability_tolerance", probability_tolerance)
+        self.test_below = number("test_below", test_below)
+        if bounds is not None and self.bounds.shape[-1] != 2:
+            raise InputError(f"bounds is {bounds!r}; give the levels of the first and the last contour")
+        if variant == "vertical" and not (growth is None and bounds is None and core is None):
+            raise InputError("variant is 'vertical', which has no sloping contours; drop growth, bounds and core")
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        clocked = isinstance(model, Subordinated) and model._constant
+        return is_european_barrier(contract) and watched_throughout(contract) and (is_plain(model) or clocked)
+
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        if isinstance(model, Subordinated) and self.variant != "vertical":
+            raise InputError(
+                f"variant is {self.variant!r}, which needs BlackScholes, not {model._described()}; use 'vertical'"
+            )
+        return self
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("time_tolerance", self.time_tolerance)
+        chance = self.probability_tolerance
+        yield Rule("probability_tolerance", chance, (chance >= 0) & (chance < 1), "give a probability below one")
+        yield Rule("test_below", self.test_below, self.test_below >= 0, "give a length of time")
+        if self.growth is not None:
+            yield finite("growth", self.growth)
+        if self.bounds is not None:
+            yield positive("bounds", self.bounds)
+
+    def _frame(self, contract: Any, model: BlackScholes) -> Frame:
+        side = first_slope_table(contract, model)
+        if self.growth is not None:
+            return Frame(side, side.sign * self.growth, model.vol)
+        # With no drift towards the contours, their hitting times would have no mean.
+        pull = 0.05 * model.vol / jnp.sqrt(jnp.maximum(side.end, 1e-12))
+        return Frame(side, jnp.maximum(side.steepest.max(), side.sign * model._drift() + pull), model.vol)
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        if self.variant == "vertical":
+            return
+        frame = self._frame(contract, model._with_some_vol())
+        side, growth = frame.side, frame.side.sign * frame.slope
+        steeper = "raise it" if side.sign > 0 else "lower it"
+        yield Rule(
+            "growth", growth, frame.slope >= side.sign * model._drift(), f"the spot outruns such contours: {steeper}"
+        )
+        if self.variant != "general":
+            yield from single_hit_rules(frame, "growth", f"{steeper}, leave it out", "use variant='general'")
+        if self.bounds is not None:
+            first, last = side.sign * jnp.log(model.spot / self.bounds) / frame.vol
+            yield Rule("bounds", self.bounds[0], first <= last, "the first contour must be the one nearer the spot")
+            needed = frame.barrier(jnp.linspace(0, side.end, 1025)).max() - 1e-4 / frame.vol
+            yield Rule("bounds", self.bounds[1], last >= needed, "the last contour must stay beyond the barrier")
+
+    def _contours(self, contract: Any, model: BlackScholes) -> tuple[Frame, jax.Array]:
+        """The frame, and the depths of the core contours."""
+        frame = self._frame(contract, model)
+        first, last = frame.depth_range()
+        if self.bounds is not None:
+            first, given = frame.side.sign * jnp.log(model.spot / self.bounds) / frame.vol
+            last = jnp.maximum(last, given)
+        tiny = epsilon()
+        return frame, jnp.linspace(
+            jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2
+        )
+
+    def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
+        """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
+        if self.variant == "vertical" or len(contracts) < 2 or not is_plain(model):
+            return [self] * len(contracts)
+        methods = {}
+        for sign in {contract._sides()[0][0] for contract in contracts}:
+            book = [contract for contract in contracts if contract._sides()[0][0] == sign]
+            method = replaced(self, core=self.core or _BOOK_CONTOURS)
+            growths = jnp.array([contour_family(method, contract, model)[0] for contract in book])
+            method = replaced(method, growth=sign * jnp.nanmax(sign * growths))
+            levels = sign * jnp.array([contour_family(method, contract, model)[1] for contract in book])
+            bounds = sign * jnp.array([jnp.nanmax(levels), jnp.nanmin(levels)])
+            methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
+        return [methods[contract._sides()[0][0]] for contract in contracts]
+
+    def _finder(self, contract: Any, model: Any) -> Callable[[Draws], Hits]:
+        tolerances = Tolerances(self.time_tolerance, self.test_below, self.probability_tolerance)
+        if isinstance(model, Subordinated):
+            return clocked_finder(first_slope_table(contract, model), model, tolerances, self.stack)
+        if self.variant == "vertical":
+            return _by_time(
+                first_slope_table(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True
+            )
+        frame, depths = self._contours(contract, model)
+        depths = jnp.append(0.0, depths)
+        drift = (frame.slope - frame.side.sign * model._drift()) / model.vol
+        bites = self.variant == "biggest-bite"
+        strategy = general(frame, tolerances) if self.variant == "general" else single_hit(frame, tolerances, bites)
+
+        def find(draws: Draws) -> Hits:
+            def wait(step: tuple[jax.Array, jax.Array]) -> jax.Array:
+                return _wait(draws, 2 * step[0] + 1, step[1], drift)
+
+            waits = jax.lax.map(wait, (jnp.arange(len(depths) - 1), jnp.diff(depths)))
+            times = jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0)
+            return _from_contours(frame, strategy, times, depths, draws, self.stack)
+
+        return find
+
+
+@jax.jit
+def contour_family(method: ContourBridge, contract: Any, model: BlackScholes) -> tuple[jax.Array, jax.Array]:
+    """The contours' growth rate, and the core contours' levels at time 0."""
+    frame, depths = method._contours(contract, model._with_some_vol())
+    return frame.side.sign * frame.slope, frame.spot(0.0, depths)

@@ -1,0 +1,139 @@
+"""Families of sequential contours (Chirayukool 2011, sections 6.2 and 7.1.1), and paths from one to the next.
+
+A contour's height is `sign * log(level / spot)`. Each lies beyond the one before, so a path meets them in order.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._inputs import Number, Rule
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._hitting import gap_without_hit, passage_between, passage_time
+from jaxmc.sampling._samplers import Draws
+
+_SPARE = 2**16
+"""Dimensions from here on draw the spot at maturity."""
+
+
+class Contours(NamedTuple):
+    """Heights `starts + slopes * t`. The first entry stands for today: it passes through the spot."""
+
+    sign: float
+    starts: jax.Array
+    slopes: jax.Array
+    model: BlackScholes
+    maturity: Number
+
+    def height(self, index: Any, time: Number) -> jax.Array:
+        return self.starts[index] + self.slopes[index] * time
+
+    def spot(self, index: Any, time: Number) -> jax.Array:
+        return self.model.spot * jnp.exp(self.sign * self.height(index, time))
+
+    def drift(self, index: Any) -> jax.Array:
+        return (self.slopes[index] - self.sign * self.model._drift()) / self.model.vol
+
+    def rules(self) -> Iterator[Rule]:
+        place = "below" if self.sign > 0 else "above"
+        numbers = jnp.arange(len(self.starts))
+        first = self.spot(1, 0.0)
+        yield Rule("the first contour's level today", first, self.starts[1] < 0, f"it must be {place} the spot")
+        for time, when in ((0.0, "today"), (self.maturity, "at maturity")):
+            heights = self.height(numbers[1:], time)
+            apart = jnp.append(True, jnp.diff(heights) <= 1e-6 * jnp.abs(heights[1:]))
+            mend = f"it must be {place} the contour before it"
+            yield Rule(f"contour {{}} {when}", self.spot(numbers[1:], time), apart, mend)
+
+
+def family(
+    number: int, count: int, first: Number, last: Number, reach: Number, ends: Number, powers: Number
+) -> tuple[jax.Array, ...]:
+    """The starting heights, and the rises over the option's life, of the thesis's family `number`.
+
+    `first` and `last` are the outer contours' heights today. Contours cross a line, from height `reach` today to `ends`
+    at maturity, at even shares of the life or, in families 4 and 5, at those shares to `powers`.
+    """
+    even = jnp.arange(1, count, dtype=float) / (count - 1)
+    shares = even ** (powers[0] + (powers[1] - powers[0]) * even) if number >= 4 else even
+    crossings = reach + (ends - reach) * shares
+    if number == 5:
+        starts = crossings - (ends - last) * shares
+    elif number <= 2:
+        between = jnp.linspace(1, 0, count - 1)
+        starts = last + jnp.log1p(between * jnp.expm1(first - last))
+    else:
+        starts = jnp.full(count - 1, last)
+    return starts, jnp.full(count - 1, ends - last) if number in (1, 5) else (crossings - starts) / shares
+
+
+class Visit(NamedTuple):
+    """When paths hit a contour, and when they hit the next; infinite if there is no next or it is never hit."""
+
+    time: jax.Array
+    next_time: jax.Array
+
+
+Visits = tuple[Any, Callable[[Any, jax.Array], tuple[Any, Visit]]]
+"""A first state, and a step that gives the visits to a contour, from the last contour down to today."""
+
+
+def forward_times(contours: Contours, draws: Draws) -> jax.Array:
+    """Every path's hitting times, a row per contour after today's row of zeros."""
+
+    def wait(time: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        known = jnp.minimum(time, contours.maturity)
+        gap = jnp.maximum(contours.height(index - 1, known) - contours.height(index, known), 0) / contours.model.vol
+        drift = contours.drift(index)
+        later = time + passage_time(draws.normal(3 * index - 3), draws.uniform(3 * index - 2), gap, jnp.abs(drift))
+        later = jnp.where(draws.uniform(3 * index - 1) <= jnp.exp(2 * gap * jnp.minimum(drift, 0)), later, jnp.inf)
+        return (jnp.where(gap > 0, later, time),) * 2
+
+    today = jnp.zeros(draws.size)
+    return jnp.concatenate([today[None], jax.lax.scan(wait, today, jnp.arange(1, len(contours.starts)))[1]])
+
+
+def stored_visits(times: jax.Array) -> Visits:
+    padded = jnp.pad(times, ((0, 1), (0, 0)), constant_values=jnp.inf)
+    return None, lambda _, index: (None, Visit(padded[index], padded[index + 1]))
+
+
+def backward_visits(contours: Contours, draws: Draws) -> Visits:
+    """Bridges back from the last of some parallel contours, holding one row of times however many there are."""
+    depths, last = -contours.starts / contours.model.vol, len(contours.starts) - 1
+
+    def earlier(next_time: jax.Array, index: jax.Array) -> tuple[jax.Array, Visit]:
+        normal, uniform = draws.normal(2 * (last - index)), draws.uniform(2 * (last - index) + 1)
+        time = jax.lax.cond(
+            index == last,
+            lambda: passage_time(normal, uniform, depths[last], contours.drift(last)),
+            lambda: passage_between(normal, uniform, depths[index], depths[index + 1] - depths[index], next_time),
+        )
+        time = jnp.where(index > 0, time, 0.0)
+        return time, Visit(time, next_time)
+
+    return jnp.full(draws.size, jnp.inf), earlier
+
+
+def final_spots(contours: Contours, draws: Draws) -> Callable[[jax.Array, Visit], jax.Array]:
+    """Draws the spot at maturity exactly, for paths whose last contour before then is the one given."""
+    model, maturity = contours.model, contours.maturity
+    normals, uniform = [draws.normal(_SPARE + k) for k in range(3)], draws.uniform(_SPARE + 3)
+
+    def final(index: jax.Array, visit: Visit) -> jax.Array:
+        time, following = jnp.minimum(visit.time, maturity), jnp.minimum(index + 1, len(contours.starts) - 1)
+        wait, here = maturity - time, contours.height(index, time)
+        free = here + contours.sign * model._drift() * wait + model.vol * jnp.sqrt(wait) * normals[0]
+        # A path that never hits the next contour is one that is drifting away from it, far in the future.
+        never, horizon = visit.next_time == jnp.inf, 1e6 * maturity
+        after = jnp.where(never, horizon, jnp.maximum(visit.next_time - maturity, 0))
+        gaps = (
+            (here - contours.height(following, time)) / model.vol,
+            jnp.where(never, -contours.drift(following) * horizon, 0),
+        )
+        bound = contours.height(following, maturity) + model.vol * gap_without_hit(normals, uniform, *gaps, wait, after)
+        return model.spot * jnp.exp(contours.sign * jnp.where(following > index, bound, free))
+
+    return final

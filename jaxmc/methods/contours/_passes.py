@@ -1,0 +1,136 @@
+"""Paths on contours: fitting a rule with the shared induction, and following it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._inputs import Number
+from jaxmc.formulas._passage import hit_probability
+from jaxmc.methods.contours._families import Contours, Visit, Visits, final_spots
+from jaxmc.methods.contours._sampled import Hits
+from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._induction import Regression, Stage, induct
+from jaxmc.sampling._samplers import Draws
+
+
+class Course(NamedTuple):
+    """`allowed` says which levels include each contour; exercise must wait until `start`."""
+
+    contours: Contours
+    market: Market
+    allowed: jax.Array
+    start: Number
+    basis: Basis
+    projection: str
+
+    def variable(self, index: Any, time: jax.Array, spot: jax.Array) -> jax.Array:
+        """What the regression runs on: the spot, the time, or the distance along the contour."""
+        if self.projection != "D":
+            return spot if self.projection == "S" else time
+        slope = self.contours.slopes[index]
+        growth = self.contours.sign * jnp.where(jnp.abs(slope) > 1e-6, slope, 1e-6)
+        now, first = (jnp.hypot(1.0, growth * level) for level in (spot, self.contours.spot(index, 0.0)))
+        return time + (now - first - jnp.log((1 + now) / (1 + first))) / growth
+
+    def reward(self, time: Number, spot: jax.Array) -> jax.Array:
+        return self.market.model._discount(time) * (self.market.paid(spot) - self.market.anchor(time, spot))
+
+    def european(self, time: Number, spot: Number) -> jax.Array:
+        model = self.market.model
+        return model._discount(time) * model._european(self.market.payoff, spot, time, self.market.maturity)
+
+    def stage(self, index: Any, visit: Visit, final: jax.Array) -> Stage:
+        """With an anchor, the European value is a regressed control as well."""
+        market, maturity = self.market, self.market.maturity
+        time = jnp.minimum(visit.time, maturity)
+        spot, nothing = self.contours.spot(index, time), jnp.zeros((self.allowed.shape[1], len(time)))
+        anchor, at_end = market.anchor(time, spot), market.model._discount(maturity) * market.paid(final)
+        unit = market.model._discount(time)
+        control = (unit * anchor)[None][: int(market.anchored)]
+        return Stage(
+            variable=self.variable(index, time, spot),
+            paying=(index > 0) & (visit.time < maturity) & (time >= self.start) & (market.paid(spot) > 0),
+            reward=unit * (market.paid(spot) - anchor),
+            unit=unit,
+            allowed=self.allowed[index],
+            holding=nothing,
+            shortfall=nothing,
+            opening=control,
+            closing=control,
+            running=jnp.ones(len(control), bool),
+            ends=(visit.time <= maturity) & (visit.next_time > maturity),
+            ending=nothing + (0.0 if market.anchored else at_end[None]),
+            last_closing=at_end[None][: len(control)],
+        )
+
+    def stages(self, visits: Visits, draws: Draws) -> Any:
+        step, final = visits[1], final_spots(self.contours, draws)
+
+        def stage_at(state: Any, index: jax.Array) -> tuple[Any, Stage, Visit]:
+            state, visit = step(state, index)
+            return state, self.stage(index, visit, final(index, visit)), visit
+
+        return stage_at
+
+    def stops(self, fits: Regression, index: Any, stage: Stage) -> jax.Array:
+        fit = jax.tree.map(lambda rows: rows[index], fits)
+        holding = fit.coefficients @ fit.features(self.basis, stage.variable) * stage.unit[None]
+        return (stage.reward[None] > holding) & (stage.paying & fit.seen)[None] & stage.allowed[:, None]
+
+
+def fit_contours(course: Course, visits: Visits, draws: Draws) -> Regression:
+    stage_at = course.stages(visits, draws)
+    levels, controls = course.allowed.shape[1], int(course.market.anchored)
+    start = jnp.zeros((levels, draws.size)), jnp.zeros((levels, controls, draws.size))
+    return induct(lambda *place: stage_at(*place)[:2], visits[0], start, len(course.allowed), course.basis)[0]
+
+
+class Ending(NamedTuple):
+    """By level and path: the deflated payoff less the anchor, the European value then, and the contour of exercise, or
+    zero for none. `rebates` are the changes in the rebate controls."""
+
+    rewards: jax.Array
+    europeans: jax.Array
+    stops: jax.Array
+    rebates: jax.Array
+
+
+def follow_contours(
+    course: Course, fits: Regression, visits: Visits, draws: Draws, rebates: tuple[int, ...], hits: Hits | None = None
+) -> Ending:
+    """Goes through the contours backwards, so that the earliest exercise is the one that stays. With `hits`, a path may
+    exercise only after its hit."""
+    stage_at, contours, maturity = course.stages(visits, draws), course.contours, course.market.maturity
+    marked = jnp.array(rebates, jnp.int32)
+
+    def one_contour(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
+        state, ending, times = carry
+        state, stage, visit = stage_at(state, index)
+        stops = course.stops(fits, index, stage)
+        if hits is not None:
+            stops &= (hits.hit & (visit.time >= hits.time))[None]
+        ends, (last, now) = stage.ends[None], (rows.sum(axis=0)[None] for rows in (stage.last_closing, stage.closing))
+        ending = ending._replace(
+            rewards=jnp.where(stops, stage.reward[None], jnp.where(ends, stage.ending, ending.rewards)),
+            europeans=jnp.where(stops, now, jnp.where(ends, last, ending.europeans)),
+            stops=jnp.where(stops, index, ending.stops),
+        )
+        return (state, ending, jnp.where((marked == index)[:, None], visit.time[None], times)), None
+
+    zeros, times = jnp.zeros((course.allowed.shape[1], draws.size)), jnp.zeros((len(rebates), draws.size))
+    carry = visits[0], Ending(zeros, zeros, zeros.astype(jnp.int32), times), times
+    (_, ending, times), _ = jax.lax.scan(
+        one_contour, carry, jnp.arange(len(course.allowed), dtype=jnp.int32), reverse=True
+    )
+
+    # The mean is that of Ingersoll (1998). A rate too negative for it is raised, which leaves the control valid.
+    root = jnp.sqrt(jnp.maximum(maturity, 1e-30))
+    gap, drift = -contours.starts[marked] / (contours.model.vol * root), contours.drift(marked) * root
+    rate = jnp.maximum(contours.model.rate, -((drift / root) ** 2) / 2)
+    faster = jnp.sqrt(jnp.maximum(drift**2 + 2 * rate * maturity, 0))
+    lag = jnp.where(drift > 0, 2 * rate * maturity / (faster + jnp.abs(drift) + 1e-30), faster - drift)
+    means = jnp.exp(-gap * lag) * hit_probability(gap, faster)
+    paid = jnp.where(times <= maturity, jnp.exp(-rate[:, None] * jnp.minimum(times, maturity)), 0.0)
+    return ending._replace(rebates=paid - means[:, None])

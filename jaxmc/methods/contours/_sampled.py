@@ -1,0 +1,100 @@
+"""The base of the methods that draw each path's hit outright instead of weighting it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number
+from jaxmc.estimation._driver import Block, Kernel, Run
+from jaxmc.methods._method import Method
+from jaxmc.methods.contours._hit_value import HitValue
+from jaxmc.models import BlackScholes
+from jaxmc.models._subordinated import Subordinated
+from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+
+
+class Hits(NamedTuple):
+    """By path: whether it hit, and a `time` and `spot` from which it goes on freely; for a hit, those of the hit.
+
+    `missed` estimates the probability that the method misjudges a path, and `work` counts a search's rounds per path.
+    """
+
+    hit: jax.Array
+    time: jax.Array
+    spot: jax.Array
+    missed: Number = 0.0
+    status: Number = Status.OK.value
+    work: Number = 0.0
+
+    def with_hit_today(self, today: Number, spot: Number) -> "Hits":
+        time, spot = jnp.where(today, 0.0, self.time), jnp.where(today, spot, self.spot)
+        return self._replace(hit=self.hit | today, time=time, spot=spot, missed=jnp.where(today, 0.0, self.missed))
+
+
+def _lognormal(model: Any) -> BlackScholes:
+    """A model of about the same spread, to judge sizes by."""
+    if isinstance(model, BlackScholes):
+        return model
+    return BlackScholes(
+        model.spot, model.rate, jnp.sqrt(model.vol**2 + model.nu * model.theta**2), model.dividend_yield
+    )
+
+
+class SampledHits(Method):
+    @abc.abstractmethod
+    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity."""
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        better = "ContourWalk()" if isinstance(model, BlackScholes) else "TimeGrid()"
+        return f"whose paths jump between hit and miss, so derivatives would be wrong; use {better}"
+
+    def _hits(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+        model = model._with_some_vol() if isinstance(model, BlackScholes) else model
+        find, today = self._finder(contract, model), contract._hit_today(model.spot)
+
+        return lambda draws: find(draws).with_hit_today(today, model.spot)
+
+    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        find, size = self._hits(contract, model), frozen(HitValue(contract, _lognormal(model)).size())
+        at_hit, if_hit, if_missed = contract._legs()
+
+        def sample(draws: Draws) -> Block:
+            hits = find(draws)
+            wait = jnp.maximum(contract.maturity - hits.time, 0.0)
+            tick, drift = wait, model._drift() * wait
+            if isinstance(model, Subordinated):
+                tick, _ = model._tick(wait, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
+                drift += model.theta * tick
+            final = hits.spot * jnp.exp(drift + model.vol * jnp.sqrt(tick) * draws.normal(0))
+            at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
+            values = model._discount(contract.maturity) * jnp.where(hits.hit, at_end[0], at_end[1])
+            if at_hit is not None:
+                values += jnp.where(hits.hit, model._discount(hits.time) * at_hit(hits.spot), 0.0)
+            certain = (model.vol * contract.maturity == 0) | (hits.hit & (hits.time == 0) & (if_hit is None))
+            return Block(values, hits.missed * size, hits.status, jnp.sum(certain | (values != 0)))
+
+        return Kernel(sample, size)
+
+
+def chord_error(contract: Any, model: BlackScholes, steps: int, correction: bool) -> jax.Array:
+    """Roughly the probability of misjudging a path when the barriers are seen only at the ends of `steps` steps.
+
+    The barrier seems moved by its distance from the chords and, without the crossing correction, by 0.58 deviations
+    of a step (Broadie, Glasserman and Kou 1997).
+    """
+    if correction and all(curve._growth() is not None for _, curve in contract._sides()):
+        return jnp.zeros(())
+    start, end = contract._span()
+    times, spread = jnp.linspace(start, end, 8 * steps + 1), model.vol * jnp.sqrt(jnp.maximum(end - start, 1e-12))
+    moved = 0.0 if correction else 0.58 * spread / steps**0.5
+    for _, curve in contract._sides():
+        heights = jnp.log(curve(times))
+        chords = jnp.interp(jnp.arange(8 * steps + 1.0), jnp.arange(0.0, 8 * steps + 1, 8), heights[::8])
+        moved += jnp.sqrt(jnp.mean((heights - chords) ** 2))
+    return jnp.where(spread > 1e-6, jnp.minimum(moved / spread, 1.0), 1.0 / steps)

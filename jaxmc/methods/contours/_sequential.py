@@ -1,0 +1,329 @@
+"""The sequential-contour method for American options."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.contracts import American, KnockIn
+from jaxmc.contracts._barriers import option_of
+from jaxmc.core import _inputs
+from jaxmc.core._autodiff import Derivative
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, Rule, choice, finite, flag, number, numbers, positive, replaced
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._regression import fit_controls
+from jaxmc.formulas._passage import time_of_score
+from jaxmc.methods.contours import _families
+from jaxmc.methods.contours._bridge import first_slope_table, hits_between, single_hit_rules, watched_throughout
+from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
+from jaxmc.methods.contours._passes import Course, Ending, fit_contours, follow_contours
+from jaxmc.methods.contours._strategies import Frame
+from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._schedule import nested_levels
+from jaxmc.methods.exercise._bases import Basis, as_basis
+from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, ExponentialRebate, as_controls
+from jaxmc.methods.exercise._induction import Regression
+from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod
+from jaxmc.methods.exercise._rules import no_far_end
+from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_plain
+from jaxmc.sampling._samplers import Draws
+
+_STEEPNESS = 20.0
+"""By default the contours sweep through this many standard deviations of the spot during the option's life."""
+
+_LEVELS = ("first_level", "last_level", "start_level", "end_level")
+
+
+class SequentialContours(ExerciseMethod):
+    """Allows exercise when the spot hits one of a sequence of exponential contours, and regresses along them.
+
+    This is the method of Chirayukool (2011, chapters 6 and 7), for American calls and puts of any power, and knock-ins
+    to them with one barrier that is watched throughout. Contours come from below for a put and from above for a call,
+    or from a knock-in's barrier. Every contour parameter that is left out is derived from the contract and the model.
+
+    Args:
+        count: the number of exercise opportunities: `count - 1` contours, and maturity.
+        extrapolate: whether to extrapolate from `count`, half and a quarter of them, or give a lower bound.
+        family: 1 to 5, as in the thesis, or "free". The default is 5, or "free" if `levels` is given.
+        sampling: "forward", or "backward", whose memory does not grow with `count`; it needs family 1 or 5.
+        projection: what to regress on: "S" for the spot, "T" for the time, "D" for the distance along the contour.
+        controls: `EuropeanAtExercise()`, the default, and any `ExponentialRebate(contour)`; `()` for none.
+        basis: as for `LeastSquares`; a function is given the projection.
+        fit_paths: the number of paths for fitting.
+        side: "below" or "above", to choose where the contours come from.
+        first_level: the first contour's level today, in families 1 and 2.
+        last_level: the last contour's level today.
+        start_level: contours cross an exponential that runs from this level today, by default the spot,
+        end_level: to this one at maturity, by default the strike. The thesis puts both at the strike.
+        k_max: in families 4 and 5, contour i crosses it at the share `(i / (count - 1)) ** k` of the life, where k
+        k_min: falls from `k_max` to `k_min`.
+        levels: for the free family, each contour's level today,
+        growths: and its growth rate.
+        coarse_paths: as for `LeastSquares`.
+    """
+
+    controls: tuple[Control, ...]
+    basis: Basis
+    first_level: Number
+    last_level: Number
+    start_level: Number
+    end_level: Number
+    k_max: Number
+    k_min: Number
+    levels: Number
+    growths: Number
+    count: int = eqx.field(static=True)
+    extrapolate: bool = eqx.field(static=True)
+    family: int | str = eqx.field(static=True)
+    sampling: str = eqx.field(static=True)
+    projection: str = eqx.field(static=True)
+    side: str | None = eqx.field(static=True)
+    fit_paths: int = eqx.field(static=True)
+    coarse_paths: int | None = eqx.field(static=True)
+    _sequences: ClassVar[tuple[str, ...]] = ("levels", "growths")
+
+    def __init__(
+        self,
+        count: int | None = None,
+        extrapolate: bool = True,
+        *,
+        family: int | str | None = None,
+        sampling: str = "forward",
+        projection: str = "S",
+        controls: Control | Sequence[Control] | None = None,
+        basis: Any = None,
+        fit_paths: int = 2**16,
+        side: str | None = None,
+        first_level: Number = None,
+        last_level: Number = None,
+        start_level: Number = None,
+        end_level: Number = None,
+        k_max: Number = 2.0,
+        k_min: Number = 1.0,
+        levels: Number = None,
+        growths: Number = None,
+        coarse_paths: int | None = None,
+    ) -> None:
+        self.family = family if family is not None else 5 if levels is None else "free"
+        if self.family not in (1, 2, 3, 4, 5, "free"):
+            raise InputError(f"family is {family!r}; choose 1, 2, 3, 4, 5 or 'free'")
+        if (levels is None) != (growths is None) or (levels is not None and self.family != "free"):
+            raise InputError("levels and growths go together, and with family='free' only")
+        self.levels, self.growths = (
+            (None, None) if levels is None else (numbers("levels", levels), numbers("growths", growths))
+        )
+        self.count = _inputs.count(
+            "count", count if count is not None else 64 if levels is None else np.shape(levels)[-1] + 1, 2
+        )
+        if levels is not None and not self.levels.shape[-1] == self.growths.shape[-1] == self.count - 1:
+            raise InputError(f"levels and growths must each have count - 1 = {self.count - 1} entries")
+        self.extrapolate = flag("extrapolate", extrapolate)
+        if extrapolate and self.count % 4:
+            raise InputError(
+                f"count is {self.count}; extrapolation needs a multiple of 4, so change it or pass extrapolate=False"
+            )
+        self.sampling = choice("sampling", sampling, ("forward", "backward"))
+        if sampling == "backward" and self.family not in (1, 5):
+            raise InputError(f"family is {self.family!r}, but backward sampling needs the parallel contours of 1 or 5")
+        self.projection, self.basis = choice("projection", projection, ("S", "T", "D")), as_basis(basis)
+        self.side = None if side is None else choice("side", side, ("below", "above"))
+        self.controls = as_controls("controls", EuropeanAtExercise() if controls is None else controls)
+        for control in self.controls:
+            if not isinstance(control, EuropeanAtExercise | ExponentialRebate):
+                raise InputError(
+                    f"controls holds {type(control).__name__}; contours take EuropeanAtExercise and ExponentialRebate"
+                )
+        if any(contour >= self.count for contour in self._rebates()):
+            raise InputError(
+                f"controls holds a rebate on contour {max(self._rebates())}, but the last is {self.count - 1}"
+            )
+        for name, level in zip(_LEVELS, (first_level, last_level, start_level, end_level), strict=True):
+            setattr(self, name, None if level is None else number(name, level))
+        self.k_max, self.k_min = number("k_max", k_max), number("k_min", k_min)
+        self.fit_paths = _inputs.count("fit_paths", fit_paths)
+        self.coarse_paths = None if coarse_paths is None else _inputs.count("coarse_paths", coarse_paths)
+        if coarse_paths is not None and not extrapolate:
+            raise InputError("coarse_paths needs coarser levels; drop it, or pass extrapolate=True")
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        option = option_of(contract)
+        plain = contract is option or (isinstance(contract, KnockIn) and watched_throughout(contract))
+        plain &= is_plain(model)
+        return plain and isinstance(option, American) and hasattr(option.payoff, "_sign") and not option.payoff._jumps
+
+    def _rebates(self) -> tuple[int, ...]:
+        return tuple(control.contour for control in self.controls if isinstance(control, ExponentialRebate))
+
+    def _rules(self) -> Iterator[Rule]:
+        for name in (*_LEVELS, "k_max", "k_min", "levels"):
+            if getattr(self, name) is not None:
+                yield positive(name, getattr(self, name))
+        yield Rule("k_min", self.k_min, self.k_min <= self.k_max, "it must not exceed k_max")
+        if self.growths is not None:
+            yield finite("growths", self.growths)
+
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        if isinstance(contract, KnockIn):
+            if self.family not in (1, 5) or self.sampling != "forward":
+                raise InputError(
+                    "method must have family 1 or 5 and forward sampling to bridge to a knock-in's barrier"
+                )
+            if self.side is not None and (self.side == "below") != (contract.lower is not None):
+                raise InputError(f"side is {self.side!r}, but a knock-in's contours come from its barrier's side")
+        return replaced(self, basis=self.basis._resolved())
+
+    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+        contours = self._contours(contract, model._with_some_vol())
+        yield from contours.rules()
+        if self.sampling == "backward" or isinstance(contract, KnockIn):
+            growth = contours.sign * contours.slopes[-1]
+            yield Rule(
+                "the contours' growth", growth, contours.drift(-1) >= 0, "the spot outruns them: move last_level away"
+            )
+        if isinstance(contract, KnockIn):
+            frame = Frame(first_slope_table(contract, model), contours.slopes[-1], contours.model.vol)
+            yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        better = "ContourWalk()" if isinstance(contract, KnockIn) else "LeastSquares()"
+        return f"whose hitting times jump between two roots, so derivatives would be wrong; use {better}"
+
+    def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
+        """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
+        payoff, life = option_of(contract).payoff, jnp.maximum(contract.maturity, 1e-12)
+        sign = -payoff._sign if self.side is None else 1.0 if self.side == "below" else -1.0
+        spread, fastest = jnp.maximum(model.vol * jnp.sqrt(life), 1e-4), jnp.abs(model._drift()) * life
+        if isinstance(contract, KnockIn):
+            sign, fastest = (
+                contract._sides()[0][0],
+                jnp.maximum(fastest, first_slope_table(contract, model).steepest.max() * life),
+            )
+
+        def height(level: Number, default: Number = None) -> Number:
+            return default if level is None else sign * jnp.log(level / model.spot)
+
+        # The last contour ends where the exercise boundary does, or beyond it if it comes from the other side.
+        # Both are kept within reach of the paths.
+        median = sign * model._drift() * life
+        ends = (
+            jnp.clip(height(payoff.strike), median - 2 * spread, median + 2 * spread) + (sign == payoff._sign) * spread
+        )
+        ends, reach = height(self.end_level, ends), height(self.start_level, 0.0)
+        last = height(self.last_level, jnp.minimum(ends, 0) - _STEEPNESS * spread - 2 * fastest)
+        return sign, spread, dict(zip(_LEVELS, (height(self.first_level, -spread), last, reach, ends), strict=True))
+
+    def _contours(self, contract: Any, model: BlackScholes) -> Contours:
+        sign, _, heights = self._heights(contract, model)
+        if self.levels is not None:
+            starts, slopes = sign * jnp.log(self.levels / model.spot), sign * self.growths
+        else:
+            kind, (first, last, reach, ends) = self.family if isinstance(self.family, int) else 5, heights.values()
+            starts, rises = _families.family(kind, self.count, first, last, reach, ends, (self.k_max, self.k_min))
+            slopes = rises / jnp.maximum(contract.maturity, 1e-12)
+        return Contours(sign, jnp.append(0.0, starts), jnp.append(slopes[0], slopes), model, contract.maturity)
+
+    def _course(self, contract: Any, model: BlackScholes) -> Course:
+        option = option_of(contract)
+        anchored = contract is not option or any(isinstance(control, EuropeanAtExercise) for control in self.controls)
+        market = Market(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
+        # Every level keeps the last contour, so that all end alike.
+        allowed = nested_levels(np.arange(self.count) + 1, 3 if self.extrapolate else 1)[0]
+        return Course(self._contours(contract, model), market, allowed, option.start, self.basis, self.projection)
+
+    def _visits(self, contours: Contours, draws: Draws) -> Visits:
+        if self.sampling == "backward":
+            return backward_visits(contours, draws)
+        return stored_visits(forward_times(contours, draws))
+
+    def _fitted(self, course: Course, run: Run) -> Regression:
+        draws = run.spare_draws(0, self.fit_paths)
+        return fit_contours(course, self._visits(course.contours, draws), draws)
+
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        model = model._with_some_vol()
+        course = self._course(contract, model)
+        fits, market, rebates = self._fitted(course, run), course.market, self._rebates()
+        _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
+        side = first_slope_table(contract, model) if isinstance(contract, KnockIn) else None
+        alive = True if side is None else contract._hit_today(model.spot)
+
+        def outcome(draws: Draws) -> tuple[jax.Array, jax.Array, Number]:
+            """By level, the values and the changes in the controls; and a status."""
+            hits, status = None, Status.OK.value
+            if side is None:
+                visits, start = self._visits(course.contours, draws), market.anchor(0.0, model.spot)
+                opened = course.european(0.0, model.spot)
+            else:
+                times = forward_times(course.contours, draws)
+                frame = Frame(side, course.contours.slopes[-1], model.vol)
+                hits = hits_between(frame, times, -course.contours.starts / model.vol, course.contours.drift(-1), draws)
+                visits, status = stored_visits(times), hits.status
+                opened = course.european(hits.time, hits.spot)
+                start = jnp.where(hits.hit, opened, model._discount(market.maturity) * contract.rebate)[None]
+            ending: Ending = follow_contours(course, fits, visits, draws, rebates, hits)
+            changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
+            if market.anchored and side is None:
+                changes.append(ending.europeans - opened)
+            stacked = jnp.stack(changes, axis=1) if changes else jnp.zeros((len(blend), 0, draws.size))
+            return start + ending.rewards, stacked, status
+
+        coefficients = jnp.zeros((len(blend), 0))
+        if rebates or (market.anchored and side is None):
+            values, changes, _ = outcome(run.spare_draws(1, PILOT_PATHS))
+            coefficients = jax.vmap(fit_controls)(changes, values).coefficients
+
+        def by_level(draws: Draws) -> tuple[jax.Array, Number]:
+            values, changes, status = outcome(draws)
+            return values - jnp.einsum("lc,lcp->lp", coefficients, changes), status
+
+        blended, outside_error = with_coarse_control(lambda draws: by_level(draws)[0], blend, self.coarse_paths, run)
+
+        def sample(draws: Draws) -> Block:
+            values, status = by_level(draws)
+            paying = jnp.sum((values[0] != 0) | (model.vol**2 * market.maturity < 1e-13))
+            return Block(
+                blended(values),
+                check @ values.mean(axis=1),
+                status,
+                None if market.anchored and side is None else paying,
+            )
+
+        floor = jnp.where(alive & (course.start <= 0), market.paid(model.spot), -jnp.inf)
+        lag = 0.0 if side is None else market.lag(self.count)
+        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error, bias=lag)
+
+    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
+        """On each contour, the point of exercise that is nearest to the strike."""
+        course = self._course(contract, model._with_some_vol())
+        fits, contours, sign = self._fitted(course, run), course.contours, contract.payoff._sign
+
+        def edge(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+            # The times at which the contour is within six deviations of the paths' median.
+            drift, gap = jnp.abs(contours.drift(index)), -contours.starts[index] / contours.model.vol
+            scores = jnp.linspace(-6, 6, 2048)
+            times = jnp.minimum(time_of_score(scores, gap, drift + 1e-9), contract.maturity)
+            stage = course.stage(index, _families.Visit(times, times), times)
+            seen = (stage.variable >= fits.low[index]) & (stage.variable <= fits.high[index])
+            stops, spots = course.stops(fits, index, stage)[0] & seen, contours.spot(index, times)
+            nearest = jnp.argmin(jnp.where(stops, sign * spots, jnp.inf))
+            return jnp.where(stops.any(), times[nearest], times[len(scores) // 2]), jnp.where(
+                stops.any(), spots[nearest], jnp.nan
+            )
+
+        times, near = jax.lax.map(edge, jnp.arange(1, self.count))
+        times, near = jnp.append(times, contract.maturity), jnp.append(near, contract.payoff.strike)
+
+        def exercised(draws: Draws) -> Block:
+            ending = follow_contours(course, fits, self._visits(contours, draws), draws, ())
+            paid = (ending.europeans + ending.rewards)[0] > 0
+            stops = jnp.where(ending.stops[0] > 0, ending.stops[0], jnp.where(paid, self.count, 0))
+            return Block((jnp.arange(1, self.count + 1)[:, None] == stops[None]).astype(float))
+
+        return Edges(times, near, no_far_end(near, sign), Kernel(exercised))

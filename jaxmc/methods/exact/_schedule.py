@@ -1,0 +1,109 @@
+"""The dates on which exercise is allowed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.contracts import American, Bermudan
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number, tiniest
+from jaxmc.models._dividends import coincide, just_before
+from jaxmc.models._paths import subdivided
+from jaxmc.models._term_structure import integral
+
+_RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
+"""Weights on values with n, n/2 and n/4 dates that cancel the errors in 1/n and 1/n² (Geske and Johnson 1984)."""
+
+
+def nested_levels(steps: np.ndarray, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Which of `steps` each level keeps, finest first; the weights that give the price; and those that give its change
+    from one level fewer, which estimates its error."""
+    blend = np.array(_RICHARDSON[points])
+    coarser = np.pad(_RICHARDSON[points - 1], (0, 1)) if points > 1 else blend
+    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), jnp.asarray(blend), jnp.asarray(blend - coarser)
+
+
+class Schedule(NamedTuple):
+    """Nested sets of exercise opportunities, called levels, finest first.
+
+    `allowed[i, level]` says whether a level includes opportunity `i`. The price is the levels' values under `blend`,
+    and under `check` they give an estimate of its error. `now` says whether exercise today is allowed too.
+    """
+
+    times: jax.Array
+    allowed: jax.Array
+    blend: jax.Array
+    check: jax.Array
+    now: Number
+
+    def error(self, means: jax.Array, floor: Number) -> jax.Array:
+        """The signed error of the price, from the levels' `means`.
+
+        `check` can vanish by chance. So the error is taken as at least the square of the first-order term over the
+        time value, plus a hundredth of that term for the fractional orders that extrapolation leaves.
+        """
+        checked = self.check @ means
+        if len(means) < 3:
+            return checked
+        change, room = jnp.abs(means[0] - means[1]), self.blend @ means - jnp.maximum(floor, 0.0)
+        least = jnp.where(room > 0, change**2 / jnp.maximum(room + change, tiniest()) + change / 100, 0.0)
+        return checked + frozen(jnp.where(least > jnp.abs(checked), -least - checked, 0.0))
+
+    def loss(self, regrets: jax.Array) -> jax.Array:
+        """What the price loses if the rule of each level loses `regrets`."""
+        return jnp.maximum(jnp.abs(self.blend @ regrets), regrets[0])
+
+    def joined(self, times: jax.Array, allowed: Number = False) -> "Schedule":
+        """With more dates. A stable sort puts each before any that is already there at the same time."""
+        rows = jnp.broadcast_to(jnp.reshape(allowed, (-1, 1)), (len(times), len(self.blend)))
+        times = jnp.concatenate([times, self.times])
+        order = jnp.argsort(frozen(times))
+        return self._replace(times=times[order], allowed=jnp.concatenate([rows, self.allowed])[order])
+
+
+def haste_of(option: Any, model: Any) -> Number:
+    """How much faster than usual graded dates should spread out; zero unless the drift dwarfs the vol.
+
+    A spot that drifts away from exercise is exercised soon or never, so even a long life needs its dates early.
+    """
+    if not isinstance(option, American) or jnp.ndim(model.spot) or not hasattr(option.payoff, "_sign"):
+        return 0.0
+    option, model = frozen((option, model))
+    sign, end = option.payoff._sign, option.maturity
+    away, earned = -sign * model._carry(0.0, end), integral(model.rate if sign < 0 else model.dividend_yield, 0.0, end)
+    peclet = away**2 / jnp.maximum(model._moment(2.0, end), 1e-20)
+    return jnp.where((away > 0) & (earned > 0), 1.4 * jnp.log(jnp.clip(peclet / 4, 1, 1e4)), 0.0)
+
+
+def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, haste: Number = 0.0) -> Schedule:
+    drops, maturity = model._dividends()[:, 0], option.maturity
+    if isinstance(option, Bermudan):
+        times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
+        on_drop = jnp.any(coincide(times[:, None], drops[None]), axis=1).at[-1].set(False)
+        times = jnp.where(on_drop, just_before(times, 2), times)
+    elif model._pays_cash:
+        # Every level has a date at each dividend, or its error would not be a smooth function of its step.
+        events = jnp.where((drops > maturity) | coincide(drops, maturity), maturity, jnp.maximum(drops, option.start))
+        multiple = 2 ** (points - 1)
+        times = subdivided(jnp.append(events, maturity), option.start, dates // multiple, multiple)[0]
+        times, steps = jnp.append(option.start, times), np.arange(len(times) + 1)
+    else:
+        steps = np.arange(dates + 1)
+        even = steps / dates
+        shares: Number = even if spacing == "even" else even**2 * (3 - even**2) / 2
+        if spacing == "graded":
+            safe = jnp.where(haste > 0, haste, 1.0)
+            shares = jnp.where(haste > 0, jnp.expm1(safe * shares) / jnp.expm1(safe), shares).at[-1].set(1.0)
+        times = option.start + (maturity - option.start) * jnp.asarray(shares)
+    allowed, blend, check = nested_levels(steps, points)
+    # Exercise today is decided once, on the estimate, and not path by path.
+    later = ((times > 0) & (times < maturity)).at[-1].set(True)
+    schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
+    if not model._pays_cash:
+        return schedule
+    due = (drops <= maturity) | coincide(drops, maturity)
+    eve = due & (drops >= option.start) if isinstance(option, American) else jnp.zeros(len(drops), bool)
+    extra = jnp.where(jnp.tile(due, 2), jnp.concatenate([just_before(drops, 2), just_before(drops)]), maturity)
+    return schedule.joined(extra, jnp.pad(eve, (0, len(drops))))

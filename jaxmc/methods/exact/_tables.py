@@ -1,0 +1,122 @@
+"""Functions of a path's position, tabulated by date, and the martingale control that is built from them.
+
+A table is interpolated by local cubics. On an even grid, the expectation of such a function one date earlier is a
+Gaussian filter of the table, so the difference between the two has mean zero along any path, however rough the table.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.methods.exact._barrier_lines import BarrierLines
+from jaxmc.methods.exact._market import REACH, Market
+from jaxmc.methods.exact._schedule import Schedule
+
+NODES = 513
+_STEP = 2 * REACH / (NODES - 1)
+
+
+def grid() -> jax.Array:
+    return jnp.linspace(-REACH, REACH, NODES)
+
+
+def interpolate(table: jax.Array, position: Number, offset: Number = 0) -> jax.Array:
+    """Rows of `table` at each position, by the cubic through four nodes; constant beyond the ends.
+
+    A row may hold several tables end to end, with `offset` the start of each position's own.
+    """
+    place = jnp.clip((position + REACH) * (1 / _STEP), 1, NODES - 2)
+    index = jnp.minimum(frozen(place).astype(jnp.int32), NODES - 3)
+    s = place - index.astype(float)
+    index += offset
+    outer, inner = s * (s - 1) * (1 / 6), (s + 1) * (s - 2) * 0.5
+    weights = outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)
+
+    def row(values: jax.Array) -> jax.Array:
+        nodes = (values.at[index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
+        return sum((weight * node for weight, node in zip(weights, nodes, strict=True)), jnp.zeros(()))
+
+    return jnp.stack([row(values) for values in table])
+
+
+def _expectation(table: jax.Array, variance: Number, positions: jax.Array) -> jax.Array:
+    """The table's mean at each position plus a normal step of `variance`."""
+    mirrored = jnp.concatenate([table, table[:, -2:0:-1]], axis=1)
+    angles = jnp.linspace(0, jnp.pi, NODES)
+    # The second factor undoes the smoothing by the interpolation below, to leading order.
+    gain = jnp.exp(-variance / 2 * (angles / _STEP) ** 2) * (1 + 11 / 720 * angles**4 * jnp.exp(-(angles**4) / 8))
+    filtered = jnp.fft.irfft(jnp.fft.rfft(mirrored) * jnp.where(variance > 0, gain, 1.0)[None])
+    return interpolate(filtered[:, :NODES], positions)
+
+
+def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`max(advantage, 0)` where exercise `counts`, with the decision held fixed, and what that leaves out.
+
+    The second result has the value zero. To second order, `max(a + da, 0)` exceeds its fixed-decision value by
+    `da**2 / 2` times a point mass at `a = 0`, which is shared here between the two nodes beside it.
+    """
+    still = frozen(advantage)
+    left, right = still[:, :-1], still[:, 1:]
+    crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
+    drop = jnp.abs(left - right) + 64 * epsilon() * jnp.max(jnp.abs(still), axis=1, keepdims=True)
+    drop = jnp.where(crosses, drop, 1.0)
+    # The compiler may round `left` differently for each use, and an advantage can be as small as that rounding.
+    share, rising = jnp.where(crosses, jnp.minimum(jnp.abs(left) / drop, 1), 0.0), jnp.where(left > 0, -1.0, 1.0)
+
+    # The advantage bends sharply here, so the root, the slope and the shift are all read from a parabola.
+    bends = jnp.pad(jnp.diff(advantage, 2), ((0, 0), (1, 1)))
+    bend = (bends[:, :-1] + bends[:, 1:]) / 2
+    relative = jnp.where(crosses, jnp.clip(rising * frozen(bend) / drop, -1, 1), 0.0)
+    share += relative * share * (1 - share) / 2
+    drop *= 1 + relative * (share - 0.5)
+    at_root = (1 - share) * advantage[:, :-1] + share * advantage[:, 1:] - bend * share * (1 - share) / 2
+    shift = jnp.where(crosses, movement(at_root), 0.0)
+
+    def spread(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
+        return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
+
+    # A sum over nodes misjudges the kink's cell by this Euler-Maclaurin term, and its derivative by the second.
+    misplaced = jnp.where(crosses, drop * (share**2 - share + 1 / 6) / 2, 0.0)
+    misplaced -= rising * (share - 0.5) * shift
+    surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced / 2, misplaced / 2)
+    mass = shift**2 / (2 * drop)
+    return surplus, spread(mass * (1 - share), mass * share)
+
+
+class Martingale(NamedTuple):
+    """By date, level and node: the approximate value of holding on, and its excess over the approximate value.
+
+    A path that stops has collected `today` plus every `shortfall` so far, less the last `holding`: a sum of mean zero.
+    `curvature` is what the exercise boundary's movement adds to the value's second derivatives.
+    """
+
+    holding: jax.Array
+    shortfall: jax.Array
+    curvature: jax.Array
+    today: jax.Array
+
+
+def martingale(market: Market, schedule: Schedule, knock_out: BarrierLines | None = None) -> Martingale:
+    times = schedule.times
+    before, waits, cash = jnp.append(0.0, times[:-1]), market.waits(times), market.cash(times)
+
+    def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
+        nodes = middle + spread * grid()
+        advantage = market.reward(time, nodes)[None] - holding
+        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, nodes)) > 0)[None]
+        surplus, curvature = _surplus(advantage, counts & ~last)
+        value = holding + jnp.where(last, advantage, surplus)
+        if knock_out is not None:
+            value = knock_out.extended(
+                market, index, nodes, value, lambda table, at: interpolate(table, (at - middle) / spread)
+            )
+        starts = market.after_drop(time, market.brownian(before[index], grid()), cash[index])
+        expected = _expectation(value + curvature, waits[index] / spread**2, (starts - middle) / spread)
+        return expected, (holding, holding - value, curvature)
+
+    first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), jnp.arange(len(times)), reverse=True)
+    return Martingale(tables[0], tables[1], tables[2], first[:, NODES // 2])

@@ -1,1 +1,0 @@
-"""Methods that step from date to date."""

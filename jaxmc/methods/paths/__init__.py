@@ -1,0 +1,1 @@
+"""Any contract under any model, from date to date."""

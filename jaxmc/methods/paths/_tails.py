@@ -1,0 +1,81 @@
+"""Keeps a payoff that grows with the spot bounded when the spot's tail is heavy.
+
+The mean of such a payoff lies in paths that the risk-neutral measure all but never draws. So paths are drawn from a
+mixture of that measure and of those whose numeraire is an asset, held for all or part of the life (Hesterberg 1995).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmc.contracts import KnockOut, Lookback
+from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._options import Option
+from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._inputs import Number
+from jaxmc.methods.paths._grid import Grid
+from jaxmc.models._model import Drivers, Model
+from jaxmc.models._paths import walk_dates
+
+_HELD = np.concatenate([np.zeros(8), (np.arange(16) + 0.5) / 16, np.ones(8)])
+"""For each equal part of the mixture, the share of the dates for which the asset is the numeraire."""
+
+
+def growth_of(contract: Any) -> tuple[Number, bool]:
+    """The power of the spot that the amount paid can grow like, and whether that is known. `None` is no growth."""
+    option = option_of(contract)
+    capped = isinstance(contract, KnockOut) and contract.upper is not None
+    if capped and contract.window is None and contract.dates is None and contract.on is None:
+        return None, True
+    if isinstance(option, Lookback) and (option.payoff is None or option.extreme == "min"):
+        return (1.0 if option.payoff is None else None), True
+    payoffs = [option.payoff] if isinstance(option, Option) else [leg for leg in contract._legs() if leg is not None]
+    growths = [payoff._tail_growth() for payoff in payoffs]
+    if any(growth is None for growth in growths):
+        return 1.0, False
+    growing = [growth for growth in growths if not (isinstance(growth, float) and growth == 0)]
+    return (growing[0] if growing else None), True
+
+
+def is_heavy(model: Model, growth: Number, end: Number) -> jax.Array:
+    """Whether the spot to this power has a fourth moment beyond that of a lognormal with a variance of one."""
+    model, growth, end = frozen((model, growth, end))
+    return model._moment(4 * growth, end) - 4 * model._moment(growth, end) > 6
+
+
+def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
+    """Whether the amount paid is known to have an infinite variance."""
+    growth, known = growth_of(contract)
+    if growth is None or not known or getattr(option_of(contract), "average", None) == "geometric":
+        return False
+    model, growth, end = frozen((model, growth, end))
+    return jnp.isinf(model._moment(2 * growth, end))
+
+
+def forward_matters(contract: Any, model: Model) -> Number:
+    """Whether paths that miss the forward cast doubt on the price. A bounded payoff does not feel the tail."""
+    growth = growth_of(contract)[0]
+    return not model._surely_martingale or (growth is not None and growth > 0)
+
+
+def under_numeraires(model: Model, grid: Grid, drivers: Drivers, growth: Number, uniform: jax.Array) -> Drivers:
+    """The drivers with a drift that `uniform` chooses from the mixture, and with the weight that makes up for it."""
+    dates, assets, _ = drivers.brownian.shape
+    # The variances along a calm path depend on the hidden factors alone, so the drift is known in advance.
+    variance = (
+        growth**2 * walk_dates(model, grid.times, drivers._replace(brownian=0 * drivers.brownian), grid.today).variance
+    )
+    ticks = jnp.diff(drivers.clock, axis=0, prepend=0.0)[:, None]
+    loadings = safe_sqrt(variance / jnp.where(ticks > 0, ticks, 1.0))
+    held = jnp.asarray(np.clip(_HELD[:, None] * dates - np.arange(dates)[None], 0, 1), float)
+    part, asset = jnp.divmod((uniform * (len(_HELD) * assets)).astype(jnp.int32), assets)
+    correlation = jnp.ones((1, 1)) if (matrix := model._correlation()) is None else matrix
+    own = jnp.take_along_axis(loadings, asset[None, None], axis=1)
+    drift = held[part].T[:, None] * own * ticks * correlation[:, asset][None]
+    brownian = drivers.brownian + jnp.cumsum(drift, axis=0)
+    gains = loadings * jnp.diff(brownian, axis=0, prepend=0.0)
+    log_numeraires = jnp.tensordot(held, gains, 1) - jnp.tensordot(held**2, variance / 2, 1)
+    weight = jnp.exp(-jax.nn.logsumexp(log_numeraires, axis=(0, 1))) * (len(_HELD) * assets)
+    return drivers._replace(brownian=brownian, weight=weight if drivers.weight is None else drivers.weight * weight)

@@ -1,0 +1,220 @@
+"""Steps to the dates that a contract and a model need."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts import European, OnBasket, PathOption, Recovery, Touch
+from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._options import Observing
+from jaxmc.core._autodiff import Derivative, frozen, undefined
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, Rule, count, finite, known, number, replaced
+from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._regression import fit_controls
+from jaxmc.methods._method import Method
+from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
+from jaxmc.methods.paths._controls import GridControl, without_dividends
+from jaxmc.methods.paths._european import corrected_values, european_values
+from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, grid_of, on_both_levels
+from jaxmc.methods.paths._stepping import (
+    moves_with_spot,
+    pathwise_order,
+    stepped_values,
+    stepping_objection,
+    watches_extreme,
+)
+from jaxmc.methods.paths._stick_breaking import STICKS
+from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, is_heavy, under_numeraires
+from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.models._levy import Levy
+from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Draws
+
+_STEPS, _MOST_STEPS = 64, 4096
+_PILOT_PATHS = 2**13
+
+
+class TimeGrid(Method):
+    """Steps each path to the dates that the contract and the model need. It prices all but early exercise.
+
+    By default it conditions: a European or Asian option's value is integrated along the path's main direction, and an
+    option on an asset with dividends has the one without as its control.
+
+    Args:
+        controls: turns that off and gives the textbook estimator instead: crude for `()`, or with any of
+            `StockAtExpiry()`, `WithoutDividends()`, `GeometricAverage()` and `FourierEuropean()` from `jaxmc.controls`.
+        coefficient: one for all the controls, or one for each; by default they are regressed on separate paths.
+        steps: how many steps to add where their length leaves a bias: under a continuous barrier, or a model whose
+            steps are not exact. The default is 64, doubled as `tolerance` needs. Under a model with jumps, what
+            happens within a step is drawn exactly, so a half of them, or an eighth for a straight barrier, are taken.
+    """
+
+    controls: tuple[GridControl, ...] | None
+    coefficient: Number
+    _today: Number
+    steps: int = eqx.field(static=True)
+    _sees_today: bool = eqx.field(static=True)
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"coefficient": (0, 1)}
+
+    def __init__(
+        self,
+        controls: GridControl | Sequence[GridControl] | None = None,
+        *,
+        coefficient: Number = None,
+        steps: int = _STEPS,
+    ) -> None:
+        listed = tuple(controls) if isinstance(controls, list | tuple) else () if controls is None else (controls,)
+        for control in listed:
+            if not isinstance(control, GridControl):
+                raise InputError(
+                    f"controls holds {control!r}; TimeGrid takes StockAtExpiry, WithoutDividends, GeometricAverage "
+                    "and FourierEuropean"
+                )
+        self.controls = None if controls is None else listed
+        self.coefficient = None if coefficient is None else number("coefficient", coefficient)
+        if coefficient is not None and (not listed or self.coefficient.shape[-1:] not in ((), (len(listed),))):
+            raise InputError(f"coefficient is {coefficient!r}, for {len(listed)} controls; give one for each")
+        self.steps, self._today, self._sees_today = count("steps", steps, 2), None, False
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        option = option_of(contract)
+        return isinstance(option, Observing | Barrier) and not (contract is not option and watches_extreme(option))
+
+    def _rules(self) -> Iterator[Rule]:
+        if self.coefficient is not None:
+            yield finite("coefficient", self.coefficient)
+
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+        option = option_of(contract)
+        for control in self.controls or ():
+            control._check(option, model)
+        dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
+        sees = isinstance(option, Observing) and dates is not None and len(dates) > 0 and bool(dates[0] <= 0)
+        return replaced(self, _sees_today=sees)
+
+    def _aged(self, elapsed: Number) -> Self:
+        return replaced(self, _today=elapsed)
+
+    def _steps(self, contract: Any, model: Any) -> int:
+        watched = isinstance(contract, Barrier) and contract.dates is None
+        if model._continuous:
+            bridged = is_lognormal(model) and model._constant
+            return self.steps if watched or not model._exact_steps or (watches_extreme(contract) and not bridged) else 0
+        if not watched:
+            return 2 if watches_extreme(contract) and not model._constant else 0
+        (_, curve), *others = contract._sides()
+        timed = isinstance(contract, Recovery) or (isinstance(contract, Touch) and contract.pay == "hit")
+        return max(self.steps // (2 if others or timed or curve._growth() is None else 8), 2)
+
+    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+        factor = REFINEMENTS.get(status)
+        helps = self._steps(contract, model) and self.steps < _MOST_STEPS
+        return replaced(self, steps=factor * self.steps) if factor and helps else None
+
+    def _is_smooth(self, contract: Any, model: Model) -> bool:
+        lognormal_european = isinstance(contract, European) and is_lognormal(model)
+        return self.controls is None and (lognormal_european or conditions(contract, model))
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        objection = model._derivative_objection(derivative)
+        if objection is not None or self._is_smooth(contract, model):
+            return objection
+        return stepping_objection(contract, model, derivative, self._sees_today)
+
+    def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
+        pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
+        return () if pathwise else (contract, model)
+
+    def _by_default(self, contract: Any, model: Any, grid: Grid, draws: Draws) -> Priced:
+        if isinstance(contract, European) and is_lognormal(model):
+            return Priced(european_values(contract, model, grid.today, draws))
+        drivers, spare = model._enriched_drivers(grid.times, draws, grid.today), _spare(model, grid, draws)
+        if conditions(contract, model):
+            return on_both_levels(functools.partial(conditional_values, contract, model, draws=spare), grid, drivers)
+        if conditions(contract, bare := without_dividends(model)):
+            own, control = (stepped_values(contract, each, grid, drivers, spare).values for each in (model, bare))
+            return Priced(own - control + conditional_values(contract, bare, grid, drivers, spare).values)
+        if (growth := growth_of(contract)[0]) is not None:
+            plain = drivers._replace(weight=jnp.ones(draws.size) if drivers.weight is None else drivers.weight)
+            # The draws that choose a numeraire come after those for the extreme of each step.
+            choice = spare.uniform(4 * STICKS if isinstance(model, Levy) else len(grid.times))
+            heavy = is_heavy(model, growth, grid.times[-1])
+            drivers = jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, choice), lambda: plain)
+        if isinstance(contract, European) and contract.payoff._exact_mean and not model._scale_free:
+            return on_both_levels(functools.partial(corrected_values, contract, model), grid, drivers)
+        return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
+
+    def _estimator(self, contract: Any, model: Any, grid: Grid, run: Run) -> Callable[[Draws], Priced]:
+        controls = [control._prepared(*frozen((contract, model))) for control in self.controls or ()]
+
+        def deviations(draws: Draws) -> jax.Array:
+            terms = contract, model, grid, model._drivers(grid.times, draws), draws
+            return frozen(jnp.stack([control._deviations(*terms) for control in controls]))
+
+        def crude(draws: Draws) -> Priced:
+            drivers, spare = model._drivers(grid.times, draws, grid.today), _spare(model, grid, draws)
+            return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
+
+        if not self.controls:
+            return functools.partial(self._by_default, contract, model, grid) if self.controls is None else crude
+        if self.coefficient is None:
+            pilot = run.spare_draws(0, _PILOT_PATHS)
+            coefficients = fit_controls(deviations(pilot), frozen(crude(pilot).values)).coefficients
+        else:
+            coefficients = jnp.broadcast_to(self.coefficient, len(self.controls))
+
+        def controlled(draws: Draws) -> Priced:
+            priced = crude(draws)
+            return priced._replace(values=priced.values - coefficients @ deviations(draws))
+
+        return controlled
+
+    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        option, today = option_of(contract), 0.0 if self._today is None else self._today
+        model = model._prepared(contract.maturity)
+        grid = grid_of(contract, model, self._steps(contract, model), today)
+        estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
+        # Traced dates hide from `_derivative_objection` that today's spot is observed.
+        unknown: Number = 0.0
+        if not smooth and not self._sees_today and moves_with_spot(contract, model) and len(option._dates()):
+            sees = (option._dates()[0] <= 0) & (contract.maturity > 0)
+            unknown = undefined(sees.astype(float), model.spot, min(pathwise_order(contract) + 1, 4))
+        if isinstance(basket := getattr(option, "payoff", None), OnBasket) and hasattr(basket.payoff, "strike"):
+            # Paths are pinned to a strike by scaling with it, which a strike of zero does not allow.
+            strike = basket.payoff.strike
+            unknown += undefined((strike == 0).astype(float), strike, min(pathwise_order(contract) + 1, 4))
+        hit = contract._hit_today(model.spot) if isinstance(contract, Barrier) else False
+        settled = contract._paid_today(model.spot) if isinstance(contract, Barrier) else 0.0
+        certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
+
+        def sample(draws: Draws) -> Block:
+            values, error, change = estimator(draws)
+            paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
+            return Block(values + unknown, change, paying=paying, forward_error=error * watches_forward)
+
+        unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
+        status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
+        status = jnp.maximum(status, grid.status(model))
+        return Kernel(sample, _size(contract, model), status, settled=settled)
+
+
+def _spare(model: Model, grid: Grid, draws: Draws) -> Draws:
+    """The draws that the model's drivers leave unused."""
+    return draws.strided(model._dimensions(len(grid.times)))
+
+
+def _size(contract: Any, model: Model) -> jax.Array:
+    """The size of the amounts at stake, from the payoffs near the forward."""
+    option, forward = option_of(contract), model.spot * jnp.exp(model._carry(0.0, contract.maturity))
+    if not isinstance(option, Observing):
+        return sum((leg._size(jnp.mean(forward)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
+    if isinstance(option, PathOption):
+        forward = jnp.broadcast_to(forward, (len(option.dates), *jnp.shape(forward)))
+    size = frozen(forward) if option.payoff is None else jnp.sum(option.payoff._size(forward))
+    return frozen(model._discount(contract.maturity)) * size

@@ -1,0 +1,180 @@
+"""The verbs for early exercise: `price_bounds`, `exercise_boundary` and `fit_exercise`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts import American, Bermudan
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, all_hold, count, replaced
+from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import simulate
+from jaxmc.methods import LeastSquares
+from jaxmc.methods.exercise._dual import DualBound
+from jaxmc.methods.exercise._method import ExerciseMethod, side_of
+from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._price import map_book, priced
+from jaxmc.verbs._request import Request, checked_model, compiled, estimate_of, report, requests
+
+_BOUND_DATES = 512
+
+
+class Bounds(NamedTuple):
+    """Estimates of a value that is at most the true one, and of one that is at least the true one."""
+
+    lower: Estimate
+    upper: Estimate
+
+    def interval(self, level: float = 0.95) -> tuple[Number, Number]:
+        """An interval that holds the true value with at least this probability."""
+        return self.lower.interval(level)[0], self.upper.interval(level)[1]
+
+
+class ExerciseBoundary(NamedTuple):
+    """The exercise region by date.
+
+    Attributes:
+        times: the dates.
+        levels: the region's edge nearest to the strike; NaN on a date without exercise.
+        far_levels: its other edge, which negative rates can create; else zero for a put and infinity for a call.
+        probabilities: an `Estimate` of the risk-neutral probability of exercise on each date.
+    """
+
+    times: jax.Array
+    levels: jax.Array
+    far_levels: jax.Array
+    probabilities: Estimate
+
+
+class ExerciseFit(NamedTuple):
+    """A fitted exercise rule, and how the controls do under it.
+
+    Attributes:
+        method: the method with its rule fixed; give it to `price` to use the rule again.
+        coefficients: by control, from a regression of the discounted payoff on all the controls.
+        correlations: by control, with the discounted payoff.
+        r_squared: the share of the payoff's variance that the controls remove.
+    """
+
+    method: LeastSquares
+    coefficients: jax.Array
+    correlations: jax.Array
+    r_squared: jax.Array
+
+
+def _require_option(contract: Any) -> None:
+    if not isinstance(contract, American | Bermudan):
+        raise InputError(f"contract is a {type(contract).__name__}; give an American or a Bermudan option")
+
+
+def _require_lognormal(model: Any) -> None:
+    if not is_lognormal(checked_model(model)):
+        raise InputError(f"model is {model._described()}; a rule in terms of one spot needs BlackScholes on one asset")
+
+
+def _least_squares(method: Any, default: LeastSquares) -> LeastSquares:
+    if method is not None and not isinstance(method, LeastSquares):
+        raise InputError(f"method is {type(method).__name__}; give a LeastSquares, or None")
+    return default if method is None else method
+
+
+def price_bounds(
+    contract: Any,
+    model: Model,
+    key: Any = 0,
+    *,
+    method: LeastSquares | None = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Any:
+    """`Bounds` on a Bermudan option, or on an American call or put. The arguments are those of `price`.
+
+    The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one from the martingale
+    control. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
+    Beyond `BlackScholes` on one asset it gets 32. There the upper bound takes 256 inner paths on each step, but
+    only one outer path for every 128 of the lower bound's, which has 2**19 by default.
+    """
+    dates = _BOUND_DATES if is_lognormal(checked_model(model)) else 32
+    chosen = _least_squares(method, LeastSquares(dates=dates, spacing="even", extrapolation=1))
+    if chosen.phases == 1:
+        raise InputError("method has phases=1, whose foresight can lift a price above the true one; use two phases")
+    pricer = LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1)
+    dual = DualBound(pricer if is_lognormal(model) else chosen._finest_only())
+
+    plain_paths = dual_paths = paths
+    if tolerance is None and not is_lognormal(model):
+        plain_paths = 2**19 if paths is None else count("paths", paths)
+        dual_paths = max(plain_paths // 128, min(plain_paths, 2048))
+
+    def bounded(contracts: list[Any], labels: list[str]) -> list[Bounds]:
+        for option in contracts:
+            _require_option(option)
+            if not DualBound._fits(option, model):
+                raise InputError(
+                    "payoff is not a Call or a Put that is convex in the spots, or the model is not free of scale, so "
+                    "no dates bound the American value; use a Bermudan"
+                )
+        lower = requests(contracts, model, key, chosen._finest_only(), plain_paths, tolerance, sampler)
+        upper = requests(contracts, model, key, dual, dual_paths, tolerance, sampler)
+        return list(map(Bounds, priced(lower, labels), priced(upper, labels)))
+
+    return map_book(bounded, contract)
+
+
+def _underived(function: Callable[[Request], Any]) -> Callable[[Request], Any]:
+    return compiled(function, "a fitted exercise rule cannot be differentiated; differentiate price instead")
+
+
+@_underived
+def _boundary(request: Request) -> tuple[Any, ...]:
+    run, method = request.run(), request.method
+    assert isinstance(method, ExerciseMethod)
+    edges = method._edges(request.contract, request.model, run)
+    summary = simulate(
+        edges.exercised._replace(status=edges.status, shape=edges.times.shape), run, all_hold(request.rules())
+    )
+    trust = jnp.where(summary.status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
+    return edges.times, trust * edges.near, trust * edges.far, summary
+
+
+def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, method: Any = None) -> ExerciseBoundary:
+    """Where and when `method` exercises an American or Bermudan call or put of any kind.
+
+    An extrapolating method's boundary is corrected from its finest dates to continuous exercise.
+    """
+    _require_option(contract)
+    _require_lognormal(model)
+    side_of(contract.payoff)
+    (request,) = requests([contract], model, key, method, None, None, None)
+    times, near, far, summary = _boundary(request)
+    report(request.rules, summary.status)
+    return ExerciseBoundary(times, near, far, estimate_of(summary))
+
+
+@_underived
+def _fit(request: Request) -> tuple[Any, ...]:
+    run, method = request.run(), request.method
+    assert isinstance(method, LeastSquares)
+    rule = method._fitted(method._settings(request.contract, request.model)[0], run)
+    valid = all_hold(request.rules())
+    found = rule, method._diagnosis(request.contract, request.model, rule, run)
+    return *jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), found), jnp.where(valid, 0.0, Status.BAD_INPUT.value)
+
+
+def fit_exercise(
+    contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None
+) -> ExerciseFit:
+    """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too."""
+    _require_option(contract)
+    _require_lognormal(model)
+    method = _least_squares(method, LeastSquares())
+    (request,) = requests([contract], model, key, method, None, None, None)
+    rule, diagnosis, status = _fit(request)
+    report(request.rules, status)
+    return ExerciseFit(replaced(method, _rule=rule, phases=2), *diagnosis)

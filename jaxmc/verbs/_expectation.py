@@ -1,0 +1,144 @@
+"""The building blocks for estimates of one's own: `expectation` and `sample_paths`."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts import PathOption
+from jaxmc.core._autodiff import Derivative, forward_only
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import (
+    Number,
+    Rule,
+    all_hold,
+    count,
+    enforce,
+    finite,
+    increasing,
+    key_data,
+    not_negative,
+    number,
+    numbers,
+    rules_of,
+)
+from jaxmc.core._tracing import trace
+from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import Block, Kernel, Run, Summary, simulate
+from jaxmc.estimation._regression import fit_controls
+from jaxmc.methods.paths._grid import grid_of
+from jaxmc.methods.paths._stepping import observed
+from jaxmc.models._model import Model
+from jaxmc.models._paths import walk_dates
+from jaxmc.sampling._samplers import Draws, Sampler
+from jaxmc.verbs._request import as_floats, checked_budget, checked_model, estimate_of, report
+
+_PILOT_PATHS = 2**13
+
+
+def _averaged(function: Any, control: Any, mean: Number, coefficient: Number, *run_terms: Any) -> Summary:
+    run = Run.of(*run_terms)
+
+    def normals(draws: Draws) -> jax.Array:
+        dimensions = jnp.arange((*function.shape, 1)[0], dtype=jnp.int32)
+        return jax.lax.map(draws.normal, dimensions).T.reshape(draws.size, *function.shape)
+
+    if control is not None and coefficient is None:
+        pilot = normals(run.spare_draws(0, _PILOT_PATHS))
+        coefficient = jax.lax.stop_gradient(fit_controls(control(pilot)[None], function(pilot)).coefficients[0])
+
+    def sample(draws: Draws) -> Block:
+        drawn = normals(draws)
+        values = function(drawn)
+        taken = 0.0 if control is None else coefficient * (control(drawn) - mean)
+        return Block(values - taken, paying=jnp.sum(values != 0))
+
+    return simulate(Kernel(sample), run)
+
+
+@jax.jit
+def _average(function: Any, *terms: Any) -> Summary:
+    def permit(_: Derivative, function: Any, *terms: Any) -> None:
+        if function.may_jump:
+            raise InputError("function may jump, so its derivative on each draw would be wrong; price it as a payoff")
+
+    return forward_only(_averaged, permit)(*as_floats((function, *terms)))
+
+
+def expectation(
+    function: Callable[..., Any],
+    key: Any = 0,
+    *,
+    dimensions: int | None = None,
+    control: Callable[..., Any] | None = None,
+    control_mean: Number = None,
+    coefficient: Number = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Estimate:
+    """Estimates the mean of a JAX function of one standard normal draw, or of a vector of `dimensions` of them.
+
+    `control` is a function of the same draws whose mean is `control_mean`. Its `coefficient` is regressed on separate
+    draws unless it is given. The other arguments are those of `price`. Derivatives are those of the function on each
+    draw, so the second misses any kink.
+    """
+    shape = () if dimensions is None else (count("dimensions", dimensions),)
+    if (control is None) != (control_mean is None) or (control is None and coefficient is not None):
+        raise InputError("control and control_mean go together, and coefficient needs both")
+    given = {"control_mean": control_mean, "coefficient": coefficient}
+    terms = {name: None if value is None else number(name, value) for name, value in given.items()}
+    enforce(finite(name, value) for name, value in terms.items() if value is not None)
+    functions = trace("function", function, shape), None if control is None else trace("control", control, shape)
+    summary = _average(
+        *functions, *terms.values(), *checked_budget(paths, tolerance, sampler, (functions, terms, key)), key_data(key)
+    )
+    report(list, summary.status)
+    return estimate_of(summary)
+
+
+def _time_rules(model: Model, times: Number) -> Iterator[Rule]:
+    yield from rules_of(model)
+    yield not_negative("times", times)
+    yield increasing("times", times)
+
+
+@jax.jit(static_argnums=(2, 3))
+def _drawn(model: Model, times: jax.Array, steps: int, blocks: int, *run_terms: Any) -> jax.Array:
+    model, times = as_floats((model, times))
+
+    def spots(model: Model, times: jax.Array, *run_terms: Any) -> jax.Array:
+        model = model._prepared(times[-1])
+        grid = grid_of(PathOption(jnp.sum, times), model, 0 if model._exact_steps else steps, 0.0)
+        drivers = model._drivers(grid.times, Run.of(*run_terms).first_draws(blocks))
+        return observed(walk_dates(model, grid.times, drivers), model, grid.observed)
+
+    def refuse(_: Derivative, model: Model, *terms: Any) -> None:
+        raise InputError(f"paths of {model._described()} jump with its parameters; differentiate price instead")
+
+    drawn = spots if model._smooth_paths else forward_only(spots, refuse)
+    return drawn(model, times, *run_terms) * jnp.where(all_hold(_time_rules(model, times)), 1.0, jnp.nan)
+
+
+def sample_paths(
+    model: Model,
+    times: Number,
+    key: Any = 0,
+    *,
+    paths: int | None = None,
+    sampler: Sampler | None = None,
+    steps: int = 64,
+) -> jax.Array:
+    """Risk-neutral spots, with axes for `paths`, `times` and, if there are several, assets.
+
+    A model whose steps are not exact takes about `steps` more in between. `Sobol` paths are not independent, so use
+    `sampler=PseudoRandom()` if you work out a standard error yourself.
+    """
+    model, times = checked_model(model), numbers("times", times)
+    if times.ndim != 1:
+        raise InputError(f"times has shape {times.shape}; give a flat sequence")
+    enforce(_time_rules(model, times))
+    sampler, budget = checked_budget(paths, None, sampler, ())
+    spots = _drawn(model, times, count("steps", steps, 2), budget.blocks, sampler, budget, key_data(key))
+    return spots[:paths]

@@ -1,0 +1,67 @@
+"""The verb `hitting_times`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._errors import InputError, Status
+from jaxmc.core._inputs import Number, all_hold
+from jaxmc.methods import ContourBridge
+from jaxmc.methods.contours._bridge import contour_family
+from jaxmc.methods.contours._sampled import SampledHits
+from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._request import Request, compiled, report, requests
+
+
+class HittingTimes(NamedTuple):
+    """By path, the time of the first hit and the spot then: infinity and NaN for a path that never hits.
+
+    For a `ContourBridge` with sloping contours, the core contours are `contours * exp(growth * t)`.
+    """
+
+    times: jax.Array
+    spots: jax.Array
+    growth: Number = None
+    contours: Number = None
+
+
+def _drawn(request: Request, blocks: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    run, method = request.run(), request.method
+    assert isinstance(method, SampledHits)
+    draws, find = run.sampler._blocks(run.key, run.budget.points), method._hits(request.contract, request.model)
+    valid = all_hold(request.rules())
+    hits = jax.lax.map(lambda block: find(draws(block)), jnp.arange(blocks, dtype=jnp.int32))
+    status = jnp.where(valid, jnp.max(hits.status), Status.BAD_INPUT.value).astype(float)
+    times = jnp.where(status > 0, jnp.nan, jnp.where(hits.hit, hits.time, jnp.inf))
+    return times.ravel(), jnp.where(times < jnp.inf, hits.spot, jnp.nan).ravel(), status
+
+
+_run = compiled(_drawn)
+
+
+def hitting_times(
+    contract: Any,
+    model: BlackScholes,
+    key: Any = 0,
+    *,
+    method: SampledHits | None = None,
+    paths: int | None = None,
+    sampler: Sampler | None = None,
+) -> HittingTimes:
+    """The first hits that `price` draws from the same arguments.
+
+    `method` is `ContourBridge()`, the default, `Dirichlet()` or `BrownianBridge()`.
+    """
+    method = ContourBridge() if method is None else method
+    if not isinstance(method, SampledHits):
+        raise InputError(
+            f"method is {type(method).__name__}; only ContourBridge, Dirichlet and BrownianBridge draw hits"
+        )
+    (request,) = requests([contract], model, key, method, paths, None, sampler)
+    times, spots, status = _run(request, request.budget.blocks)
+    report(request.rules, status)
+    if isinstance(method, ContourBridge) and method.variant != "vertical":
+        return HittingTimes(times, spots, *contour_family(method, request.contract, model))
+    return HittingTimes(times, spots)

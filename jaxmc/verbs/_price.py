@@ -1,0 +1,85 @@
+"""The verb `price`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxmc.core._inputs import Number
+from jaxmc.estimation import Estimate
+from jaxmc.methods._method import Method
+from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._request import Request, compiled, estimate_of, report, requests, status_of, with_underived_errors
+
+run_price = compiled(Request.simulated)
+
+
+def finished(
+    asked: list[Request], labels: list[str], run: Callable[[Request], Any] = run_price
+) -> list[tuple[Request, Any]]:
+    """Runs each request, and again with a finer method for as long as that may cure a status that is known now."""
+
+    def refined(request: Request, summary: Any, label: str) -> tuple[Request, Any]:
+        while (status := status_of(summary.status)) and (
+            method := request.method._refined(request.contract, request.model, status)
+        ):
+            request = request._replace(method=method)
+            summary = run(request)
+        report(request.rules, summary.status, label)
+        return request, summary
+
+    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
+    return list(map(refined, asked, [run(request) for request in asked], labels))
+
+
+def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
+    return [
+        with_underived_errors(estimate_of(summary), request.method._unseen_by_errors(request.contract, request.model))
+        for request, summary in finished(asked, labels)
+    ]
+
+
+def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:
+    """Gives `function` the book's contracts, with labels for messages, and returns its results in the book's shape."""
+    if not isinstance(book, list | tuple | dict):
+        return function([book], [""])[0]
+    entries, shape = jax.tree.flatten_with_path(book, lambda node: not isinstance(node, list | tuple | dict))
+    labels = [f"contract{jax.tree_util.keystr(path)}: " for path, _ in entries]
+    result = jax.tree.unflatten(shape, function([entry for _, entry in entries], labels))
+    # JAX sorts a dict's keys; give them back in the caller's order.
+    return {name: result[name] for name in book} if type(book) is dict else result
+
+
+def price(
+    contract: Any,
+    model: Model,
+    key: Any = 0,
+    *,
+    method: Method | None = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Any:
+    """Estimates today's value of `contract` under `model`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        contract: a contract, or a list or dict of contracts to price from the same draws.
+        model: how the market moves.
+        key: a JAX key or an integer seed. The same arguments give the same result.
+        method: one of `jaxmc.methods`; by default the fastest that is right for the contract.
+        paths: the number of paths, rounded up as the sampler needs; 65,536 by default. With `tolerance` it is the cap,
+            2**26 by default.
+        tolerance: the standard error to reach. It also limits the method's bias.
+        sampler: `Sobol()`, the default, or `PseudoRandom()`.
+
+    Returns:
+        An `Estimate`, or the same container of them.
+
+    Raises:
+        InputError: if a concrete input is not valid. A traced one gives NaN and `Status.BAD_INPUT`.
+    """
+    return map_book(
+        lambda contracts, labels: priced(requests(contracts, model, key, method, paths, tolerance, sampler), labels),
+        contract,
+    )

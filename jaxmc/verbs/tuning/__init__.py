@@ -1,0 +1,5 @@
+"""The verb `tune`."""
+
+from jaxmc.verbs.tuning._descent import tune
+
+__all__ = ["tune"]
