@@ -25,6 +25,7 @@ from jaxmc.contracts import (
     Recovery,
     Touch,
 )
+from jaxmc.core._cache import use_cache
 from jaxmc.core._errors import AccuracyWarning, InputError, Status
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._devices import use_devices
@@ -41,10 +42,11 @@ from jaxmc.models import (
 from jaxmc.sampling import PseudoRandom, Sobol
 from jaxmc.verbs._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc.verbs._expectation import expectation, sample_paths
+from jaxmc.verbs._greeks import greeks
 from jaxmc.verbs._hitting_times import hitting_times
 from jaxmc.verbs._implied_vol import implied_vol
 from jaxmc.verbs._price import price
-from jaxmc.verbs._sensitivities import greeks, sensitivities
+from jaxmc.verbs._sensitivities import sensitivities
 from jaxmc.verbs._storage import load_method, save_method
 from jaxmc.verbs.tuning import tune
 
@@ -108,5 +110,6 @@ __all__ = [
     "save_method",
     "sensitivities",
     "tune",
+    "use_cache",
     "use_devices",
 ]

@@ -15,11 +15,11 @@ from jaxmc.core._inputs import Number, choice, numbers
 from jaxmc.methods._choice import fitting_methods
 from jaxmc.sampling import PseudoRandom
 from jaxmc.verbs._exercise import exercise_boundary
+from jaxmc.verbs._greeks import NAMES
+from jaxmc.verbs._greeks import greeks as _greeks
 from jaxmc.verbs._hitting_times import hitting_times
 from jaxmc.verbs._price import price
 from jaxmc.verbs._request import requests
-from jaxmc.verbs._sensitivities import NAMES
-from jaxmc.verbs._sensitivities import greeks as _greeks
 
 __all__ = ["barrier", "boundary", "convergence", "greeks", "tuning"]
 
@@ -109,7 +109,7 @@ def greeks(
     spots = model.spot * np.linspace(0.75, 1.25, 41) if spots is None else numbers("spots", spots)
     figure, panels = _figure(-(-len(names) // 3), min(len(names), 3), sharex=True)
     options = options if "tolerance" in options else {"paths": 2**13, **options}
-    found = [_greeks(terms, model._shifted(spot - model.spot, 0.0, 0.0), key, **options) for spot in spots]
+    found = [_greeks(terms, model._shifted(spot - model.spot, 0.0, 0.0), key, which=names, **options) for spot in spots]
     for axes, name in zip(panels, names, strict=False):
         axes.set(title=name, xlabel="spot")
         if name in found[0].refused:
@@ -128,11 +128,12 @@ def convergence(
 ) -> Any:
     """Standard error plus bias against warm time, doubling the paths until a run takes `seconds`.
 
-    `methods` maps labels to methods: by default all that fit, and the first of them with pseudo-random draws too.
+    `methods` maps labels to methods: by default all that fit and draw paths, and the first of them with pseudo-random
+    draws too.
     """
     terms, model = _resolved(contract, model)
     figure, (axes,) = _figure()
-    chosen = methods or {kind.__name__: kind() for kind in fitting_methods(terms, model)}
+    chosen = methods or {kind.__name__: kind() for kind in fitting_methods(terms, model) if kind._simulates}
     runs: list[tuple[str, Any, Any]] = [(label, method, None) for label, method in chosen.items()]
     if methods is None:
         runs.append((f"{runs[0][0]}, pseudo-random", runs[0][1], PseudoRandom()))

@@ -11,7 +11,8 @@ from jaxmc.books._cells import CellError, Cells
 from jaxmc.books._columns import KNOWN, RECOVERY, TERMS
 from jaxmc.books._words import DIRECTIONS, KINDS, KNOCKS, PAYMENTS, STYLES, letters
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import enforce
+from jaxmc.core._inputs import all_hold, enforce
+from jaxmc.core._programs import call
 from jaxmc.models import BlackScholes
 from jaxmc.verbs._request import requests
 
@@ -31,6 +32,10 @@ _priced_shapes: set[Any] = set()
 @functools.lru_cache(1024)
 def _model(*numbers: float) -> BlackScholes:
     return BlackScholes(*numbers)
+
+
+def _curves_hold(contract: Any) -> jax.Array:
+    return all_hold(contract._curve_rules())
 
 
 def _payoff(cells: Cells, kind: str) -> Any:
@@ -172,7 +177,9 @@ def terms_of(cells: Cells) -> tuple[Any, BlackScholes]:
             if cells.is_filled(column) and column not in cells.used:
                 raise CellError(column, "it has no meaning for this style, kind or barrier; change those, or empty it")
         if any(callable(getattr(contract, side, None)) for side in ("lower", "upper")):
-            enforce(requests([contract], model, 0, None, None, None, None)[0].contract._curve_rules())
+            resolved = requests([contract], model, 0, None, None, None, None)[0].contract
+            if not call(_curves_hold, resolved):
+                enforce(resolved._curve_rules())
         elif (shape := jax.tree.structure((contract, model))) not in _priced_shapes:
             requests([contract], model, 0, None, None, None, None)
             _priced_shapes.add(shape)

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import gc
 import io
 import os
 import sys
@@ -17,12 +18,13 @@ import typer
 
 import jaxmc
 from jaxmc.books._reading import Book, book_of
-from jaxmc.cli._cache import use_cache
 from jaxmc.cli._output import Format, as_text, as_workbook, printable
-from jaxmc.cli._results import by_row, by_underlying, results
+from jaxmc.cli._results import Settings, by_row, by_underlying, results
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._files import replace_file
+from jaxmc.core._inputs import choice
 from jaxmc.core._progress import with_progress
+from jaxmc.verbs._greeks import NAMES, chosen_names
 
 _FELL_SHORT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -106,6 +108,13 @@ def _format_for(output: Path | None, style: Format | None) -> Format:
     raise InputError(f"--output is {output}; end it in .csv, .tsv, .xlsx, .json or .txt, or give --format")
 
 
+def _greek_names(greeks: bool, which: list[str] | None) -> tuple[str, ...]:
+    if not which:
+        return NAMES[1:] if greeks else ()
+    words = " ".join(which).replace(",", " ").lower().split() or [""]
+    return chosen_names(choice("--which", word, NAMES) for word in words)
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         print(f"jaxmc {jaxmc.__version__}")
@@ -135,6 +144,8 @@ def price(
     seed: _Seed = 0,
     style: Annotated[Format | None, typer.Option("--format", help="By default a table, or by --output.")] = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the Greeks and their standard errors.")] = False,
+    which: Annotated[list[str] | None, typer.Option(help="Add only these Greeks, such as delta,vega.")] = None,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Simulate even where a formula or a grid fits.")] = False,
     totals: Annotated[bool, typer.Option("--totals", help="Give totals by underlying in place of rows.")] = False,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the results to this file.")] = None,
     valuation_date: _Today = None,
@@ -145,15 +156,17 @@ def price(
 ) -> None:
     """Price a book: each row's value for one unit, with its standard error.
 
+    A row that a formula or a grid can price is not simulated, unless --paths or --simulate is given.
     `jaxmc example` shows the common columns. A barrier is a number or a formula in t.
     """
     with _errors_reported(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         style = _format_for(output, style)
         if output is not None:
             _check_output(output, book)
+        settings = Settings(seed, paths, tolerance, _greek_names(greeks, which), simulate or paths is not None)
         read = _read(book, valuation_date, skip_bad, encoding, sheet, column)
-        found = list(with_progress(results(read, seed, paths, tolerance, greeks), "Pricing", len(read.trades)))
-        troubles = [f"row {trade.row} ({printable(trade.id)}): {text}" for trade, _, texts in found for text in texts]
+        found = list(with_progress(results(read, settings), "Pricing", len(read.trades)))
+        troubles = [f"row {x.trade.row} ({printable(x.trade.id)}): {text}" for x in found for text in x.troubles]
         _say("warning", *troubles)
         sheets = {} if totals else {"prices": by_row(read, found)}
         held = "quantity" in read.columns or "underlying" in read.columns
@@ -219,10 +232,16 @@ def plot(
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
+    # Tracing makes many long-lived objects, which the collector would go through again and again.
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if {"price", "plot"} & set(sys.argv[1:]) and not os.environ.get("JAXMC_NO_CACHE") and (reason := use_cache()):
-        _say("note", reason)
+    if {"price", "plot"} & set(sys.argv[1:]) and not os.environ.get("JAXMC_NO_CACHE"):
+        try:
+            jaxmc.use_cache()
+        except InputError as error:
+            _say("note", str(error))
     try:
         app(prog_name="jaxmc")
     except SystemExit as end:

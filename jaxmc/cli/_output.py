@@ -31,7 +31,7 @@ def printable(text: str) -> str:
 def _table(records: Records) -> str:
     def shown(name: str, value: Any) -> str:
         if isinstance(value, float):
-            return format(value, ".1e" if name.endswith("stderr") else ".8g")
+            return format(value, ".1e" if name.endswith(("stderr", "bias")) else ".8g")
         return printable(value or "")
 
     columns = {}
@@ -39,7 +39,8 @@ def _table(records: Records) -> str:
         cells = [printable(name), *(shown(name, record[name]) for record in records)]
         width = max(map(len, cells))
         columns[name] = [cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells]
-    named = _BANDS if "volga_stderr" in columns and not isinstance(records[0]["volga_stderr"], str) else ()
+    shown_greeks = {name for name in columns if not isinstance(records[0].get(f"{name}_stderr", ""), str)}
+    named = filter(None, ([name for name in band if name in shown_greeks] for band in _BANDS))
     bands = [[columns.pop(name + end) for name in band for end in ("", "_stderr")] for band in named]
     main = list(columns.values())
     tables = [main, *([main[0], *band] for band in bands)]

@@ -2,9 +2,8 @@
 
 import math
 import os
-import threading
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -14,9 +13,10 @@ import numpy as np
 from jaxmc.books._reading import Book, Trade
 from jaxmc.cli._output import Records
 from jaxmc.core._errors import EXPLANATIONS
+from jaxmc.methods._choice import exact_method
+from jaxmc.verbs._greeks import greeks_by_replicate
 from jaxmc.verbs._price import finished
-from jaxmc.verbs._request import estimate_of, requests
-from jaxmc.verbs._sensitivities import NAMES, greeks_by_replicate
+from jaxmc.verbs._request import Request, estimate_of, requests
 
 _BY_SPOT = ("delta", "gamma", "vanna")
 _CHUNK = 256
@@ -36,48 +36,67 @@ class Result(NamedTuple):
     trade: Trade
     figures: dict[str, Figure | None]
     troubles: list[str]
+    bias: float
+    method: str
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def results(book: Book, seed: int, paths: int | None, tolerance: float | None, greeks: bool) -> Iterator[Result]:
+class Settings(NamedTuple):
+    """`greeks` names those that are wanted. Unless `simulate` is set, a method without paths is taken if one fits."""
+
+    seed: int
+    paths: int | None
+    tolerance: float | None
+    greeks: tuple[str, ...]
+    simulate: bool
+
+
+def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
+    if names:
+        ((found, replicates),) = greeks_by_replicate([request], [""], names, insist=False)
+        estimates, refused = found._estimates, found.refused
+    else:
+        ((_, summary),) = finished([request], [""])
+        estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}
+    figures = {
+        name.replace("price", "value"): Figure(float(x.value), float(x.stderr), np.array(replicates[name]))
+        if (x := estimates.get(name)) is not None
+        else None
+        for name in ("price", *names)
+    }
+    price, troubles = estimates["price"], [f"{name} is left out: {reason}" for name, reason in refused.items()]
+    troubles = [EXPLANATIONS[price.status], *troubles] if price.status else troubles
+    return Result(trade, figures, troubles, float(price.bias), request.method._name)
+
+
+def _priced(trade: Trade, settings: Settings) -> Result:
+    (request,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, settings.tolerance, None)
+    if not settings.simulate and (method := exact_method(request.contract, request.model)) is not None:
+        found = _result(trade, request._replace(method=method), settings.greeks)
+        if not found.troubles:
+            return found
+    return _result(trade, request, settings.greeks)
+
+
+def _in_turns(trades: Sequence[Trade]) -> list[int]:
+    """The first row of each shape comes first, the largest leading, so that no core waits for another's compiling."""
+    shapes = [jax.tree.flatten((trade.contract, trade.model)) for trade in trades]
+    firsts = {structure: at for at, (_, structure) in reversed(list(enumerate(shapes)))}
+    leading = sorted(firsts.values(), key=lambda at: -len(shapes[at][0]))
+    return list(dict.fromkeys([*leading, *range(len(trades))]))
+
+
+def results(book: Book, settings: Settings) -> Iterator[Result]:
     """In the book's order, with a row on each core."""
-    compiling: dict[Any, threading.Lock] = defaultdict(threading.Lock)
-    compiled = set()
-
-    def run(trade: Trade, asked: list[Any]) -> Result:
-        if greeks:
-            ((found, replicates),) = greeks_by_replicate(asked, [""])
-            estimates, refused = found._estimates, found.refused
-        else:
-            ((_, summary),) = finished(asked, [""])
-            estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}
-        figures = {
-            name.replace("price", "value"): Figure(float(x.value), float(x.stderr), np.array(replicates[name]))
-            if (x := estimates.get(name)) is not None
-            else None
-            for name in (NAMES if greeks else ("price",))
-        }
-        status = estimates["price"].status
-        troubles = [f"{name} is left out: {reason}" for name, reason in refused.items()]
-        return Result(trade, figures, [EXPLANATIONS[status], *troubles] if status else troubles)
-
-    def one(trade: Trade) -> Result:
-        asked = requests([trade.contract], trade.model, seed, None, paths, tolerance, None)
-        leaves, structure = jax.tree.flatten(asked)
-        shape = structure, tuple(map(np.shape, leaves))
-        with compiling[shape]:
-            if shape not in compiled:
-                compiled.add(shape)
-                return run(trade, asked)
-        return run(trade, asked)
-
     pool = ThreadPoolExecutor(cores())
     try:
         for start in range(0, len(book.trades), _CHUNK):
-            yield from pool.map(one, book.trades[start : start + _CHUNK])
+            trades = book.trades[start : start + _CHUNK]
+            jobs = {at: pool.submit(_priced, trades[at], settings) for at in _in_turns(trades)}
+            yield from (jobs[at].result() for at in range(len(trades)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -92,7 +111,7 @@ def _columns(figures: dict[str, Figure | None]) -> dict[str, float | None]:
 
 def by_row(book: Book, found: list[Result]) -> Records:
     records = []
-    for trade, figures, _ in found:
+    for trade, figures, _, bias, method in found:
         record: dict[str, Any] = {"id": trade.id, **_columns(figures)}
         if "quantity" in book.columns:
             position = trade.quantity * record["value"], abs(trade.quantity) * record["stderr"]
@@ -103,6 +122,10 @@ def by_row(book: Book, found: list[Result]) -> Records:
             while name in record:
                 name = f"book_{name}"
             record[name] = text
+        for name, cell in (("bias", bias), ("method", method)):
+            while name in record:
+                name = f"jaxmc_{name}"
+            record[name] = cell
         records.append(record)
     return records
 
@@ -114,7 +137,7 @@ def _total(found: list[Result], name: str) -> Figure | None:
     quantities = np.array([result.trade.quantity for result in found])
     values, replicates = np.array([x.value for x in figures]), quantities @ np.array([x.replicates for x in figures])
     rounding = 8 * np.finfo(float).eps * np.abs(quantities * values).sum()
-    stderr = math.hypot(replicates.std(ddof=1) / math.sqrt(len(replicates)), rounding)
+    stderr = math.hypot(replicates.std(ddof=1) / math.sqrt(len(replicates)), rounding) * any(x.stderr for x in figures)
     return Figure(float(quantities @ values), stderr, replicates)
 
 

@@ -158,6 +158,7 @@ class Barrier(Contract):
 class Knock(Barrier):
     option: Any
     rebate: Number
+    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "option", "rebate")
 
     def __init__(
         self,
@@ -212,6 +213,7 @@ class Touch(Barrier):
     amount: Number
     maturity: Number
     pay: str = eqx.field(static=True)
+    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "amount", "maturity")
 
     def __init__(
         self,
@@ -249,6 +251,14 @@ class Recovery(Barrier):
     floor_at_hit: Number
     share_at_end: Number
     floor_at_end: Number
+    _differentiable: ClassVar[tuple[str, ...]] = (
+        "lower",
+        "maturity",
+        "share_at_hit",
+        "floor_at_hit",
+        "share_at_end",
+        "floor_at_end",
+    )
 
     def __init__(
         self,

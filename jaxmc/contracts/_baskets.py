@@ -15,6 +15,7 @@ from jaxmc.core._inputs import Number, Rule, finite, numbers, replaced
 
 class OnSeveral(Sampled):
     payoff: Any = eqx.field(converter=stored_payoff)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff",)
 
     @abc.abstractmethod
     def _index(self, spots: jax.Array) -> jax.Array:
@@ -58,6 +59,7 @@ class OnBasket(OnSeveral):
 
     weights: Number = eqx.field(converter=lambda weights: numbers("weights", weights))
     _sequences: ClassVar[tuple[str, ...]] = ("weights",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "weights")
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("weights", self.weights)

@@ -41,6 +41,7 @@ class Linear(Curve):
 
     level: Number = leaf("level")
     slope: Number = leaf("slope")
+    _differentiable: ClassVar[tuple[str, ...]] = ("level", "slope")
 
     def __call__(self, t: Number) -> jax.Array:
         return self.level + self.slope * jnp.asarray(t)
@@ -51,6 +52,7 @@ class Exponential(Curve):
 
     level: Number = leaf("level")
     growth: Number = leaf("growth")
+    _differentiable: ClassVar[tuple[str, ...]] = ("level", "growth")
 
     def __call__(self, t: Number) -> jax.Array:
         return self.level * jnp.exp(self.growth * jnp.asarray(t))
@@ -65,6 +67,7 @@ class Quadratic(Curve):
     level: Number = leaf("level")
     slope: Number = leaf("slope")
     curvature: Number = leaf("curvature")
+    _differentiable: ClassVar[tuple[str, ...]] = ("level", "slope", "curvature")
 
     def __call__(self, t: Number) -> jax.Array:
         t = jnp.asarray(t)
@@ -78,6 +81,7 @@ class BullSpread(Curve):
     rise: Number = leaf("rise")
     steepness: Number = leaf("steepness")
     centre: Number = leaf("centre")
+    _differentiable: ClassVar[tuple[str, ...]] = ("level", "rise", "steepness", "centre")
 
     def __call__(self, t: Number) -> jax.Array:
         return self.level + self.rise * cdf(self.steepness * (jnp.asarray(t) - self.centre))
@@ -91,6 +95,7 @@ class LinearSine(Curve):
     amplitude: Number = leaf("amplitude")
     frequency: Number = leaf("frequency")
     shift: Number = leaf("shift", default=0.0)
+    _differentiable: ClassVar[tuple[str, ...]] = ("level", "slope", "amplitude", "frequency", "shift")
 
     def __call__(self, t: Number) -> jax.Array:
         t = jnp.asarray(t)
@@ -101,6 +106,7 @@ class _Points(Curve):
     times: Number
     levels: Number
     _sequences: ClassVar[tuple[str, ...]] = ("times", "levels")
+    _differentiable: ClassVar[tuple[str, ...]] = ("times", "levels")
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("times", self.times)
@@ -148,6 +154,7 @@ class Interpolated(_Points):
 
 class _Flat(Curve):
     level: Number
+    _differentiable: ClassVar[tuple[str, ...]] = ("level",)
 
     def __call__(self, t: Number) -> jax.Array:
         return jnp.full(jnp.shape(t), self.level, dtype=float)
@@ -161,6 +168,7 @@ class _Flat(Curve):
 
 class _UserCurve(Curve):
     function: Traced
+    _differentiable: ClassVar[tuple[str, ...]] = ("function",)
 
     @property
     def _may_jump_unannounced(self) -> bool:

@@ -64,6 +64,7 @@ class European(Observing):
     """Pays `payoff` of the spot at `maturity`."""
 
     maturity: Number = leaf("maturity")
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity")
 
     def _dates(self) -> jax.Array:
         return jnp.reshape(self.maturity, 1)
@@ -81,6 +82,7 @@ class Bermudan(Option):
 
     dates: Number = eqx.field(converter=lambda dates: numbers("dates", dates))
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "dates")
 
     @property
     def maturity(self) -> Number:
@@ -97,6 +99,7 @@ class American(Option):
 
     maturity: Number = leaf("maturity")
     start: Number = leaf("start", default=0.0)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity", "start")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

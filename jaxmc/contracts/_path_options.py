@@ -46,6 +46,7 @@ class Asian(Observing):
     maturity: Number
     average: str = eqx.field(static=True)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"fixings": (1,), "past": (1, 2)}
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "fixings", "past", "maturity")
 
     def __init__(
         self, payoff: Any, fixings: Number, *, average: str = "arithmetic", past: Number = (), maturity: Number = None
@@ -110,6 +111,7 @@ class PathOption(Observing):
         static=True, default="maturity", kw_only=True, converter=lambda pay: choice("pay", pay, ("maturity", "dates"))
     )
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "dates")
 
     @property
     def maturity(self) -> Number:
@@ -154,6 +156,7 @@ class Lookback(Observing):
     extreme: str = eqx.field(static=True)
     payoff: Any
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity", "dates", "past")
 
     def __init__(
         self, payoff: Any, maturity: Number, *, extreme: str = "max", dates: Number = None, past: Number = None

@@ -65,6 +65,10 @@ class Payoff(Checked):
         """The spots outside which nothing is paid; `None` is no bound."""
         return None, None
 
+    def _line(self) -> tuple[Number, Number] | None:
+        """The shares and the cash that are paid on the support, if the payoff is a straight line there."""
+        return None
+
     def _paid(self, spot: Number) -> jax.Array:
         """The payoff at a spot known to lie in the support, even if rounding has put it just outside."""
         return self(spot)
@@ -90,6 +94,7 @@ class Payoff(Checked):
 class Struck(Payoff):
     strike: Number = leaf("strike")
     _sign: ClassVar[float]
+    _differentiable: ClassVar[tuple[str, ...]] = ("strike",)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("strike", self.strike)
@@ -125,6 +130,9 @@ class Vanilla(Struck):
     def _growth(self) -> Number:
         return float(self._sign > 0)
 
+    def _line(self) -> tuple[Number, Number]:
+        return self._sign, -self._sign * self.strike
+
     def _opposite(self) -> "Vanilla":
         return (Put if self._sign > 0 else Call)(self.strike)
 
@@ -143,6 +151,7 @@ class Put(Vanilla):
 
 class _Power(Struck):
     power: Number = leaf("power")
+    _differentiable: ClassVar[tuple[str, ...]] = ("strike", "power")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -177,6 +186,7 @@ class PowerPut(_Power):
 class Digital(Struck):
     cash: Number = leaf("cash", default=1.0)
     _jumps: ClassVar[bool] = True
+    _differentiable: ClassVar[tuple[str, ...]] = ("strike", "cash")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -190,6 +200,9 @@ class Digital(Struck):
 
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, None, self.cash, *self._paying(low, high))
+
+    def _line(self) -> tuple[Number, Number]:
+        return 0.0, self.cash
 
     def _opposite(self) -> "Digital":
         return (DigitalPut if self._sign > 0 else DigitalCall)(self.strike, self.cash)
@@ -211,6 +224,7 @@ class Cash(Payoff):
     """Pays `amount` whatever the spot."""
 
     amount: Number = leaf("amount")
+    _differentiable: ClassVar[tuple[str, ...]] = ("amount",)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("amount", self.amount)
@@ -220,6 +234,9 @@ class Cash(Payoff):
 
     def _after_drop(self, cash: Number) -> Payoff:
         return self
+
+    def _line(self) -> tuple[Number, Number]:
+        return 0.0, self.amount
 
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, None, self.amount, low, high)
@@ -262,6 +279,7 @@ class Sampled(Payoff):
 
 class UserPayoff(Sampled):
     function: Traced
+    _differentiable: ClassVar[tuple[str, ...]] = ("function",)
 
     def __call__(self, spot: Number) -> jax.Array:
         return self.function(spot)
@@ -290,6 +308,7 @@ class Piecewise(Sampled):
     pieces: tuple[Any, ...]
     _jumps: ClassVar[bool] = True
     _sequences: ClassVar[tuple[str, ...]] = ("levels",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("levels", "pieces")
 
     def __init__(self, levels: Number, pieces: Sequence[Any]) -> None:
         self.levels = numbers("levels", levels)

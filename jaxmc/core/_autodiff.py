@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,23 @@ frozen = jax.lax.stop_gradient
 @jax.custom_jvp
 def movement(value: Number) -> jax.Array:
     """Exactly zero, with the derivatives of `value`. A fused multiply-add can spoil `value - frozen(value)`."""
-    return jnp.zeros_like(value)
+    # Under `vmap` the result must be batched as its derivative is. The compiler drops the selection.
+    return jnp.where(False, value, 0.0)
 
 
 movement.defjvp(lambda primals, tangents: (movement(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def after_first(value: Number, inputs: Number) -> jax.Array:
+    """`value`, frozen for the first differentiation and free for later ones.
+
+    `inputs` must move with everything that can be differentiated, so that the first one is always noticed.
+    """
+    return jnp.asarray(value)
+
+
+after_first.defjvp(lambda primals, _: (jnp.asarray(primals[0]), jnp.zeros_like(primals[0])))
 
 
 def held(value: Number, firmly: Number) -> jax.Array:
@@ -77,15 +90,18 @@ batching.defvectorized(_refusal)
 mlir.register_lowering(_refusal, mlir.lower_fun(_spoilt, multiple_results=False))
 
 
-def underived(value: jax.Array, inputs: Any, reason: str) -> jax.Array:
-    """`value`, without derivatives by `inputs`. Other results of the same computation keep theirs.
+def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> jax.Array:
+    """`value`, without derivatives by more than `allowed` numbers among `inputs`.
 
-    Plain `jax.grad` of it raises `InputError`. Under `jit`, and in forward mode, its derivative is NaN.
+    Other results of the same computation keep theirs. Plain `jax.grad` of it raises `InputError`. Under `jit`, and in
+    forward mode, its derivative is NaN.
     """
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, Any]:
-        refused = [_refusal.bind(x, reason=reason).sum() for x in tangents[1:] if is_moving(x)]
-        return same(*primals), sum(refused, jnp.zeros_like(primals[0])) if refused else tangents[0]
+        moving = list(filter(is_moving, tangents[1:]))
+        if sum(x.size for x in moving) <= allowed:
+            return same(*primals), tangents[0]
+        return same(*primals), sum((_refusal.bind(x, reason=reason).sum() for x in moving), jnp.zeros_like(primals[0]))
 
     same = jax.custom_jvp(lambda value, *_: value)
     same.defjvp(rule, symbolic_zeros=True)
@@ -101,69 +117,3 @@ def precisely(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments, **options)
 
     return precise
-
-
-class Derivative(NamedTuple):
-    """For each time that a function is differentiated, the paths of the leaves that move, such as ".model.spot"."""
-
-    by: tuple[tuple[str, ...], ...] = ()
-
-    @property
-    def order(self) -> int:
-        return len(self.by)
-
-    def times_by(self, *parts: str) -> int:
-        """In how many of the differentiations a leaf moves whose path holds one of `parts`."""
-        return sum(any(part in path for path in paths for part in parts) for paths in self.by)
-
-
-def forward_only(function: Callable[..., Any], permit: Callable[..., None]) -> Callable[..., Any]:
-    """`function`, with every derivative taken in forward mode, also under `jax.grad`. Its outputs must be floats.
-
-    A price has few inputs and long loops of unknown length. Forward mode differentiates such loops in constant memory,
-    where reverse mode cannot differentiate them at all. `permit` is shown each derivative that is asked for, and the
-    arguments, and may raise. The rule outlives the trace, so neither function may close over traced values.
-    """
-    return lambda *arguments: _forward_only(function, permit, arguments, None, ())
-
-
-def _unflattened(permit: Callable[..., None], structure: Any, derivative: Derivative, leaves: Any) -> None:
-    permit(derivative, *jax.tree.unflatten(structure, leaves))
-
-
-def _forward_only(
-    function: Callable[..., Any], permit: Any, arguments: Any, names: Any, earlier: tuple[tuple[str, ...], ...]
-) -> Any:
-    entries, structure = jax.tree.flatten_with_path(arguments)
-    if names is None:
-        permit = functools.partial(_unflattened, permit, structure)
-    names = names or [jax.tree_util.keystr(path) for path, _ in entries]
-
-    @precisely
-    def flat(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        live = [index for index, tangent in enumerate(tangents) if is_moving(tangent)]
-        so_far = (*earlier, tuple(names[index] for index in live))
-        permit(Derivative(so_far), primals)
-
-        def with_jacobian(*leaves: Any) -> tuple[Any, Any]:
-            def of_live(*moving: Any) -> tuple[Any, Any]:
-                swapped = dict(zip(live, moving, strict=True))
-                result = flat(*(swapped.get(index, leaf) for index, leaf in enumerate(leaves)))
-                return result, result
-
-            return jax.jacfwd(of_live, tuple(range(len(live))), has_aux=True)(*(leaves[index] for index in live))
-
-        @precisely
-        def pushed(_: jax.Array, columns: tuple[jax.Array, ...]) -> Any:
-            pairs = zip(columns, (tangents[index] for index in live), strict=True)
-            return sum(jnp.tensordot(column, tangent, jnp.ndim(tangent)) for column, tangent in pairs)
-
-        jacobian, result = _forward_only(with_jacobian, permit, primals, names, so_far)
-        return result, jax.tree.map(pushed, result, jacobian)
-
-    differentiable = jax.custom_jvp(flat)
-    differentiable.defjvp(rule, symbolic_zeros=True)
-    return differentiable(*(leaf for _, leaf in entries))

@@ -31,6 +31,11 @@ def tiniest() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny)
 
 
+def arrays_for(*values: Any) -> Any:
+    """NumPy if all the values are its own, which needs no compiling; else `jax.numpy`."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(tree))
 
@@ -106,6 +111,11 @@ def key_data(key: Any) -> Any:
     raise InputError(f"key is {key!r}; give an integer seed or one JAX key, and use jax.vmap for several")
 
 
+def key_words(key: Any) -> jax.Array:
+    key = key_data(key)
+    return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jnp.asarray(key)
+
+
 def as_key(key: Any) -> jax.Array:
     key = key_data(key)
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key, impl="threefry2x32")
@@ -179,17 +189,22 @@ def guarded(*rules: Rule) -> jax.Array:
 class Checked(eqx.Module):
     """An immutable pytree that checks its rules when it is built.
 
-    A field holds one number, unless it is among `_sequences` or `_ranks` lists the ranks that it may have.
+    A field holds one number, unless it is among `_sequences` or `_ranks` lists the ranks that it may have. It has
+    no derivatives unless it is among `_differentiable`.
     """
 
     _sequences: ClassVar[tuple[str, ...]] = ()
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {}
+    _differentiable: ClassVar[tuple[str, ...]] = ()
 
     # Equinox would build a pytree of each method as it is looked up, which costs more than most of them do.
     __getattribute__ = object.__getattribute__
 
     def _rules(self) -> Iterator[Rule]:
         return iter(())
+
+    def _declares(self, field: str) -> bool:
+        return field in self._differentiable
 
     def __check_init__(self) -> None:
         enforce(self._rules())

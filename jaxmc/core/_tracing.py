@@ -26,6 +26,19 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if len(leaves) == 1 and leaves[0] is function else function
 
 
+class _Identity:
+    """Stands for an object that cannot be hashed."""
+
+    def __init__(self, item: Any) -> None:
+        self.item = item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.item is other.item
+
+
 def _fingerprint(item: Any) -> Hashable:
     """A value that is equal for two jaxprs, or two of their parameters, that compute the same thing."""
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
@@ -51,7 +64,7 @@ def _fingerprint(item: Any) -> Hashable:
         return tuple(map(_fingerprint, item))
     if isinstance(item, np.ndarray):
         return item.shape, item.dtype.str, item.tobytes()
-    return item if isinstance(item, Hashable) else id(item)
+    return item if isinstance(item, Hashable) else _Identity(item)
 
 
 def _has_rules(jaxpr: Any) -> bool:
@@ -90,14 +103,14 @@ class _Program:
 
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr = core.ClosedJaxpr(jaxpr, [])
-        self._key = _fingerprint(self.jaxpr), _rules_fingerprint(self.jaxpr)
-        self._hash = hash(self._key)
+        self.fingerprint = _fingerprint(self.jaxpr), _rules_fingerprint(self.jaxpr)
+        self._hash = hash(self.fingerprint)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
 
 
 class Traced(eqx.Module):

@@ -2,24 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, tiniest
-from jaxmc.sampling._samplers import REPLICATES
 
 
 def weighted(values: jax.Array, log_ratio: jax.Array, weight: Number = None) -> jax.Array:
     """`values`, with paths on the last axis, times ratios whose logarithm is zero, and times any `weight` of mean one.
 
     The product of the two has mean one, so any amount that is independent of the path can be taken out first. The mean
-    of the other replicates is one; antithetic twins lie half a block apart, and are left out together.
+    of the other quarters of the block is one: they hold other replicates, and antithetic twins lie half a block apart.
     """
 
     def over_others(terms: jax.Array) -> jax.Array:
-        grouped = frozen(terms).reshape(*values.shape[:-1], 2, REPLICATES // 2, -1)
-        # Not the total less a group's own, which one huge value would spoil.
-        means = grouped.mean(axis=(-3, -1)) @ jnp.asarray((1 - np.eye(REPLICATES // 2)) / (REPLICATES // 2 - 1), float)
+        grouped = frozen(terms).reshape(*values.shape[:-1], 2, 2, -1)
+        means = grouped.mean(axis=(-3, -1))[..., ::-1]
         return jnp.broadcast_to(means[..., None, :, None], grouped.shape).reshape(values.shape)
 
     if weight is None:

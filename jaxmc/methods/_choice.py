@@ -5,9 +5,11 @@ from typing import Any
 from jaxmc.contracts._barriers import Knock
 from jaxmc.core._errors import InputError
 from jaxmc.methods import (
+    Analytic,
     BrownianBridge,
     ContourBridge,
     ContourWalk,
+    Convolution,
     CriticalBoundary,
     Dirichlet,
     LeastSquares,
@@ -26,7 +28,10 @@ _BEST_FIRST: tuple[type[Method], ...] = (
     LeastSquares,
     CriticalBoundary,
     SequentialContours,
+    Analytic,
+    Convolution,
 )
+"""Those that draw no paths come last, since `price` simulates unless it is told otherwise."""
 
 
 def _described(contract: Any) -> str:
@@ -36,6 +41,11 @@ def _described(contract: Any) -> str:
 
 def fitting_methods(contract: Any, model: Model) -> list[type[Method]]:
     return [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
+
+
+def exact_method(contract: Any, model: Model) -> Method | None:
+    """A method that needs no paths, if one fits."""
+    return next((kind() for kind in _BEST_FIRST if not kind._simulates and kind._fits(contract, model)), None)
 
 
 def method_for(contract: Any, model: Model, method: Method | None) -> Method:

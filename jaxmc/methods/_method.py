@@ -2,15 +2,23 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Checked, Number, Rule
-from jaxmc.estimation._driver import Budget, Kernel, Run
+from jaxmc.estimation._kernel import Budget, Kernel, Run
 
 
 class Method(Checked):
+    _simulates: ClassVar[bool] = True
+    """Whether it draws paths."""
+
+    @property
+    def _reversible(self) -> bool:
+        """Whether reverse mode can differentiate its kernel."""
+        return False
+
     @property
     def _name(self) -> str:
         return type(self).__name__
@@ -37,7 +45,7 @@ class Method(Checked):
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         """Why this derivative would be wrong, and what to do instead; `None` if it is right."""
-        return None
+        return "which does not declare any derivative safe; use the default method"
 
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         """The inputs by which a derivative of the standard error would be wrong."""

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._payoffs import Payoff
-from jaxmc.core._autodiff import Derivative, at_least, frozen, undefined
+from jaxmc.core._autodiff import at_least, frozen, undefined
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
@@ -48,6 +49,7 @@ class BlackScholes(Model):
         "dividends": (2,),
         "correlation": (0, 2),
     }
+    _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "dividends", "correlation")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -104,7 +106,7 @@ class BlackScholes(Model):
         return super()._shifted(spot, vol, rate)
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
-        if self._singular and derivative.times_by(".correlation"):
+        if self._singular and derivative.times_by("correlation"):
             return "which has no derivative by a singular correlation"
         return None
 

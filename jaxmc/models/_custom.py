@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, number, replaced
 from jaxmc.core._tracing import Traced, trace_arrays
@@ -40,6 +41,10 @@ class CustomModel(Model):
     def step(self, state: Any, spot: Any, time: Any, wait: Any, normals: Any) -> tuple[Any, Any, Any]:
         """For one path from `time` on, for `wait` years: the mean and the variance of the normal change in the log
         spot, given the vector `normals`, and the next state. Leave rates and yields out of the mean."""
+
+    def _declares(self, field: str) -> bool:
+        """`smooth` speaks for all the fields."""
+        return True
 
     def __check_init__(self) -> None:
         if missing := [name for name in _REQUIRED if name not in vars(self)]:
@@ -84,6 +89,7 @@ class _TracedModel(Model):
     _exact_steps: ClassVar[bool] = False
     _scale_free: ClassVar[bool] = False
     _surely_martingale: ClassVar[bool] = False
+    _differentiable: ClassVar[tuple[str, ...]] = ("model", "first_state", "stepper")
 
     spot = property(lambda self: self.model.spot)
     rate = property(lambda self: self.model.rate)
@@ -103,7 +109,7 @@ class _TracedModel(Model):
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if not self.smooth:
             return f"which cannot tell whether the steps of {self._described()} are smooth; set smooth = True if so"
-        if derivative.times_by(".model.vol") and not any(name.startswith("vol") for name in vars(self.model)):
+        if derivative.times_by("model.vol") and not hasattr(self.model, "vol"):
             return f"but {self._described()} has no field vol; use sensitivities"
         return None
 

@@ -1,38 +1,66 @@
-"""European values from a model's moments, by the integral of Lewis (2001)."""
+"""European values from a model's moments, by the integral of Lewis (2001).
+
+The line of integration is bent into a hyperbola, on which the integrand's oscillation turns into decay and the
+trapezoid rule converges geometrically (Boyarchenko and Levendorskii 2019).
+"""
 
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
 
-from jaxmc.contracts._payoffs import Cash, Digital, Vanilla
-from jaxmc.core._inputs import Number
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number, epsilon
 
-_SPACING = 0.125
-"""The integrand's poles lie half a unit off the line, so the trapezoid rule errs by about exp(-pi / spacing)."""
+NODES = 1024
 
 
 def has_fourier_value(payoff: Any, model: Any) -> bool:
-    return hasattr(model, "_log_moment") and isinstance(payoff, Vanilla | Digital | Cash)
+    return hasattr(model, "_log_moment") and payoff is not None and payoff._line() is not None
 
 
-def fourier_value(payoff: Any, model: Any, maturity: Number, blur: float) -> jax.Array:
-    """The value when a lognormal factor of variance `blur` multiplies the spot, which makes the integrand die away.
+def _angle(model: Any, moneyness: Number, life: Number) -> Array:
+    """Far out, the integrand falls on one side of the line. Near the middle it may first rise on that side."""
+    model, moneyness, life = frozen((model, moneyness, life))
+    far = 0.1 / epsilon() ** 0.5
+    middle, remote = model._log_moment(jax.lax.complex(jnp.full(2, 0.5), jnp.array([0.0, far])), life)
+    side, spread = jnp.sign(moneyness + remote.imag / far), jnp.sqrt(jnp.maximum(-8 * middle.real, 0.0))
+    safe = jnp.where(side * moneyness < 0, spread / jnp.maximum(jnp.abs(moneyness), epsilon()), 1.0)
+    return side * jnp.minimum(safe, model._widest_turn())
+
+
+def contour(angle: Number, nodes: int, reach: float) -> tuple[Complex[Array, " nodes"], Complex[Array, " nodes"]]:
+    """Powers on half of a hyperbola through one half, out to a size of about `exp(reach) / 4`, and their weights."""
+    spacing = reach / nodes
+    steps = jax.lax.complex(spacing * jnp.arange(nodes, dtype=float), jnp.full(nodes, angle))
+    weights = jnp.where(jnp.arange(nodes) > 0, 1.0, 0.5) * (spacing / (2 * jnp.pi))
+    return 0.5 + 0.5j * jnp.sinh(steps) + jnp.sin(angle) / 2, weights * jnp.cosh(steps)
+
+
+def fourier_value(
+    payoff: Any, model: Any, today: Number, maturity: Number, blur: float = 0.0, nodes: int = NODES
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The value and its quadrature error, when a lognormal factor of variance `blur` multiplies the spot.
 
     `model._log_moment(p, t)` is the log of the mean of the spot over its forward, to the complex power `p`.
     """
-    forward, discount = model.spot * jnp.exp(model._carry(0.0, maturity)), model._discount(maturity)
-    if isinstance(payoff, Cash):
-        return discount * payoff.amount
-    nodes = math.ceil(math.sqrt(2 * 36 / blur) / _SPACING)
-    steps, strike = jnp.arange(nodes, dtype=float), jnp.where(payoff.strike > 0, payoff.strike, 1.0)
-    power = jax.lax.complex(jnp.full(nodes, 0.5), _SPACING * steps)
-    weights = jnp.exp(-blur / 2 * (0.25 + (_SPACING * steps) ** 2)).at[0].multiply(0.5) * (_SPACING / jnp.pi)
-    waves = jnp.exp(power * jnp.log(forward / strike) + model._log_moment(power, maturity)) / power
-    if isinstance(payoff, Digital):
-        above = weights @ waves.real
-        mean = payoff.cash * (above if payoff._sign > 0 else 1 - above)
-    else:
-        mean = (forward if payoff._sign > 0 else strike) - strike * weights @ (waves / (1 - power)).real
-    return discount * jnp.where((maturity > 0) & (payoff.strike > 0), mean, payoff._mean(forward, blur))
+    forward, discount = model.spot * jnp.exp(model._carry(today, maturity)), model._discount(maturity, today)
+    (shares, cash), (low, high) = payoff._line(), payoff._support()
+    if low is None and high is None:
+        return discount * cash, jnp.zeros(())
+    strike = high if low is None else low
+    uncertain = (maturity > 0) & (strike > 0)
+    life, moneyness = jnp.where(uncertain, maturity - today, 1.0), jnp.log(forward / jnp.where(uncertain, strike, 1.0))
+    power, weights = contour(_angle(model, moneyness, life), nodes, -0.7 * math.log(epsilon()))
+    waves = weights * jnp.exp(power * moneyness + model._log_moment(power, life) + blur / 2 * power * (power - 1))
+    # The asset below the strike and the cash above it, in one fraction so that nothing cancels far out.
+    jump = cash + shares * strike
+    terms = (waves * (jump * power - cash) / (power * (power - 1))).real
+    above = terms.sum() + shares * forward
+    mean = above if high is None else cash - terms.sum()
+    error = jnp.abs(terms[::2].sum() - terms[1::2].sum()) + jnp.abs(terms[-nodes // 8 :].sum())
+    error += 8 * epsilon() * jnp.abs(terms).sum()
+    sure = payoff._mean(forward, blur) if blur else payoff(forward)
+    return discount * jnp.where(uncertain, mean, sure), frozen(discount * jnp.where(uncertain, error, 0.0))

@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import Derivative, at_least, frozen, safe_sqrt
+from jaxmc.core._autodiff import at_least, frozen, safe_sqrt
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
 from jaxmc.formulas._normal import cdf, density, mills, polynomial
 from jaxmc.models._model import Drivers, Model, Step
@@ -103,6 +104,16 @@ class Heston(Model):
     _vol_name: ClassVar[str] = "v0"
     _exact_steps: ClassVar[bool] = False
     _factors: ClassVar[int] = 2
+    _differentiable: ClassVar[tuple[str, ...]] = (
+        "spot",
+        "rate",
+        "dividend_yield",
+        "v0",
+        "kappa",
+        "theta",
+        "vol_of_vol",
+        "rho",
+    )
 
     @property
     def _pinnable(self) -> bool:
@@ -114,7 +125,7 @@ class Heston(Model):
         yield Rule("rho", self.rho, abs(self.rho) <= 1, "give a correlation from -1 to 1")
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
-        if derivative.times_by(".v0", ".kappa", ".theta", ".vol_of_vol", ".maturity", ".fixings") > 2:
+        if derivative.times_by("v0", "kappa", "theta", "vol_of_vol", "maturity", "fixings") > 2:
             return "whose variance paths can be differentiated twice only"
         return None
 

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import Derivative, at_least, frozen
+from jaxmc.core._autodiff import at_least, frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, finite, leaf, replaced
 from jaxmc.core._tracing import Traced, as_pytree, trace
@@ -44,6 +45,7 @@ class LocalVol(Model):
     _vol_name: ClassVar[str] = "shift"
     _exact_steps: ClassVar[bool] = False
     _scale_free: ClassVar[bool] = False
+    _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "shift")
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -58,7 +60,7 @@ class LocalVol(Model):
         return replaced(self, vol=trace("vol", lambda both: self.vol(both[0], both[1]), (2,), "a time and a spot"))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
-        moving = derivative.times_by(".model.vol", ".strike", ".lower", ".upper", ".past", ".fixings")
+        moving = derivative.times_by("model.vol", "strike", "lower", "upper", "past", "fixings")
         if moving > (0 if self.vol.may_jump else 1):
             return "whose paths would cross the kinks or jumps of the local vol; differentiate by spot, rate or shift"
         return None

@@ -31,6 +31,15 @@ class Merton(Levy):
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
 
     _factors: ClassVar[int] = 2
+    _differentiable: ClassVar[tuple[str, ...]] = (
+        "spot",
+        "rate",
+        "dividend_yield",
+        "vol",
+        "jump_rate",
+        "jump_mean",
+        "jump_vol",
+    )
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -41,6 +50,10 @@ class Merton(Levy):
     def _exponent(self, power: Number) -> jax.Array:
         jumps = jnp.expm1(power * self.jump_mean + (power * self.jump_vol) ** 2 / 2)
         return (power * self.vol) ** 2 / 2 + self.jump_rate * jumps
+
+    def _widest_turn(self) -> Number:
+        """Off the line, jumps of one size make the moments grow without bound."""
+        return jnp.minimum(0.3, 0.3 * self.jump_vol / jnp.maximum(jnp.abs(self.jump_mean), epsilon()))
 
     def _loadings(self) -> Loadings:
         # A trace of diffusion gives every step the density that likelihood ratios need.

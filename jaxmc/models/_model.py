@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
@@ -110,6 +110,10 @@ class Model(Checked):
         By default it is a rough figure: that of a lognormal spot with the prepared model's variance.
         """
         return power * (power - 1) / 2 * vars(self)["_variance_clock"].gathered(0.0, end)
+
+    def _widest_turn(self) -> Number:
+        """The angle by which a Fourier integral's line may be bent, for a model that has a `_log_moment`."""
+        return 0.3
 
     def _correlation(self) -> jax.Array | None:
         """That of the assets' Brownian motions, if there are several."""

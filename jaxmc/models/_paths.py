@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number
+from jaxmc.core._loops import over_dates
 from jaxmc.models._correlation import invertible
 from jaxmc.models._dividends import cash_on, dropped, waits_between
 from jaxmc.models._model import Drivers, Model
@@ -122,7 +123,7 @@ def walk_dates(
 
     start = start or (jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size))
     first = *start, jnp.zeros(size) + drivers.log_ratio
-    (_, _, log_ratio), by_date = jax.lax.scan(one_date, first, (times, waits, ticks, rises, hidden, pin))
+    (_, _, log_ratio), by_date = over_dates(one_date, first, (times, waits, ticks, rises, hidden, pin))
     weight = drivers.weight if pin is None else frozen(drivers.weight)
     return Paths._make((origin, start[0], *by_date, log_ratio, hidden, weight))
 

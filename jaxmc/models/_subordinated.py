@@ -30,6 +30,7 @@ class Subordinated(Levy):
 
     _factors: ClassVar[int] = 3
     _room: ClassVar[float]
+    _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "nu", "theta")
     """The spot has a mean only while `nu * (theta + vol**2 / 2)` is below this."""
 
     @abc.abstractmethod

@@ -22,6 +22,7 @@ class TermStructure(Checked):
     times: Number
     values: Number
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"times": (1,), "values": (1, 2)}
+    _differentiable: ClassVar[tuple[str, ...]] = ("times", "values")
 
     def __init__(self, times: Number, values: Number) -> None:
         self.times, self.values = numbers("times", times), numbers("values", values)

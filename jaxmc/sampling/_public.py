@@ -10,8 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import Derivative, forward_only
-from jaxmc.core._errors import InputError
+from jaxmc.core._derivatives import without_derivatives
 from jaxmc.core._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._normal import quantile
 from jaxmc.sampling import _hitting
@@ -31,10 +30,8 @@ def _numbers(**arguments: Number) -> list[Number]:
 
 
 def _not_differentiable(function: Callable[..., jax.Array], *arguments: Number) -> jax.Array:
-    def refuse(_: Derivative, *arguments: Number) -> None:
-        raise InputError("this sampler's choice of root hides part of the derivative; price with ContourWalk instead")
-
-    return forward_only(function, refuse)(*(jnp.asarray(argument, float) for argument in arguments))
+    reason = "this sampler's choice of root hides part of the derivative; price with ContourWalk instead"
+    return without_derivatives(lambda given: function(*given), [jnp.asarray(x, float) for x in arguments], reason)
 
 
 def _within(time: Number, horizon: Number) -> Rule:

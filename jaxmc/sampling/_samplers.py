@@ -11,12 +11,16 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc.core._inputs import Number, epsilon, flag
+from jaxmc.core._inputs import Number, as_key, epsilon, flag, key_words
 from jaxmc.formulas._normal import quantile
-from jaxmc.sampling._sobol import hashed_words, sobol_bits
+from jaxmc.sampling._sobol import hashed_words, sobol_bits, stream_of
 
 REPLICATES = 32
+
+PAIRS = REPLICATES // 2
+"""Reverse mode gives one gradient for a whole block, so for its error a block holds one pair of replicates."""
 
 FAR_DIMENSION = 2**19
 """From here on, dimensions are free for a model's draws that need no stratifying."""
@@ -71,9 +75,21 @@ class Sampler(eqx.Module):
     def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
         """A function from a block's number to its draws, `points` to a replicate."""
 
+    def _pairs(self, key: jax.Array, points: int) -> Callable[[jax.Array, jax.Array], Draws]:
+        """The same draws for `PAIRS` blocks at a time, by the number of that stretch and of a pair of replicates.
+
+        The two replicates take the quarters of a block in turn.
+        """
+        blocks = self._blocks(key, points)
+        return lambda stretch, pair: blocks(PAIRS * stretch + pair)
+
     def _samples(self, values: jax.Array) -> jax.Array:
         """A block's values along the last axis, as independent samples with one row per replicate."""
         return values.reshape(*values.shape[:-1], REPLICATES, -1)
+
+
+def _seeds(key: jax.Array) -> jax.Array:
+    return stream_of(key_words(key), 0, 2 * REPLICATES).reshape(2, REPLICATES)
 
 
 class Sobol(Sampler):
@@ -82,8 +98,17 @@ class Sobol(Sampler):
     _stratified: ClassVar[bool] = True
 
     def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
-        seeds = jax.random.bits(key, (2, REPLICATES), jnp.uint32)
+        seeds = _seeds(key)
         return lambda block: Draws(REPLICATES * points, lambda at: sobol_bits(seeds, block, points, at), True)
+
+    def _pairs(self, key: jax.Array, points: int) -> Callable[[jax.Array, jax.Array], Draws]:
+        seeds, (half, own, place) = _seeds(key), np.indices((2, 2, PAIRS // 2), np.int32).reshape(3, -1)
+
+        def draws(stretch: jax.Array, pair: jax.Array) -> Draws:
+            rows, blocks = seeds[:, 2 * pair + own], PAIRS * stretch + half * (PAIRS // 2) + place
+            return Draws(REPLICATES * points, lambda at: sobol_bits(rows, blocks, points, at), True)
+
+        return draws
 
 
 class PseudoRandom(Sampler):
@@ -95,7 +120,7 @@ class PseudoRandom(Sampler):
         return jax.random.bits(key, (count,), jnp.uint32)
 
     def _blocks(self, key: jax.Array, points: int) -> Callable[[jax.Array], Draws]:
-        size = REPLICATES * points
+        size, key = REPLICATES * points, as_key(key)
 
         def bits(block: jax.Array, dimension: Number) -> jax.Array:
             stream = jax.random.fold_in(jax.random.fold_in(key, block), dimension)

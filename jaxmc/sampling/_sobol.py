@@ -7,7 +7,7 @@ Vegdahl (2021). It runs on bit-reversed integers, where a carry moves from coars
 import functools
 from collections.abc import Callable
 from importlib import resources
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def _first_points(count: int) -> np.ndarray:
     return points
 
 
-def _mix(words: jax.Array) -> jax.Array:
+def _mix(words: Any) -> Any:
     """The finaliser of MurmurHash3: a bijection in which every input bit reaches every output bit."""
     words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
     words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
@@ -57,6 +57,15 @@ def hashed_words(add: jax.Array, flip: jax.Array, counter: Number) -> jax.Array:
     return _mix(_mix(jnp.asarray(counter).astype(jnp.uint32) + add) ^ flip)
 
 
+def stream_of(words: jax.Array, stream: int, size: int = 2) -> jax.Array:
+    """`size` words that are unrelated to `words`, and to their other streams. JAX's own key splitting would add twenty
+    kernels to every program."""
+    found = _mix(np.arange(size, dtype=np.uint32) + np.uint32(1 + (stream << 8)))
+    for word in (*words, *words):
+        found = _mix(found + word) ^ np.uint32(0x9E3779B9)
+    return found
+
+
 def shifted_point(shifts: Callable[[Number], jax.Array], point: Number, dimension: Number, count: int) -> jax.Array:
     """One coordinate of one of the first `count` points, under each of the digital `shifts` of that dimension."""
     words = shifts(dimension)
@@ -65,26 +74,29 @@ def shifted_point(shifts: Callable[[Number], jax.Array], point: Number, dimensio
 
 
 def sobol_bits(seeds: jax.Array, block: jax.Array, count: int, dimension: Number) -> jax.Array:
-    """One coordinate of points `block * count` onwards, as 32 bits: a row of `count` for each pair of `seeds`."""
-    first = block.astype(jnp.uint32) * np.uint32(count)
+    """One coordinate of points `block * count` onwards, as 32 bits: a row of `count` for each pair of `seeds`.
+
+    Each row may have a `block` of its own.
+    """
+    first = jnp.reshape(block, (-1, 1)).astype(jnp.uint32) * np.uint32(count)
     dimension = jnp.asarray(dimension).astype(jnp.uint32)
-    salted = _mix(_mix(seeds + dimension) ^ (first >> _INDEX_BITS))
+    salted = _mix(_mix(seeds + dimension) ^ (first.T >> _INDEX_BITS))
 
     def stratified(add: jax.Array, multiply: jax.Array) -> jax.Array:
         directions, points = (
             jax.lax.dynamic_index_in_dim(table, dimension, keepdims=False)
             for table in (_directions(), _first_points(count))
         )
-        used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)) & 1
-        words = points ^ jnp.bitwise_xor.reduce(directions * used)
+        used = (first >> jnp.arange(_INDEX_BITS, dtype=jnp.uint32)[None]) & 1
+        words = points[None] ^ jnp.bitwise_xor.reduce(directions[None] * used, axis=1)[:, None]
         words ^= words * np.uint32(0x3D20ADEA)
-        words = (words[None] + add[:, None]) * (multiply[:, None] | 1)
+        words = (words + add[:, None]) * (multiply[:, None] | 1)
         words ^= words * np.uint32(0x05526C56)
         words ^= words * np.uint32(0x53A22864)
         return _reverse_bits(words)
 
     def hashed(add: jax.Array, multiply: jax.Array) -> jax.Array:
-        return hashed_words(add[:, None], multiply[:, None], (first + jnp.arange(count, dtype=jnp.uint32))[None])
+        return hashed_words(add[:, None], multiply[:, None], first + jnp.arange(count, dtype=jnp.uint32)[None])
 
     # A branch, not a selection: it also keeps XLA from copying this integer work into every loop that uses the draws.
     return jax.lax.cond(dimension < DIMENSIONS, stratified, hashed, salted[0], salted[1])

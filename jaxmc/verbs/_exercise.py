@@ -1,6 +1,5 @@
 """The verbs for early exercise: `price_bounds`, `exercise_boundary` and `fit_exercise`."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +18,10 @@ from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import map_book, priced
-from jaxmc.verbs._request import Request, checked_model, compiled, estimate_of, report, requests
+from jaxmc.verbs._request import Request, checked_model, estimate_of, fixed, report, requests
 
 _BOUND_DATES = 512
+_FIXED = "a fitted exercise rule cannot be differentiated; differentiate price instead"
 
 
 class Bounds(NamedTuple):
@@ -127,18 +127,11 @@ def price_bounds(
     return map_book(bounded, contract)
 
 
-def _underived(function: Callable[[Request], Any]) -> Callable[[Request], Any]:
-    return compiled(function, "a fitted exercise rule cannot be differentiated; differentiate price instead")
-
-
-@_underived
 def _boundary(request: Request) -> tuple[Any, ...]:
     run, method = request.run(), request.method
     assert isinstance(method, ExerciseMethod)
     edges = method._edges(request.contract, request.model, run)
-    summary = simulate(
-        edges.exercised._replace(status=edges.status, shape=edges.times.shape), run, all_hold(request.rules())
-    )
+    summary = simulate(edges.exercised._replace(status=edges.status), run, all_hold(request.rules()), edges.times.shape)
     trust = jnp.where(summary.status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
     return edges.times, trust * edges.near, trust * edges.far, summary
 
@@ -152,12 +145,11 @@ def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, metho
     _require_lognormal(model)
     side_of(contract.payoff)
     (request,) = requests([contract], model, key, method, None, None, None)
-    times, near, far, summary = _boundary(request)
+    times, near, far, summary = fixed(_boundary, _FIXED, request)
     report(request.rules, summary.status)
     return ExerciseBoundary(times, near, far, estimate_of(summary))
 
 
-@_underived
 def _fit(request: Request) -> tuple[Any, ...]:
     run, method = request.run(), request.method
     assert isinstance(method, LeastSquares)
@@ -175,6 +167,6 @@ def fit_exercise(
     _require_lognormal(model)
     method = _least_squares(method, LeastSquares())
     (request,) = requests([contract], model, key, method, None, None, None)
-    rule, diagnosis, status = _fit(request)
+    rule, diagnosis, status = fixed(_fit, _FIXED, request)
     report(request.rules, status)
     return ExerciseFit(replaced(method, _rule=rule, phases=2), *diagnosis)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import PathOption
-from jaxmc.core._autodiff import Derivative, forward_only
+from jaxmc.core._autodiff import precisely
+from jaxmc.core._derivatives import Derivative, Moves, gated, with_jacobians, without_derivatives
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
     Number,
@@ -23,16 +24,19 @@ from jaxmc.core._inputs import (
     numbers,
     rules_of,
 )
+from jaxmc.core._programs import as_floats, call
 from jaxmc.core._tracing import trace
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._driver import Block, Kernel, Run, Summary, simulate
+from jaxmc.estimation._driver import simulate
+from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
+from jaxmc.estimation._statistics import Summary
 from jaxmc.methods.paths._grid import grid_of
 from jaxmc.methods.paths._stepping import observed
 from jaxmc.models._model import Model
 from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws, Sampler
-from jaxmc.verbs._request import as_floats, checked_budget, checked_model, estimate_of, report
+from jaxmc.verbs._request import checked_budget, checked_model, estimate_of, report
 
 _PILOT_PATHS = 2**13
 
@@ -57,13 +61,13 @@ def _averaged(function: Any, control: Any, mean: Number, coefficient: Number, *r
     return simulate(Kernel(sample), run)
 
 
-@jax.jit
-def _average(function: Any, *terms: Any) -> Summary:
-    def permit(_: Derivative, function: Any, *terms: Any) -> None:
-        if function.may_jump:
-            raise InputError("function may jump, so its derivative on each draw would be wrong; price it as a payoff")
+def _differentiated(terms: tuple[Any, ...], moves: Moves) -> Any:
+    return with_jacobians(lambda terms: _averaged(*terms), moves)(terms)
 
-    return forward_only(_averaged, permit)(*as_floats((function, *terms)))
+
+def _objection(terms: tuple[Any, ...], _: Derivative) -> str | None:
+    reason = "function may jump, so its derivative on each draw would be wrong; price it as a payoff"
+    return reason if terms[0].may_jump else None
 
 
 def expectation(
@@ -91,9 +95,9 @@ def expectation(
     terms = {name: None if value is None else number(name, value) for name, value in given.items()}
     enforce(finite(name, value) for name, value in terms.items() if value is not None)
     functions = trace("function", function, shape), None if control is None else trace("control", control, shape)
-    summary = _average(
-        *functions, *terms.values(), *checked_budget(paths, tolerance, sampler, (functions, terms, key)), key_data(key)
-    )
+    budget = checked_budget(paths, tolerance, sampler, (functions, terms, key))
+    given_terms = *functions, *terms.values(), *budget, key_data(key)
+    summary = gated(lambda terms, moves: call(_differentiated, terms, moves), _objection, given_terms)
     report(list, summary.status)
     return estimate_of(summary)
 
@@ -114,11 +118,11 @@ def _drawn(model: Model, times: jax.Array, steps: int, blocks: int, *run_terms: 
         drivers = model._drivers(grid.times, Run.of(*run_terms).first_draws(blocks))
         return observed(walk_dates(model, grid.times, drivers), model, grid.observed)
 
-    def refuse(_: Derivative, model: Model, *terms: Any) -> None:
-        raise InputError(f"paths of {model._described()} jump with its parameters; differentiate price instead")
-
-    drawn = spots if model._smooth_paths else forward_only(spots, refuse)
-    return drawn(model, times, *run_terms) * jnp.where(all_hold(_time_rules(model, times)), 1.0, jnp.nan)
+    terms, trust = (model, times, *run_terms), jnp.where(all_hold(_time_rules(model, times)), 1.0, jnp.nan)
+    if model._smooth_paths:
+        return trust * spots(*terms)
+    reason = f"paths of {model._described()} jump with its parameters; differentiate price instead"
+    return trust * without_derivatives(lambda terms: precisely(spots)(*terms), terms, reason)
 
 
 def sample_paths(

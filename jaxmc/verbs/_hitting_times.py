@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, all_hold
 from jaxmc.methods import ContourBridge
@@ -12,7 +13,7 @@ from jaxmc.methods.contours._bridge import contour_family
 from jaxmc.methods.contours._sampled import SampledHits
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._request import Request, compiled, report, requests
+from jaxmc.verbs._request import Request, fixed, report, requests
 
 
 class HittingTimes(NamedTuple):
@@ -38,9 +39,6 @@ def _drawn(request: Request, blocks: int) -> tuple[jax.Array, jax.Array, jax.Arr
     return times.ravel(), jnp.where(times < jnp.inf, hits.spot, jnp.nan).ravel(), status
 
 
-_run = compiled(_drawn)
-
-
 def hitting_times(
     contract: Any,
     model: BlackScholes,
@@ -60,7 +58,8 @@ def hitting_times(
             f"method is {type(method).__name__}; only ContourBridge, Dirichlet and BrownianBridge draw hits"
         )
     (request,) = requests([contract], model, key, method, paths, None, sampler)
-    times, spots, status = _run(request, request.budget.blocks)
+    reason = request.objection(Derivative.along("model.spot"))
+    times, spots, status = fixed(_drawn, str(reason), request, request.budget.blocks)
     report(request.rules, status)
     if isinstance(method, ContourBridge) and method.variant != "vertical":
         return HittingTimes(times, spots, *contour_family(method, request.contract, model))

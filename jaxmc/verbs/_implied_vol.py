@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import Derivative, frozen, movement, undefined
+from jaxmc.core._autodiff import frozen, movement, undefined
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, enforce, finite, is_traced, known, number, numbers, positive, replaced
+from jaxmc.core._programs import as_floats
 from jaxmc.estimation import Estimate
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, run_price
-from jaxmc.verbs._request import Request, as_floats, estimate_of, report, requests, status_of, with_underived_errors
+from jaxmc.verbs._request import Request, estimate_of, report, requests, status_of, with_underived_errors
 
 _SCAN, _PROBES, _MOST_ROUNDS = 40, 24, 160
 _GOLDEN = 0.382
@@ -89,7 +91,8 @@ def _search(request: Request, target: Number, vols: jax.Array) -> _Search:
         blocks = jnp.where(scanning, jnp.minimum(request.budget.blocks, 2), request.budget.blocks)
         summary = _with_vol(request, vol)._replace(budget=replaced(request.budget, blocks=blocks)).simulated()
         excess = summary.value - target
-        sign = jnp.where(jnp.abs(excess) <= 4 * summary.stderr, 0.0, jnp.sign(excess))
+        error = summary.stderr if request.method._simulates else summary.bias
+        sign = jnp.where(jnp.abs(excess) <= 4 * error, 0.0, jnp.sign(excess))
         place = jnp.where(scanning, now.turn, jnp.where(solving, len(now.vols), place))
         found = zip(now[1:5], (vol, excess, sign, blocks == request.budget.blocks), strict=True)
         tried = [row.at[place].set(entry, mode="drop") for row, entry in found]
@@ -101,7 +104,7 @@ def _search(request: Request, target: Number, vols: jax.Array) -> _Search:
                 solving,
                 jnp.stack([jnp.where(crossed, ends[1], ends[0]), vol]),
                 jnp.stack([jnp.where(crossed, values[1], values[0] / 2), excess]),
-                solving & (~(jnp.abs(excess) > 0.01 * summary.stderr) | (jnp.abs(vol - ends[1]) < 1e-12)),
+                solving & (~(jnp.abs(excess) > 0.01 * error) | (jnp.abs(vol - ends[1]) < 1e-12)),
             )
         )
 
@@ -180,7 +183,7 @@ def implied_vol(
 def _with_derivatives(request: Request, target: Number, vol: jax.Array) -> jax.Array:
     """Each Newton step with the vega held still makes one more order of derivatives right."""
     vega: Number = jnp.nan
-    if request.objection(Derivative(((".model.vol",),))) is None:
+    if request.objection(Derivative.along("model.vol")) is None:
         vega = jax.jvp(lambda vol: run_price(_with_vol(frozen(request), vol)).value, (vol,), (jnp.ones_like(vol),))[1]
     for _ in range(2):
         vol += movement((target - run_price(_with_vol(request, vol)).value) / vega)

@@ -4,15 +4,47 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from jaxmc.core._derivatives import Moves, gated, with_jacobians
 from jaxmc.core._inputs import Number
+from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._adjoint import swept
+from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._request import Request, compiled, estimate_of, report, requests, status_of, with_underived_errors
+from jaxmc.verbs._request import (
+    FEW_INPUTS,
+    Request,
+    estimate_of,
+    report,
+    requests,
+    status_of,
+    with_underived_errors,
+)
 
-run_price = compiled(Request.simulated)
+
+def _differentiated(request: Request, moves: Moves) -> Any:
+    if not (moves and request.goes_backwards(moves[0])):
+        return with_jacobians(Request.simulated, moves)(request)
+
+    def with_gradient(request: Request) -> tuple[Summary, Summary]:
+        """Only the value has derivatives here; `with_underived_errors` refuses the others."""
+        summary, gradient = swept(Request.prepared, request, moves[0])
+        rest = (tuple(jnp.zeros((*x.shape, *by.shape)) for by in gradient) for x in summary[1:])
+        return Summary._make((gradient, *rest)), summary
+
+    return with_jacobians(with_gradient, moves[1:])(request)
+
+
+def run_price(request: Request) -> Summary:
+    if runs_now(request):
+        with np.errstate(all="ignore"):
+            return request.statistics(Request.tallied).summary()
+    return gated(lambda given, moves: call(_differentiated, given, moves), Request.objection, request)
 
 
 def finished(
@@ -29,15 +61,17 @@ def finished(
         report(request.rules, summary.status, label)
         return request, summary
 
-    # Every run is dispatched before any is awaited, so that the host's work overlaps the device's.
     return list(map(refined, asked, [run(request) for request in asked], labels))
 
 
 def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
-    return [
-        with_underived_errors(estimate_of(summary), request.method._unseen_by_errors(request.contract, request.model))
-        for request, summary in finished(asked, labels)
-    ]
+    def estimated(request: Request, summary: Summary) -> Estimate:
+        terms = request.contract, request.model
+        if unseen := request.method._unseen_by_errors(*terms):
+            return with_underived_errors(estimate_of(summary), unseen)
+        return with_underived_errors(estimate_of(summary), terms, FEW_INPUTS)
+
+    return [estimated(*run) for run in finished(asked, labels)]
 
 
 def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:

@@ -2,15 +2,15 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._options import Contract
-from jaxmc.core._autodiff import Derivative, forward_only, precisely, underived
+from jaxmc.core._autodiff import precisely, underived
+from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
 from jaxmc.core._inputs import (
     Number,
@@ -25,13 +25,20 @@ from jaxmc.core._inputs import (
     require_scalars,
     rules_of,
 )
+from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._devices import devices_for
-from jaxmc.estimation._driver import Budget, Run, Summary, simulate
+from jaxmc.estimation._driver import Task, run_now, run_traced, simulate
+from jaxmc.estimation._kernel import Budget, Facts, Kernel, Run
+from jaxmc.estimation._statistics import Statistics, Summary
+from jaxmc.estimation._sums import Sums, tally
 from jaxmc.methods._choice import method_for
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
+
+FEW_INPUTS = 6
+"""Up to this many numbers, forward mode costs no more than a reverse sweep."""
 
 
 class Request(NamedTuple):
@@ -54,39 +61,44 @@ class Request(NamedTuple):
         yield Rule("tolerance", self.budget.tolerance, self.budget.tolerance > 0, "give a number above zero")
 
     def objection(self, derivative: Derivative) -> str | None:
+        """Why the derivative could be wrong; `None` if the contract, the model and the method all vouch for it."""
+        for one in (one for inputs in derivative.by for one in inputs):
+            if not one.declared and one.fields[0] != "method":
+                return f"{'.'.join(one.fields)} is not declared safe to differentiate by; hold it still"
         reason = self.method._derivative_objection(self.contract, self.model, derivative)
         return None if reason is None else f"method is {self.method._name}, {reason}"
 
+    def prepared(self) -> tuple[Kernel, Run, Number]:
+        """The kernel, the run that it is for, and whether the inputs are valid."""
+        run = self.run()
+        return self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules())
+
     @precisely
     def simulated(self) -> Summary:
-        run = self.run()
-        return simulate(self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules()))
+        return simulate(*self.prepared())
+
+    def tallied(self, block: Number) -> tuple[Facts, Sums]:
+        """The driver's task for a price."""
+        kernel, run, valid = self.prepared()
+        return kernel.facts(valid), tally(
+            kernel.sample, run.sampler, run.sampler._blocks(run.key, run.budget.points)(block)
+        )
+
+    def statistics(self, task: Task, *static: Any) -> Statistics:
+        """Runs a task on this request."""
+        driver = run_now if runs_now(self) else run_traced
+        return driver(task, self, self.budget, self.sampler._stratified, not self.method._simulates, *static)
+
+    def goes_backwards(self, moving: Sequence[int]) -> bool:
+        """Whether reverse mode is the way to differentiate by the leaves at these places."""
+        leaves, inputs = jax.tree.leaves(self), inputs_of(self)
+        many = sum(np.size(leaves[place]) for place in moving) > FEW_INPUTS
+        return many and self.method._reversible and not any(inputs[place].fields[0] == "method" for place in moving)
 
 
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
-
-
-def as_floats(tree: Any) -> Any:
-    """Casts every float leaf to JAX's default type, so that mixed inputs give one precision."""
-    return jax.tree.map(lambda x: jnp.asarray(x, float) if _is_float(x) else x, tree)
-
-
-def compiled(function: Callable[..., Any], refusal: str | None = None) -> Callable[..., Any]:
-    """`function` of a request and of static arguments, under `jit`.
-
-    It has the derivatives that the request's method permits or, given a `refusal`, none.
-    """
-
-    def permit(derivative: Derivative, request: Request) -> None:
-        if (objection := refusal or request.objection(derivative)) is not None:
-            raise InputError(objection)
-
-    def run(request: Request, static: tuple[Any, ...]) -> Any:
-        return forward_only(lambda request: function(request, *static), permit)(as_floats(request))
-
-    jitted = jax.jit(run, static_argnums=1)
-    return lambda request, *static: jitted(request, static)
+def fixed(function: Callable[..., Any], reason: str, request: Request, *static: Any) -> Any:
+    """`function(request, *static)`, compiled. Differentiating it raises `InputError`."""
+    return without_derivatives(lambda given: call(function, given, *static), request, reason)
 
 
 def checked_model(model: Any) -> Model:
@@ -155,17 +167,26 @@ def _caller_depth() -> int:
     return depth
 
 
+def on_device(*values: Number) -> list[Number]:
+    """Results are JAX arrays, also where NumPy worked them out."""
+    return [x if isinstance(x, jax.Array) else jax.device_put(x) for x in values]
+
+
 def estimate_of(summary: Summary) -> Estimate:
     status = status_of(summary.status)
     if status is None:
         return Estimate(
             summary.value, summary.stderr, summary.paths.astype(int), summary.status.astype(int), summary.bias
         )
-    return Estimate(summary.value, summary.stderr, int(known(summary.paths)), status, summary.bias)
+    value, stderr, bias = on_device(summary.value, summary.stderr, summary.bias)
+    return Estimate(value, stderr, int(known(summary.paths)), status, bias)
 
 
-def with_underived_errors(estimate: Estimate, inputs: Any) -> Estimate:
-    """Refuses derivatives of the errors. Controls and rules are held still, which suits the mean but not the spread."""
+def with_underived_errors(estimate: Estimate, inputs: Any, allowed: int = 0) -> Estimate:
+    """Refuses derivatives of the errors. Controls and rules are held still, which suits the mean but not the spread.
+
+    Derivatives by at most `allowed` numbers at a time are let through.
+    """
     if not is_traced(inputs):
         return estimate
     reason = (
@@ -173,5 +194,5 @@ def with_underived_errors(estimate: Estimate, inputs: Any) -> Estimate:
         "jax.lax.stop_gradient"
     )
     return replaced(
-        estimate, **{name: underived(getattr(estimate, name), inputs, reason) for name in ("stderr", "bias")}
+        estimate, **{name: underived(getattr(estimate, name), inputs, reason, allowed) for name in ("stderr", "bias")}
     )

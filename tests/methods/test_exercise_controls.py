@@ -5,7 +5,7 @@ import pytest
 
 import jaxmc as jm
 from jaxmc import controls
-from jaxmc.estimation._driver import Budget, Run
+from jaxmc.estimation._kernel import Budget, Run
 from jaxmc.methods import LeastSquares
 from jaxmc.methods.exercise._following import follow_rule
 from tests.support import AT_THE_MONEY, DATES, agrees

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxmc.contracts._slope_table import MARGIN, RESOLUTION, SlopeTable, resolution_for, slope_table_of
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, epsilon, finite, flag, number, numbers, positive, replaced
-from jaxmc.estimation._driver import Budget
+from jaxmc.estimation._kernel import Budget
 from jaxmc.methods.contours._clocked import clocked_finder
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._search import Found, Strategy, search

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen
+from jaxmc.core._loops import repeat
 from jaxmc.methods.contours._hit_value import HitValue
 from jaxmc.methods.contours._monitoring import FAR, Approach, monitor
 from jaxmc.methods.contours._step import Reservoir
@@ -33,7 +34,7 @@ def monitor_dates(
         return state[0] + gain, paths
 
     if len(times) <= MANY_DATES:
-        return jax.lax.fori_loop(jnp.int32(0), count, paying, (zero, paths))
+        return repeat(count, paying, (zero, paths), len(times))
 
     def choosing(index: jax.Array, state: tuple[Reservoir, Approach]) -> tuple[Reservoir, Approach]:
         chosen, paths = state
@@ -42,7 +43,7 @@ def monitor_dates(
         return chosen.offered(paths._replace(ends=[zero + index]), chance), after
 
     chosen = Reservoir(paths._replace(ends=[zero]), zero, draws.uniform(0))
-    chosen, paths = jax.lax.fori_loop(jnp.int32(0), count, choosing, (chosen, paths))
+    chosen, paths = repeat(count, choosing, (chosen, paths), len(times))
     kept = chosen.approach()
     return through(kept._replace(ends=()), kept.ends[0].astype(jnp.int32), draws.uniform(1))[0], paths
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
-from jaxmc.estimation._driver import Block, Kernel, Run
+from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.contours._hit_value import HitValue
 from jaxmc.models import BlackScholes

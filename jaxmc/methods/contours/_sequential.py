@@ -11,10 +11,10 @@ import numpy as np
 from jaxmc.contracts import American, KnockIn
 from jaxmc.contracts._barriers import option_of
 from jaxmc.core import _inputs
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, finite, flag, number, numbers, positive, replaced
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.formulas._passage import time_of_score
 from jaxmc.methods.contours import _families

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jaxmc.contracts import American, Bermudan, European, KnockIn
 from jaxmc.contracts._barriers import Barrier, Knock, option_of
 from jaxmc.contracts._slope_table import CELLS, RESOLUTION, SlopeTable, resolution_for, slope_table_of
-from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, count, replaced
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.core._loops import loop, repeat
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.contours._dates import MANY_DATES, gain_on_dates, monitor_dates
 from jaxmc.methods.contours._hedge import fitted_hedge
@@ -69,6 +71,10 @@ class ContourWalk(Method):
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         refuse_american_digital(option_of(contract))
         return self
+
+    @property
+    def _reversible(self) -> bool:
+        return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if is_european_barrier(contract):
@@ -156,7 +162,7 @@ class ContourWalk(Method):
             early, paths = monitor_dates(hit_value, paths, before, jnp.zeros(len(drops), bool), draws)
             draws = draws.strided(len(drops))
         stretches = 1 + jnp.sum(inside, dtype=jnp.int32)
-        order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf))
+        order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf)) if jumps.size else slice(0)
         edges = jnp.concatenate([start[None], jnp.where(inside, jumps, end)[order], end[None]])
         monitored = jumps.size > 0 or hit_value.contract.window is not None
         # A path wrongly counted as a hit costs at most the range of the gains that it could meet.
@@ -198,14 +204,15 @@ class ContourWalk(Method):
                 step, walkers, survivors = state
                 return step + 1, *step_to_contour(stretch, walkers, survivors, uniform(index, step + 2))
 
-            _, walkers, survivors = jax.lax.while_loop(unfinished, advance, (jnp.int32(0), walkers, survivors))
+            _, walkers, survivors = loop(unfinished, advance, (jnp.int32(0), walkers, survivors), self.max_steps)
             paths = paths if survivors is None else survivors.approach()
             return paths, settled(stretch, walkers), doubt + walkers.doubt.mean(), walkers.dip
 
         zero = jnp.zeros_like(paths.weight)
         nowhere = [zero - 20.0 for _ in sides]
         state = paths._replace(starts=nowhere, ends=nowhere), early, jnp.zeros(()), zero
-        _, total, doubt, dip = jax.lax.fori_loop(jnp.int32(0), stretches, one_stretch, state)
+        last = repeat(stretches, one_stretch, state, jumps.size + 1) if jumps.size else one_stretch(jnp.int32(0), state)
+        _, total, doubt, dip = last
         status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
         status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)
         return Block(total, stake * (doubt + dip.mean()), status)

@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from jaxmc.contracts import American
+from jaxmc.contracts import American, KnockOut
 from jaxmc.contracts._barriers import Knock, option_of
 from jaxmc.contracts._options import log_strike
 from jaxmc.contracts._payoffs import Struck, Vanilla
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number
+from jaxmc.methods.exact._market import Market
+from jaxmc.models._black_scholes import BlackScholes, is_plain
 
 
 def refuse_american_digital(option: Any) -> None:
@@ -28,6 +30,15 @@ def pinning(contract: Any, model: Any) -> tuple[bool, Number]:
     return (False, 0.0) if not isinstance(payoff, Struck) or isinstance(payoff, Vanilla) else (True, log_strike(payoff))
 
 
+def market_of(contract: Any, model: BlackScholes, tilted: bool, lead: Number = 0.0) -> Market:
+    """The setting for a contract's tables. A `tilted` measure keeps a growing payoff bounded."""
+    option, (pinned, pivot) = option_of(contract), pinning(contract, model)
+    tilt = option.payoff._growth() if tilted and not model._pays_cash else 0.0
+    anchored = option.payoff._exact_mean and not isinstance(contract, KnockOut) and not model._pays_cash
+    model = model if is_plain(model) and not pinned else model._with_some_vol()
+    return Market(model, option.payoff, option.maturity, tilt, lead, anchored, pinned, pivot)
+
+
 def _only_strike_matters(contract: Any, model: Any) -> bool:
     return not (isinstance(contract, Knock) or model._pays_cash) and contract.payoff._exact_mean
 
@@ -39,11 +50,11 @@ def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | 
     if _only_strike_matters(contract, model):
         return None
     payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
-    kinks = [".strike", ".dividends", ".function"] + [".lower", ".upper"] * isinstance(contract, Knock)
-    jumps = [".strike", "payoff.levels", ".dividends"] * payoff._may_jump
-    jumps += [".lower", ".upper", ".dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
+    kinks = ["strike", "dividends", "function"] + ["lower", "upper"] * isinstance(contract, Knock)
+    jumps = ["strike", "payoff.levels", "dividends"] * payoff._may_jump
+    jumps += ["lower", "upper", "dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
     for parts, allowed, what in ((jumps, 0, "no derivative"), (kinks, 1, "no second derivative")):
         if derivative.times_by(*parts) > allowed:
-            names = ", ".join(dict.fromkeys(part[1:] for part in parts if derivative.times_by(part)))
+            names = ", ".join(dict.fromkeys(part for part in parts if derivative.times_by(part)))
             return f"which has {what} by {names} for this contract; differentiate by the other inputs, or use greeks"
     return None

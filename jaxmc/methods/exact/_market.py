@@ -27,7 +27,7 @@ class Market(NamedTuple):
 
     A path's state is a Brownian motion that runs on `clock` and jumps at a dividend. Its position is its place in the
     tables. Under differentiation a position keeps its Brownian motion or, in a `pinned` market, its log spot less
-    `pivot`.
+    `pivot`. `zoom` widens the tables.
     """
 
     model: BlackScholes
@@ -38,6 +38,7 @@ class Market(NamedTuple):
     anchored: bool
     pinned: bool = False
     pivot: Number = 0.0
+    zoom: Number = 1.0
 
     def still(self) -> "Market":
         return frozen(self)._replace(anchored=self.anchored, pinned=False)
@@ -73,6 +74,7 @@ class Market(NamedTuple):
             shares = (jnp.sum(due / self.spot(dates, far * deviation(dates)), axis=0) for far in (-4.5, 4.5))
             low, high = (frozen(jnp.log(jnp.maximum(1 - share, 1e-3)) / self.vol) for share in shares)
             middle, spread = (low + high) / 2, spread + (high - low) / (2 * REACH)
+        spread *= self.zoom
         if not self.pinned:
             return middle, spread
         firm, vol = (time > 0) & (firmness(self.model, self.maturity) > 0), self.vol

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number, epsilon
@@ -16,40 +17,43 @@ from jaxmc.methods.exact._market import REACH, Market
 from jaxmc.methods.exact._schedule import Schedule
 
 NODES = 513
-_STEP = 2 * REACH / (NODES - 1)
 
 
-def grid() -> jax.Array:
-    return jnp.linspace(-REACH, REACH, NODES)
+def grid(nodes: int = NODES) -> jax.Array:
+    return jnp.asarray(np.linspace(-REACH, REACH, nodes), float)
 
 
-def interpolate(table: jax.Array, position: Number, offset: Number = 0) -> jax.Array:
+def interpolate(table: jax.Array, position: Number, offset: Number = 0, nodes: int = NODES) -> jax.Array:
     """Rows of `table` at each position, by the cubic through four nodes; constant beyond the ends.
 
     A row may hold several tables end to end, with `offset` the start of each position's own.
     """
-    place = jnp.clip((position + REACH) * (1 / _STEP), 1, NODES - 2)
-    index = jnp.minimum(frozen(place).astype(jnp.int32), NODES - 3)
+    place = jnp.clip((position + REACH) * ((nodes - 1) / (2 * REACH)), 1, nodes - 2)
+    index = jnp.minimum(frozen(place).astype(jnp.int32), nodes - 3)
     s = place - index.astype(float)
     index += offset
     outer, inner = s * (s - 1) * (1 / 6), (s + 1) * (s - 2) * 0.5
     weights = outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)
 
     def row(values: jax.Array) -> jax.Array:
-        nodes = (values.at[index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
-        return sum((weight * node for weight, node in zip(weights, nodes, strict=True)), jnp.zeros(()))
+        near = (values.at[index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
+        return sum((weight * node for weight, node in zip(weights, near, strict=True)), jnp.zeros(()))
 
     return jnp.stack([row(values) for values in table])
 
 
-def _expectation(table: jax.Array, variance: Number, positions: jax.Array) -> jax.Array:
-    """The table's mean at each position plus a normal step of `variance`."""
-    mirrored = jnp.concatenate([table, table[:, -2:0:-1]], axis=1)
-    angles = jnp.linspace(0, jnp.pi, NODES)
+def _expectation(table: jax.Array, variance: Number, positions: jax.Array, drift: Number = None) -> jax.Array:
+    """The table's mean at each position plus a normal step of `variance`, and of mean `drift` if that is given."""
+    mirrored, nodes = jnp.concatenate([table, table[:, -2:0:-1]], axis=1), table.shape[1]
+    angles, step = np.linspace(0, np.pi, nodes), 2 * REACH / (nodes - 1)
     # The second factor undoes the smoothing by the interpolation below, to leading order.
-    gain = jnp.exp(-variance / 2 * (angles / _STEP) ** 2) * (1 + 11 / 720 * angles**4 * jnp.exp(-(angles**4) / 8))
+    gain = jnp.exp(-variance / 2 * (angles / step) ** 2) * (1 + 11 / 720 * angles**4 * np.exp(-(angles**4) / 8))
+    if drift is not None:
+        # The drift is zero, and only its first two derivatives count.
+        turn = drift * (angles / step)
+        gain *= jax.lax.complex(1 - turn**2 / 2, turn)
     filtered = jnp.fft.irfft(jnp.fft.rfft(mirrored) * jnp.where(variance > 0, gain, 1.0)[None])
-    return interpolate(filtered[:, :NODES], positions)
+    return interpolate(filtered[:, :nodes], positions, nodes=nodes)
 
 
 def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -99,24 +103,28 @@ class Martingale(NamedTuple):
     today: jax.Array
 
 
-def martingale(market: Market, schedule: Schedule, knock_out: BarrierLines | None = None) -> Martingale:
+def martingale(
+    market: Market, schedule: Schedule, knock_out: BarrierLines | None = None, nodes: int = NODES, start: Number = None
+) -> Martingale:
+    """`start` is today's Brownian motion: zero, but with derivatives."""
     times = schedule.times
     before, waits, cash = jnp.append(0.0, times[:-1]), market.waits(times), market.cash(times)
 
     def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
-        nodes = middle + spread * grid()
-        advantage = market.reward(time, nodes)[None] - holding
-        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, nodes)) > 0)[None]
+        places = middle + spread * grid(nodes)
+        advantage = market.reward(time, places)[None] - holding
+        counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, places)) > 0)[None]
         surplus, curvature = _surplus(advantage, counts & ~last)
         value = holding + jnp.where(last, advantage, surplus)
         if knock_out is not None:
             value = knock_out.extended(
-                market, index, nodes, value, lambda table, at: interpolate(table, (at - middle) / spread)
+                market, index, places, value, lambda table, at: interpolate(table, (at - middle) / spread)
             )
-        starts = market.after_drop(time, market.brownian(before[index], grid()), cash[index])
-        expected = _expectation(value + curvature, waits[index] / spread**2, (starts - middle) / spread)
+        starts = market.after_drop(time, market.brownian(before[index], grid(nodes)), cash[index])
+        drift = None if start is None else jnp.where(before[index] <= 0, start / spread, 0.0) * (time > 0)
+        expected = _expectation(value + curvature, waits[index] / spread**2, (starts - middle) / spread, drift)
         return expected, (holding, holding - value, curvature)
 
-    first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), NODES)), jnp.arange(len(times)), reverse=True)
-    return Martingale(tables[0], tables[1], tables[2], first[:, NODES // 2])
+    first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), nodes)), jnp.arange(len(times)), reverse=True)
+    return Martingale(tables[0], tables[1], tables[2], first[:, nodes // 2])

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, Rule, count, replaced
-from jaxmc.estimation._driver import Budget, Kernel, Run
+from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exercise._controls import Control

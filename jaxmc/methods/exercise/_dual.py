@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxmc.contracts import American, Bermudan, Call, OnBasket, OnMax, OnMin, Put
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._payoffs import Vanilla
-from jaxmc.core._autodiff import Derivative
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Rule, replaced
-from jaxmc.estimation._driver import Budget, Kernel, Run
+from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 from jaxmc.models._term_structure import values_of

@@ -68,17 +68,22 @@ def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float
     fits, levels = jax.tree.map(lambda rows: jnp.pad(rows, [(0, 1)] + [(0, 0)] * (rows.ndim - 1)), (fits, levels))
     if threshold_sign is not None:
         return Threshold(times, levels, threshold_sign, regret=regret[None])
-    return _tabulated(setting, basis, fits, regret)
+    return tabulated_rule(setting, basis, fits, regret[None])
 
 
-def _tabulated(setting: Setting, basis: Basis, fits: Regression, regret: jax.Array) -> Continuation:
+def tabulated_rule(
+    setting: Setting, basis: Basis | None = None, fits: Regression | None = None, regret: jax.Array | None = None
+) -> Continuation:
+    """The value of holding on, from the martingale's tables, from a regression, or from both."""
     market, times = setting.market, setting.schedule.times
 
-    def one_date(index: jax.Array, fit: Regression) -> jax.Array:
+    def one_date(index: jax.Array, fit: Any) -> jax.Array:
         time = times[index]
         brownian = market.brownian(time, grid())
         spot = market.spot(time, brownian)
-        values = market.anchor(time, spot)[None] + fit.coefficients @ fit.features(basis, spot)
+        values = market.anchor(time, spot)[None]
+        if basis is not None:
+            values += fit.coefficients @ fit.features(basis, spot)
         if setting.tables is None:
             # With nothing to go on, hold: a finite stand-in for infinity survives the interpolation.
             return jnp.where(fit.seen, values, 2 * jnp.max(market.paid(spot)))
@@ -87,4 +92,4 @@ def _tabulated(setting: Setting, basis: Basis, fits: Regression, regret: jax.Arr
     middles, spreads = market.frame(times)
     centres, widths = market.log_centre(times) + market.vol * middles, market.vol * spreads
     values = jax.vmap(one_date)(jnp.arange(len(times)), fits)
-    return Continuation(times, centres, jnp.maximum(widths, epsilon()), values, regret=regret[None])
+    return Continuation(times, centres, jnp.maximum(widths, epsilon()), values, regret=regret)

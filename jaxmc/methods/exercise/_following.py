@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
+from jaxmc.core._loops import over_dates
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.exact._tables import NODES, Martingale, interpolate
 from jaxmc.methods.exercise._rules import ExerciseRule
@@ -116,7 +117,7 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
     zeros = jnp.zeros((len(schedule.blend), draws.size))
     last = jnp.full(zeros.shape, len(times) - 1, jnp.int32)
     start = _Paths(zeros, last, zeros, zeros, zeros > 0, zeros[0], last[0] + 1, zeros[0])
-    return jax.lax.scan(one_date, start, jnp.arange(len(times), dtype=jnp.int32))[0]
+    return over_dates(one_date, start, jnp.arange(len(times), dtype=jnp.int32))[0]
 
 
 def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._options import log_strike
-from jaxmc.core._autodiff import Derivative, frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, replaced
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
@@ -224,12 +225,16 @@ class GeneralLeastSquares(Method):
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
 
+    @property
+    def _reversible(self) -> bool:
+        return True
+
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if (objection := model._derivative_objection(derivative)) is not None:
             return objection
-        if contract.payoff._may_jump and (not model._pinnable or derivative.times_by(".contract.payoff")):
+        if contract.payoff._may_jump and (not model._pinnable or derivative.times_by("contract.payoff")):
             return f"which under {model._described()} cannot move the paths or the payoff across its jumps"
-        others = sum(any(not path.endswith(".model.spot") for path in paths) for paths in derivative.by)
+        others = sum(any(not one.is_under("model.spot") for one in inputs) for inputs in derivative.by)
         if derivative.order > (2 if model._pinnable and others < 2 else 1):
             second = "gamma, vanna and " * model._pinnable
             return f"which under {model._described()} holds its rule still, and so has {second}first derivatives only"

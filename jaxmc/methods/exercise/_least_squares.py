@@ -10,21 +10,22 @@ import numpy as np
 
 from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
-from jaxmc.core._autodiff import Derivative, frozen
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc.core._tracing import as_pytree, trace
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
-from jaxmc.methods.exact._kinks import pinning, refuse_american_digital, table_objection
+from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exact._tables import martingale
-from jaxmc.methods.exercise._bases import Basis, as_basis
+from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
 from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
-from jaxmc.methods.exercise._fitting import fit_rule
+from jaxmc.methods.exercise._fitting import fit_rule, tabulated_rule
 from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
 from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
@@ -60,7 +61,8 @@ class LeastSquares(ExerciseMethod):
         controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
         rollback: control variates for fitting; by default the same.
         basis: `bases.Splines()`, the default, `bases.Laguerre()`, or a JAX function from a spot to a vector.
-        fit_paths: paths for fitting: 2,048 by default with the martingale control, and 65,536 without.
+        fit_paths: paths for fitting: 65,536 by default. With the martingale control alone, its tables are the rule;
+            if a setting asks for a regression to correct them, that takes 2,048.
         phases: 1 fits and prices on the same paths, whose number is `paths`.
         dispersion: how many years early the fitting paths start. By default half the maturity, or none with the
             martingale control or one phase.
@@ -209,6 +211,10 @@ class LeastSquares(ExerciseMethod):
             method = replaced(method, fit_paths=budget.blocks * budget.points * REPLICATES)
         return method
 
+    @property
+    def _reversible(self) -> bool:
+        return self.coarse_paths is None
+
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if self._rule is not None or self.boundary is not None:
             return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
@@ -232,14 +238,11 @@ class LeastSquares(ExerciseMethod):
     def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
         option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
-        knocks_out, (pinned, pivot) = isinstance(contract, KnockOut), pinning(contract, model)
-        payoff, tabled = option.payoff, _has((*self.controls, *self.rollback), Martingale)
+        knocks_out, tabled = isinstance(contract, KnockOut), _has((*self.controls, *self.rollback), Martingale)
         undispersed = _has(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
-        tilt = payoff._growth() if tabled and not model._pays_cash else 0.0
-        exact = payoff._exact_mean and not knocks_out and not model._pays_cash
-        model = model if is_plain(model) and not pinned else model._with_some_vol()
-        market = Market(model, payoff, option.maturity, tilt, lead, exact, pinned, pivot)
+        market = market_of(contract, model, tabled, lead)
+        model = market.model
         if contract is not option:
             schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
             lines = barrier_lines_of(contract, market, schedule.times, complete)
@@ -255,6 +258,11 @@ class LeastSquares(ExerciseMethod):
 
         return setting(self.rollback), setting(self.controls)
 
+    def _trusts_tables(self) -> bool:
+        """Whether nothing asks for a regression. It would change the tables' own rule by less than their error."""
+        usual = self.fit_paths is None and self.phases == 2 and self.exercise == "function"
+        return usual and len(self.rollback) == 1 and isinstance(self.basis, Splines)
+
     def _fitted(self, fitting: Setting, run: Run) -> ExerciseRule:
         if self._rule is not None:
             return self._rule
@@ -262,6 +270,8 @@ class LeastSquares(ExerciseMethod):
         if self.boundary is not None:
             levels = self.boundary(times) if callable(self.boundary) else self.boundary
             return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff))
+        if fitting.tables is not None and self._trusts_tables():
+            return frozen(tabulated_rule(fitting.still()))
         paths = self.fit_paths or (2**11 if fitting.tables is not None else _FIT_PATHS)
         if self.phases == 1:
             draws = run.first_draws(paths // (run.budget.points * REPLICATES))

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.estimation._driver import Block, Kernel, Run, simulate
+from jaxmc.estimation._driver import simulate
+from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.sampling._samplers import Draws
 

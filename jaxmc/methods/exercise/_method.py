@@ -7,7 +7,7 @@ import jax
 
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number
-from jaxmc.estimation._driver import Kernel, Run
+from jaxmc.estimation._kernel import Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
 

@@ -13,6 +13,7 @@ from jaxmc.contracts import Asian, Call, European
 from jaxmc.contracts._payoffs import Digital, Struck, Vanilla
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
+from jaxmc.core._loops import loop
 from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._normal import cdf, density, far, truncated
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
@@ -21,6 +22,8 @@ from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
+
+_MOST_STEPS = 40
 
 
 def conditions(contract: Any, model: Model) -> bool:
@@ -38,18 +41,20 @@ def _root(terms: jax.Array, loadings: jax.Array, target: Number, guess: jax.Arra
     """
     reach, log_target = far(), jnp.log(jnp.where(target > 0, target, 1.0))
 
-    def improve(state: Any) -> Any:
-        count, draw, _ = state
+    def improved(draw: jax.Array) -> jax.Array:
         parts = terms * jnp.exp(loadings * draw[None])
         total, slope = parts.sum(axis=0), (parts * loadings).sum(axis=0)
         step = (log_target - jnp.log(total)) * total / jnp.where(slope > 0, slope, 1.0)
-        better = jnp.where(target > 0, jnp.clip(draw + step, -reach, reach), -reach)
-        return count + 1, better, frozen(jnp.max(jnp.abs(better - draw)))
+        return jnp.where(target > 0, jnp.clip(draw + step, -reach, reach), -reach)
+
+    def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        better = improved(state[1])
+        return state[0] + 1, better, frozen(jnp.max(jnp.abs(better - state[1])))
 
     def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
-        return (state[0] < 2) | ((state[2] > 1e-4) & (state[0] < 40))
+        return (state[0] < 2) | ((state[2] > 1e-4) & (state[0] < _MOST_STEPS))
 
-    return jax.lax.while_loop(unfinished, improve, (jnp.int32(0), guess, jnp.zeros(())))[1]
+    return loop(unfinished, advance, (jnp.int32(0), guess, jnp.zeros(())), _MOST_STEPS)[1]
 
 
 def _beyond(sign: float, terms: jax.Array, loadings: jax.Array, target: Number, draw: jax.Array) -> jax.Array:

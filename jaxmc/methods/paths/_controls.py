@@ -21,7 +21,7 @@ from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
 
 _BLUR = 4e-6
-"""A variance that is added to the control's spot, since without it a short-dated Fourier integral need not converge."""
+"""A variance that is added to the control's spot, which smooths its kink or jump."""
 
 
 def without_dividends(model: Any) -> Any:
@@ -118,7 +118,7 @@ class FourierEuropean(GridControl):
         payoff = getattr(option, "payoff", None)
         if not has_fourier_value(payoff, model):
             payoff = Call(model.spot * jnp.exp(model._carry(0.0, end)))
-        return _Known(payoff, end, fourier_value(payoff, model, end, _BLUR))
+        return _Known(payoff, end, fourier_value(payoff, model, 0.0, end, _BLUR)[0])
 
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
         return self._prepared(contract, model)._deviations(contract, model, grid, drivers, draws)

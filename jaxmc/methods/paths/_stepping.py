@@ -9,7 +9,8 @@ from jaxmc.contracts import European, KnockIn, Lookback
 from jaxmc.contracts._barriers import Barrier, option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Cash
-from jaxmc.core._autodiff import Derivative, frozen, movement
+from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._derivatives import Derivative
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._extremes import is_one_sided, lookback_values
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
@@ -93,21 +94,21 @@ def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees
             having = "first derivatives only" if allowed and not gated else "no derivatives, since its value jumps,"
             return f"which under {model._described()} has {having} for this contract"
         return None
-    moving = [".past", ".weights", "payoff.levels", "payoff.pieces"]
+    moving = ["past", "weights", "payoff.levels", "payoff.pieces"]
     if isinstance(contract, Barrier):
-        moving += [".lower", ".upper", ".strike"]
-        if contract.dates is None and derivative.times_by(".dividends") > 1:
+        moving += ["lower", "upper", "strike"]
+        if contract.dates is None and derivative.times_by("dividends") > 1:
             return "which has first derivatives only by the dividends under a continuous watch"
     elif watches_extreme(option):
-        moving = [] if is_one_sided(option) else [".past", ".spot", ".strike"]
-        if derivative.times_by(".dividends") > min(allowed, 1):
+        moving = [] if is_one_sided(option) else ["past", "spot", "strike"]
+        if derivative.times_by("dividends") > min(allowed, 1):
             return "which has first derivatives only by the dividends of a continuous lookback"
     elif isinstance(option, Lookback) or jnp.ndim(model.spot):
-        moving.append(".strike" if getattr(option, "past", None) is not None else ".past")
+        moving.append("strike" if getattr(option, "past", None) is not None else "past")
     if sees_today and moves_with_spot(contract, model):
-        moving.append(".spot")
+        moving.append("spot")
     if derivative.times_by(*moving) > allowed:
-        names = ", ".join(dict.fromkeys(part[1:] for part in moving if derivative.times_by(part)))
+        names = ", ".join(dict.fromkeys(part for part in moving if derivative.times_by(part)))
         advice = "; to fix today's spot as a reference level, put that number in the payoff or in `past`"
         return (
             f"which has {'first derivatives only' if allowed else 'no derivatives'} by {names} for this contract, "

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxmc.contracts import European, OnBasket, PathOption, Recovery, Touch
 from jaxmc.contracts._barriers import Barrier, option_of
 from jaxmc.contracts._options import Observing
-from jaxmc.core._autodiff import Derivative, frozen, undefined
+from jaxmc.core._autodiff import frozen, undefined
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, count, finite, known, number, replaced
-from jaxmc.estimation._driver import Block, Budget, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
@@ -120,6 +121,10 @@ class TimeGrid(Method):
     def _is_smooth(self, contract: Any, model: Model) -> bool:
         lognormal_european = isinstance(contract, European) and is_lognormal(model)
         return self.controls is None and (lognormal_european or conditions(contract, model))
+
+    @property
+    def _reversible(self) -> bool:
+        return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         objection = model._derivative_objection(derivative)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import all_hold, as_key, count, enforce, is_traced, replaced
+from jaxmc.core._programs import as_floats
 from jaxmc.core._progress import with_progress
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
-from jaxmc.verbs._request import as_floats, requests
+from jaxmc.verbs._request import requests
 from jaxmc.verbs.tuning._knobs import Knobs, knobs_of
 from jaxmc.verbs.tuning._objectives import Loss, Objective, objective_of
 from jaxmc.verbs.tuning._optimizer import Optimizer

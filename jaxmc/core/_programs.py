@@ -1,0 +1,135 @@
+"""Compiles programs for concrete arguments: each once, side by side, and from the cache on disk if that is on."""
+
+import dataclasses
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
+
+from jaxmc.core import _cache
+from jaxmc.core._autodiff import precisely
+from jaxmc.core._inputs import is_traced
+from jaxmc.core._stages import is_float
+
+
+class Source(NamedTuple):
+    """A lowered program. One that is not `hot` runs once for a whole price, so compiling it soon matters more."""
+
+    lowered: Any
+    hot: bool = True
+
+    def compiled(self) -> Any:
+        options: dict[str, Any] = {}
+        if jax.default_backend() == "cpu":
+            # The higher levels compile for longer, and these loops run no faster for it.
+            options["xla_backend_optimization_level"] = 1
+            if not self.hot and jax.__version__.startswith("0.10."):
+                options["xla_cpu_use_fusion_emitters"] = False
+        return self.lowered.compile(options)
+
+
+def as_floats(tree: PyTree) -> PyTree:
+    """Casts every float leaf to JAX's default type, so that mixed inputs give one precision."""
+    return jax.tree.map(lambda x: jnp.asarray(x, float) if is_float(x) else x, tree)
+
+
+def runs_now(tree: PyTree) -> bool:
+    """Whether a call on `tree` is outside every transformation, with one device to go to."""
+    simple = jax.device_count() == 1 and not jax.config.values["jax_disable_jit"]
+    return simple and not is_traced((tree, jax.device_put(np.int32(0))))
+
+
+class _Unnamed(Exception):
+    """An object has no description that would mean the same in another process."""
+
+
+def _described(item: Any) -> Any:
+    if item is None or isinstance(item, bool | int | float | str | bytes | np.dtype | np.generic | jax.lax.Precision):
+        return repr(item)
+    if isinstance(item, tuple | list | frozenset):
+        parts = [_described(part) for part in item]
+        return sorted(parts, key=repr) if isinstance(item, frozenset) else parts
+    if isinstance(item, jax.tree_util.PyTreeDef):
+        return _described((item.node_data(), item.children()))
+    if isinstance(item, core.Primitive | jax.core.ShapedArray):
+        return repr(item)
+    if hasattr(item, "fingerprint"):
+        return _described(item.fingerprint)
+    module = getattr(item, "__module__", None) or ""
+    if hasattr(item, "__qualname__"):
+        # The source of the package is part of every key, and a user's is not.
+        if module.split(".")[0] in ("builtins", "jaxmc") and "<" not in item.__qualname__:
+            return module, item.__qualname__
+    elif module.split(".")[0] in ("equinox", "jax", "jaxlib") and " at 0x" not in (text := repr(item)):
+        return _described(list(vars(item).values())) if module.startswith("equinox") else text
+    raise _Unnamed
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(eq=False)
+class _Shelf:
+    programs: list[Any] | None = None
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+
+_shelf = jax.jit(lambda static, leaves: _Shelf(), static_argnums=0)
+"""JAX knows which arguments and settings need a program of their own, and `jax.clear_caches` empties the shelves."""
+
+_one_shelf = threading.Lock()
+
+
+def _built(sources: Iterable[Source]) -> list[Any]:
+    with ThreadPoolExecutor(2) as pool:
+        return [job.result() for job in [pool.submit(source.compiled) for source in sources]]
+
+
+def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...], leaves: list[Any]) -> list[Any]:
+    sources = lower(leaves, *static)
+    if not _cache.is_on():
+        return _built(sources)
+    try:
+        context = jnp.result_type(float), [jax.typeof(leaf) for leaf in leaves]
+        description = repr(_described((lower, static, context)))
+    except _Unnamed:
+        sources = list(sources)
+        texts = [(source.lowered.as_text(), source.lowered.in_tree, source.lowered.out_tree) for source in sources]
+        description = hashlib.sha256(repr(texts).encode()).hexdigest()
+    if (programs := _cache.load(description)) is None:
+        _cache.store(description, programs := _built(sources))
+    return programs
+
+
+def programs_for(lower: Callable[..., Iterable[Source]], leaves: list[Any], *static: Hashable) -> list[Any]:
+    """The compiled form of what the generator `lower(leaves, *static)` yields."""
+    with _one_shelf:
+        shelf = _shelf.eval_shape((lower, static), leaves)
+    with shelf.lock:
+        if shelf.programs is None:
+            shelf.programs = _fetched(lower, static, leaves)
+    return shelf.programs
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@precisely
+def _applied(leaves: list[Any], structure: Any, function: Callable[..., PyTree], static: tuple[Any, ...]) -> PyTree:
+    return function(as_floats(jax.tree.unflatten(structure, leaves)), *static)
+
+
+def _whole(leaves: list[Any], *static: Any) -> Iterable[Source]:
+    yield Source(_applied.lower(leaves, *static))
+
+
+def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
+    """`function(tree, *static)` as one compiled program."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not runs_now(leaves):
+        return _applied(leaves, structure, function, static)
+    return programs_for(_whole, leaves, structure, function, static)[0](leaves)

@@ -1,0 +1,103 @@
+"""Splits a computation into what all blocks share and what each block adds, by following the data.
+
+A method writes both in one function, and the preparation's results that its sampler reads become a list of arrays.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import Array, PyTree
+
+_RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
+"""These are repeated where they are used, since the compiler makes them free there."""
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
+def _variables(atoms: Sequence[Any]) -> list[core.Var]:
+    return [atom for atom in atoms if isinstance(atom, core.Var)]
+
+
+def _reached(equations: Sequence[Any], start: Sequence[core.Var], follows: Callable[[Any], bool] = bool) -> set[Any]:
+    found = set(start)
+    for equation in equations:
+        if follows(equation) and not found.isdisjoint(_variables(equation.invars)):
+            found.update(equation.outvars)
+    return found
+
+
+def _part(whole: Any, inputs: Sequence[core.Var], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
+    """The function from `inputs` to `outputs`, with only the equations between them."""
+    needed, given, kept = set(_variables(outputs)), set(inputs), []
+    for equation in reversed(whole.jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(set(equation.outvars) - given):
+            kept.append(equation)
+            needed.update(_variables(equation.invars))
+    constants = {name: value for name, value in zip(whole.jaxpr.constvars, whole.consts, strict=True) if name in needed}
+    names = whole.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    jaxpr = core.Jaxpr([], [*constants, *inputs], list(outputs), kept[::-1], whole.jaxpr.effects, names)
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
+    return lambda *arguments: [jnp.asarray(x) for x in run(*constants.values(), *arguments)]
+
+
+class Stages(NamedTuple):
+    """`prepare(*leaves)` gives the prepared values and the fixed result; `sample(values, *indices)` the varying one.
+
+    `active(moving)` says which of the values have derivatives when those leaves move.
+    """
+
+    prepare: Callable[..., tuple[list[Array], PyTree]]
+    sample: Callable[..., PyTree]
+    active: Callable[[Sequence[int]], list[int]]
+    values: list[jax.ShapeDtypeStruct]
+    varying: PyTree[jax.ShapeDtypeStruct]
+
+
+def in_stages(function: Callable[..., tuple[PyTree, PyTree]], leaves: Sequence[Any], indices: int = 1) -> Stages:
+    """`function(leaves, *indices)` returns a result that does not depend on the integer indices, and one that does."""
+    whole, (fixed, varying) = jax.make_jaxpr(function, return_shape=True)(
+        list(leaves), *[jax.ShapeDtypeStruct((), jnp.int32)] * indices
+    )
+    jaxpr, count = whole.jaxpr, len(jax.tree.leaves(fixed))
+    inputs, counters = jaxpr.invars[: len(leaves)], jaxpr.invars[len(leaves) :]
+    shared = _reached(jaxpr.eqns, inputs) - _reached(jaxpr.eqns, counters)
+    needed = dict.fromkeys(_variables(jaxpr.outvars[count:]))
+    for equation in reversed(jaxpr.eqns):
+        if equation.primitive.name in _RESHAPES:
+            shared.difference_update(equation.outvars)
+        if any(name in needed and name not in shared for name in equation.outvars):
+            needed.update(dict.fromkeys(_variables(equation.invars)))
+    values = [name for name in needed if name in shared]
+    first = _part(whole, inputs, [*values, *jaxpr.outvars[:count]])
+    second = _part(whole, [*values, *counters], jaxpr.outvars[count:])
+
+    def prepare(*leaves: Array) -> tuple[list[Array], PyTree]:
+        found = first(*leaves)
+        return found[: len(values)], jax.tree.unflatten(jax.tree.structure(fixed), found[len(values) :])
+
+    def sample(values: Sequence[Array], *indices: Array) -> PyTree:
+        return jax.tree.unflatten(jax.tree.structure(varying), second(*values, *indices))
+
+    def active(moving: Sequence[int]) -> list[int]:
+        moved = _reached(jaxpr.eqns, [inputs[at] for at in moving], lambda x: x.primitive.name != "stop_gradient")
+        return [at for at, name in enumerate(values) if name in moved and is_float(name.aval)]
+
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type) for x in values]
+    return Stages(prepare, sample, active, shapes, varying)
+
+
+def closed(function: Callable[[PyTree], PyTree], example: PyTree) -> tuple[Callable[..., PyTree], list[Array]]:
+    """`function` with the arrays that it closes over as a first argument, and those arrays."""
+    whole, result = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr, structure = whole.jaxpr, jax.tree.structure(result)
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    opened = core.Jaxpr([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
+    run = core.jaxpr_as_fun(core.ClosedJaxpr(opened, []))
+    return lambda arrays, given: jax.tree.unflatten(structure, run(*arrays, *jax.tree.leaves(given))), list(
+        whole.consts
+    )

@@ -1,0 +1,123 @@
+"""What a method gives the driver, and what it is given."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, count, key_words, number
+from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
+from jaxmc.sampling._sobol import stream_of
+
+DEFAULT_PATHS = 2**16
+MAX_PATHS = 2**26
+"""The cap on a run with a tolerance, unless `paths` sets another."""
+
+POINTS = 64
+"""Points to a replicate in a full block: 2,048 paths, whose working arrays fit the processor's second-level cache."""
+
+
+class Block(NamedTuple):
+    """What a kernel makes of one block of draws.
+
+    `values` has paths on its last axis; leading axes are separate estimates. `bias` is this block's estimate of the
+    mean error: one number or, if it is noisy, one for each path. `paying`, if given, counts the paths that took part
+    in an event that might be too rare to see. `forward_error` is each path's relative excess over the forward, which
+    should have mean zero.
+    """
+
+    values: jax.Array
+    bias: Number = 0.0
+    status: Number = Status.OK.value
+    paying: Number = None
+    forward_error: Number = 0.0
+
+
+class Kernel(NamedTuple):
+    """A prepared method.
+
+    `size` is that of the largest terms that cancel in a value, which sets the rounding error. The holder can take
+    `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`. Of the
+    simulated value, `settled` is paid today. `loss` is by how much a fitted rule may leave the value low, which can
+    also be what keeps it under the floor. A method that draws no paths gives its `Block`, of one value, as `sample`.
+    """
+
+    sample: Callable[[Draws], Block] | Block
+    size: Number = 0.0
+    status: Number = Status.OK.value
+    floor: Number = -math.inf
+    outside_error: Number = 0.0
+    bias: Number = 0.0
+    settled: Number = 0.0
+    loss: Number = 0.0
+
+    def facts(self, valid: Number = True) -> "Facts":
+        status = jnp.where(valid, self.status, Status.BAD_INPUT.value)
+        found = self.size, status, self.floor, self.outside_error, self.bias, self.settled, self.loss
+        return Facts(*(jnp.asarray(x, float) for x in found))
+
+
+class Facts(NamedTuple):
+    """The numbers of a `Kernel`. `floor_slopes` are the derivatives of `floor`, if a run takes any."""
+
+    size: Number
+    status: Number
+    floor: Number
+    outside_error: Number
+    bias: Number
+    settled: Number
+    loss: Number
+    floor_slopes: Any = None
+
+
+class Budget(eqx.Module):
+    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none.
+
+    `devices`, if there are any, share the blocks.
+    """
+
+    blocks: Number
+    tolerance: Number
+    points: int = eqx.field(static=True)
+    devices: tuple[Any, ...] = eqx.field(static=True, default=())
+
+    @staticmethod
+    def of(paths: int | None, tolerance: Number, sampler: Sampler, devices: tuple[Any, ...] = ()) -> "Budget":
+        paths = count("paths", paths) if paths is not None else DEFAULT_PATHS if tolerance is None else MAX_PATHS
+        points = min(max(1 << (-(-paths // REPLICATES) - 1).bit_length(), 2), POINTS)
+        blocks = -(-paths // (REPLICATES * points))
+        if sampler._stratified:
+            blocks = 1 << (blocks - 1).bit_length()
+        return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points, devices)
+
+
+class Run(NamedTuple):
+    """The simulation that a kernel is prepared for. `spare_key` is independent of its draws."""
+
+    sampler: Sampler
+    budget: Budget
+    key: jax.Array
+    spare_key: jax.Array
+
+    @staticmethod
+    def of(sampler: Sampler, budget: Budget, key: Any) -> "Run":
+        return Run(sampler, budget, *(stream_of(key_words(key), stream) for stream in (1, 2)))
+
+    def first_draws(self, blocks: int) -> Draws:
+        """The run's own first blocks, joined into one."""
+        draws = self.sampler._blocks(self.key, self.budget.points)
+        one = draws(jnp.int32(0))
+        numbers = jnp.arange(blocks, dtype=jnp.int32)
+        return one._replace(size=blocks * one.size, bits=lambda at: jax.vmap(lambda n: draws(n).bits(at))(numbers))
+
+    def spare(self, stream: int, paths: int, sampler: Sampler) -> "Run":
+        """An independent run, one for each `stream`, of whole blocks."""
+        return Run.of(sampler, Budget.of(paths, None, PseudoRandom()), stream_of(self.spare_key, stream))
+
+    def spare_draws(self, stream: int, paths: int) -> Draws:
+        spare = self.spare(stream, paths, Sobol())
+        return spare.first_draws(spare.budget.blocks)

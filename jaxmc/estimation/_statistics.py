@@ -1,0 +1,132 @@
+"""From sums to errors, a status and the decision to stop.
+
+Outside `jit` this runs in NumPy: it is a few dozen scalar operations, and each would be a kernel to compile.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, arrays_for, epsilon
+from jaxmc.estimation._kernel import POINTS, Budget, Facts
+from jaxmc.estimation._sums import FEWEST_PAYING, Sums
+from jaxmc.sampling._samplers import REPLICATES
+
+_FEWEST_BLOCKS = 2
+_MOST_EMPTY_BLOCKS = 2**11
+_MOST_UNEVEN_BLOCKS = 2**9
+_LARGEST_SHARE, _FARTHEST = 0.2, 20.0
+"""An error bar is in doubt if one path has this share of the sum of squares, and is this many deviations out."""
+
+_SLIGHT, _UNSEEN = 1e-3, 3.0
+"""If that path adds less than this share of the value, a few more like it are counted as bias instead."""
+
+_FORWARD_SIGMAS, _FORWARD_SLACK = 6.0, 1e-3
+_ROUNDING = 8
+
+
+class Summary(NamedTuple):
+    """A finished run, all in floats. `replicates` are the independent estimates whose mean is `value`."""
+
+    value: Float[Array, "*estimates"]
+    stderr: Float[Array, "*estimates"]
+    paths: Float[Array, ""]
+    status: Float[Array, ""]
+    bias: Float[Array, "*estimates"]
+    replicates: Float[Array, "*estimates replicates"]
+
+
+class Statistics:
+    """What `sums` say so far. `noise` is the error that more paths would shrink, and `rounding` the rest."""
+
+    def __init__(self, sums: Sums, facts: Facts, budget: Budget, stratified: bool) -> None:
+        self.sums, self.facts, self.budget, self.stratified = sums, facts, budget, stratified
+        self.xp = xp = arrays_for(sums.centre, facts.size)
+        self.blocks = xp.maximum(sums.blocks, 1).astype(sums.centre.dtype)
+        self.count = self.blocks * REPLICATES * xp.maximum(sums.samples, 1).astype(sums.centre.dtype)
+        offset = sums.by_replicate.mean(axis=-1) / self.blocks
+        self.mean, self.variance = sums.centre + offset, sums.squares / self.blocks - offset**2
+        if stratified:
+            self.noise = self._root(xp.var(sums.by_replicate / self.blocks, axis=-1, ddof=1) / REPLICATES)
+        else:
+            self.noise = self._root(self.variance / (self.count - 1))
+        rounding = _ROUNDING * epsilon() * (xp.abs(self.mean) + facts.size)
+        self.rounding = self._still(xp.hypot(rounding, facts.outside_error))
+        self.status = xp.maximum(sums.status, facts.status.astype(np.int32))
+        self.room = self._still(self.mean - facts.floor)
+
+    def _still(self, value: Any) -> Any:
+        return value if self.xp is np else frozen(value)
+
+    def _root(self, value: Number) -> Number:
+        return self.xp.where(value <= 0, 0.0, self.xp.sqrt(self.xp.where(value <= 0, 1.0, value)))
+
+    def _outlier(self) -> Number:
+        """What one path adds to the mean, if it carries so much of the variance that more like it may be unseen."""
+        if self.mean.ndim:
+            return 0.0
+        farthest, xp = self.sums.farthest, self.xp
+        stands_out = farthest**2 > self.variance * xp.maximum(_LARGEST_SHARE * self.count, _FARTHEST**2)
+        return xp.where(stands_out & (self.noise > self.rounding), farthest / self.count, 0.0)
+
+    def _is_uneven(self) -> Number:
+        return self.xp.any(self._outlier() > _SLIGHT * self.xp.abs(self.mean))
+
+    def next_stop(self) -> Number:
+        """The number of blocks at which to look again; no more than there are if the run is over."""
+        xp, sums, tolerance, most = self.xp, self.sums, self.budget.tolerance, self.budget.blocks
+        noise, rounding, worth = self.noise, self.rounding, sums.blocks * max(self.budget.points // POINTS, 1)
+        error, targeted = xp.max(xp.hypot(noise, rounding)), tolerance < np.inf
+        may_stop = (worth >= _FEWEST_BLOCKS) & (sums.paying >= FEWEST_PAYING)
+        may_stop &= ~self._is_uneven() | (worth >= _MOST_UNEVEN_BLOCKS)
+        # Give up early when even the best possible rate of convergence would miss the tolerance by far.
+        best = xp.max(noise) * (self.blocks / xp.asarray(most, noise.dtype)) ** (1.5 if self.stratified else 0.5)
+        hopeless = (best > 4 * tolerance) | xp.any((rounding >= tolerance) & (noise <= rounding))
+        done = may_stop & ((error <= tolerance) | (hopeless & (worth >= 16 * _FEWEST_BLOCKS)))
+        done |= (sums.paying == 0) & (worth >= _MOST_EMPTY_BLOCKS)
+        # Stratified points come in powers of two. Other runs go as far as their error says, but at most double too.
+        growth = 2.0 if self.stratified else xp.where(may_stop, xp.minimum((error / tolerance) ** 2, 2.0), 2.0)
+        first = _FEWEST_BLOCKS if self.budget.points <= POINTS else 1
+        wanted = xp.maximum(self._still(xp.nan_to_num(xp.ceil(self.blocks * growth))).astype(np.int32), sums.blocks + 1)
+        wanted = xp.where(targeted, xp.minimum(xp.where(sums.blocks == 0, first, wanted), most), most)
+        return xp.where((targeted & done) | (self.status >= Status.NOT_FINITE.value), 0, wanted).astype(np.int32)
+
+    def summary(self) -> Summary:
+        xp, sums, facts, room, blocks = self.xp, self.sums, self.facts, self.room, self.blocks
+        root, exact, above = math.sqrt(REPLICATES - 1), sums.samples == 0, room > 0
+        lean, lean_error = sums.bias.mean() / blocks, self._still(sums.bias).std() / (blocks * root)
+        bias = xp.where(above, xp.abs(xp.minimum(lean, room)), xp.maximum(room - lean, 0))
+        bias += xp.where(above, facts.bias + facts.loss, xp.maximum(room + facts.loss, 0.0))
+        bias = self._still(bias + xp.where(exact, self.rounding, 0.0))
+        noise = xp.where(room + 5 * self.noise <= 0, 0.0, self.noise)
+        stderr = xp.where(exact, 0.0, self._root(noise**2 + self.rounding**2))
+        status, forward = self.status, sums.forward_error / blocks
+        simulated = xp.all(above) & (sums.paying >= FEWEST_PAYING)
+        strays = xp.abs(forward.mean()) > _FORWARD_SIGMAS * forward.std() / root + _FORWARD_SLACK
+        for happened, code in (
+            (xp.any(stderr > self.budget.tolerance), Status.TOLERANCE_NOT_REACHED),
+            (xp.any(bias - 2 * lean_error > self.budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
+            (sums.paying < FEWEST_PAYING, Status.NO_PAYOFF_SEEN),
+            (simulated & self._is_uneven(), Status.HEAVY_TAIL),
+            (simulated & strays, Status.FORWARD_MISSED),
+        ):
+            status = xp.maximum(status, xp.where(happened, code.value, 0))
+        bias += xp.where(simulated, _UNSEEN * self._outlier(), 0.0)
+        paths = xp.where(exact, 0.0, blocks * (REPLICATES * self.budget.points))
+        replicates = self.settled(sums.by_replicate, facts.floor, sums.centre[..., None])
+        value, stderr, bias = (x * self._trust() for x in (xp.where(room <= 0, facts.floor, self.mean), stderr, bias))
+        found = value, stderr, paths, status, bias, replicates
+        return Summary(*(xp.asarray(x, sums.centre.dtype) for x in found))
+
+    def _trust(self) -> Number:
+        """A factor, not a selection, so that the derivatives of a failed run are NaN too."""
+        return self.xp.where(self.status >= Status.NOT_FINITE.value, np.nan, 1.0).astype(self.blocks.dtype)
+
+    def settled(self, total: Number, at_floor: Number, centre: Number = 0.0) -> Number:
+        """The mean of a sum over blocks, or `at_floor` where the holder takes the floor instead."""
+        floored = self.room[..., None] <= 0 if self.room.ndim else self.room <= 0
+        return self.xp.where(floored, at_floor, centre + total / self.blocks) * self._trust()

@@ -1,0 +1,90 @@
+"""Closed forms and Fourier integrals."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc.contracts import Asian, European, Touch
+from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.core._derivatives import Derivative
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, count, replaced
+from jaxmc.estimation._kernel import Block, Kernel, Run
+from jaxmc.methods._method import Method
+from jaxmc.methods.exact._reflection import barrier_value
+from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import is_lognormal, is_plain
+from jaxmc.models._fourier import NODES, fourier_value, has_fourier_value
+
+_MOST_NODES = 2**18
+_POWER_ERROR = 1e-7
+"""That of the quadrature for a power payoff, as a share of its size."""
+
+
+def _geometric_mean(option: Asian, model: BlackScholes, today: Number) -> Array:
+    """The logarithm of a geometric average is normal (Kemna and Vorst 1990)."""
+    times, weight = jnp.where(option._dates() > 0, option._dates(), today), option._weight()
+    later = 2.0 * jnp.arange(len(times), 0, -1) - 1
+    variance = weight**2 * jnp.sum(later * model._variance(today, times))
+    mean = option._term(option.past).sum() + weight * jnp.sum(jnp.log(model.spot) + model._log_drift(today, times))
+    return option.payoff._mean(jnp.exp(mean + variance / 2), variance)
+
+
+class Analytic(Method):
+    """Prices by a formula, in JAX, and so with every derivative. `stderr` and `paths` are 0.
+
+    Under `BlackScholes` on one asset without cash dividends, it covers European options and geometric Asians with a
+    built-in payoff. With constant parameters it also covers a touch, or a knocked call, put or digital, on one flat or
+    exponential barrier that is watched throughout. Under `Heston` and the models with jumps, it covers European calls,
+    puts and digitals by a Fourier integral. `bias` is the error of any quadrature, and of rounding.
+
+    Args:
+        nodes: the number of points in a Fourier integral. With `tolerance`, it grows until `bias` is below that.
+    """
+
+    nodes: int = eqx.field(static=True, default=NODES, converter=lambda value: count("nodes", value, 16))
+    _today: Number = eqx.field(default=None, init=False, repr=False)
+    _simulates: ClassVar[bool] = False
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        if isinstance(contract, Barrier):
+            (_, curve), *others = contract._sides()
+            straight = contract._smoothly_watched() and not others and curve._growth() is not None
+            lines = isinstance(option_of(contract), European | Touch) and all(x._line() for x in contract._legs() if x)
+            return straight and lines and is_plain(model)
+        if not is_lognormal(model):
+            return isinstance(contract, European) and has_fourier_value(contract.payoff, model)
+        known = isinstance(contract, European) or (isinstance(contract, Asian) and contract.average == "geometric")
+        return known and contract.payoff._exact_mean and not model._pays_cash
+
+    @property
+    def _reversible(self) -> bool:
+        return True
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        return None
+
+    def _aged(self, elapsed: Number) -> Self:
+        return replaced(self, _today=elapsed)
+
+    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+        helps = status == Status.BIAS_ABOVE_TOLERANCE and not is_lognormal(model) and self.nodes < _MOST_NODES
+        return replaced(self, nodes=16 * self.nodes) if helps else None
+
+    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        today, end = 0.0 if self._today is None else self._today, contract.maturity
+        if isinstance(contract, Barrier):
+            size = sum(leg._size(model.spot) for leg in contract._legs() if leg is not None)
+            return Kernel(Block(barrier_value(contract, model, today)), 8 * size)
+        payoff, size = contract.payoff, contract.payoff._size(model.spot)
+        if not is_lognormal(model):
+            value, error = fourier_value(payoff, model, today, end, nodes=self.nodes)
+            return Kernel(Block(value), size, bias=error)
+        if isinstance(contract, Asian):
+            value = model._discount(end, today) * _geometric_mean(contract, model, today)
+        else:
+            value = model._european(payoff, model.spot, today, end)
+        return Kernel(Block(value), size, bias=0.0 if payoff._line() else _POWER_ERROR * (size + jnp.abs(value)))

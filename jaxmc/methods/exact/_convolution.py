@@ -1,0 +1,84 @@
+"""Early exercise by backward induction on a grid."""
+
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.contracts import American, Bermudan
+from jaxmc.core._autodiff import held, movement
+from jaxmc.core._derivatives import Derivative
+from jaxmc.core._errors import Status
+from jaxmc.core._inputs import Number, count, replaced
+from jaxmc.estimation._kernel import Block, Kernel, Run
+from jaxmc.methods._method import Method
+from jaxmc.methods.exact._kinks import market_of, table_objection
+from jaxmc.methods.exact._schedule import haste_of, schedule_of
+from jaxmc.methods.exact._tables import NODES, martingale
+from jaxmc.models import BlackScholes
+from jaxmc.models._black_scholes import firmness, is_lognormal
+
+_MOST_DATES, _MOST_NODES = 2048, 8193
+
+
+class Convolution(Method):
+    """Prices an American or Bermudan option on one `BlackScholes` asset without paths. `stderr` and `paths` are 0.
+
+    The value on each date is a table over the spot, and one date earlier it is a Gaussian filter of that table, by FFT
+    (Lord, Fang, Bervoets and Oosterlee 2008). The payoff must be continuous. It has first and second derivatives.
+    `bias` adds the error of extrapolating over dates to the change on a grid half as fine. With `tolerance`, both
+    settings double until `bias` is below that.
+
+    Args:
+        dates: the finest number of exercise intervals from which an American value is extrapolated.
+        nodes: the number of spots in a table.
+    """
+
+    dates: int = eqx.field(static=True, default=128, converter=lambda value: 4 * -(-count("dates", value) // 4))
+    nodes: int = eqx.field(static=True, default=NODES, converter=lambda value: count("nodes", value, 65) | 1)
+    _simulates: ClassVar[bool] = False
+
+    @classmethod
+    def _fits(cls, contract: Any, model: Any) -> bool:
+        return isinstance(contract, American | Bermudan) and is_lognormal(model) and not contract.payoff._may_jump
+
+    @property
+    def _reversible(self) -> bool:
+        return True
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        return table_objection(contract, model, derivative)
+
+    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+        if status != Status.BIAS_ABOVE_TOLERANCE or self.nodes >= _MOST_NODES:
+            return None
+        return replaced(self, dates=min(2 * self.dates, _MOST_DATES), nodes=2 * self.nodes - 1)
+
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        schedule = schedule_of(contract, model, self.dates, 3, "graded", haste_of(contract, model))
+        # The tables stay put when the spot moves. Else the boundary would slide across their cells, and blur gamma.
+        firm = firmness(model, contract.maturity)
+        market = market_of(contract, replaced(model, spot=held(model.spot, firm)), tilted=True)
+        start = firm * movement(jnp.log(model.spot)) / jnp.where(firm > 0, market.vol, 1.0)
+
+        def by_level(zoom: Number) -> Float[Array, " levels"]:
+            return martingale(market._replace(zoom=zoom), schedule, nodes=self.nodes, start=start).today
+
+        # Twice the span on as many nodes is a grid half as fine, and the same program.
+        premiums = jax.vmap(by_level)(jnp.array([1.0, 2.0])) / market.deflator(0.0, start)
+        fine, coarse = market.anchor(0.0, model.spot) + premiums
+        floor = jnp.where(schedule.now, market.paid(model.spot), 0.0)
+        # Deep in the exercise region every level waits one date too many, which is nothing to extrapolate.
+        deep = jnp.all(fine < floor) & self._leaves_at_once(market, schedule, fine)
+        by_dates, by_nodes = schedule.error(fine, floor), schedule.blend @ (fine - coarse)
+        error = jnp.where(deep, 0.0, by_dates + jnp.where(by_dates * by_nodes < 0, -by_nodes, by_nodes))
+        return Kernel(Block(jnp.where(deep, fine[0], schedule.blend @ fine), error), market.size(), floor=floor)
+
+    @staticmethod
+    def _leaves_at_once(market: Any, schedule: Any, values: Float[Array, " levels"]) -> Array:
+        """Whether each level is worth no more than exercise on its first date."""
+        first, model = schedule.times[jnp.argmax(schedule.allowed, axis=0)], market.model
+        then = model._discount(first) * market.paid(model.spot * jnp.exp(model._carry(0.0, first)))
+        return jnp.all(values <= then + 1e-6 * market.size())

@@ -1,0 +1,215 @@
+"""The verb `greeks`."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmc.core._derivatives import Derivative, without_derivatives
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, choice
+from jaxmc.estimation import Estimate
+from jaxmc.estimation._kernel import Facts
+from jaxmc.estimation._sums import Sums
+from jaxmc.methods._method import Method
+from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._price import finished, map_book
+from jaxmc.verbs._request import Request, estimate_of, requests
+from jaxmc.verbs._slopes import Figures, Sloped, figures_of, run_slopes, sorted_out, with_slopes
+
+_INPUTS = {
+    "delta": ("spot",),
+    "gamma": ("spot", "spot"),
+    "vega": ("vol",),
+    "rho": ("rate",),
+    "theta": ("time",),
+    "vanna": ("vol", "spot"),
+    "volga": ("vol", "vol"),
+    "cross_gamma": ("spot", "spot"),
+}
+_USUAL = tuple(_INPUTS)[:-1]
+NAMES = ("price", *_USUAL)
+
+
+class Greeks(eqx.Module):
+    """`price`, `delta`, `gamma`, `vega`, `rho`, `theta`, `vanna` and `volga`, or those that were asked for, each an
+    `Estimate`.
+
+    `refused` gives the reason for each that the method cannot get right; reading such a one raises `InputError`.
+    """
+
+    _estimates: dict[str, Estimate]
+    _refusals: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    @property
+    def refused(self) -> dict[str, str]:
+        return dict(self._refusals)
+
+    def __getattr__(self, name: str) -> Estimate:
+        if name != "price" and name not in _INPUTS:
+            raise AttributeError(f"Greeks has no {name!r}; it has {', '.join(NAMES)}")
+        if name in self.refused:
+            raise InputError(f"{name} is refused: {self.refused[name]}")
+        if name not in self._estimates:
+            raise AttributeError(f"{name} was not asked for; add it to `which`")
+        return self._estimates[name]
+
+    def _names(self) -> list[str]:
+        return [name for name in ("price", *_INPUTS) if name in self._estimates or name in self.refused]
+
+    def __dir__(self) -> list[str]:
+        return [*self._names(), "refused", *vars(self)]
+
+    def __repr__(self) -> str:
+        lines = (f"  {name}={self._estimates.get(name, 'refused')},\n" for name in self._names())
+        return f"Greeks(\n{''.join(lines)})"
+
+
+def chosen_names(which: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The Greeks that are asked for, in their usual order."""
+    if which is None:
+        return _USUAL
+    listed = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
+    wanted = {choice("which", name, ("price", *_INPUTS)) for name in listed}
+    return tuple(name for name in _INPUTS if name in wanted)
+
+
+def _by_equation(request: Request) -> bool:
+    """Whether theta comes from the Black-Scholes equation, since the method cannot start its paths later."""
+    return request.method._aged(0.0) is None
+
+
+def _refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
+    fields = {"spot": "model.spot", "vol": f"model.{request.model._vol_name}", "rate": "model.rate", "time": "time"}
+    inputs = {**_INPUTS, "theta": _INPUTS["gamma"]} if _by_equation(request) else _INPUTS
+    found = {name: request.objection(Derivative.along(*(fields[x] for x in inputs[name]))) for name in names}
+    return {name: reason for name, reason in found.items() if reason is not None}
+
+
+def _lanes(names: set[str], assets: int) -> tuple[list[list[int | None]], dict[str, tuple[int, list[int]]]]:
+    """Pairs of directions among the spots, the vols, the rate and the time; and for each Greek, which derivative of a
+    pair it is (by the first, by the second or by both) and in which pairs."""
+    axes = {"spot": range(assets), "vol": range(assets, 2 * assets), "rate": [2 * assets], "time": [2 * assets + 1]}
+    lanes, places = list[list[int | None]](), {}
+    for name in sorted(names, key=lambda name: (-len(_INPUTS[name]), name)):
+        first, *second = (axes[x] for x in _INPUTS[name])
+        if name == "theta" and "rho" in names and any(lane[1] is not None for lane in lanes):
+            # Rho's pair has room for it.
+            lanes[places["rho"][1][0]][1], places[name] = first[0], (1, places["rho"][1])
+            continue
+        wanted: Any = zip(first, second[0] if second else [None] * len(first), strict=True)
+        if name == "cross_gamma":
+            wanted = [(min(row, column), max(row, column)) for row in first for column in first]
+        found = []
+        for one, other in wanted:
+            held = [at for at, lane in enumerate(lanes) if lane[0] == one and other in (None, lane[1])]
+            found.append(held[0] if held else len(lanes))
+            lanes += [] if held else [[one, other]]
+        places[name] = 2 * len(second), found
+    return lanes, places
+
+
+def _differentiated(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
+    """The driver's task for Greeks. Each pair of directions gives two first derivatives and the mixed second one."""
+    model, shape = request.model, jnp.shape(request.model.spot)
+    assets, by_equation = math.prod(shape), "theta" in names and _by_equation(request)
+    needed = {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names)
+    lanes, places = _lanes(needed, assets)
+    if not lanes:
+        return with_slopes(*request.tallied(block), {})
+    used = {axis for lane in lanes for axis in lane}
+
+    def outcome(shift: Array) -> tuple[Figures, tuple[Facts, Sums]]:
+        # What does not move is a constant, so that no derivative is taken through it.
+        spot, vol = (shift[at : at + assets].reshape(shape) if at in used else 0.0 for at in (0, assets))
+        rate, elapsed = (shift[at] if at in used else 0.0 for at in (2 * assets, 2 * assets + 1))
+        method = request.method._aged(elapsed) or request.method
+        return figures_of(request._replace(model=model._shifted(spot, vol, rate), method=method), block)
+
+    def along(first: Array, second: Array) -> tuple[list[Figures], Figures, tuple[Facts, Sums]]:
+        def inner(shift: Array) -> tuple[Any, Any]:
+            *both, run = jax.jvp(outcome, (shift,), (first,), has_aux=True)
+            return both, run
+
+        if all(lane[1] is None for lane in lanes):
+            (plain, by_first), run = inner(jnp.zeros_like(first))
+            return [by_first], plain, run
+        (plain, by_first), (by_second, by_both), run = jax.jvp(inner, (jnp.zeros_like(first),), (second,), has_aux=True)
+        return [by_first, by_second, by_both], plain, run
+
+    directions = np.array([[np.arange(2 * assets + 2) == axis for axis in pair] for pair in zip(*lanes, strict=True)])
+    found, plain, run = jax.vmap(along, out_axes=(0, None, None))(*jnp.asarray(directions, float))
+
+    def picked(name: str) -> Figures:
+        (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
+        return Figures(*(jnp.stack([x[row] for row in rows]).reshape(*own, *x.shape[1:]) for x in found[kind]))
+
+    slopes = {name: picked(name) for name in needed}
+    if by_equation:
+        # What is not paid today obeys the Black-Scholes equation.
+        now: Any = model._at(0.0)
+        weights = now.rate, (now.dividend_yield - now.rate) * now.spot, -((now.vol * now.spot) ** 2) / 2
+        terms = list(zip(weights, (plain, slopes["delta"], slopes["gamma"]), strict=True))
+        replicates, lean = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.lean for w, x in terms)
+        slopes["theta"] = Figures(replicates, lean, jnp.zeros(()), jnp.zeros(()))
+    return with_slopes(*run, {name: slopes[name] for name in names})
+
+
+def greeks_by_replicate(
+    asked: list[Request], labels: list[str], names: tuple[str, ...], insist: bool = True
+) -> list[tuple[Greeks, dict[str, Number]]]:
+    """Each request's Greeks, and their replicates, whose sums over contracts give the error of a total.
+
+    With `insist`, it is an error if all of them are refused.
+    """
+    for request, label in zip(asked, labels, strict=True):
+        if insist and names and len(refusals := _refusals(request, names)) == len(names):
+            raise InputError(f"{label}{refusals[names[0]]}")
+
+    def run(request: Request) -> Sloped:
+        refusals = _refusals(request, names)
+        allowed = tuple(name for name in names if name not in refusals)
+        reason = "greeks cannot be differentiated again; apply jax.grad to price(...).value instead"
+        return without_derivatives(lambda given: run_slopes(given, _differentiated, allowed), request, reason)
+
+    results = []
+    for request, (summary, slopes) in finished(asked, labels, run):
+        price = estimate_of(summary)
+        estimates, failures = sorted_out(slopes, price)
+        replicates = {"price": summary.replicates, **{name: slopes[name].replicates for name in estimates}}
+        refusals = _refusals(request, names) | failures
+        results.append((Greeks({"price": price, **estimates}, tuple(refusals.items())), replicates))
+    return results
+
+
+def greeks(
+    contract: Any,
+    model: Model,
+    key: Any = 0,
+    *,
+    which: str | Iterable[str] | None = None,
+    method: Method | None = None,
+    paths: int | None = None,
+    tolerance: Number = None,
+    sampler: Sampler | None = None,
+) -> Any:
+    """The price and its `Greeks`, from one set of paths. The other arguments are those of `price`.
+
+    `which` names the Greeks to build, such as `("delta", "vega")`; fewer compile and run sooner. By default it is all
+    but "cross_gamma", the matrix of second derivatives by the spots.
+
+    Greeks are per unit, so vega is per 1.00 of vol. Theta is per year of time passing, with dates and barrier curves
+    fixed in the calendar. `tolerance` is for the price. On several assets, those by the spot or the vol are per asset.
+    """
+
+    def estimated(contracts: list[Any], labels: list[str]) -> list[Greeks]:
+        asked = requests(contracts, model, key, method, paths, tolerance, sampler)
+        return [found for found, _ in greeks_by_replicate(asked, labels, chosen_names(which))]
+
+    return map_book(estimated, contract)
