@@ -249,4 +249,5 @@ def main() -> None:
             # A compiled program cannot be stopped, and Python would wait for it on the way out.
             print("\x1b[?25h" * sys.stderr.isatty(), end="", file=sys.stderr, flush=True)
             os._exit(_INTERRUPTED)
+        gc.freeze()
         raise

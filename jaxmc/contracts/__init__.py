@@ -1,20 +1,30 @@
 """What is paid."""
 
+from jaxmc.contracts._autocallable import Autocallable
 from jaxmc.contracts._barriers import KnockIn, KnockOut, Recovery, Touch
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin
+from jaxmc.contracts._custom import CustomContract
+from jaxmc.contracts._description import Flow
 from jaxmc.contracts._options import American, Bermudan, European
 from jaxmc.contracts._path_options import Asian, Lookback, PathOption
 from jaxmc.contracts._payoffs import Call, Cash, DigitalCall, DigitalPut, Piecewise, PowerCall, PowerPut, Put
+from jaxmc.contracts._returns import Cliquet, ForwardStart
+from jaxmc.contracts._tarf import Tarf
 
 __all__ = [
     "American",
     "Asian",
+    "Autocallable",
     "Bermudan",
     "Call",
     "Cash",
+    "Cliquet",
+    "CustomContract",
     "DigitalCall",
     "DigitalPut",
     "European",
+    "Flow",
+    "ForwardStart",
     "KnockIn",
     "KnockOut",
     "Lookback",
@@ -27,5 +37,6 @@ __all__ = [
     "PowerPut",
     "Put",
     "Recovery",
+    "Tarf",
     "Touch",
 ]

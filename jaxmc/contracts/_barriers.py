@@ -1,7 +1,7 @@
 """Contracts that depend on whether, and when, the spot hits a barrier."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._curves import Curve, Steps, as_curve
-from jaxmc.contracts._options import Contract, Option
+from jaxmc.contracts._description import Date, Description, Flow, Roughness, Trigger
+from jaxmc.contracts._options import American, Contract, Option
 from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
+from jaxmc.contracts._watching import watched
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -51,16 +53,19 @@ class Barrier(Contract):
     upper: Any
     dates: Number
     window: Number
+    _weights: Number
     on: str | None = eqx.field(static=True)
-    _sequences: ClassVar[tuple[str, ...]] = ("dates", "window")
+    _sequences: ClassVar[tuple[str, ...]] = ("dates", "window", "_weights")
 
     if TYPE_CHECKING:
         # Each subclass has it as a field or a property.
         @property
         def maturity(self) -> Number: ...
 
-    def __init__(self, lower: Any, upper: Any, dates: Number, window: Number, on: str | None = None) -> None:
-        self.on = None if on is None else choice("on", on, ("worst", "best"))
+    def __init__(self, lower: Any, upper: Any, dates: Number, window: Number, on: str | Number = None) -> None:
+        named = on is None or isinstance(on, str)
+        self.on = None if on is None else choice("on", on, ("worst", "best")) if named else "basket"
+        self._weights = None if named else numbers("on", on)
         if lower is None and upper is None:
             raise InputError("lower and upper are both None; give at least one barrier")
         self.lower, self.upper = _stored_barrier("lower", lower), _stored_barrier("upper", upper)
@@ -98,16 +103,35 @@ class Barrier(Contract):
         slack = 4 * epsilon() * self.maturity
         return (times >= start - slack) & (times <= end + slack)
 
-    def _gaps(self, time: Number, spot: Number) -> list[jax.Array]:
-        """For each side, the least distance to the barrier of the spots that are watched; above zero before a hit."""
-        spots = spot if self.on is None else jnp.min(spot) if self.on == "worst" else jnp.max(spot)
-        return [jnp.min(sign * (spots - curve(time))) for sign, curve in self._sides()]
+    def _triggers(self, time: Number, spot: Number, watched: Number = True) -> list[Trigger]:
+        """For each side, one that is reached at a hit; never, unless the barrier is `watched` then."""
+        found, time = [], jnp.clip(time, *self._span())
+        for sign, curve in self._sides():
+            spots = jnp.atleast_1d(spot / curve._shares())
+            lowest = self.on == "worst" or (self.on is None and sign > 0)
+            measure = spots @ self._weights if self.on == "basket" else spots.min() if lowest else spots.max()
+            found.append((-sign * measure, jnp.where(watched, -sign * curve(time), jnp.inf)))
+        return found
 
     def _hit_today(self, spot: Number) -> jax.Array:
         watched = self._span()[0] <= 0
         if self.dates is not None:
             watched &= self.dates[0] <= 0
-        return watched & jnp.any(jnp.array(self._gaps(jnp.zeros(()), spot)) <= 0)
+        return jnp.any(jnp.array([measure >= level for measure, level in self._triggers(0.0, spot, watched)]))
+
+    @property
+    def _watch(self) -> Self:
+        return self
+
+    @property
+    def _is_special(self) -> bool:
+        """Whether it has a level for each asset, or is on a basket."""
+        return self.on == "basket" or any(jnp.ndim(getattr(curve, "level", 0.0)) for _, curve in self._sides())
+
+    def _rough_with(self, roughness: Roughness | None) -> Roughness | None:
+        """That of a contract that watches this barrier."""
+        sudden = self.dates is None and not (self._smoothly_watched() and self.on in (None, "basket"))
+        return Roughness.JUMPS if sudden and roughness is not None else roughness
 
     def _paid_today(self, spot: Number) -> jax.Array:
         at_hit = self._legs().at_hit
@@ -115,12 +139,17 @@ class Barrier(Contract):
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
-            if not callable(barrier) and np.ndim(barrier):
-                raise InputError(f"{name} has shape {np.shape(barrier)}; give one number, a function or a curve")
+            if not callable(barrier) and np.shape(barrier) not in ((), () if self.on else assets):
+                each = f", or a level for each of the {assets[0]} assets" if assets and not self.on else ""
+                raise InputError(f"{name} has shape {np.shape(barrier)}; give one number, a function or a curve{each}")
+        if self.on == "basket" and self._weights.shape != assets:
+            raise InputError(
+                f"on has {len(self._weights)} weights for spots of shape {assets}; give one for each asset"
+            )
         if self.on is not None and not assets:
             raise InputError(f"on is {self.on!r}, but spot is one number; leave it out")
         # The worst asset is the first to hit a lower barrier, and the best an upper one.
-        anyway = getattr(self, "upper" if self.on == "worst" else "lower") is None
+        anyway = self.on != "basket" and getattr(self, "upper" if self.on == "worst" else "lower") is None
         curves = {name: as_curve(name, getattr(self, name)) for name in ("lower", "upper")}
         return replaced(self, **curves, on=None if anyway else self.on)
 
@@ -128,7 +157,13 @@ class Barrier(Contract):
         flat = {name: getattr(self, name) for name in ("lower", "upper")}
         flat = {name: level for name, level in flat.items() if level is not None and not callable(level)}
         yield from (positive(name, level) for name, level in flat.items())
+        if self._weights is not None:
+            yield finite("on", self._weights)
+            holds = (self._weights >= 0) | (self.dates is not None)
+            yield Rule("on", self._weights, holds, "a barrier on a spread can be watched on dates only; give dates")
         if len(flat) == 2:
+            if np.ndim(self.lower) and np.ndim(self.upper) and np.shape(self.lower) != np.shape(self.upper):
+                raise InputError(f"lower has shape {np.shape(self.lower)} and upper {np.shape(self.upper)}; match them")
             yield Rule("lower", self.lower, self.lower < self.upper, "it must be below upper")
         # A last date computed as n * (maturity / n) may overshoot by a rounding error.
         latest = self.maturity[..., None] * (1 + 1e-6 if jnp.result_type(float) == jnp.float32 else 1 + 1e-14)
@@ -158,7 +193,7 @@ class Barrier(Contract):
 class Knock(Barrier):
     option: Any
     rebate: Number
-    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "option", "rebate")
+    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "_weights", "option", "rebate")
 
     def __init__(
         self,
@@ -169,7 +204,7 @@ class Knock(Barrier):
         rebate: Number = 0,
         dates: Number = None,
         window: Number = None,
-        on: str | None = None,
+        on: str | Number = None,
     ) -> None:
         if not isinstance(option, Option):
             raise InputError(f"option is {option!r}; give an option such as European(Call(100), 1.0)")
@@ -185,6 +220,20 @@ class Knock(Barrier):
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         return replaced(super()._resolved(assets), option=self.option._resolved(assets))
 
+    @property
+    def _right(self) -> float | None:
+        return self.option._right
+
+    @property
+    def _roughness(self) -> Roughness | None:
+        return self._rough_with(self.option._roughness)
+
+    def _description(self) -> Description:
+        return self._around(self.option._description())
+
+    @abc.abstractmethod
+    def _around(self, option: Description) -> Description: ...
+
     def _rules(self) -> Iterator[Rule]:
         yield finite("rebate", self.rebate)
         yield from super()._rules()
@@ -193,11 +242,21 @@ class Knock(Barrier):
 class KnockOut(Knock):
     """`option`, cancelled if a barrier is hit. `rebate` is paid at the hit.
 
-    On several assets any of them can hit, unless `on` is "worst" or "best": the lowest or the highest spot at the time.
+    On several assets any of them can hit, unless `on` is "worst" or "best", the lowest or the highest spot at the time,
+    or the weights of a basket. Without `on`, a barrier may be a vector, with a level for each asset.
     """
 
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
+
+    def _around(self, option: Description) -> Description:
+        def at_hit(time: Number, spot: jax.Array) -> Number:
+            if not (isinstance(self.option, American) and self.dates is None):
+                return self.rebate
+            # The holder exercises just before the hit, if that pays more.
+            return jnp.where(time > self.option.start, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
+
+        return watched(option, self, at_hit)
 
 
 class KnockIn(Knock):
@@ -206,6 +265,17 @@ class KnockIn(Knock):
     def _legs(self) -> Legs:
         return Legs(at_end_if_hit=self.option.payoff, at_end_if_missed=Cash(self.rebate))
 
+    def _around(self, option: Description) -> Description:
+        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+            flow = option.pay(date, state, spot, reached, hit)
+            return flow._replace(cash=jnp.where(hit, flow.cash, self.rebate * date.last))
+
+        right = option.right
+        if right is not None:
+            amount = right.amount
+            right = right._replace(amount=lambda *terms: jnp.where(terms[-1], amount(*terms), jnp.nan))
+        return watched(option._replace(pay=pay, right=right), self)
+
 
 class Touch(Barrier):
     """Pays `amount` if a barrier is hit by `maturity`: at the hit, or with `pay="maturity"` at the end."""
@@ -213,7 +283,7 @@ class Touch(Barrier):
     amount: Number
     maturity: Number
     pay: str = eqx.field(static=True)
-    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "amount", "maturity")
+    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "_weights", "amount", "maturity")
 
     def __init__(
         self,
@@ -225,7 +295,7 @@ class Touch(Barrier):
         pay: str = "hit",
         dates: Number = None,
         window: Number = None,
-        on: str | None = None,
+        on: str | Number = None,
     ) -> None:
         super().__init__(lower, upper, dates, window, on)
         self.amount, self.maturity = number("amount", amount), number("maturity", maturity)
@@ -233,6 +303,17 @@ class Touch(Barrier):
 
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.amount)) if self.pay == "hit" else Legs(at_end_if_hit=Cash(self.amount))
+
+    @property
+    def _roughness(self) -> Roughness | None:
+        return self._rough_with(Roughness.SMOOTH)
+
+    def _description(self) -> Description:
+        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+            return Flow(jnp.where(hit, self.amount, 0.0))
+
+        plain = Description(jnp.reshape(self.maturity, 1), (), lambda *_: [], pay)
+        return watched(plain, self, (lambda *_: self.amount) if self.pay == "hit" else None)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("amount", self.amount)

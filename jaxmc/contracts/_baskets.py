@@ -1,13 +1,14 @@
 """Payoffs on several assets, which lie along the last axis of a spot."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._description import Roughness, Trigger
 from jaxmc.contracts._payoffs import Payoff, Sampled, Struck, Vanilla, as_payoff, spot_rules, stored_payoff
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, finite, numbers, replaced
@@ -32,6 +33,16 @@ class OnSeveral(Sampled):
     @property
     def _may_jump(self) -> bool:
         return self.payoff._may_jump
+
+    @property
+    def _roughness(self) -> Roughness:
+        return self.payoff._roughness
+
+    def _triggers(self, spot: Number) -> list[Trigger]:
+        return self.payoff._triggers(self._index(spot))
+
+    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
+        return self.payoff._between(self._index(spot), reached)
 
     def _tail_growth(self) -> Number:
         return self.payoff._tail_growth()

@@ -31,6 +31,10 @@ class Curve(Checked):
     def _jumps(self) -> jax.Array:
         return jnp.zeros(0)
 
+    def _shares(self) -> Number:
+        """Each asset's level over the curve's."""
+        return 1.0
+
     def _landmarks(self) -> jax.Array:
         """Times at which a feature too narrow for a regular grid would most likely be."""
         return jnp.zeros(0)
@@ -166,6 +170,18 @@ class _Flat(Curve):
         return 0.0
 
 
+class _ByAsset(_Flat):
+    """A flat level for each asset. The curve is their mean."""
+
+    _sequences: ClassVar[tuple[str, ...]] = ("level",)
+
+    def __call__(self, t: Number) -> jax.Array:
+        return jnp.full(jnp.shape(t), jnp.mean(self.level), dtype=float)
+
+    def _shares(self) -> Number:
+        return self.level / jnp.mean(self.level)
+
+
 class _UserCurve(Curve):
     function: Traced
     _differentiable: ClassVar[tuple[str, ...]] = ("function",)
@@ -189,4 +205,4 @@ def as_curve(name: str, barrier: Number | Callable[..., Any] | None) -> Curve | 
         return barrier
     if callable(barrier):
         return _UserCurve(trace(name, barrier))
-    return _Flat(barrier)
+    return _ByAsset(barrier) if jnp.ndim(barrier) else _Flat(barrier)

@@ -1,7 +1,7 @@
 """Options without barriers."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._baskets import inner_payoff
+from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.core._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
 
@@ -16,6 +17,16 @@ from jaxmc.core._inputs import Checked, Number, Rule, increasing, leaf, not_nega
 def log_strike(payoff: Any) -> Number:
     strike = getattr(inner_payoff(payoff), "strike", None)
     return None if strike is None else jnp.log(jnp.where(strike != 0, jnp.abs(strike), 1.0))
+
+
+def paid_at_the_end(payoff: Any, dates: jax.Array) -> Description:
+    def triggers(date: Date, state: Any, spot: jax.Array) -> list[Trigger]:
+        return payoff._triggers(spot) if date.last else []
+
+    def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+        return Flow(payoff._between(spot, reached) if date.last else 0.0)
+
+    return Description(dates, (), triggers, pay)
 
 
 class Contract(Checked):
@@ -29,6 +40,29 @@ class Contract(Checked):
     def _curve_rules(self) -> Iterator[Rule]:
         """Rules of a resolved contract that evaluate curves, which is too slow for a constructor."""
         return iter(())
+
+    def _spot_rules(self, spot: Number) -> Iterator[Rule]:
+        """Rules of a resolved contract that need today's spot."""
+        return iter(())
+
+    def _description(self) -> Description:
+        """What a resolved contract does, if `_roughness` is not `None`."""
+        raise NotImplementedError
+
+    @property
+    def _roughness(self) -> Roughness | None:
+        """That of its description; `None` if it has none."""
+        return None
+
+    @property
+    def _right(self) -> float | None:
+        """1 if the holder may end it early, and -1 if the issuer may."""
+        return None
+
+    @property
+    def _watch(self) -> Any:
+        """The barrier that it watches, if any."""
+        return None
 
 
 class Option(Contract):
@@ -72,12 +106,42 @@ class European(Observing):
     def _paid_on(self, spots: jax.Array) -> jax.Array:
         return self.payoff(spots[:, 0])
 
+    @property
+    def _roughness(self) -> Roughness:
+        return self.payoff._roughness
+
+    def _description(self) -> Description:
+        return paid_at_the_end(self.payoff, self._dates())
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield not_negative("maturity", self.maturity)
 
 
-class Bermudan(Option):
+class Exercisable(Option):
+    @property
+    def _right(self) -> float:
+        return 1.0
+
+    @property
+    def _roughness(self) -> Roughness:
+        return self.payoff._roughness if self.payoff._line() else max(self.payoff._roughness, Roughness.KINKS)
+
+    def _on(self, dates: jax.Array) -> Description:
+        """With exercise on these dates. Nobody exercises for less than nothing."""
+        plain = paid_at_the_end(self.payoff, dates)
+
+        def pay(*terms: Any) -> Flow:
+            cash = plain.pay(*terms).cash
+            return Flow(jnp.where(cash > 0, cash, 0.0))
+
+        def amount(date: Date, state: Any, spot: jax.Array, hit: Number) -> Number:
+            return jnp.where(self.payoff(spot) > 0, self.payoff(spot), jnp.nan)
+
+        return plain._replace(pay=pay, right=Right(1.0, jnp.arange(len(dates) - 1), amount, self.payoff))
+
+
+class Bermudan(Exercisable):
     """May be exercised for `payoff` on one of `dates`; today only if 0 is among them."""
 
     dates: Number = eqx.field(converter=lambda dates: numbers("dates", dates))
@@ -94,7 +158,7 @@ class Bermudan(Option):
         yield increasing("dates", self.dates)
 
 
-class American(Option):
+class American(Exercisable):
     """May be exercised for `payoff` at any time from `start` to `maturity`."""
 
     maturity: Number = leaf("maturity")

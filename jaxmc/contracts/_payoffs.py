@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._description import Roughness, Trigger
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive, replaced
@@ -57,6 +58,18 @@ class Payoff(Checked):
     def _may_jump(self) -> bool:
         return self._jumps
 
+    @property
+    def _roughness(self) -> Roughness:
+        return Roughness.JUMPS if self._may_jump else Roughness.KINKS
+
+    def _triggers(self, spot: Number) -> list[Trigger]:
+        """Where the payoff is known to kink or jump."""
+        return []
+
+    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
+        """The amount paid at a spot that has `reached` those triggers, whatever rounding says."""
+        return self(spot)
+
     def _after_drop(self, cash: Number) -> "Payoff":
         """The payoff as a function of the spot just before it drops by `cash`, for spots above `cash`."""
         return _Dropped(self, cash)
@@ -104,6 +117,16 @@ class Struck(Payoff):
 
     def _after_drop(self, cash: Number) -> Payoff:
         return replaced(self, strike=self.strike + cash)
+
+    @property
+    def _roughness(self) -> Roughness:
+        return Roughness.KINKS if self._line() is None else Roughness.SMOOTH
+
+    def _triggers(self, spot: Number) -> list[Trigger]:
+        return [(-self._sign * spot, -self._sign * self.strike)]
+
+    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
+        return jnp.where(reached[0], 0.0, self._paid(spot))
 
     def _excess(self, spot: Number) -> jax.Array:
         return self._sign * (jnp.asarray(spot) - self.strike)
@@ -238,6 +261,10 @@ class Cash(Payoff):
     def _line(self) -> tuple[Number, Number]:
         return 0.0, self.amount
 
+    @property
+    def _roughness(self) -> Roughness:
+        return Roughness.SMOOTH
+
     def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
         return affine_mean(law, None, self.amount, low, high)
 
@@ -332,6 +359,19 @@ class Piecewise(Sampled):
         paid = self.pieces[0](spot)
         for level, piece in zip(self.levels, self.pieces[1:], strict=True):
             paid = jnp.where(spot >= level, piece(spot), paid)
+        return paid
+
+    @property
+    def _roughness(self) -> Roughness:
+        return max(piece._roughness for piece in self.pieces)
+
+    def _triggers(self, spot: Number) -> list[Trigger]:
+        return [*((spot, level) for level in self.levels), *(x for piece in self.pieces for x in piece._triggers(spot))]
+
+    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
+        paid, flags = jnp.zeros(()), iter(reached[len(self.levels) :])
+        for beyond, piece in zip((True, *reached), self.pieces, strict=False):
+            paid = jnp.where(beyond, piece._between(spot, [next(flags) for _ in piece._triggers(spot)]), paid)
         return paid
 
     def _after_drop(self, cash: Number) -> Payoff:

@@ -16,6 +16,10 @@ _CONTINUOUS = re.compile(
     "|dynamic_slice|erfc?|exp|expm1|gather|(integer_)?pow|log|log1p|logistic|max|min|mul|neg|pad|reshape|rev|r?sqrt"
     "|reduce_(max|min|prod|sum)|select_n|sinh?|slice|sort|square|squeeze|(un)?stack|sub|tanh|transpose"
 )
+_SMOOTH = re.compile(
+    "add|broadcast_in_dim|concatenate|convert_element_type|copy|div|dot_general|dynamic_slice|exp|expm1|integer_pow|log"
+    "|log1p|mul|neg|reduce_sum|reshape|select_n|slice|square|squeeze|(un)?stack|sub|tanh"
+)
 _KINKED = ("abs", "max", "min", "sqrt", "rsqrt", "pow")
 _NEVER_ZERO = ("exp", "cosh", "logistic", "erfc")
 _CROSSING_ZERO = ("add", "add_any", "sub", "log", "sin", "cos")
@@ -67,6 +71,32 @@ def may_jump(jaxpr: Any, varying: dict[Any, Marks]) -> bool:
         if (marks := _marks_after(equation, [marks or frozenset() for marks in reached])) is None:
             return True
         varying.update(dict.fromkeys(equation.outvars, marks))
+    return False
+
+
+def _reached(jaxpr: Any, inputs: Sequence[Any]) -> tuple[set[Any], list[Any]]:
+    """The variables that depend on `inputs`, and the equations that give them."""
+    found, equations = set(inputs), []
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, core.Var) and atom in found for atom in equation.invars):
+            found.update(equation.outvars)
+            equations.append(equation)
+    return found, equations
+
+
+def dependents(jaxpr: Any, inputs: Sequence[Any]) -> list[bool]:
+    """For each output, whether it depends on `inputs`."""
+    found = _reached(jaxpr, inputs)[0]
+    return [isinstance(atom, core.Var) and atom in found for atom in jaxpr.outvars]
+
+
+def may_kink(jaxpr: Any, inputs: Sequence[Any]) -> bool:
+    """Whether anything computed from `inputs` passes through an operation that is not known to be smooth."""
+    for equation in _reached(jaxpr, inputs)[1]:
+        inner = equation.params.get("jaxpr") if equation.primitive.name in ("jit", "pjit") else None
+        inner = getattr(inner, "jaxpr", inner)
+        if not (_SMOOTH.fullmatch(equation.primitive.name) if inner is None else not may_kink(inner, inner.invars)):
+            return True
     return False
 
 

@@ -31,6 +31,11 @@ def tiniest() -> float:
     return float(jnp.finfo(jnp.result_type(float)).tiny)
 
 
+def coincide(first: Number, second: Number) -> jax.Array:
+    """Whether two times differ by rounding only."""
+    return jnp.abs(first - second) <= 32 * epsilon() * jnp.minimum(first, second)
+
+
 def arrays_for(*values: Any) -> Any:
     """NumPy if all the values are its own, which needs no compiling; else `jax.numpy`."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np

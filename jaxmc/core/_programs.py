@@ -66,7 +66,7 @@ def _described(item: Any) -> Any:
     module = getattr(item, "__module__", None) or ""
     if hasattr(item, "__qualname__"):
         # The source of the package is part of every key, and a user's is not.
-        if module.split(".")[0] in ("builtins", "jaxmc") and "<" not in item.__qualname__:
+        if module.split(".")[0] in ("builtins", "equinox", "jaxmc") and "<" not in item.__qualname__:
             return module, item.__qualname__
     elif module.split(".")[0] in ("equinox", "jax", "jaxlib") and " at 0x" not in (text := repr(item)):
         return _described(list(vars(item).values())) if module.startswith("equinox") else text

@@ -47,6 +47,10 @@ class Method(Checked):
         """Why this derivative would be wrong, and what to do instead; `None` if it is right."""
         return "which does not declare any derivative safe; use the default method"
 
+    def _symmetric(self, contract: Any, model: Any) -> bool:
+        """Whether a first derivative has the same estimator inside another derivative as outside it."""
+        return True
+
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         """The inputs by which a derivative of the standard error would be wrong."""
         return contract, model, self

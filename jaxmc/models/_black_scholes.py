@@ -91,11 +91,20 @@ class BlackScholes(Model):
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         if (matrix := self._correlation()) is None:
             return super()._drivers(times, draws)
-        assets = jnp.arange(len(matrix), dtype=jnp.int32)
+        assets, times = jnp.arange(len(matrix), dtype=jnp.int32), frozen(times)
         free = jax.lax.map(lambda asset: brownian_paths(times, draws.strided(asset, len(matrix))), assets)
+        if self.correlation is None:
+            return Drivers(times[:, None], jnp.swapaxes(free, 0, 1))
         # A singular matrix cannot be varied freely. If it was traced, nothing else could refuse the derivatives.
         edge = undefined(1 - jnp.asarray(invertible(matrix), float), matrix if self._singular else self._numbers(), 1)
         return Drivers(times[:, None], jnp.einsum("ab,btp->tap", factor_of(matrix), free), None, edge)
+
+    def _independent(self) -> Self:
+        return replaced(self, correlation=None)
+
+    def _traits(self) -> list[jax.Array]:
+        """Rows of what tells several assets apart."""
+        return [jnp.broadcast_to(value_at(x, 0.0), len(self.spot)) for x in (self.vol, self.dividend_yield)]
 
     def _numbers(self) -> jax.Array:
         return jnp.concatenate([jnp.ravel(value) for value in jax.tree.leaves(self)])

@@ -134,13 +134,13 @@ class _TracedModel(Model):
         return jnp.tile(self.first_state.apply(*jax.tree.leaves(self.model))[0][:, None], (1, size))
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
-        count = self.factors + 1
+        count, times = self.factors + 1, frozen(times)
         paths = jnp.stack([brownian_paths(times, draws.strided(factor, count)) for factor in range(count)], axis=1)
         return Drivers(times[:, None], paths[:, :1], (times, paths[:, 1:]))
 
     def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         moves, (tick, rises) = end > start, hidden
-        normals = frozen(rises * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0)))
+        normals = rises * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0))
         wait, fields = jnp.where(moves, end - start, 1.0), jax.tree.leaves(self.model)
 
         def one(state: jax.Array, spot: jax.Array, normals: jax.Array) -> tuple[jax.Array, ...]:

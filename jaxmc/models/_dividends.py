@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, epsilon, increasing, not_negative, number
+from jaxmc.core._inputs import Number, Rule, coincide, epsilon, increasing, not_negative, number
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
 
@@ -35,11 +35,6 @@ def dividend_rules(rows: Number) -> Iterator[Rule]:
     mend = "it is not after the time before it: sort the dividends, and add up those on one date"
     yield increasing("dividends: time {}", times)._replace(mend=mend)
     yield not_negative("dividends: cash {}", cash)
-
-
-def coincide(first: Number, second: Number) -> jax.Array:
-    """Whether two times differ by rounding only."""
-    return jnp.abs(first - second) <= 32 * epsilon() * jnp.minimum(first, second)
 
 
 def just_before(time: Number, steps: float = 1) -> Number:

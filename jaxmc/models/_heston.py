@@ -119,6 +119,10 @@ class Heston(Model):
     def _pinnable(self) -> bool:
         return False
 
+    @property
+    def _has_density(self) -> bool:
+        return True
+
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield from (not_negative(name, getattr(self, name)) for name in ("v0", "kappa", "theta", "vol_of_vol"))
@@ -146,8 +150,9 @@ class Heston(Model):
         return state + (self.theta - state) * -jnp.expm1(-self.kappa * wait)
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        times = frozen(times)
         variance, spot = (brownian_paths(times, draws.strided(factor, 2)) for factor in range(2))
-        shares = frozen(times / jnp.where(times[-1] > 0, times[-1], 1.0))
+        shares = times / jnp.where(times[-1] > 0, times[-1], 1.0)
         return Drivers(times[:, None], spot[:, None], (times, shares, variance))
 
     def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
@@ -157,7 +162,7 @@ class Heston(Model):
 
     def _moved(self, v: jax.Array, start: Number, end: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
         wait, tiny = end - start, epsilon() ** 2
-        normal, xi = frozen(rise * jax.lax.rsqrt(jnp.maximum(tick, tiny)))[None], at_least(self.vol_of_vol, 1e-6)
+        normal, xi = rise[None] * jax.lax.rsqrt(jnp.maximum(tick, tiny)), at_least(self.vol_of_vol, 1e-6)
         span, decay = wait * _decayed(self.kappa * wait), jnp.exp(-self.kappa * wait)
         mean = at_least(self._expected_state(v, wait), tiny)
         ratio = at_least(xi**2 * span * (v * decay + self.theta * self.kappa * span / 2) / mean / mean, tiny)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxmc.core._autodiff import at_least, frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, finite, leaf, replaced
+from jaxmc.core._inputs import Number, Rule, epsilon, finite, leaf, replaced
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import parameter_leaf
@@ -60,10 +60,31 @@ class LocalVol(Model):
         return replaced(self, vol=trace("vol", lambda both: self.vol(both[0], both[1]), (2,), "a time and a spot"))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
-        moving = derivative.times_by("model.vol", "strike", "lower", "upper", "past", "fixings")
-        if moving > (0 if self.vol.may_jump else 1):
-            return "whose paths would cross the kinks or jumps of the local vol; differentiate by spot, rate or shift"
+        if derivative.times_by("model.vol") > 1:
+            return "whose paths would cross the kinks of the local vol, so it has first derivatives only by its numbers"
         return None
+
+    def _pivot_objection(self, derivative: Derivative) -> str | None:
+        moving = derivative.times_by("strike", "lower", "upper", "past", "fixings")
+        if moving and (self.vol.may_jump or moving + derivative.times_by("model.vol") > 1):
+            return "whose paths would cross the kinks or jumps of the local vol; differentiate by the model"
+        return None
+
+    def _jumps_with_spot(self) -> Number:
+        """At some times, closes in on the spot where the vol bends most. A change that survives that is a jump."""
+        if not self.vol.may_jump:
+            return False
+        assert self._variance_clock is not None
+        still, shares = frozen(self), jnp.linspace(-1, 1, 257)
+        times = frozen(self._variance_clock.times)[:: len(self._variance_clock.times) // 32, None]
+
+        def closer(centres: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
+            places = centres + width * shares[None]
+            bends = jnp.nan_to_num(jnp.abs(jnp.diff(still._vol_at(times, still.spot * jnp.exp(places)), 2, axis=1)))
+            return jnp.take_along_axis(places, 1 + jnp.argmax(bends, axis=1, keepdims=True), axis=1), bends.max()
+
+        widths = 2.5 / 64.0 ** jnp.arange(4 if epsilon() < 1e-10 else 2)
+        return jax.lax.scan(closer, jnp.zeros_like(times), widths)[1][-1] > (1e-5 if epsilon() < 1e-10 else 2e-3)
 
     def _vol_at(self, time: Number, spot: Number) -> jax.Array:
         vol = self.vol(jnp.stack(jnp.broadcast_arrays(time, spot), axis=-1)) + self.shift

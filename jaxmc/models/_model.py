@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
@@ -85,7 +86,12 @@ class Model(Checked):
         return None
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
-        return Drivers(times[:, None], brownian_paths(times, draws)[:, None])
+        """The Brownian motion only supplies normal draws, so its clock stays still under differentiation."""
+        return Drivers(frozen(times)[:, None], brownian_paths(frozen(times), draws)[:, None])
+
+    def _independent(self) -> Self:
+        """The model whose drivers are these before the assets' correlation is put in."""
+        return self
 
     def _enriched_drivers(self, times: jax.Array, draws: Draws, today: Number) -> Drivers:
         """Weighted drivers, in which the model's rare events are common enough to be seen."""
@@ -145,6 +151,15 @@ class Model(Checked):
         return True
 
     @property
+    def _has_density(self) -> bool:
+        """Whether their sum between two of a contract's dates has such a density."""
+        return self._pinnable
+
+    def _jumps_with_spot(self) -> Number:
+        """Whether a step's law may jump as the spot moves, in a prepared model."""
+        return False
+
+    @property
     def _constant(self) -> bool:
         return not any(isinstance(value, TermStructure) for value in vars(self).values())
 
@@ -162,6 +177,10 @@ class Model(Checked):
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         """Why this derivative of the model's paths would be wrong; `None` if it is right."""
+        return None
+
+    def _pivot_objection(self, derivative: Derivative) -> str | None:
+        """The same, for paths that are pinned to a contract's level and so move with it."""
         return None
 
     @property

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._inputs import Number, as_key, epsilon, flag, key_words
-from jaxmc.formulas._normal import quantile
+from jaxmc.formulas._normal import cdf, quantile
 from jaxmc.sampling._sobol import hashed_words, sobol_bits, stream_of
 
 REPLICATES = 32
@@ -38,17 +38,35 @@ class Draws(NamedTuple):
     size: int
     bits: Callable[[Number], jax.Array]
     stratified: bool
+    normals: Callable[[Number], jax.Array] | None = None
 
     def uniform(self, dimension: Number) -> jax.Array:
         """One draw per path, strictly between 0 and 1."""
-        return uniform_of(self.bits(dimension).reshape(self.size))
+        if self.normals is None:
+            return uniform_of(self.bits(dimension).reshape(self.size))
+        return jnp.clip(cdf(jax.lax.stop_gradient(self.normals(dimension))), epsilon(), 1 - epsilon())
 
     def normal(self, dimension: Number) -> jax.Array:
-        return quantile(self.uniform(dimension))
+        """One standard normal draw per path: the quantile of the uniform draw of the same dimension."""
+        return quantile(self.uniform(dimension)) if self.normals is None else self.normals(dimension)
 
     def strided(self, first: Number, stride: int = 1) -> "Draws":
         """Every `stride`th dimension from `first` on, numbered from 0."""
-        return self._replace(bits=lambda dimension: self.bits(first + stride * dimension))
+        normals = None if self.normals is None else lambda dimension: self.normal(first + stride * dimension)
+        return self._replace(bits=lambda dimension: self.bits(first + stride * dimension), normals=normals)
+
+    def starting_with(self, rows: jax.Array, used: int) -> "Draws":
+        """With these normal draws in the first dimensions, for a caller that takes none from `used` on."""
+
+        def normal(dimension: Number) -> jax.Array:
+            given = jax.lax.dynamic_index_in_dim(rows, dimension, keepdims=False)
+            return (
+                given
+                if used <= len(rows)
+                else jax.lax.cond(dimension < len(rows), lambda: given, lambda: self.normal(dimension))
+            )
+
+        return self._replace(normals=normal)
 
     def tapered(self, dimension: Number) -> tuple[jax.Array, jax.Array]:
         """A draw in (0, 1) and its weight, for an integrand that is steep at the ends, as one of a normal quantile is.

@@ -4,14 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts._options import Contract
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, all_hold, count, replaced
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
 from jaxmc.methods import LeastSquares
 from jaxmc.methods.exercise._dual import DualBound
+from jaxmc.methods.exercise._least_squares import has_tables
 from jaxmc.methods.exercise._method import ExerciseMethod, side_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal
@@ -93,38 +96,41 @@ def price_bounds(
     tolerance: Number = None,
     sampler: Sampler | None = None,
 ) -> Any:
-    """`Bounds` on a Bermudan option, or on an American call or put. The arguments are those of `price`.
+    """`Bounds` on a Bermudan option, an American call or put, or a callable note. The arguments are those of `price`.
 
-    The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one from the martingale
-    control. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
+    The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one; under an issuer's right
+    it is the other way round. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
     Beyond `BlackScholes` on one asset it gets 32. There the upper bound takes 256 inner paths on each step, but
     only one outer path for every 128 of the lower bound's, which has 2**19 by default.
     """
-    dates = _BOUND_DATES if is_lognormal(checked_model(model)) else 32
+    market = checked_model(model)
+    dates = _BOUND_DATES if is_lognormal(market) else 32
     chosen = _least_squares(method, LeastSquares(dates=dates, spacing="even", extrapolation=1))
     if chosen.phases == 1:
         raise InputError("method has phases=1, whose foresight can lift a price above the true one; use two phases")
-    pricer = LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1)
-    dual = DualBound(pricer if is_lognormal(model) else chosen._finest_only())
 
-    plain_paths = dual_paths = paths
-    if tolerance is None and not is_lognormal(model):
-        plain_paths = 2**19 if paths is None else count("paths", paths)
-        dual_paths = max(plain_paths // 128, min(plain_paths, 2048))
+    def bounded(given: Any, label: str) -> Bounds:
+        terms = given._resolved(np.shape(market.spot)) if isinstance(given, Contract) else None
+        if terms is None or terms._right is None:
+            raise InputError(
+                f"contract is a {type(given).__name__}; give an American or a Bermudan option, or a note with a right to end it"
+            )
+        if not DualBound._fits(terms, market):
+            raise InputError(
+                "payoff is not a Call or a Put that is convex in the spots, or there is a barrier, or the model is not "
+                "free of scale, so no dates bound the American value; use a Bermudan"
+            )
+        pricer, plain_paths, dual_paths = chosen._finest_only(), paths, paths
+        if has_tables(terms, market) and terms._watch is None:
+            pricer = LeastSquares(dates=chosen.dates or 64, spacing=chosen.spacing, extrapolation=1)
+        elif tolerance is None:
+            plain_paths = 2**19 if paths is None else count("paths", paths)
+            dual_paths = max(plain_paths // 128, min(plain_paths, 2048))
+        runs = (chosen._finest_only(), plain_paths), (DualBound(pricer), dual_paths)
+        found = [priced(requests([given], model, key, *run, tolerance, sampler), [label])[0] for run in runs]
+        return Bounds(*found[:: int(terms._right)])
 
-    def bounded(contracts: list[Any], labels: list[str]) -> list[Bounds]:
-        for option in contracts:
-            _require_option(option)
-            if not DualBound._fits(option, model):
-                raise InputError(
-                    "payoff is not a Call or a Put that is convex in the spots, or the model is not free of scale, so "
-                    "no dates bound the American value; use a Bermudan"
-                )
-        lower = requests(contracts, model, key, chosen._finest_only(), plain_paths, tolerance, sampler)
-        upper = requests(contracts, model, key, dual, dual_paths, tolerance, sampler)
-        return list(map(Bounds, priced(lower, labels), priced(upper, labels)))
-
-    return map_book(bounded, contract)
+    return map_book(lambda contracts, labels: list(map(bounded, contracts, labels)), contract)
 
 
 def _boundary(request: Request) -> tuple[Any, ...]:

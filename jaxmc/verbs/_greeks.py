@@ -92,14 +92,16 @@ def _refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
     return {name: reason for name, reason in found.items() if reason is not None}
 
 
-def _lanes(names: set[str], assets: int) -> tuple[list[list[int | None]], dict[str, tuple[int, list[int]]]]:
+def _lanes(
+    names: set[str], assets: int, symmetric: bool
+) -> tuple[list[list[int | None]], dict[str, tuple[int, list[int]]]]:
     """Pairs of directions among the spots, the vols, the rate and the time; and for each Greek, which derivative of a
     pair it is (by the first, by the second or by both) and in which pairs."""
     axes = {"spot": range(assets), "vol": range(assets, 2 * assets), "rate": [2 * assets], "time": [2 * assets + 1]}
     lanes, places = list[list[int | None]](), {}
     for name in sorted(names, key=lambda name: (-len(_INPUTS[name]), name)):
         first, *second = (axes[x] for x in _INPUTS[name])
-        if name == "theta" and "rho" in names and any(lane[1] is not None for lane in lanes):
+        if symmetric and name == "theta" and "rho" in names and any(lane[1] is not None for lane in lanes):
             # Rho's pair has room for it.
             lanes[places["rho"][1][0]][1], places[name] = first[0], (1, places["rho"][1])
             continue
@@ -120,7 +122,7 @@ def _differentiated(request: Request, block: Number, names: tuple[str, ...]) -> 
     model, shape = request.model, jnp.shape(request.model.spot)
     assets, by_equation = math.prod(shape), "theta" in names and _by_equation(request)
     needed = {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names)
-    lanes, places = _lanes(needed, assets)
+    lanes, places = _lanes(needed, assets, request.method._symmetric(request.contract, model))
     if not lanes:
         return with_slopes(*request.tallied(block), {})
     used = {axis for lane in lanes for axis in lane}
@@ -150,7 +152,7 @@ def _differentiated(request: Request, block: Number, names: tuple[str, ...]) -> 
         (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
         return Figures(*(jnp.stack([x[row] for row in rows]).reshape(*own, *x.shape[1:]) for x in found[kind]))
 
-    slopes = {name: picked(name) for name in needed}
+    slopes = {name: picked(name) for name in sorted(needed)}
     if by_equation:
         # What is not paid today obeys the Black-Scholes equation.
         now: Any = model._at(0.0)

@@ -57,6 +57,7 @@ class Request(NamedTuple):
     def rules(self) -> Iterator[Rule]:
         yield from rules_of((self.contract, self.model, self.method))
         yield from self.contract._curve_rules()
+        yield from self.contract._spot_rules(self.model.spot)
         yield from self.method._contract_rules(self.contract, self.model)
         yield Rule("tolerance", self.budget.tolerance, self.budget.tolerance > 0, "give a number above zero")
 

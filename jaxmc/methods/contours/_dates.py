@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import coincide
 from jaxmc.core._loops import repeat
 from jaxmc.methods.contours._hit_value import HitValue
 from jaxmc.methods.contours._monitoring import FAR, Approach, monitor
 from jaxmc.methods.contours._step import Reservoir
-from jaxmc.models._dividends import coincide
 from jaxmc.sampling._samplers import Draws
 
 MANY_DATES = 24

@@ -13,7 +13,7 @@ from jaxmc.contracts._slope_table import CELLS, RESOLUTION, SlopeTable, resoluti
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, count, replaced
+from jaxmc.core._inputs import Number, coincide, count, replaced
 from jaxmc.core._loops import loop, repeat
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
@@ -26,7 +26,6 @@ from jaxmc.methods.exact._kinks import refuse_american_digital, table_objection
 from jaxmc.methods.exact._surface import surface_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
-from jaxmc.models._dividends import coincide
 from jaxmc.sampling._samplers import Draws
 from jaxmc.sampling._sobol import DIMENSIONS
 

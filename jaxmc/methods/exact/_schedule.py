@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmc.contracts import American, Bermudan
 from jaxmc.core._autodiff import frozen
-from jaxmc.core._inputs import Number, tiniest
-from jaxmc.models._dividends import coincide, just_before
+from jaxmc.core._inputs import Number, coincide, tiniest
+from jaxmc.models._dividends import just_before
 from jaxmc.models._paths import subdivided
 from jaxmc.models._term_structure import integral
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, Call, OnBasket, OnMax, OnMin, Put
+from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._payoffs import Vanilla
 from jaxmc.core._derivatives import Derivative
@@ -38,12 +39,15 @@ class DualBound(Method):
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
-        payoff = contract.payoff
+        if not isinstance(option_of(contract), American):
+            return True
+        payoff = getattr(contract, "payoff", None)
         convex = isinstance(inner_payoff(payoff), {OnMax: Call, OnMin: Put}.get(type(payoff), Vanilla))
-        return isinstance(contract, Bermudan) or (convex and model._scale_free)
+        return convex and model._scale_free
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
-        return replaced(self, pricer=self.pricer._resolved(contract, model, budget))
+        pricer = self.pricer if contract._watch is None else self.pricer._general(model)
+        return replaced(self, pricer=pricer._resolved(contract, model, budget))
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         yield from self.pricer._contract_rules(contract, model)
@@ -59,6 +63,8 @@ class DualBound(Method):
         return "and an upper bound's derivatives bound nothing; differentiate price instead"
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        if not isinstance(contract, American | Bermudan):
+            return self.pricer._upper_bound(contract, model, run)
         paid, times = (
             contract.payoff(model.spot),
             self.pricer._schedule(contract, model._prepared(contract.maturity)).times,

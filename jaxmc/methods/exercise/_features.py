@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
 from jaxmc.contracts._payoffs import Struck, Vanilla
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, replaced, tiniest
 from jaxmc.methods.exercise._bases import Basis, Splines
-from jaxmc.models._term_structure import value_at
 
-_LEADERS = 5
+_LEADERS, _REMEMBERED = 5, 4
 _COARSE = Splines(6)
 
 
@@ -19,7 +19,8 @@ class View(NamedTuple):
     """By path: the `level` that the payoff is mainly a function of, rows of other `factors`, and the amount `paid`.
 
     `picks` takes rows by asset to rows by rank, or is `None` if ranks do not matter. The value is about `unit`
-    times that of an option on the level, whose `strike` may differ from the payoff's.
+    times that of an option on the level, whose `strike` may differ from the payoff's. `memory` holds the contract's
+    state.
     """
 
     level: jax.Array
@@ -28,9 +29,13 @@ class View(NamedTuple):
     picks: jax.Array | None
     unit: jax.Array | None = None
     strike: Number = None
+    memory: Any = None
 
     def ranked(self, rows: jax.Array) -> jax.Array:
-        return rows if self.picks is None else jnp.where(self.picks, rows[None], 0.0).sum(axis=1)
+        if self.picks is not None:
+            return jnp.take_along_axis(rows, self.picks, axis=0)
+        # Beyond a few assets, only their sum is hedged, or the regression would grow as their square.
+        return rows if len(rows) <= 2 * _LEADERS else rows.sum(axis=0, keepdims=True)
 
 
 def _as_ratio(view: View, payoff: OnBasket, spots: jax.Array) -> View:
@@ -59,18 +64,17 @@ def view_of(payoff: Any, model: Any, spots: jax.Array, state: jax.Array | None) 
         return view._replace(
             level=level, factors=spots / spots.sum(axis=0, keepdims=True) if isinstance(payoff, OnSeveral) else spots
         )
-    # Counting who is ahead vectorises over paths; a sort does not.
-    keys, order = spots if isinstance(payoff, OnMax) else -spots, jnp.arange(len(spots))
-    ahead = jnp.where(
-        (order[:, None] < order[None])[..., None], keys[:, None] >= keys[None], keys[:, None] > keys[None]
-    )
-    view = view._replace(picks=ahead.sum(axis=0)[None] == order[:_LEADERS, None, None])
+    # Taking the leaders one by one vectorises over paths; a sort does not.
+    keys, order, picks = spots if isinstance(payoff, OnMax) else -spots, jnp.arange(len(spots))[:, None], []
+    for _ in range(min(len(spots), _LEADERS)):
+        picks.append(jnp.min(jnp.where(keys == keys.max(axis=0, keepdims=True), order, len(spots) - 1), axis=0))
+        keys = jnp.where(order == picks[-1][None], -jnp.inf, keys)
+    view = view._replace(picks=jnp.stack(picks))
     ranked = view.ranked(spots)
     ratios = ranked[1:] / ranked[:1] if isinstance(payoff, OnMax) else ranked[:1] / ranked[1:]
     # Assets that differ are told apart by the leader's vol and yield.
-    own = [jnp.broadcast_to(value_at(x, 0.0), len(spots)) for x in (model.vol, model.dividend_yield)]
-    traits = [view.ranked((x - x[0])[:, None])[:1] for x in own]
-    return view._replace(level=ranked[0], factors=jnp.concatenate([ratios, *traits]))
+    traits = [(x - x[0])[picks[0]][None] for x in frozen(model._traits())]
+    return view._replace(level=ranked[0], factors=jnp.concatenate([ratios, *traits, view.factors]))
 
 
 class Scales(NamedTuple):
@@ -82,7 +86,7 @@ class Scales(NamedTuple):
 
     @staticmethod
     def of(view: View, final: jax.Array) -> "Scales":
-        rows = jnp.concatenate([view.level[None], view.factors])
+        rows = jnp.concatenate([view.level[None], view.factors, view.memory])
         means, deviations = rows.mean(axis=1), rows.std(axis=1)
         positive = (view.level > 0) & (final > 0)
         variance = jnp.var(jnp.log(jnp.where(positive, final / view.level, 1.0)))
@@ -91,7 +95,8 @@ class Scales(NamedTuple):
 
 def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[jax.Array, jax.Array]:
     """Rows of features for the value, and rows for the size of each hedge."""
-    scores = (jnp.concatenate([view.level[None], view.factors]) - scales.means[:, None]) / scales.deviations[:, None]
+    rows = jnp.concatenate([view.level[None], view.factors, view.memory])
+    scores, memory = jnp.split((rows - scales.means[:, None]) / scales.deviations[:, None], [1 + len(view.factors)])
     share, factors = (1 + scores[0] * jax.lax.rsqrt(3 + scores[0] ** 2)) / 2, list(jnp.clip(scores[1:], -5, 5))
     coarse, size = _COARSE._features(share, view.level), jnp.sqrt(1 + (scores[0] / 4) ** 2)[None]
     inner, leading = inner_payoff(payoff), factors[: 1 if view.picks is None and len(factors) == 1 else 3]
@@ -107,6 +112,11 @@ def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[j
         *products[4:],
         *(first * second for first in factors[3:8] for second in factors[:8] if view.picks is None),
     ]
-    features = jnp.concatenate([basis._features(share, view.level), jnp.stack(singles), *crossed])
+    main = basis._features(share, view.level)
+    crossed += [main * row[None] for row in memory[:_REMEMBERED]]
+    singles += [*memory[_REMEMBERED:], *(row * term for row in memory[:_REMEMBERED] for term in leading)]
+    features = jnp.concatenate([main, jnp.stack(singles), *crossed])
     features = features if view.unit is None else features * view.unit[None]
-    return features, jnp.concatenate([coarse, *(term[None] for term in (*factors[:2], *products[:1]))])
+    return features, jnp.concatenate(
+        [coarse, *(term[None] for term in (*factors[:2], *products[:1], *memory[:_REMEMBERED]))]
+    )

@@ -28,7 +28,8 @@ class Stage(NamedTuple):
     before the next stage, unless it stops here, does so with the surplus `ending` and the controls at `last_closing`.
 
     A stage may bring its own `features`, and `hedges` whose mean is zero. The regression is then over all paths, and
-    the fitted hedges' gains are taken out of the surplus.
+    the fitted hedges' gains are taken out of the surplus. If it has `income` before the next stage, only the share
+    `alive` of each path gets there.
     """
 
     variable: jax.Array
@@ -46,6 +47,8 @@ class Stage(NamedTuple):
     last_closing: Any = None
     features: Any = None
     hedges: Any = None
+    income: Any = None
+    alive: Any = None
 
 
 class Regression(NamedTuple):
@@ -131,6 +134,8 @@ def induct(
         if stage.ends is not None:
             surplus = jnp.where(stage.ends[None], stage.ending, surplus)
             closing = jnp.where(stage.ends[None, None], stage.last_closing[None], closing)
+        if stage.income is not None:
+            surplus, regret = stage.income[None] + stage.alive[None] * surplus, stage.alive[None] * regret
         seen = jnp.any(stage.paying)
         low = jnp.min(jnp.where(stage.paying | ~seen, stage.variable, jnp.inf))
         high = jnp.max(jnp.where(stage.paying | ~seen, stage.variable, -jnp.inf))

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._options import Exercisable
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
@@ -43,6 +44,11 @@ def _has(controls: Sequence[Control], kind: type) -> bool:
     return any(isinstance(control, kind) for control in controls)
 
 
+def has_tables(contract: Any, model: Any) -> bool:
+    """Whether the value can be tabulated over one spot."""
+    return is_lognormal(model) and isinstance(option_of(contract), Exercisable)
+
+
 def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
     """The limit at maturity of a plain call's or put's exercise boundary."""
     both = model.rate * model.dividend_yield > 0
@@ -53,8 +59,9 @@ def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
 class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
-    The default for Bermudan and American options, and their knock-outs. An American value is extrapolated from nested
-    sets of dates. Beyond `BlackScholes` on one asset, the control is a fitted hedge, and only `basis`, `fit_paths`,
+    The default for any contract that its holder or its issuer may end. An American value is extrapolated from nested
+    sets of dates. Beyond an option on one `BlackScholes` asset, the control is a fitted hedge, and only
+    `basis`, `fit_paths`,
     `dates` (32 by default), `spacing` and `extrapolation` may be set.
 
     Args:
@@ -130,9 +137,7 @@ class LeastSquares(ExerciseMethod):
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
-        return isinstance(option_of(contract), American | Bermudan) and (
-            is_lognormal(model) or option_of(contract) is contract
-        )
+        return GeneralLeastSquares._fits(contract, model)
 
     def _rules(self) -> Iterator[Rule]:
         if self.dispersion is not None:
@@ -164,14 +169,14 @@ class LeastSquares(ExerciseMethod):
         given = self.dispersion, self.boundary, self._rule, self.coarse_paths
         if not (plain and self.phases == 2 and self.exercise == "function" and all(x is None for x in given)):
             raise InputError(
-                f"method has settings that need BlackScholes on one asset, not {model._described()}; "
+                f"method has settings that need an option under BlackScholes on one asset, not this one under {model._described()}; "
                 "give only basis, fit_paths, dates, spacing and extrapolation"
             )
         basis = self.basis._resolved()
         return GeneralLeastSquares(basis, None, self.fit_paths, self.dates or 32, self.extrapolation, self.spacing)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
-        if not is_lognormal(model):
+        if not has_tables(contract, model):
             return self._general(model)._resolved(contract, model, budget)
         option = option_of(contract)
         payoff, finest = option.payoff, self.dates or (64 if contract is option else 256)

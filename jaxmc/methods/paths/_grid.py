@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._description import merged_dates
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen
@@ -30,30 +32,50 @@ class Grid(NamedTuple):
     halved: bool
     complete: Number
 
+    def indices(self) -> jax.Array:
+        """For each time, its place among the option's own dates, or -1."""
+        return jnp.full(len(self.times), -1).at[self.observed].set(jnp.arange(len(self.observed)))
+
     def status(self, model: Model) -> jax.Array:
         too_long = model._outpaces(frozen(jnp.max(jnp.diff(self.times, prepend=self.today))))
         status = jnp.where(too_long, Status.STEPS_TOO_LONG.value, Status.OK.value)
         return jnp.where(self.complete, status, Status.BARRIER_TOO_ROUGH.value)
 
 
+def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
+    """The times at which a barrier is checked or changes, and whether all of them were found."""
+    if barrier is None or barrier.dates is not None:
+        return jnp.zeros(0) if barrier is None else jnp.asarray(barrier.dates), True
+    jumps, complete = all_jumps(barrier, jnp.mean(model.spot))
+    return jumps if barrier.window is None else jnp.append(jumps, jnp.stack(barrier._span())), complete
+
+
+def grid_through(
+    own: jax.Array, extra: jax.Array, model: Model, steps: int, today: Number, complete: Number = True, parts: int = 0
+) -> Grid:
+    """The sorted dates `own`, those of `extra` before their end and those that the model needs, cut up by about `steps`
+    more, or each into `parts`. A time that is not needed becomes an empty step today."""
+    parts = parts or (2 if steps else 1)
+    extra = jnp.concatenate(
+        [extra, just_before(model._dividends()[:, 0]), model._changes()[: None if parts > 1 else 0]]
+    )
+    events, ranks = jnp.where(own > 0, own, today), jnp.arange(len(own))
+    if len(extra):
+        times, _, _, ranks = merged_dates(own, jnp.sort(jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1])))
+        events = jnp.where(times > 0, times, today)
+    times, places = subdivided(events, today, steps // 2, parts, model._clock() if parts > 1 else None)
+    return Grid(today, times, places[ranks], parts > 1, complete)
+
+
 def grid_of(contract: Any, model: Model, steps: int, today: Number) -> Grid:
-    """The union of the dates that are needed, cut up by about `steps` more."""
-    option, maturity, complete = option_of(contract), contract.maturity, True
+    """The grid of a contract that observes the spots on some dates, or watches a barrier."""
+    option, barrier = option_of(contract), contract._watch
     own = option._dates() if isinstance(option, Observing) else jnp.zeros(0)
-    needed = [own, just_before(model._dividends()[:, 0])]
-    if isinstance(contract, Barrier):
-        needed += [jnp.reshape(maturity, 1), jnp.zeros(0) if contract.dates is None else jnp.asarray(contract.dates)]
-        if contract.dates is None:
-            jumps, complete = all_jumps(contract, jnp.mean(model.spot))
-            needed += [jumps, jnp.zeros(0) if contract.window is None else jnp.stack(contract._span())]
-    if steps:
-        needed.append(model._changes())
-    events = jnp.concatenate(needed if len(own) or isinstance(contract, Barrier) else [jnp.zeros(1)])
-    events = jnp.where(events > 0, jnp.where(events <= maturity, events, maturity), today)
-    order = jnp.argsort(events) if len(events) > len(own) else jnp.arange(len(events))
-    times, places = subdivided(events[order], today, steps // 2, 2 if steps else 1, model._clock() if steps else None)
-    ranks = jnp.argsort(order) if len(events) > len(own) else order
-    return Grid(today, times, places[ranks[: len(own)]], steps > 0, complete)
+    ends = jnp.where(own <= contract.maturity, own, contract.maturity)
+    if barrier is not None or not len(own):
+        ends = jnp.append(ends, 0.0 if barrier is None else contract.maturity)
+    grid = grid_through(ends, (found := barrier_times(barrier, model))[0], model, steps, today, found[1])
+    return grid._replace(observed=grid.observed[: len(own)])
 
 
 class Priced(NamedTuple):
@@ -77,11 +99,15 @@ def on_both_levels(priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, dri
     if not grid.halved:
         return priced_on(grid, drivers)
 
-    # The coarse level visits every other date twice, so that one loop serves both.
+    # The coarse level stands still on every other step, so that one loop serves both.
     def level(rows: jax.Array) -> Priced:
-        clock, brownian, hidden = jax.tree.map(lambda by_date: by_date[rows], tuple(drivers[:3]))
-        return priced_on(grid._replace(times=grid.times[rows]), Drivers(clock, brownian, hidden, *drivers[3:]))
+        def from_today(by_date: jax.Array, first: Number = 0.0) -> jax.Array:
+            return jnp.where((rows < 0).reshape(-1, *[1] * (by_date.ndim - 1)), first, by_date[jnp.maximum(rows, 0)])
 
-    every = jnp.arange(len(grid.times))
-    (fine, coarse), errors, _ = jax.lax.map(level, jnp.stack([every, every | 1]))
+        clock, brownian, hidden = jax.tree.map(from_today, tuple(drivers[:3]))
+        times = from_today(grid.times, grid.today)
+        return priced_on(grid._replace(times=times), Drivers(clock, brownian, hidden, *drivers[3:]))
+
+    every = np.arange(len(grid.times))
+    (fine, coarse), errors, _ = jax.lax.map(level, jnp.asarray(np.stack([every, (every - 1) | 1])))
     return Priced(fine, errors[0], coarse - fine)

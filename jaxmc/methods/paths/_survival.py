@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement
-from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stick_breaking import Sticks, over_steps, overshoot
-from jaxmc.models._dividends import coincide, just_before, waits_between
+from jaxmc.models._dividends import just_before, waits_between
 from jaxmc.models._levy import Levy
 from jaxmc.models._paths import Paths, Pin
 from jaxmc.sampling._samplers import Draws
@@ -29,6 +29,12 @@ class Watch(NamedTuple):
     ends: jax.Array
     gates: jax.Array
     on: str | None
+
+    def crossed(self, departure: jax.Array, place: jax.Array) -> jax.Array:
+        """About where paths that hit a barrier on this step did so: all assets moved until the nearest is on it."""
+        middle, levels = (departure + place) / 2, (self.starts + self.ends) / 2
+        gaps = [gap.min(axis=0) for gap in _clear(self.signs, levels, *_watched(self.on, middle, middle))]
+        return middle - jnp.where(gaps[0] <= gaps[-1], self.signs[0] * gaps[0], self.signs[-1] * gaps[-1])[None]
 
     def pin(self) -> Pin:
         """Pinned spots keep their distance from one barrier, or their place between two."""
@@ -65,7 +71,7 @@ def _clear(signs: tuple[float, ...], levels: jax.Array, places: jax.Array) -> li
 
 def _watched(on: str | None, ranking: jax.Array, *rows: jax.Array) -> tuple[jax.Array, ...]:
     """Of each array by asset and path, all assets, or the one that is worst or best in `ranking`."""
-    if on is None:
+    if on in (None, "basket"):
         return rows
     chosen = (jnp.argmin if on == "worst" else jnp.argmax)(ranking, axis=0, keepdims=True)
     return tuple(jnp.take_along_axis(row, chosen, axis=0) for row in rows)
@@ -90,6 +96,37 @@ def passes_check(watch: Watch, place: jax.Array) -> jax.Array:
     """`place` has assets on its first axis."""
     gaps = jnp.stack(_clear(watch.signs, watch.gates, *_watched(watch.on, place, place)))
     return ~watch.checked | jnp.all(gaps > 0, axis=(0, 1))
+
+
+def survival_to(
+    watch: Watch,
+    barrier: Any,
+    factors: Any,
+    departure: jax.Array,
+    arrival: jax.Array,
+    place: jax.Array,
+    diffusion: jax.Array,
+) -> jax.Array:
+    """By path, the probability of no hit on a step to `arrival`, or at the check at `place` that ends it."""
+    diffusion = jnp.broadcast_to(diffusion, arrival.shape)
+    if barrier.on == "basket":
+        # Over one step, the basket is lognormal with the weights that it starts with.
+        parts = barrier._weights[:, None] * jnp.exp(departure)
+        diffusion = (
+            jnp.sum((factors.factor.T @ (parts * safe_sqrt(diffusion))) ** 2, 0, keepdims=True)
+            / parts.sum(0)[None] ** 2
+        )
+        departure, arrival, place = (jnp.log(barrier._weights[None] @ jnp.exp(x)) for x in (departure, arrival, place))
+    elif barrier._is_special:
+        shares = jnp.stack([jnp.log(curve._shares()) + jnp.zeros(len(place)) for _, curve in barrier._sides()])[
+            ..., None
+        ]
+        watch = watch._replace(
+            **{name: getattr(watch, name)[:, None, None] + shares for name in ("starts", "ends", "gates")}
+        )
+    return jnp.where(
+        passes_check(watch, place), survival_on_step(watch, departure, arrival, diffusion).prod(axis=0), 0.0
+    )
 
 
 def by_date(watch: Watch) -> Watch:

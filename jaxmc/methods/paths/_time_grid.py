@@ -10,6 +10,8 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import European, OnBasket, PathOption, Recovery, Touch
 from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._description import Roughness
+from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._options import Observing
 from jaxmc.core._autodiff import frozen, undefined
 from jaxmc.core._derivatives import Derivative
@@ -20,8 +22,17 @@ from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
 from jaxmc.methods.paths._controls import GridControl, without_dividends
+from jaxmc.methods.paths._described import (
+    described_values,
+    engine_for,
+    engine_objection,
+    needs_steps,
+    watches_throughout,
+)
+from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._european import corrected_values, european_values
 from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, grid_of, on_both_levels
+from jaxmc.methods.paths._rotation import rotation
 from jaxmc.methods.paths._stepping import (
     moves_with_spot,
     pathwise_order,
@@ -33,8 +44,8 @@ from jaxmc.methods.paths._stick_breaking import STICKS
 from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, is_heavy, under_numeraires
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._levy import Levy
-from jaxmc.models._model import Model
-from jaxmc.sampling._samplers import Draws
+from jaxmc.models._model import Drivers, Model
+from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 
 _STEPS, _MOST_STEPS = 64, 4096
 _PILOT_PATHS = 2**13
@@ -85,7 +96,26 @@ class TimeGrid(Method):
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
         option = option_of(contract)
+        if contract._right is not None:
+            return False
+        if _needs_engine(contract):
+            return contract._roughness is not None
         return isinstance(option, Observing | Barrier) and not (contract is not option and watches_extreme(option))
+
+    def _by_engine(self, contract: Any, model: Model) -> bool:
+        """Whether the general engine takes the contract. Plain steps keep the cases in which they do more: they follow
+        a barrier's jumps, draw what happens between the steps of a model with jumps, and go where a heavy tail is."""
+        if _needs_engine(contract):
+            return True
+        if self.controls is not None or contract._roughness is None or self._is_smooth(contract, model):
+            return False
+        if is_lognormal(model) or isinstance(model, Levy) or not model._has_density:
+            return False
+        if contract._roughness == Roughness.JUMPS and model._pinnable:
+            return False
+        if jnp.ndim(model.spot):
+            return growth_of(contract)[0] is None
+        return contract._watch is not None or model._scale_free
 
     def _rules(self) -> Iterator[Rule]:
         if self.coefficient is not None:
@@ -93,6 +123,12 @@ class TimeGrid(Method):
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         option = option_of(contract)
+        if _needs_engine(contract):
+            if self.controls:
+                raise InputError(
+                    "controls are for options with plain barriers or none; leave them out for this contract"
+                )
+            return self
         for control in self.controls or ():
             control._check(option, model)
         dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
@@ -103,8 +139,10 @@ class TimeGrid(Method):
         return replaced(self, _today=elapsed)
 
     def _steps(self, contract: Any, model: Any) -> int:
-        watched = isinstance(contract, Barrier) and contract.dates is None
-        if model._continuous:
+        watched = watches_throughout(contract)
+        if self._by_engine(contract, model):
+            return self.steps * needs_steps(contract, model)
+        if model._continuous or not isinstance(model, Levy):
             bridged = is_lognormal(model) and model._constant
             return self.steps if watched or not model._exact_steps or (watches_extreme(contract) and not bridged) else 0
         if not watched:
@@ -127,10 +165,15 @@ class TimeGrid(Method):
         return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        objection = model._derivative_objection(derivative)
+        if self._by_engine(contract, model):
+            return engine_objection(contract, model, derivative)
+        objection = model._derivative_objection(derivative) or model._pivot_objection(derivative)
         if objection is not None or self._is_smooth(contract, model):
             return objection
         return stepping_objection(contract, model, derivative, self._sees_today)
+
+    def _symmetric(self, contract: Any, model: Any) -> bool:
+        return not self._by_engine(contract, model)
 
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
@@ -146,11 +189,9 @@ class TimeGrid(Method):
             own, control = (stepped_values(contract, each, grid, drivers, spare).values for each in (model, bare))
             return Priced(own - control + conditional_values(contract, bare, grid, drivers, spare).values)
         if (growth := growth_of(contract)[0]) is not None:
-            plain = drivers._replace(weight=jnp.ones(draws.size) if drivers.weight is None else drivers.weight)
             # The draws that choose a numeraire come after those for the extreme of each step.
-            choice = spare.uniform(4 * STICKS if isinstance(model, Levy) else len(grid.times))
-            heavy = is_heavy(model, growth, grid.times[-1])
-            drivers = jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, choice), lambda: plain)
+            later = spare.strided(4 * STICKS if isinstance(model, Levy) else len(grid.times))
+            drivers = _where_the_mean_is(model, grid, drivers, growth, later)
         if isinstance(contract, European) and contract.payoff._exact_mean and not model._scale_free:
             return on_both_levels(functools.partial(corrected_values, contract, model), grid, drivers)
         return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
@@ -180,9 +221,45 @@ class TimeGrid(Method):
 
         return controlled
 
+    def _through_engine(self, contract: Any, model: Model, today: Number, run: Run) -> Kernel:
+        def engine_of(contract: Any, model: Model, today: Number) -> Engine:
+            return engine_for(contract, contract._description(), model, self._steps(contract, model), today)
+
+        engine, still, source = (
+            engine_of(contract, model, today),
+            engine_of(*frozen((contract, model, today))),
+            model._independent(),
+        )
+        grid, growth = engine.grid, None if jnp.ndim(model.spot) else growth_of(contract)[0]
+        used = model._dimensions(len(grid.times))
+
+        def pilot(draws: Draws) -> jax.Array:
+            drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
+            return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
+
+        # Models with jumps draw from far dimensions too.
+        rotated = rotation(pilot, used if model._continuous else FAR_DIMENSION, run)
+        certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
+        watches_forward = forward_matters(contract, model)
+
+        def sample(draws: Draws) -> Block:
+            drivers = source._enriched_drivers(grid.times, rotated(draws), grid.today)
+            if growth is not None:
+                drivers = _where_the_mean_is(
+                    still.model, still.grid, drivers, frozen(growth), draws.strided(max(used, 64))
+                )
+            values, error, change = on_both_levels(functools.partial(described_values, engine), grid, drivers)
+            return Block(values, change, paying=jnp.sum(certain | (values != 0)), forward_error=error * watches_forward)
+
+        unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
+        status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, 0), grid.status(model))
+        return Kernel(sample, 0.0 if isinstance(contract, Flows) else _size(contract, model), status)
+
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
+        if self._by_engine(contract, model):
+            return self._through_engine(contract, model, today, run)
         grid = grid_of(contract, model, self._steps(contract, model), today)
         estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
         # Traced dates hide from `_derivative_objection` that today's spot is observed.
@@ -207,6 +284,17 @@ class TimeGrid(Method):
         status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
         status = jnp.maximum(status, grid.status(model))
         return Kernel(sample, _size(contract, model), status, settled=settled)
+
+
+def _needs_engine(contract: Any) -> bool:
+    """Whether only its description says what the contract does."""
+    return isinstance(contract, Flows) or (contract._watch is not None and contract._watch._is_special)
+
+
+def _where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number, spare: Draws) -> Drivers:
+    plain = drivers._replace(weight=jnp.ones(spare.size) if drivers.weight is None else drivers.weight)
+    heavy = is_heavy(model, growth, grid.times[-1])
+    return jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, spare.uniform(0)), lambda: plain)
 
 
 def _spare(model: Model, grid: Grid, draws: Draws) -> Draws:

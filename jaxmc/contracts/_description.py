@@ -1,0 +1,102 @@
+"""What a contract does, as the general engine sees it: dates, triggers, cash flows and rights."""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number, coincide
+
+
+class Date(NamedTuple):
+    """One of a contract's dates.
+
+    Attributes:
+        index: its place among the dates, from 0. It is traced, so use it to index JAX arrays.
+        time: years from today.
+        last: whether it is the last date. This is a plain `bool`, so `if date.last:` works.
+    """
+
+    index: Number
+    time: Number
+    last: bool
+
+
+class Flow(NamedTuple):
+    """What happens on a date.
+
+    Attributes:
+        cash: the amount paid to the holder then, without discounting.
+        state: the state from then on, in the shape of the first one; `None` leaves it as it is.
+        ends: whether the contract is over. It always is after the last date.
+    """
+
+    cash: Number = 0.0
+    state: PyTree = None
+    ends: Number = False
+
+
+Trigger: TypeAlias = tuple[Number, Number]
+"""A measure of the spots and a level. It is reached when the measure is at or above the level."""
+
+
+class Roughness(enum.IntEnum):
+    """The worst that a contract's cash and state can do as the spots move between its triggers."""
+
+    SMOOTH = 0
+    KINKS = 1
+    JUMPS = 2
+
+
+class Right(NamedTuple):
+    """The holder (`sign` 1) or the issuer (-1) may end the contract for `amount(date, state, spot, hit)`, after the
+    flows of the dates at `rows`. An amount of NaN is no right. The value is mainly a function of `guide`, a payoff of
+    the spots over `scale`."""
+
+    sign: float
+    rows: Int[Array, " rights"]
+    amount: Callable[[Date, PyTree, Array, Number], Number]
+    guide: Any
+    scale: Number = 1.0
+
+
+class Description(NamedTuple):
+    """The functions are for one path: `triggers(date, state, spot)` and `pay(date, state, spot, reached, hit)`.
+
+    `hit` says whether `barrier` has been hit, and may change amounts only. If the barrier knocks out, nothing is paid
+    after the hit but `at_hit(time, spot)`.
+    """
+
+    dates: Float[Array, " dates"]
+    state: PyTree
+    triggers: Callable[[Date, PyTree, Array], Sequence[Trigger]]
+    pay: Callable[[Date, PyTree, Array, Sequence[Array], Number], Flow]
+    right: Right | None = None
+    barrier: Any = None
+    at_hit: Callable[[Number, Array], Number] | None = None
+
+
+def merged_dates(
+    own: Float[Array, " own"], extra: Float[Array, " extra"]
+) -> tuple[Float[Array, " dates"], Int[Array, " dates"], Bool[Array, " dates"], Int[Array, " own"]]:
+    """Both sorted rows of dates as one. By date: its index among `own`, or -1, and whether it is among `extra`. Then
+    where each of `own` went. An extra date that is not needed becomes an idle one today."""
+
+    def among(times: Array, others: Array) -> Array:
+        right = jnp.searchsorted(frozen(others), frozen(times))
+        return coincide(times, others[jnp.maximum(right - 1, 0)]) | coincide(
+            times, others[jnp.minimum(right, len(others) - 1)]
+        )
+
+    idle = among(extra, own)
+    times = jnp.concatenate([jnp.where(idle, 0.0, extra), own])
+    order = jnp.argsort(frozen(times))
+    return (
+        times[order],
+        jnp.maximum(order - len(extra), -1),
+        jnp.append(~idle, among(own, extra))[order],
+        jnp.argsort(order)[len(extra) :],
+    )

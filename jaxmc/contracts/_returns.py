@@ -1,0 +1,142 @@
+"""Options on the returns between dates."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc.contracts._description import Date, Flow, Roughness, Trigger
+from jaxmc.contracts._flows import Flows
+from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
+from jaxmc.core._inputs import (
+    Number,
+    Rule,
+    arrays_for,
+    finite,
+    increasing,
+    leaf,
+    not_negative,
+    number,
+    numbers,
+    replaced,
+)
+
+_LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
+
+
+class ForwardStart(Flows):
+    """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`, so that a strike is a share of the spot at `start`."""
+
+    payoff: Any = eqx.field(converter=stored_payoff)
+    start: Number = leaf("start")
+    maturity: Number = leaf("maturity")
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "start", "maturity")
+
+    def _dates(self) -> Number:
+        return arrays_for(self.start, self.maturity).stack([self.start, self.maturity], axis=-1)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from (not_negative("start", self.start), finite("maturity", self.maturity), *spot_rules(self.payoff))
+        yield Rule("start", self.start, self.start <= self.maturity, "it must not be after maturity")
+        if (strike := getattr(self.payoff, "strike", None)) is not None:
+            yield Rule(
+                "strike", strike, strike < 10, "it is a share of the spot at start, so give such as 1.1 for 110%"
+            )
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        self._require_one_asset(assets)
+        return replaced(self, payoff=as_payoff(self.payoff))
+
+    @property
+    def _roughness(self) -> Roughness:
+        return self.payoff._roughness
+
+    def initial_state(self) -> Number:
+        return 1.0
+
+    def triggers(self, date: Date, state: Number, spot: Array) -> list[Trigger]:
+        return self.payoff._triggers(spot / state) if date.last else []
+
+    def pay(self, date: Date, state: Number, spot: Array, reached: Sequence[Array]) -> Flow:
+        return Flow(state * self.payoff._between(spot / state, reached)) if date.last else Flow(state=spot)
+
+
+class _Running(NamedTuple):
+    spot: Number
+    total: Number
+
+
+class Cliquet(Flows):
+    """Pays on the last date `notional` times a sum of clipped returns, clipped again.
+
+    Args:
+        dates: the returns are from today to the first of these, and between them.
+        local_floor: the least that a return counts for, such as -0.02; `None` for no limit, as for all four.
+        local_cap: the most that a return counts for.
+        global_floor: the least that their sum counts for.
+        global_cap: the most that their sum counts for.
+        notional: the amount that is paid for a sum of one.
+    """
+
+    dates: Number
+    local_floor: Number
+    local_cap: Number
+    global_floor: Number
+    global_cap: Number
+    notional: Number
+    _differentiable: ClassVar[tuple[str, ...]] = ("dates", *_LIMITS, "notional")
+
+    def __init__(
+        self,
+        dates: Number,
+        *,
+        local_floor: Number = None,
+        local_cap: Number = None,
+        global_floor: Number = None,
+        global_cap: Number = None,
+        notional: Number = 100,
+    ) -> None:
+        self.dates, self.notional = numbers("dates", dates), number("notional", notional)
+        for name, limit in zip(_LIMITS, (local_floor, local_cap, global_floor, global_cap), strict=True):
+            setattr(self, name, None if limit is None else number(name, limit))
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from (
+            not_negative("dates", self.dates),
+            increasing("dates", self.dates),
+            finite("notional", self.notional),
+        )
+        limits = {name: getattr(self, name) for name in _LIMITS if getattr(self, name) is not None}
+        yield from (finite(name, limit) for name, limit in limits.items())
+        for floor, cap in (_LIMITS[:2], _LIMITS[2:]):
+            if floor in limits and cap in limits:
+                yield Rule(floor, limits[floor], limits[floor] <= limits[cap], f"it must not be above {cap}")
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        self._require_one_asset(assets)
+        return self
+
+    def _dates(self) -> Number:
+        """Today is a date too, on which the first spot is noted."""
+        xp = arrays_for(self.dates)
+        return xp.concatenate([xp.zeros_like(self.dates[..., :1]), self.dates], axis=-1)
+
+    def initial_state(self) -> _Running:
+        return _Running(1.0, 0.0)
+
+    @property
+    def _roughness(self) -> Roughness:
+        return Roughness.KINKS
+
+    def pay(self, date: Date, state: _Running, spot: Array, reached: Sequence[Array]) -> Flow:
+        total = state.total + jnp.where(
+            date.index > 0, _clipped(spot / state.spot - 1, self.local_floor, self.local_cap), 0.0
+        )
+        paid = self.notional * _clipped(total, self.global_floor, self.global_cap) if date.last else 0.0
+        return Flow(paid, _Running(spot, total))
+
+
+def _clipped(value: Array, floor: Number, cap: Number) -> Array:
+    return value if floor is None and cap is None else jnp.clip(value, floor, cap)

@@ -1,0 +1,263 @@
+"""When to end a contract, under any model: fitting a rule, following it, and the dual bound.
+
+Beside the value of going on, each date's regression fits a hedge for the period ahead, from moves whose mean is zero.
+The hedges' gains are the control, in the fit and in the price. An issuer's right is a holder's with the signs turned.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxmc.contracts._description import Date, Right
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._inputs import Number
+from jaxmc.core._loops import over_dates
+from jaxmc.estimation._kernel import Run
+from jaxmc.estimation._ratios import weighted
+from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._features import Scales, View, regressors, view_of
+from jaxmc.methods.exercise._induction import Stage, induct
+from jaxmc.methods.paths._described import forward_error
+from jaxmc.methods.paths._engine import Engine, Period, Position
+from jaxmc.methods.paths._grid import Priced
+from jaxmc.methods.paths._intervals import steps_of
+from jaxmc.models._model import Drivers
+from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+from jaxmc.sampling._sobol import shifted_point
+
+_INNER_PATHS, _INNER_DIMENSION = 256, 2**22
+
+
+def _row(tree: Any, index: Number) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+class Rule(NamedTuple):
+    """By period: the scales, and by level the coefficients of the features and then of the hedges.
+
+    Decisions go by the features' coefficients `near` the boundary. `regret` is what each level is thought to lose.
+    """
+
+    scales: Scales
+    coefficients: Float[Array, "periods levels functions"]
+    near: Float[Array, "periods levels features"]
+    regret: Float[Array, "periods levels"]
+
+
+class _Sample(NamedTuple):
+    """A period of paths whose hit of a continuous barrier has been drawn: the `view` and the `reward` at its start, the
+    `cash` and the `moves` during it, and the weight that is `alive` after it. `real` marks paths that have a weight."""
+
+    view: View
+    reward: Array
+    cash: Array
+    moves: Array
+    alive: Array
+    real: Array
+    hit: Array
+
+
+class Stopping(NamedTuple):
+    """`allowed` says, by period and level, whether the right may be used at its start. The first starts today."""
+
+    engine: Engine
+    allowed: Bool[Array, "periods levels"]
+    basis: Basis
+
+    @property
+    def right(self) -> Right:
+        assert self.engine.description.right is not None
+        return self.engine.description.right
+
+    def dates(self) -> Array:
+        """The index of the date on which each period starts, and of the last; -1 is today."""
+        return jnp.concatenate([jnp.array([-1]), self.right.rows, jnp.array([len(self.engine.description.dates) - 1])])
+
+    def times(self) -> Array:
+        grid = self.engine.grid
+        return jnp.append(grid.today, grid.times[grid.observed[self.dates()[1:]]])
+
+    def view(self, position: Position, hit: Array) -> View:
+        engine, size = self.engine, position.place.shape[-1]
+        scale = frozen(engine.model.spot if self.right.scale is None else self.right.scale)
+        spots = engine.origin * jnp.exp(position.place) / jnp.reshape(scale, (-1, 1))
+        rows = [*jax.tree.leaves(position.state), *[hit.astype(float)][: engine.knocks_in]]
+        memory = jnp.concatenate([jnp.zeros((0, size)), *(row.reshape(-1, size) for row in rows)])
+        view = view_of(frozen(self.right.guide), engine.model, *frozen((spots, position.hidden)))
+        return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory))
+
+    def reward(self, step: Number, position: Position, hit: Array) -> Array:
+        """Today's value to the right's owner of using it at the start of a period; minus infinity if there is none."""
+        time, engine = self.times()[step], self.engine
+        date = Date(jnp.maximum(self.dates()[step], 0), time, False)
+        amount = jax.vmap(self.right.amount, (None, -1, -1, 0))(date, position.state, engine.spots(position.place), hit)
+        some = ~jnp.isnan(amount)
+        return jnp.where(some, self.right.sign * engine.discount(time) * jnp.where(some, amount, 0.0), -jnp.inf)
+
+    def moves(self, step: Number, view: View, start: Position, end: Position, period: Period) -> Array:
+        rows, model = [view.ranked(period.gains), view.ranked(period.swings)[:3]], self.engine.model
+        if hasattr(model, "_expected_state"):
+            rows.append(end.hidden - model._expected_state(start.hidden, jnp.diff(self.times())[step]))
+        return jnp.concatenate(rows)
+
+    def judged(self, rule: Rule, step: Number, view: View) -> tuple[Array, Array, Array]:
+        """By level: today's value of going on from the start of `step`, the size of each hedge on it, and that value
+        as fitted near the boundary."""
+        scales, coefficients, near, _ = _row(rule, step)
+        features, sizes = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
+        hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
+        return coefficients[:, : len(features)] @ features, hedges @ sizes, near @ features
+
+    def _cash(self, period: Period, hit: Array) -> Array:
+        return self.right.sign * jnp.where(hit, period.cash[-1], period.cash[0])
+
+    def sampled(self, draws: Draws) -> tuple[_Sample, Position, Array]:
+        """The periods, stacked; the positions at their edges; and the level of the view at the end."""
+        engine = self.engine
+        drivers = engine.model._independent()._drivers(engine.grid.times, draws, engine.grid.today)
+        positions, periods = engine.walked(drivers, self.right.rows)
+
+        def one(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], _Sample]:
+            (hit, real), start, period = carry, _row(positions, step), _row(periods, step)
+            view, alive, later = self.view(start, hit), period.alive * period.clear, hit
+            if engine.knocks_in:
+                alive, later = period.alive, hit | (draws.uniform(FAR_DIMENSION // 2 + step) > period.clear)
+            moves = self.moves(step, view, start, _row(positions, step + 1), period)
+            found = self.reward(step, start, hit), self._cash(period, hit), moves, alive, real, hit
+            return (later, real & (alive > 0)), _Sample(view._replace(picks=jax.tree.map(lambda x: x[:0], view.picks)), *found)
+
+        none = jnp.zeros(draws.size, bool)
+        samples = jax.lax.scan(one, (none, ~none), jnp.arange(len(self.allowed), dtype=jnp.int32))[1]
+        return samples, positions, self.view(_row(positions, -1), none).level
+
+    def fitted(self, run: Run) -> Rule:
+        draws = run.sampler._blocks(run.key, run.budget.points)
+        blocks = jax.lax.map(
+            lambda block: self.sampled(draws(block))[::2], jnp.arange(run.budget.blocks, dtype=jnp.int32)
+        )
+        strike, blocks = (
+            _row(blocks[0].view.strike, (0, 0)),
+            (blocks[0]._replace(view=blocks[0].view._replace(strike=None)), blocks[1]),
+        )
+        final = blocks[1].ravel()
+
+        def sample_at(step: Number) -> _Sample:
+            found = jax.tree.map(
+                lambda x: jnp.moveaxis(x[:, step], 0, -2).reshape(*x.shape[2:-1], len(final)), blocks[0]
+            )
+            return found._replace(view=found.view._replace(strike=strike))
+
+        scales = jax.lax.map(lambda step: Scales.of(sample_at(step).view, final), jnp.arange(len(self.allowed)))
+        zeros, none = jnp.zeros((self.allowed.shape[1], len(final))), jnp.zeros((0, len(final)))
+
+        def stage_at(_: None, step: Number) -> tuple[None, Stage]:
+            view, reward, cash, moves, alive, real, _ = sample_at(step)
+            features, sizes = regressors(view, _row(scales, step), self.basis, self.right.guide)
+            hedges, paying = (moves[:, None] * sizes[None]).reshape(-1, len(final)), real & (reward > -jnp.inf)
+            features, hedges = (jnp.where(real[None], rows, 0.0) for rows in (features, hedges))
+            terms = view.level, paying, jnp.where(paying, reward, 0.0), zeros[0] + 1, self.allowed[step], zeros, zeros
+            flows = {"income": jnp.where(real, cash, 0.0), "alive": jnp.where(real, alive, 0.0)}
+            return None, Stage(*terms, none, none, none[:, 0] > 0, features=features, hedges=hedges, **flows)
+
+        fits = induct(
+            stage_at, None, (zeros, none[None] + zeros[:, None]), len(self.allowed), self.basis, audited=True
+        )[0]
+        return Rule(scales, fits.coefficients, fits.near, fits.regret)
+
+    def followed(self, rule: Rule, drivers: Drivers) -> tuple[Priced, Float[Array, "periods paths"]]:
+        """By level and path, the holder's cash less the hedges' gains. Then the finest level's weight that the right
+        ends at the start of each period, and that which the contract ends during it."""
+        engine, size = self.engine, drivers.brownian.shape[-1]
+        positions, periods = engine.walked(drivers, self.right.rows)
+
+        def one(carry: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, Array]:
+            (total, log_ratio, weights), (step, allowed, start, end, period) = carry, given
+            going, used = [], jnp.zeros(size)
+            for book, weight in enumerate(weights):
+                hit = jnp.full(size, book > 0)
+                view, reward = self.view(start, hit), self.reward(step, start, hit)[None]
+                _, hedges, holding = self.judged(rule, step, view)
+                stops = allowed[:, None] & (reward > holding)
+                gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
+                total += weight * jnp.where(
+                    stops, jnp.where(reward > -jnp.inf, reward, 0.0), self._cash(period, hit)[None] - gain
+                )
+                going, used = [*going, jnp.where(stops, 0.0, weight)], used + jnp.where(stops, weight, 0.0)[0]
+            log_ratio += jnp.where(sum(going) > 0, period.log_ratio[None], 0.0)
+            kept = period.alive[None] * going[0] * period.clear[None]
+            weights = [kept, period.alive[None] * sum(going) - kept][: len(weights)]
+            return (total, log_ratio, weights), jnp.stack([used, (sum(going) - sum(weights))[0]])
+
+        zeros = jnp.zeros((self.allowed.shape[1], size))
+        edges = (_row(positions, part) for part in (slice(-1), slice(1, None)))
+        first = (
+            zeros,
+            zeros + jnp.broadcast_to(drivers.log_ratio, size)[None],
+            [zeros + 1, zeros][: 1 + engine.knocks_in],
+        )
+        (total, log_ratio, _), ends = over_dates(
+            one, first, (jnp.arange(len(self.allowed)), self.allowed, *edges, periods)
+        )
+        values = self.right.sign * weighted(total, log_ratio, drivers.weight)
+        return Priced(values, forward_error(engine, periods.gains.sum(axis=0), drivers.weight)), ends
+
+    def _onward(self, step: Array, start: Position, draws: Draws) -> tuple[Position, Period]:
+        """One period from `start`, along the grid's own steps."""
+        engine, grid, source = self.engine, self.engine.grid, self.engine.model._independent()
+        rows, final = jnp.append(0, grid.observed[self.dates()[1:]] + 1).astype(jnp.int32), len(grid.times) - 1
+        before, indices, watch = jnp.append(grid.today, grid.times), grid.indices(), engine.watch()
+
+        def over(row: Array, carry: tuple[Position, Period], last: bool = False) -> tuple[Position, Period]:
+            own = draws.strided((row - rows[step]) * source._dimensions(1))
+            drivers = source._drivers((grid.times[row] - before[row])[None], own)
+            interval = steps_of(grid.times[row][None], before[row], indices[row][None], drivers, _row(watch, row[None]))
+            return engine.over(*carry, _row(interval, 0), last)
+
+        period = jax.tree.map(
+            lambda x, y: jnp.where(step == 0, x, y), engine.today(draws.size)[1], engine.fresh(draws.size)
+        )
+        carry = jax.lax.fori_loop(rows[step], jnp.minimum(rows[step + 1], final), over, (start, period))
+        return jax.lax.cond(rows[step + 1] > final, lambda: over(jnp.int32(final), carry, True), lambda: carry)
+
+    def dual(self, rule: Rule, draws: Draws) -> Float[Array, " paths"]:
+        """Each path's best outcome with hindsight, less the martingale of the fitted value (Haugh and Kogan 2004).
+
+        The value's mean over each period comes from inner paths: Sobol points under a shift of the outer path's own.
+        """
+        (samples, positions, _), last = self.sampled(draws), len(self.allowed) - 1
+
+        def value(step: Number, position: Position, hit: Array) -> tuple[Array, Array]:
+            """At the end of `step`: the fitted value, and the reward where stopping counts."""
+            after = jnp.minimum(step + 1, last)
+            reward = jnp.where(self.allowed[after, 0], self.reward(after, position, hit), -jnp.inf)
+            fitted = jnp.maximum(reward, self.judged(rule, after, self.view(position, hit))[0][0])
+            return jnp.where(step == last, 0.0, fitted), jnp.where(step == last, 0.0, reward)
+
+        def one(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+            (total, weight, best), sample, start = carry, _row(samples, step), _row(positions, step)
+            view, own = self.view(start, sample.hit), draws.strided(_INNER_DIMENSION * (1 + step))
+            hedges = self.judged(rule, step, view)[1][0]
+
+            def inner(point: Array, found: Array) -> Array:
+                shifted = own._replace(bits=lambda at: shifted_point(own.bits, point, at, _INNER_PATHS))
+                end, period = self._onward(step, start, shifted)
+                clear = jnp.where(sample.hit, 0.0, period.clear)
+                later = clear * value(step, end, jnp.zeros(draws.size, bool))[0]
+                if self.engine.knocks_in:
+                    later += (1 - clear) * value(step, end, jnp.ones(draws.size, bool))[0]
+                gain = jnp.sum(hedges * self.moves(step, view, start, end, period), axis=0)
+                return found + self._cash(period, sample.hit) + period.alive * later - gain
+
+            mean = jax.lax.fori_loop(0, _INNER_PATHS, inner, jnp.zeros(draws.size)) / _INNER_PATHS
+            fitted, reward = value(step, _row(positions, step + 1), samples.hit[jnp.minimum(step + 1, last)])
+            # The period's cash is in both the outcome and the martingale, so it cancels.
+            total, weight = total + weight * (mean - sample.alive * fitted), weight * sample.alive
+            return (total, weight, jnp.maximum(best, total + jnp.where(weight > 0, weight * reward, 0.0))), None
+
+        zeros = jnp.zeros(draws.size)
+        return (
+            self.right.sign
+            * jax.lax.scan(one, (zeros, zeros + 1, zeros - jnp.inf), jnp.arange(last + 1, dtype=jnp.int32))[0][2]
+        )

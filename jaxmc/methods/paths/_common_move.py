@@ -1,0 +1,82 @@
+"""Splits a normal step of the log spots into a move that all assets share, and the rest.
+
+Every measure of the spots scales with the common move, so each trigger is one threshold in it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.models._correlation import factor_of, invertible
+
+Hold: TypeAlias = Callable[[Number], Array]
+"""Zero, with those derivatives of its argument under which paths are to be held still."""
+
+
+class Factors(NamedTuple):
+    """Cholesky's factor of the assets' correlation, and its inverse if it is `usable`."""
+
+    factor: Float[Array, "assets assets"]
+    inverse: Float[Array, "assets assets"]
+    usable: Number
+
+    @staticmethod
+    def of(correlation: Float[Array, "assets assets"] | None) -> "Factors | None":
+        if correlation is None:
+            return None
+        factor, usable, unit = factor_of(correlation), invertible(correlation), jnp.eye(len(correlation))
+        return Factors(
+            factor, jax.scipy.linalg.solve_triangular(jnp.where(usable, factor, unit), unit, lower=True), usable
+        )
+
+
+class Split(NamedTuple):
+    """The log spots arrive at `base + spread * z`, for a standard normal z. `rest` is the noise in `base`."""
+
+    base: Float[Array, "assets paths"]
+    rest: Number
+    spread: Float[Array, " #paths"]
+    log_ratio: Number
+
+    def held_score(self, score: Number) -> Array:
+        """The value of z that keeps the arrival at `score` where it is, as the parameters move."""
+        score = frozen(score)
+        return score - movement(self.base[0] + self.spread * score) / self.spread
+
+
+def split(
+    centre: Float[Array, "assets paths"],
+    variance: Float[Array, "assets columns"],
+    normals: Float[Array, "assets paths"],
+    factors: Factors | None,
+    hold: Hold,
+) -> Split:
+    """The first row of `normals` is left for the common move. The spots' ratios are held still by `hold`, and a
+    likelihood ratio makes up for that, so that derivatives do not miss the kink where the worst asset changes."""
+    spreads = jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5)
+    if factors is None:
+        return Split(centre, 0.0, spreads[0], 0.0)
+    slopes = factors.inverse @ (1 / spreads)
+    spread = jax.lax.rsqrt(jnp.sum(slopes**2, axis=0))
+    direction = slopes * spread[None]
+    mirror = direction.at[0].add(1.0)
+
+    def reflected(rows: Array) -> Array:
+        """Householder's reflection swaps the first axis with the common direction."""
+        return rows - mirror * (jnp.sum(mirror * rows, axis=0) / mirror[0])[None]
+
+    def noise(others: Array) -> Array:
+        return spreads * (factors.factor @ jnp.where(factors.usable, reflected(others), normals))
+
+    others, firm = normals.at[0].set(0.0), factors.usable & (frozen(variance).min(axis=0) > epsilon())
+    moved = reflected(factors.inverse @ (movement(centre + noise(others)) / spreads)).at[0].set(0.0)
+    shift = hold(jnp.where(firm[None], moved, 0.0))
+    volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
+    log_ratio = jnp.sum(shift * (others - shift / 2), axis=0) - hold(jnp.where(firm, volume, 0.0))
+    rest = noise(others - shift)
+    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio)

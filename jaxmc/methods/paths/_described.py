@@ -1,0 +1,95 @@
+"""Sets the general engine up for a contract, and says which of its derivatives are right."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts._description import Description, Roughness
+from jaxmc.core._autodiff import movement
+from jaxmc.core._derivatives import Derivative
+from jaxmc.core._inputs import Number
+from jaxmc.core._stages import is_float
+from jaxmc.estimation._ratios import weighted
+from jaxmc.methods.paths._common_move import Factors
+from jaxmc.methods.paths._engine import Engine
+from jaxmc.methods.paths._grid import Grid, Priced, barrier_times, grid_through
+from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._model import Drivers, Model
+
+
+def watches_throughout(contract: Any) -> bool:
+    return contract._watch is not None and contract._watch.dates is None
+
+
+def needs_steps(contract: Any, model: Model) -> bool:
+    """Whether going straight from date to date would leave a bias."""
+    if not (model._exact_steps and watches_throughout(contract)):
+        return not model._exact_steps
+    # One bridge from date to date is exact for a straight barrier, but it cannot date a payment at the hit.
+    (_, curve), *others = contract._watch._sides()
+    return bool(others) or curve._growth() is None or not is_plain(model) or contract._watch is contract
+
+
+def _holds_firmly(contract: Any, model: Model) -> bool:
+    """Likelihood ratios see the value jump where a fitted rule changes its mind, but need tame densities."""
+    return contract._roughness == Roughness.JUMPS or (contract._right is not None and model._pinnable)
+
+
+def engine_for(
+    contract: Any, description: Description, model: Model, steps: int, today: Number, parts: int = 0
+) -> Engine:
+    """`model` must be prepared. The grid has about `steps` more than it needs, or each cut into `parts`."""
+    extra, complete = barrier_times(description.barrier, model)
+    grid = grid_through(description.dates, extra, model, steps, today, complete, parts)
+    bridged = description.barrier is not None and model._pinnable
+    held = contract._roughness > Roughness.SMOOTH or contract._right is not None or bridged or not model._scale_free
+    firm = _holds_firmly(contract, model) or model._jumps_with_spot()
+    leaves = filter(is_float, jax.tree.leaves((contract, model, today)))
+    inputs = sum((jnp.sum(movement(leaf)) for leaf in leaves), jnp.zeros(()))
+    factors = Factors.of(model._correlation())
+    return Engine(description, model, grid, factors, contract._roughness, held and model._has_density, firm, inputs)
+
+
+def described_values(engine: Engine, grid: Grid, drivers: Drivers) -> Priced:
+    """The paths' values, for a contract without a right."""
+    period = engine._replace(grid=grid).walked(drivers)[1]
+    values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
+    return Priced(values, forward_error(engine, period.gains[0], drivers.weight))
+
+
+def forward_error(engine: Engine, gains: Number, weight: Number) -> Number:
+    """The gains of holding the assets while the contract lives, as a share of the spots."""
+    error = jnp.mean(gains / jnp.reshape(engine.model.spot, (-1, 1)), axis=0)
+    return error if weight is None else weight * error
+
+
+def engine_objection(contract: Any, model: Model, derivative: Derivative) -> str | None:
+    """Why the engine's estimate of this derivative would be wrong, or too wild for an error bar."""
+    if (objection := model._derivative_objection(derivative)) is not None:
+        return objection
+    under, roughness = f"which under {model._described()}", contract._roughness
+    if not model._has_density:
+        calm = contract._watch is None and contract._right is not None and not _pays_a_jump(contract)
+        if not calm or derivative.order > 1:
+            return f"{under} has {'first derivatives only' if calm else 'no derivatives, since its value jumps,'} for this contract"
+    if roughness == Roughness.JUMPS and watches_throughout(contract) and not model._pinnable:
+        return f"{under} has no derivatives for this contract, since its value jumps between steps"
+    terms = [
+        one for inputs in derivative.by for one in inputs if one.fields[0] == "contract" or one.is_under("dividends")
+    ]
+    guarded = all(
+        one.is_under("payoff.function") or one.is_under("rebate") or one.is_under("maturity") for one in terms
+    )
+    if roughness == Roughness.JUMPS and not guarded:
+        return "which has no derivatives by this contract's terms, since they may move a jump that is not a trigger"
+    later = Derivative(derivative.by[0 if _holds_firmly(contract, model) else 1 :]).times_by("contract", "dividends")
+    if roughness > Roughness.SMOOTH and later > _holds_firmly(contract, model):
+        return "which has first derivatives only by this contract's terms, since they may move a kink that is not a trigger"
+    if derivative.order > 2 and not model._pinnable:
+        return f"{under} has first and second derivatives only for this contract"
+    return None
+
+
+def _pays_a_jump(contract: Any) -> bool:
+    return not hasattr(contract, "payoff") or contract.payoff._may_jump

@@ -1,0 +1,252 @@
+"""The general engine: any described contract under any model, with a value that is smooth in every parameter.
+
+Given a model's hidden factors, the log spots take a normal step to each date. The triggers cut that step's common move
+into regions, and each path is split among them instead of being tested.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmc.contracts._description import Date, Description, Flow, Roughness
+from jaxmc.core._autodiff import after_first, frozen, movement, undefined
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._loops import over_dates
+from jaxmc.formulas._normal import cdf
+from jaxmc.methods.paths._common_move import Factors, Split, split
+from jaxmc.methods.paths._grid import Grid
+from jaxmc.methods.paths._intervals import Interval, Leg, intervals_of, is_stepwise, leg_of
+from jaxmc.methods.paths._regions import Region, chosen, regions_of, scores_of
+from jaxmc.methods.paths._survival import Watch, by_date, survival_to, watch_of
+from jaxmc.models._dividends import dropped
+from jaxmc.models._model import Drivers, Model
+
+
+class Position(NamedTuple):
+    """Where paths are: their log spots over the origin, the model's hidden factors and the contract's state."""
+
+    place: Float[Array, "assets paths"]
+    hidden: Any
+    state: PyTree
+
+
+class Period(NamedTuple):
+    """What has happened since the last chance to exercise, for a weight of one then.
+
+    `cash` is in today's money. It has a row for paths that had not hit a continuous barrier then and, if that knocks
+    in, one for those that had. `alive` is the weight that goes on, and `clear` the chance of no hit since. `gains` and
+    `swings` have mean zero: they follow the moves of each spot, and their squares.
+    """
+
+    cash: Float[Array, "books paths"]
+    alive: Float[Array, " paths"]
+    clear: Float[Array, " paths"]
+    log_ratio: Float[Array, " paths"]
+    gains: Float[Array, "assets paths"]
+    swings: Float[Array, "assets paths"]
+
+
+class Engine(NamedTuple):
+    """Paths move with the parameters unless they are `held`, when likelihood ratios carry the derivatives instead.
+
+    Held paths are held for second and later derivatives, which would miss a kink, and also for the first where `firm`
+    is one, since that would miss a jump. `inputs` moves with every parameter.
+    """
+
+    description: Description
+    model: Model
+    grid: Grid
+    factors: Factors | None
+    roughness: Roughness
+    held: bool
+    firm: Number
+    inputs: Number
+
+    @property
+    def origin(self) -> Array:
+        return frozen(jnp.mean(self.model.spot))
+
+    @property
+    def knocks_in(self) -> bool:
+        return self.description.barrier is not None and self.description.at_hit is None
+
+    def discount(self, time: Number) -> Array:
+        return self.model._discount(time, self.grid.today)
+
+    def spots(self, place: Array) -> Array:
+        """As a contract is given them, but with paths on the last axis."""
+        return self.origin * jnp.exp(place if jnp.ndim(self.model.spot) else place[0])
+
+    def hold(self, value: Number) -> Array:
+        moved = movement(value)
+        later = after_first(moved, self.inputs)
+        return (moved if self.firm else later) if isinstance(self.firm, bool) else jnp.where(self.firm, moved, later)
+
+    def today(self, size: int) -> tuple[Position, Period]:
+        place = jnp.log(jnp.reshape(self.model.spot, (-1, 1)) / self.origin)
+        state = jax.tree.map(lambda x: _by_path(x, size), self.description.state)
+        position = Position(jnp.broadcast_to(place, (len(place), size)), self.model._initial_state(size), state)
+        period, barrier = self.fresh(size), self.description.barrier
+        if barrier is None:
+            return position, period
+        hit = barrier._hit_today(self.model.spot)
+        cash = period.cash + (0.0 if self.knocks_in else barrier._paid_today(self.model.spot))
+        return position, period._replace(cash=cash, clear=jnp.where(hit, 0.0, period.clear))
+
+    def fresh(self, size: int) -> Period:
+        zeros, by_asset = jnp.zeros(size), jnp.zeros((jnp.size(self.model.spot), size))
+        return Period(jnp.zeros((1 + self.knocks_in, size)), zeros + 1, zeros + 1, zeros, by_asset, by_asset)
+
+    def _flow(self, date: Date, state: PyTree, place: Array, reached: Sequence[Array], hit: bool) -> Flow:
+        def one(state: PyTree, spot: Array, reached: Sequence[Array]) -> Flow:
+            flow = self.description.pay(date, state, spot, reached, hit)
+            after = jax.tree.map(lambda x: jnp.asarray(x, float), state if flow.state is None else flow.state)
+            return Flow(jnp.asarray(flow.cash, float), after, jnp.asarray(flow.ends, bool))
+
+        return jax.vmap(one, -1, -1)(state, self.spots(place), reached)
+
+    def _arrived(
+        self, now: Position, period: Period, leg: Leg, arrival: Array, date: Date | None, reached: Sequence[Array]
+    ) -> tuple[Position, Array, Array]:
+        """For paths that arrive there: their position, the chance that they are still clear, and their cash by book."""
+        place, clear, paid = arrival, period.clear, jnp.zeros_like(period.cash)
+        if self.model._pays_cash:
+            place = jnp.log(dropped(jnp.exp(arrival), leg.dividend / self.origin, 1.0))
+        if leg.watch is not None:
+            watch = self._watch_on(leg)
+            clear *= survival_to(
+                watch, self.description.barrier, self.factors, now.place, arrival, place, leg.diffusion
+            )
+            if (at_hit := self.description.at_hit) is not None:
+                time, spots = leg.time - watch.waits / 2, self.spots(watch.crossed(now.place, place))
+                paid += ((period.clear - clear) * self.discount(time) * jax.vmap(at_hit, (None, -1))(time, spots))[None]
+        if date is None:
+            return Position(place, leg.hidden, now.state), clear, paid
+        flow = self._flow(date, now.state, place, reached, False)
+        cash = [clear * flow.cash]
+        if self.knocks_in:
+            if_hit = self._flow(date, now.state, place, reached, True).cash
+            cash = [cash[0] + (1 - clear) * if_hit, if_hit]
+        return Position(place, leg.hidden, flow.state), clear, paid + self.discount(leg.time) * jnp.stack(cash)
+
+    def _watch_on(self, leg: Leg) -> Watch:
+        barrier = self.description.barrier
+        return leg.watch._replace(signs=tuple(sign for sign, _ in barrier._sides()), on=barrier.on)
+
+    def _regions(self, now: Position, leg: Leg, step: Split, date: Date | None) -> list[tuple[Region, list[Array]]]:
+        if date is None:
+            return []
+
+        def one(state: PyTree, spot: Array) -> list[tuple[Array, ...]]:
+            return [tuple(jnp.asarray(x, float) for x in pair) for pair in self.description.triggers(date, state, spot)]
+
+        spots = self.spots(step.base)
+        triggers, drop = jax.vmap(one, -1)(now.state, spots), leg.dividend / spots if self.model._pays_cash else 0.0
+        return regions_of(*scores_of(triggers, step.spread, drop), spots.shape[-1]) if triggers else []
+
+    def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
+        return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
+
+    def advanced(self, now: Position, period: Period, leg: Leg, date: Date | None) -> tuple[Position, Period]:
+        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there."""
+        step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
+        regions, score, log_ratio = self._regions(now, leg, step, date), leg.normals[0], step.log_ratio
+        cash, chance, reached, moments = jnp.zeros_like(period.cash), jnp.ones(()), list[Array](), None
+        if not regions and self.held:
+            firm, moved = step.spread > epsilon() ** 0.5, step.held_score(score)
+            score += self.hold(jnp.where(firm, moved, 0.0))
+            log_ratio += self.hold(jnp.where(firm, -(moved**2) / 2 - jnp.log(step.spread), 0.0))
+        if regions and date is not None:
+            uniform, goes_on, moments = jnp.clip(cdf(score), epsilon(), 1 - epsilon()), [], jnp.zeros((2, len(score)))
+            for region, flags in regions:
+                goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
+                there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
+                paid = self._arrived(now, period, leg, step.base + (step.spread * there)[None], date, flags)[2]
+                weight = region.chance * jnp.exp(ratio)
+                cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
+                if date.last:
+                    moments += weight[None] * jnp.stack([there, there**2 - 1])
+                else:
+                    moments -= jnp.where(goes_on[-1][None], region.moments(), 0.0)
+            # A step with no common move leaves nothing to integrate over.
+            blind = (step.spread < 1e-4 * jnp.sqrt(frozen(leg.variance).max(axis=0))) & (
+                leg.variance.max(axis=0) > epsilon()
+            )
+            log_ratio += 0.0 if self.factors is None else undefined(blind.any().astype(float), self.inputs, 1)
+            if not date.last:
+                choice = chosen(regions, goes_on, uniform)
+                score, ratio = self._drawn(choice.region, choice.uniform, step, self.held)
+                chance, reached, log_ratio = choice.chance, choice.reached, log_ratio + choice.log_ratio + ratio
+                moments += chance[None] * jnp.stack([score, score**2 - 1])
+        arrival, clear = step.base + (step.spread * score)[None], period.clear
+        if regions and date is not None and date.last:
+            after, chance = Position(arrival, leg.hidden, now.state), jnp.zeros(())
+        else:
+            after, clear, paid = self._arrived(now, period, leg, arrival, date, reached)
+            cash += jnp.where(jnp.broadcast_to(chance, score.shape)[None] > 0, paid * jnp.atleast_1d(chance)[None], 0.0)
+            if date is not None and not regions:
+                chance = jnp.where(date.last | self._flow(date, now.state, step.base, [], False).ends, 0.0, 1.0)
+        gains, swings = self._moves(now, leg, step, score, moments)
+        weight = period.alive[None]
+        totals = period.log_ratio + log_ratio, period.gains + weight * gains, period.swings + weight * swings
+        return after, Period._make((period.cash + weight * cash, period.alive * chance, clear, *totals))
+
+    def _moves(self, now: Position, leg: Leg, step: Split, score: Array, moments: Array | None) -> tuple[Array, Array]:
+        """`moments` stand in for z and z**2 - 1 where the draw is conditional."""
+        spread, spots = step.spread[None], self.origin * jnp.exp(now.place)
+        first, second = (score[None], score[None] ** 2 - 1) if moments is None else moments[:, None]
+        common = jnp.exp(spread * first)
+        if moments is not None:
+            common = jnp.exp(spread**2 / 2) * (1 + spread * first + spread**2 * second / 2)
+        gains = jnp.exp(leg.mean - leg.carry + step.rest) * common - 1
+        swings = step.rest**2 - (leg.variance - spread**2) + 2 * step.rest * spread * first + spread**2 * second
+        return spots * gains, frozen(spots) * swings
+
+    def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
+        leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
+        date = Date(jnp.maximum(interval.index, 0), interval.time, last)
+        if last or interval.step is None:
+            return self.advanced(now, period, leg, date)
+        if len(self.description.dates) == 1:
+            return self.advanced(now, period, leg, None)
+        return jax.lax.cond(
+            interval.index >= 0,
+            lambda: self.advanced(now, period, leg, date),
+            lambda: self.advanced(now, period, leg, None),
+        )
+
+    @property
+    def stepwise(self) -> bool:
+        return is_stepwise(self.model, self.description.barrier is not None)
+
+    def watch(self) -> Watch | None:
+        barrier, grid = self.description.barrier, self.grid
+        return None if barrier is None else by_date(watch_of(barrier, grid.times, grid.today, self.origin))
+
+    def walked(self, drivers: Drivers, dates: Array | None = None) -> tuple[Position, Period]:
+        """The periods that end on these of the dates and on the last, stacked; and the positions at their edges."""
+        size = drivers.brownian.shape[-1]
+        intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch())
+        rows = self.grid.observed[dates] if dates is not None and self.stepwise else dates
+        first, count = self.today(size), len(intervals.time) - 1
+
+        def one(carry: tuple[Position, Period], given: tuple[Interval, Array]) -> tuple[Any, Any]:
+            now, period = self.over(*carry, given[0], False)
+            if rows is None:
+                return (now, period), None
+            return (now, jax.tree.map(lambda x, y: jnp.where(given[1], x, y), self.fresh(size), period)), (now, period)
+
+        closes = jnp.zeros(count, bool) if rows is None else jnp.zeros(count, bool).at[rows].set(True)
+        earlier, final = (jax.tree.map(lambda x, part=part: x[part], intervals) for part in (slice(-1), -1))
+        carry, kept = over_dates(one, first, (earlier, closes)) if count else (first, None)
+        start, (end, last) = jax.tree.map(lambda x: x[None], (first[0], self.over(*carry, final, True)))
+        middle = [] if kept is None else [jax.tree.map(lambda x: x[rows], kept)]
+        positions, periods = [start, *(x[0] for x in middle), end], [*(x[1] for x in middle), last]
+        return tuple(jax.tree.map(lambda *x: jnp.concatenate(x), *parts) for parts in (positions, periods))
+
+
+def _by_path(value: Number, size: int) -> Array:
+    return jnp.broadcast_to(jnp.asarray(value, float)[..., None], (*jnp.shape(value), size))

@@ -1,0 +1,90 @@
+"""The normal steps that the general engine takes: from date to date where it can, and else along the grid."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.core._autodiff import safe_sqrt
+from jaxmc.core._inputs import Number
+from jaxmc.core._loops import over_dates
+from jaxmc.methods.paths._grid import Grid
+from jaxmc.models._dividends import cash_on, waits_between
+from jaxmc.models._model import Drivers, Model
+
+
+class Leg(NamedTuple):
+    """The law of the log spots' change up to `time`, and independent `normals` for it. `carry` is the log growth of
+    the forward, `hidden` the model's state at the end, and `dividend` the cash that is paid there."""
+
+    time: Number
+    mean: Float[Array, "assets columns"]
+    variance: Float[Array, "assets columns"]
+    diffusion: Float[Array, "assets columns"]
+    carry: Float[Array, "assets 1"]
+    normals: Float[Array, "assets paths"]
+    hidden: Any
+    dividend: Number = 0.0
+    watch: Any = None
+
+
+class Interval(NamedTuple):
+    """It ends on the contract's date number `index`, or on none if that is -1. Either its `leg` is known in advance,
+    or `step` holds its length and the rises of the model's hidden drivers."""
+
+    time: Number
+    index: Number
+    leg: Leg | None
+    step: tuple[Number, Any, Float[Array, "assets paths"], Any] | None
+
+
+def is_stepwise(model: Model, watched: bool) -> bool:
+    """Whether the grid's steps must be taken one by one, since their sum between two dates is not normal or not all."""
+    return watched or model._pays_cash or not model._scale_free or (jnp.ndim(model.spot) > 0 and not model._exact_steps)
+
+
+def _columns(value: Number, assets: int) -> Array:
+    value = jnp.asarray(value, float)
+    return jnp.broadcast_to(value.reshape(-1, 1), (assets, 1)) if value.ndim < 2 else value
+
+
+def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
+    if interval.step is None:
+        assert interval.leg is not None
+        return interval.leg
+    (wait, hidden, normals, watch), time = interval.step, interval.time
+    step = model._step(state, spots, time - wait, time, hidden)
+    law = (_columns(x, len(spots)) for x in (*step[:3], model._carry(time - wait, time)))
+    dividend = jnp.where(wait > 0, cash_on(model._dividends(), time), 0.0)
+    return Leg._make((time, *law, normals, step.state, dividend, watch))
+
+
+def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watch: Any) -> Interval:
+    ticks, rises, hidden = jax.tree.map(lambda rows: jnp.diff(rows, axis=0, prepend=0.0), tuple(drivers[:3]))
+    normals = rises * jax.lax.rsqrt(jnp.where(ticks > 0, ticks, 1.0))[:, None]
+    return Interval(times, indices, None, (waits_between(times, today), hidden, normals, watch))
+
+
+def intervals_of(model: Model, grid: Grid, drivers: Drivers, stepwise: bool, watch: Any) -> Interval:
+    """A row for each."""
+    count, (_, assets, size) = len(grid.observed), drivers.brownian.shape
+    steps = steps_of(grid.times, grid.today, grid.indices(), drivers, watch)
+    if stepwise:
+        return steps
+
+    def one(state: Any, interval: Interval) -> tuple[Any, Leg]:
+        leg = leg_of(model, interval, jnp.ones((assets, size)), state)
+        return leg.hidden, leg._replace(normals=jnp.zeros(0))
+
+    assert steps.step is not None
+    legs = over_dates(one, model._initial_state(size), steps)[1]._replace(normals=steps.step[2])
+    if len(grid.times) > count:
+        rows = jnp.arange(len(grid.times))[None]
+        member = ((rows <= grid.observed[:, None]) & (rows > jnp.append(-1, grid.observed[:-1])[:, None])).astype(float)
+        parts = legs.mean, legs.variance, legs.carry, safe_sqrt(legs.variance) * legs.normals
+        mean, variance, carry, noise = (jnp.tensordot(member, part, 1) for part in parts)
+        normals = noise * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1.0))
+        time, hidden, dividend = jax.tree.map(lambda x: x[grid.observed], (legs.time, legs.hidden, legs.dividend))
+        legs = Leg(time, mean, variance, variance, carry, normals, hidden, dividend)
+    return Interval(legs.time, jnp.arange(count), legs, None)
