@@ -1,6 +1,6 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
-from jaxmc import bases, controls, curves, formulas, methods, plot, reference, sampling
+from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
 from jaxmc.books import read_book
 from jaxmc.contracts import (
     American,
@@ -36,6 +36,7 @@ from jaxmc.core._errors import AccuracyWarning, InputError, Status
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._devices import use_devices
 from jaxmc.models import (
+    Bates,
     BlackScholes,
     CustomModel,
     Heston,
@@ -51,6 +52,7 @@ from jaxmc.verbs._expectation import expectation, sample_paths
 from jaxmc.verbs._greeks import greeks
 from jaxmc.verbs._hitting_times import hitting_times
 from jaxmc.verbs._implied_vol import implied_vol
+from jaxmc.verbs._notes import note_outcomes, par_coupon
 from jaxmc.verbs._price import price
 from jaxmc.verbs._sensitivities import sensitivities
 from jaxmc.verbs._storage import load_method, save_method
@@ -63,6 +65,7 @@ __all__ = [
     "American",
     "Asian",
     "Autocallable",
+    "Bates",
     "Bermudan",
     "BlackScholes",
     "Call",
@@ -105,6 +108,7 @@ __all__ = [
     "curves",
     "exercise_boundary",
     "expectation",
+    "extend",
     "fit_exercise",
     "formulas",
     "greeks",
@@ -112,6 +116,8 @@ __all__ = [
     "implied_vol",
     "load_method",
     "methods",
+    "note_outcomes",
+    "par_coupon",
     "plot",
     "price",
     "price_bounds",

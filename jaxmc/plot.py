@@ -18,10 +18,11 @@ from jaxmc.verbs._exercise import exercise_boundary
 from jaxmc.verbs._greeks import NAMES
 from jaxmc.verbs._greeks import greeks as _greeks
 from jaxmc.verbs._hitting_times import hitting_times
+from jaxmc.verbs._notes import note_outcomes
 from jaxmc.verbs._price import price
 from jaxmc.verbs._request import requests
 
-__all__ = ["barrier", "boundary", "convergence", "greeks", "tuning"]
+__all__ = ["barrier", "boundary", "convergence", "greeks", "outcomes", "tuning"]
 
 
 def _figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, list[Any]]:
@@ -149,6 +150,19 @@ def convergence(
         # The first run compiled.
         axes.loglog(*np.array(points[1:]).T, "o-", markersize=4, label=label)
     axes.set(xlabel="seconds", ylabel="standard error plus bias")
+    axes.legend(frameon=False)
+    return figure
+
+
+def outcomes(contract: Any, model: Any, key: Any = 0, **options: Any) -> Any:
+    """The probability that a note ends on each date, and at a loss. `options` are those of `note_outcomes`."""
+    figure, (axes,) = _figure()
+    found = note_outcomes(contract, model, key, **options)
+    width = 0.7 * np.diff(found.dates, prepend=0.0)[np.asarray(found.dates) > 0].min(initial=1.0)
+    axes.bar(found.dates, found.ends.value, width, label="ends")
+    axes.bar(found.dates[-1], found.knock_in.value, width, color="C3", label="ends knocked in")
+    axes.axvline(float(found.life.value), color="0.4", linestyle="--", label=f"mean life {found.life.value:.2f} years")
+    axes.set(xlabel="years", ylabel="risk-neutral probability")
     axes.legend(frameon=False)
     return figure
 

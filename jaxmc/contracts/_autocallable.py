@@ -133,8 +133,8 @@ class Autocallable(Flows):
         for name in _BY_DATE:
             if np.shape(getattr(self, name))[-1:] not in ((), self.dates.shape[-1:]):
                 raise InputError(
-                    f"{name} has {np.shape(getattr(self, name))[-1]} entries for {self.dates.shape[-1]} dates; give one "
-                    "number, or one for each date"
+                    f"{name} has {np.shape(getattr(self, name))[-1]} entries for {self.dates.shape[-1]} dates; give "
+                    "one number, or one for each date"
                 )
 
     def _rules(self) -> Iterator[Rule]:
@@ -224,11 +224,20 @@ class Autocallable(Flows):
         after = _State(jnp.where(earned, 0.0, owed) if self.memory else state.owed, knocked_in)
         return Flow(self.notional * (repaid + jnp.where(earned, owed, 0.0)), after, called)
 
-    def _description(self) -> Description:
-        plain = super()._description()._replace(pay=self.pay)
-        if self._right is not None:
+    def _description(self, pay: Any = None) -> Description:
+        plain = super()._description()._replace(pay=pay or self.pay)
+        if self.issuer_call:
             plain = plain._replace(right=right_before_the_end(-1.0, self.dates, lambda *_: self.notional, self.initial))
         return plain if self._watch is None else watched(plain, self._watch)
+
+    def _knock_in_marker(self) -> Description:
+        """The same paths, but paying one on the last date if the note is uncalled and knocked in."""
+
+        def pay(date: Date, state: _State, spot: Array, reached: Sequence[Array], hit: Number) -> Flow:
+            flow = self.pay(date, state, spot, reached, hit)
+            return flow._replace(cash=date.last & ~jnp.asarray(flow.ends) & (flow.state.knocked_in | hit))
+
+        return self._description(pay)
 
 
 def _on(date: Date, term: Number) -> Number:

@@ -16,7 +16,7 @@ from jaxmc.core._inputs import Number, Rule, increasing, not_negative
 
 
 class Flows(Contract):
-    """Subclasses have `dates`. Their methods are for one path, and `spot` is a number or, on several assets, a vector."""
+    """Subclasses have `dates`. Their methods are for one path; on several assets, `spot` is a vector."""
 
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
 
@@ -43,6 +43,10 @@ class Flows(Contract):
     @property
     def _roughness(self) -> Roughness:
         return Roughness.SMOOTH
+
+    def _tail_growth(self) -> Number:
+        """The power of the spot that its cash can grow like; `None` if that is bounded, or not known."""
+        return None
 
     def _dates(self) -> Number:
         dates: Any = self

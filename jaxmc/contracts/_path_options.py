@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._floating import FloatingAsian
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
 from jaxmc.core._errors import InputError
@@ -15,6 +16,7 @@ from jaxmc.core._inputs import (
     Rule,
     choice,
     epsilon,
+    flag,
     increasing,
     not_negative,
     number,
@@ -38,19 +40,29 @@ class Asian(Observing):
     """Pays `payoff` of the equally weighted average of the `past` fixings and the spots on `fixings`.
 
     A fixing at 0 is today's spot. Payment is at `maturity`, by default the last fixing. On several assets, the payoff
-    is given each asset's average, and `past` has a row per fixing.
+    is given each asset's average, and `past` has a row per fixing. With `floating`, it is given the spot at `maturity`
+    less the average, so that `Call(0)` is the average-strike call.
     """
 
     fixings: Number
     past: Number
     maturity: Number
     average: str = eqx.field(static=True)
+    floating: bool = eqx.field(static=True)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"fixings": (1,), "past": (1, 2)}
     _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "fixings", "past", "maturity")
 
     def __init__(
-        self, payoff: Any, fixings: Number, *, average: str = "arithmetic", past: Number = (), maturity: Number = None
+        self,
+        payoff: Any,
+        fixings: Number,
+        *,
+        average: str = "arithmetic",
+        past: Number = (),
+        maturity: Number = None,
+        floating: bool = False,
     ) -> None:
+        self.floating = flag("floating", floating)
         self.payoff, self.average = payoff, choice("average", average, ("arithmetic", "geometric"))
         self.fixings, self.past = numbers("fixings", fixings, True), numbers("past", past, True)
         if not self.fixings.size + self.past.size:
@@ -60,15 +72,15 @@ class Asian(Observing):
         self.maturity = self.fixings[..., -1][()] if maturity is None else number("maturity", maturity)
 
     def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
+        yield from () if self.floating else super()._rules()
         yield positive("past", self.past)
         yield from _date_rules("fixings", self.fixings, self.maturity)
 
-    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Any:
         if self.past.size and self.past.shape[1:] != assets:
             wanted = f"a row of {assets[0]} spots per fixing" if assets else "a flat sequence"
             raise InputError(f"past has shape {self.past.shape}; give {wanted}")
-        return super()._resolved(assets)
+        return FloatingAsian(super()._resolved(assets), assets) if self.floating else super()._resolved(assets)
 
     def _dates(self) -> jax.Array:
         return jnp.asarray(self.fixings)

@@ -27,7 +27,7 @@ _LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
 
 
 class ForwardStart(Flows):
-    """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`, so that a strike is a share of the spot at `start`."""
+    """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`. A strike is a share of the spot at `start`."""
 
     payoff: Any = eqx.field(converter=stored_payoff)
     start: Number = leaf("start")
@@ -52,6 +52,9 @@ class ForwardStart(Flows):
     @property
     def _roughness(self) -> Roughness:
         return self.payoff._roughness
+
+    def _tail_growth(self) -> Number:
+        return 1.0
 
     def initial_state(self) -> Number:
         return 1.0

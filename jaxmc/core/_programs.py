@@ -27,13 +27,16 @@ class Source(NamedTuple):
     hot: bool = True
 
     def compiled(self) -> Any:
-        options: dict[str, Any] = {}
-        if jax.default_backend() == "cpu":
-            # The higher levels compile for longer, and these loops run no faster for it.
-            options["xla_backend_optimization_level"] = 1
-            if not self.hot and jax.__version__.startswith("0.10."):
-                options["xla_cpu_use_fusion_emitters"] = False
-        return self.lowered.compile(options)
+        if jax.default_backend() != "cpu":
+            return self.lowered.compile()
+        # Higher levels compile for longer and run no faster, and a library call costs more than a short sum does.
+        options: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
+        if not self.hot and jax.__version__.startswith("0.10."):
+            options["xla_cpu_use_fusion_emitters"] = False
+        try:
+            return self.lowered.compile(options)
+        except jax.errors.JaxRuntimeError:  # XLA drops options from time to time.
+            return self.lowered.compile()
 
 
 def as_floats(tree: PyTree) -> PyTree:

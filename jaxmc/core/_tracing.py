@@ -133,7 +133,8 @@ class Traced(eqx.Module):
 
     def __call__(self, argument: Number) -> jax.Array:
         argument = jnp.asarray(argument, dtype=float)
-        values = jax.vmap(lambda entry: self.apply(entry)[0])(argument.reshape(-1, *self.shape))
+        apart = len(self.program.jaxpr.in_avals) > len(self.numbers) + 1
+        values = jax.vmap(lambda entry: self.apply(*entry if apart else (entry,))[0])(argument.reshape(-1, *self.shape))
         return values.reshape(*argument.shape[: argument.ndim - len(self.shape)], *self.result_shape)
 
     def landmarks(self) -> jax.Array:
@@ -203,10 +204,12 @@ def trace(
     shape: tuple[int, ...] = (),
     given: str = "",
     result: tuple[int, ...] = (),
+    apart: bool = False,
 ) -> Traced:
-    """A function from one array of `shape` to an array of shape `result`."""
+    """A function from one array of `shape` to an array of shape `result`. It may take that array's entries `apart`."""
     given = given or (f"an array of shape {shape}" if shape else "one number")
-    traced = trace_arrays(name, lambda x: jnp.asarray(function(x), dtype=float), [shape], given)
+    shapes = [()] * shape[0] if apart else [shape]
+    traced = replaced(trace_arrays(name, lambda *x: jnp.asarray(function(*x), dtype=float), shapes, given), shape=shape)
     if traced.result_shape != result:
         wanted = f"an array of shape {result}" if result else "one number"
         raise InputError(f"{name} returns shape {traced.result_shape} for {given}; return {wanted}")

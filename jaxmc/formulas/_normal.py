@@ -75,6 +75,15 @@ def _log(x: jax.Array) -> jax.Array:
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
+@jax.custom_jvp
+def log(x: jax.Array) -> jax.Array:
+    """The logarithm of a number that is known to be positive and finite, for use in loops over paths."""
+    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
+
+
 def _apart(function: Callable[[jax.Array], jax.Array]) -> Callable[[Number], jax.Array]:
     """`function` of numbers that are never negative, behind a branch that is always taken.
 
@@ -122,7 +131,7 @@ cdf.defjvp(lambda primals, tangents: (cdf(*primals), density(*primals) * tangent
 def quantile(probability: Number) -> jax.Array:
     """The inverse of `cdf`, strictly between 0 and 1. Free of branches, it is several times faster than `ndtri`."""
     product = jnp.maximum(4 * probability * (1 - probability), tiniest())
-    w = -(_log if product.dtype == jnp.float64 else jnp.log)(product)
+    w = -log(product)
     central, tail = _scaled_quantiles()
     root = jnp.sqrt(jnp.maximum(w, _CENTRAL))
     scaled = jnp.where(w < _CENTRAL, central(jnp.minimum(w, _CENTRAL)), root * tail(jnp.sqrt(1 / root)))

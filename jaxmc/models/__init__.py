@@ -1,5 +1,6 @@
 """How the market moves."""
 
+from jaxmc.models._bates import Bates
 from jaxmc.models._black_scholes import BlackScholes
 from jaxmc.models._custom import CustomModel
 from jaxmc.models._heston import Heston
@@ -9,6 +10,7 @@ from jaxmc.models._subordinated import NormalInverseGaussian, VarianceGamma
 from jaxmc.models._term_structure import TermStructure
 
 __all__ = [
+    "Bates",
     "BlackScholes",
     "CustomModel",
     "Heston",

@@ -47,6 +47,7 @@ class BlackScholes(Model):
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {
         **dict.fromkeys(("spot", "vol", "dividend_yield"), (0, 1)),
         "dividends": (2,),
+        "proportional_dividends": (2,),
         "correlation": (0, 2),
     }
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "dividends", "correlation")
@@ -60,7 +61,7 @@ class BlackScholes(Model):
             yield from correlation_rules(self.correlation, (1, *np.shape(self.spot))[-1])
 
     def _resolved(self) -> Self:
-        shape = np.shape(super()._resolved().spot)
+        model, shape = super()._resolved(), np.shape(self.spot)
         for name, allowed in (("vol", shape), ("dividend_yield", shape), ("correlation", shape * 2)):
             value = getattr(self, name)
             value = value.values[..., 0] if isinstance(value, TermStructure) else value
@@ -72,14 +73,14 @@ class BlackScholes(Model):
         if not shape:
             if self.correlation is not None:
                 raise InputError("correlation is given, but spot is one number; give a spot for each asset")
-            return self
+            return model
         if self._pays_cash or shape == (0,):
             raise InputError(f"spot has shape {shape}; give at least one asset, and exactly one with cash dividends")
         concrete = None if self.correlation is None else known(self.correlation)
         if concrete is None:
-            return self
+            return model
         with jax.ensure_compile_time_eval():
-            return replaced(self, _singular=not invertible(matrix_of(concrete, *shape)))
+            return replaced(model, _singular=not invertible(matrix_of(concrete, *shape)))
 
     @property
     def _pinnable(self) -> bool:

@@ -59,6 +59,7 @@ class CustomModel(Model):
     def _resolved(self) -> Any:
         name = type(self).__name__
         model = jax.tree.map(lambda value: number(f"a field of {name}", value), self)
+        model = model._with_drops()
         leaves, structure = jax.tree.flatten(model)
         shapes = [np.shape(leaf) for leaf in leaves]
 

@@ -17,15 +17,20 @@ RUIN = 1e-14
 """A spot of zero is stored as this share of today's, so that it has a logarithm."""
 
 
-def stored_dividends(dividends: Any) -> Any:
+def stored_dividends(dividends: Any, name: str = "dividends") -> Any:
     """Rows of a time and an amount as one leaf, or no leaf at all."""
     try:
-        rows = number("dividends", dividends)
+        rows = number(name, dividends)
         if rows.size == 0 or (rows.ndim >= 2 and rows.shape[-1] == 2):
             return rows if rows.size else ()
     except InputError:
         pass
-    raise InputError(f"dividends is {dividends!r}; give a list of (time, cash) pairs, such as [(0.5, 1.25)]")
+    wanted = (
+        "(time, cash) pairs, such as [(0.5, 1.25)]"
+        if name == "dividends"
+        else "(time, share) pairs, such as [(0.5, 0.03)]"
+    )
+    raise InputError(f"{name} is {dividends!r}; give a list of {wanted}")
 
 
 def dividend_rules(rows: Number) -> Iterator[Rule]:

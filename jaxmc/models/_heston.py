@@ -17,7 +17,7 @@ import numpy as np
 from jaxmc.core._autodiff import at_least, frozen, safe_sqrt
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
-from jaxmc.formulas._normal import cdf, density, mills, polynomial
+from jaxmc.formulas._normal import cdf, density, log, mills, polynomial
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import parameter_leaf, shifted
 from jaxmc.sampling._brownian import brownian_paths
@@ -34,6 +34,11 @@ def _knee(centre: Any) -> Any:
     """Out of reach unless the variance is near zero. The two numbers are empirical: they gave the least error against
     Fourier prices, over several strikes and Feller ratios down to 0.03."""
     return ((centre - 1) ** 2 + 1.5**2) ** 0.5
+
+
+def _log1p(x: jax.Array) -> jax.Array:
+    small = jnp.abs(x) < epsilon() ** 0.2
+    return jnp.where(small, x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4))), log(1 + x))
 
 
 def _decayed(x: Number) -> jax.Array:
@@ -69,7 +74,7 @@ def _centre_offset() -> Callable[[jax.Array], jax.Array]:
 
 def _change(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) -> tuple[jax.Array, jax.Array]:
     """The next variance less its mean, and the log of the mean of `exp(tilt * that)`; NaN if that is out of reach."""
-    r = jnp.sqrt(jnp.log1p(jnp.minimum(ratio, _WIDEST)))
+    r = jnp.sqrt(_log1p(jnp.minimum(ratio, _WIDEST)))
     b = 2 / r + _centre_offset()(r)
     clear, near = b > 7, jnp.minimum(b, 7.0)
     tail, knee = density(near) * mills(jnp.abs(near)), _knee(near)
@@ -82,16 +87,11 @@ def _change(mean: jax.Array, ratio: jax.Array, normal: jax.Array, tilt: Number) 
     rest, root, beyond = 1 / (1 - 2 * t), jax.lax.rsqrt(1 - 2 * t), knee - 2 * t * (near + knee)
     whole = jnp.where(b > 0, tail, 1 - tail) + root * jnp.exp(t * near**2 * rest) * cdf(near * root)
     whole += jnp.exp(t * (near + knee) ** 2) * density(knee) * (mills(beyond) - root * mills(beyond * root))
-    log_mean = jnp.where(clear, 2 * (t * b) ** 2 * rest - jnp.log1p(-2 * t) / 2 - t, jnp.log(whole) - t * square)
+    log_mean = jnp.where(clear, 2 * (t * b) ** 2 * rest - _log1p(-2 * t) / 2 - t, log(whole) - t * square)
     return change, jnp.where(tilt * scale < _STEEPEST, log_mean, jnp.nan)
 
 
-class Heston(Model):
-    """The variance starts at `v0`, reverts to `theta` at speed `kappa`, and has the correlation `rho` with the spot.
-
-    The Feller condition need not hold. Vega is by the root of `v0`.
-    """
-
+class SquareRootVariance(Model):
     spot: Number = leaf("spot")
     rate: Any = parameter_leaf("rate")
     v0: Number = leaf("v0")
@@ -99,7 +99,6 @@ class Heston(Model):
     theta: Number = leaf("theta")
     vol_of_vol: Number = leaf("vol_of_vol")
     rho: Number = leaf("rho")
-    dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
 
     _vol_name: ClassVar[str] = "v0"
     _exact_steps: ClassVar[bool] = False
@@ -200,6 +199,15 @@ class Heston(Model):
         root = jnp.sqrt(pull**2 - xi**2 * convexity)
         limit, gone = convexity / (pull + root), -jnp.expm1(-root * end)
         bend = xi**2 * limit * gone / (2 * root)
-        log = jnp.where(abs(bend) < 1e-3, bend * (1 - bend * (1 / 2 - bend * (1 / 3 - bend / 4))), jnp.log(1 + bend))
-        by_level = self.kappa * self.theta * (limit * end - 2 * log / xi**2)
+        bent = jnp.where(abs(bend) < 1e-3, bend * (1 - bend * (1 / 2 - bend * (1 / 3 - bend / 4))), jnp.log(1 + bend))
+        by_level = self.kappa * self.theta * (limit * end - 2 * bent / xi**2)
         return by_level + self.v0 * convexity * gone / (2 * root * (1 + bend))
+
+
+class Heston(SquareRootVariance):
+    """The variance starts at `v0`, reverts to `theta` at speed `kappa`, and has the correlation `rho` with the spot.
+
+    The Feller condition need not hold. Vega is by the root of `v0`.
+    """
+
+    dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)

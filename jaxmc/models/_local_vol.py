@@ -1,4 +1,9 @@
-"""Local volatility (Dupire 1994), by Euler steps in the log spot."""
+"""Local volatility (Dupire 1994), by lognormal steps.
+
+A step's variance is extrapolated from the spots at its start and at the start of the step before, as in the
+Adams-Bashforth rule. That supplies, one step late, the skew that Euler's step leaves out, so the error is of second
+order.
+"""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -55,9 +60,10 @@ class LocalVol(Model):
             yield Rule("vol", today, today >= 0, "that is its value today, and it must be zero or more everywhere")
 
     def _resolved(self) -> Self:
+        model = super()._resolved()
         if isinstance(self.vol, Traced):
-            return self
-        return replaced(self, vol=trace("vol", lambda both: self.vol(both[0], both[1]), (2,), "a time and a spot"))
+            return model
+        return replaced(model, vol=trace("vol", self.vol, (2,), "a time and a spot", apart=True))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if derivative.times_by("model.vol") > 1:
@@ -87,7 +93,11 @@ class LocalVol(Model):
         return jax.lax.scan(closer, jnp.zeros_like(times), widths)[1][-1] > (1e-5 if epsilon() < 1e-10 else 2e-3)
 
     def _vol_at(self, time: Number, spot: Number) -> jax.Array:
-        vol = self.vol(jnp.stack(jnp.broadcast_arrays(time, spot), axis=-1)) + self.shift
+        if jnp.ndim(time):
+            vol = self.vol(jnp.stack(jnp.broadcast_arrays(time, spot), axis=-1)) + self.shift
+        else:
+            # What depends on the time alone is worked out once for all the spots.
+            vol = jax.vmap(lambda one: self.vol.apply(time, one)[0])(spot.ravel()).reshape(spot.shape) + self.shift
         return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
 
     def _mean_rate(self, times: jax.Array, spots: jax.Array) -> jax.Array:
@@ -104,13 +114,27 @@ class LocalVol(Model):
         """A step that spans two dates may be twice as wide, so that the bias shows what the limit on widths does."""
         return super()._drivers(times, draws)._replace(hidden=jnp.arange(1, len(times) + 1, dtype=float))
 
+    def _initial_state(self, size: int) -> jax.Array:
+        """The spot at the start of the step before, and that step's length."""
+        return jnp.stack([jnp.full(size, frozen(self.spot)), jnp.zeros(size)])
+
+    def _regressors(self, state: jax.Array) -> jax.Array:
+        return state[:0]
+
     def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         assert self._variance_clock is not None
         middle, usual = (start + end) / 2, at_least(self._variance_clock.gathered(start, end), 0.0)
         # The vol is read in the middle of the step, and the wait is stretched by what that misses at the usual spots.
         wait = usual / self._mean_rate(middle[None], self._variance_clock.spots)[0]
+        now, before = (self._vol_at(middle, jnp.concatenate([spot, state[:1]])) ** 2)[:, None]
+        lead = frozen(
+            jnp.where(state[1:] > 0, jnp.minimum((end - start) / jnp.where(state[1:] > 0, state[1:], 1.0), 2), 0)
+        )
+        change = lead / 2 * (1 - before / now)
+        rate = now * (1 + change * jax.lax.rsqrt(1 + 4 * change**2))
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
-        variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(self._vol_at(middle, spot) ** 2 * wait, 1e6))
+        variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * wait, 1e6))
+        after = jnp.where(end > start, jnp.concatenate([spot, jnp.full_like(spot, frozen(end - start))]), state)
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
         variance *= jax.lax.rsqrt(jnp.sqrt(1 + (variance / widest) ** 4))
-        return Step(self._carry(start, end) - variance / 2, variance, variance)
+        return Step(self._carry(start, end) - variance / 2, variance, variance, after)

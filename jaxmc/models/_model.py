@@ -7,6 +7,7 @@ import abc
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -14,6 +15,8 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
+from jaxmc.models._dividends import stored_dividends
+from jaxmc.models._proportional import moment, proportional_rules, with_drops
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -47,6 +50,13 @@ class Step(NamedTuple):
 
 
 class Model(Checked):
+    """Every model takes `proportional_dividends`: (time, share) pairs, on which each spot drops by that share."""
+
+    proportional_dividends: Any = eqx.field(
+        converter=lambda rows: stored_dividends(rows, "proportional_dividends"), default=(), kw_only=True
+    )
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"proportional_dividends": (2,)}
+
     _vol_name: ClassVar[str] = "vol"
     """The field that vega moves."""
 
@@ -129,13 +139,35 @@ class Model(Checked):
         yield positive("spot", self.spot)
         yield from rate_rules("rate", self.rate)
         yield from rate_rules("dividend_yield", self.dividend_yield)
+        if not isinstance(self.proportional_dividends, tuple):
+            yield from proportional_rules(self.proportional_dividends)
+
+    def _declares(self, field: str) -> bool:
+        return super()._declares("dividend_yield" if field == "proportional_dividends" else field)
 
     def _resolved(self) -> Self:
         """The model as the methods expect it. Raises `InputError` if its arguments' shapes do not go together."""
         for name in ("rate",) if jnp.ndim(self.spot) else ("rate", "dividend_yield"):
             if jnp.ndim(values_of(getattr(self, name))) > 1:
                 raise InputError(f"{name} has several rows of values; give one")
-        return self
+        return self._with_drops()
+
+    def _with_drops(self) -> Self:
+        if isinstance(self.proportional_dividends, tuple):
+            return self
+        dropping = with_drops(self.dividend_yield, self.proportional_dividends)
+        return replaced(self, dividend_yield=dropping, proportional_dividends=())
+
+    def _drop_times(self) -> Number:
+        """The dates of a resolved model's proportional dividends; `None` if it has none."""
+        return getattr(self.dividend_yield, "drops", None)
+
+    def _drops_within(self, start: Number, end: Number) -> Number:
+        """Whether a proportional dividend falls in each step."""
+        if (drops := self._drop_times()) is None:
+            return False
+        middles = jnp.reshape(drops * (1 - 1.5 * moment()), (-1, *[1] * jnp.ndim(end)))
+        return jnp.any((jnp.asarray(start)[None] < middles) & (middles < jnp.asarray(end)[None]), axis=0)
 
     def _described(self) -> str:
         return type(self).__name__

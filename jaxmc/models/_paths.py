@@ -85,13 +85,8 @@ def _log_density(shock: jax.Array, correlation: jax.Array | None) -> jax.Array:
     return -(whitened + jnp.linalg.slogdet(correlation)[1]) / 2
 
 
-def walk_dates(
-    model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None, start: Any = None
-) -> Paths:
-    """Steps from `today` through `times`, which must include the model's dividends.
-
-    `start` holds the log places and the state to start from, if not the model's own.
-    """
+def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None) -> Paths:
+    """Steps from `today` through `times`, which must include the model's dividends."""
     _, assets, size = drivers.brownian.shape
     spot, origin = jnp.reshape(model.spot, (assets, 1)), frozen(jnp.mean(model.spot))
     rows, waits, correlation = model._dividends(), waits_between(times, today), model._correlation()
@@ -121,7 +116,7 @@ def walk_dates(
         place = jnp.where(wait > 0, jnp.log(dropped(jnp.exp(arrival), cash, 1.0)), arrival) if len(rows) else arrival
         return (place, step.state, log_ratio), (arrival, place, variance, by_asset(step.diffusion), shock, step.state)
 
-    start = start or (jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size))
+    start = jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size)
     first = *start, jnp.zeros(size) + drivers.log_ratio
     (_, _, log_ratio), by_date = over_dates(one_date, first, (times, waits, ticks, rises, hidden, pin))
     weight = drivers.weight if pin is None else frozen(drivers.weight)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.contracts import American, Asian, Bermudan, Lookback, PathOption
+from jaxmc.contracts import American, Asian, Bermudan, European, Lookback, PathOption
 from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._options import Contract
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import enforce, is_traced, require_scalars, rules_of
@@ -73,8 +74,16 @@ def price(contract: Any, model: Model) -> float:
             return european_value(contract, model)
         if isinstance(contract, Asian) and not model._pays_cash:
             return asian_value(contract, model)
-        if isinstance(option_of(contract), Asian | Lookback | PathOption):
+        if model._drop_times() is not None and not isinstance(contract, European):
+            raise InputError(
+                "model has proportional dividends, with which a reference covers Europeans and Asians only"
+            )
+        if isinstance(option_of(contract), Asian | Flows | Lookback | PathOption):
             raise InputError("contract depends on the path in a way that no reference method covers; use jaxmc.price")
+        if model._drop_times() is not None and not model._pays_cash:
+            model = model._averaged(contract.maturity)
+        elif model._drop_times() is not None:
+            raise InputError("model has both kinds of dividends, which no reference method covers; use jaxmc.price")
         terms = terms_of(contract, model)
         if terms.vol * np.sqrt(terms.maturity) < 1e-10:
             return certain_value(terms)
@@ -92,8 +101,8 @@ def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Bou
     """The exercise boundary by finite differences: on a Bermudan option's dates, or on the solver's own times."""
     if not isinstance(contract, American | Bermudan) or not hasattr(contract.payoff, "_sign"):
         raise InputError(f"contract is {contract!r}; give an American or Bermudan call or put")
-    if not isinstance(model, BlackScholes):
-        raise InputError(f"model is {type(model).__name__}; an exercise boundary needs BlackScholes")
+    if not isinstance(model, BlackScholes) or len(model.proportional_dividends):
+        raise InputError(f"model is {type(model).__name__}; this needs BlackScholes, without proportional dividends")
     with jax.enable_x64(True):
         terms = terms_of(*_checked(contract, model))
         sign, strike = contract.payoff._sign, float(contract.payoff.strike)

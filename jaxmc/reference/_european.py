@@ -15,7 +15,8 @@ import numpy as np
 from jaxmc.contracts import Cash, European
 from jaxmc.contracts._payoffs import Digital, Vanilla
 from jaxmc.core._errors import AccuracyWarning, InputError
-from jaxmc.models import Heston, Merton, VarianceGamma
+from jaxmc.models import Merton, VarianceGamma
+from jaxmc.models._heston import SquareRootVariance
 from jaxmc.models._subordinated import Subordinated
 
 
@@ -79,11 +80,11 @@ def _over_clock(model: Subordinated, sign: float, digital: bool, moneyness: floa
     return _settled(value_on, (2**12, 2**13, 2**16, 2**17, 2**21))
 
 
-_moments = jax.jit(jax.vmap(Heston._moment, (None, 0, None)))
-_log_moments = jax.jit(Heston._log_moment)
+_moments = jax.jit(jax.vmap(lambda model, *terms: model._moment(*terms), (None, 0, None)))
+_log_moments = jax.jit(lambda model, *terms: model._log_moment(*terms))
 
 
-def _along_a_line(model: Heston, sign: float, digital: bool, moneyness: float, maturity: float) -> float:
+def _along_a_line(model: SquareRootVariance, sign: float, digital: bool, moneyness: float, maturity: float) -> float:
     def log_integrand(power: np.ndarray, log_moment: np.ndarray) -> np.ndarray:
         return power * moneyness + log_moment - np.log(power if digital else power * (power - 1))
 
@@ -111,7 +112,7 @@ def _along_a_line(model: Heston, sign: float, digital: bool, moneyness: float, m
 
 
 def european_value(contract: Any, model: Any) -> float:
-    ways = {Heston: _along_a_line, Merton: _over_jumps, Subordinated: _over_clock}
+    ways = {SquareRootVariance: _along_a_line, Merton: _over_jumps, Subordinated: _over_clock}
     way: Any = next((way for kind, way in ways.items() if isinstance(model, kind)), None)
     if way is None or not (isinstance(contract, European) and isinstance(contract.payoff, Vanilla | Digital | Cash)):
         raise InputError(

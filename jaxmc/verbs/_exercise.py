@@ -96,10 +96,12 @@ def price_bounds(
     tolerance: Number = None,
     sampler: Sampler | None = None,
 ) -> Any:
-    """`Bounds` on a Bermudan option, an American call or put, or a callable note. The arguments are those of `price`.
+    """`Bounds` on a Bermudan option, an American call or put, or a callable note.
 
-    The lower bound follows the fitted rule on fresh paths, and the upper bound is the dual one; under an issuer's right
-    it is the other way round. Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
+    The arguments are those of `price`. The lower bound follows the fitted rule on fresh paths, and the upper bound is
+    the dual one; under an issuer's right it is the other way round.
+
+    Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
     Beyond `BlackScholes` on one asset it gets 32. There the upper bound takes 256 inner paths on each step, but
     only one outer path for every 128 of the lower bound's, which has 2**19 by default.
     """
@@ -113,7 +115,7 @@ def price_bounds(
         terms = given._resolved(np.shape(market.spot)) if isinstance(given, Contract) else None
         if terms is None or terms._right is None:
             raise InputError(
-                f"contract is a {type(given).__name__}; give an American or a Bermudan option, or a note with a right to end it"
+                f"contract is a {type(given).__name__}; give an American or a Bermudan, or a callable note"
             )
         if not DualBound._fits(terms, market):
             raise InputError(

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from jaxmc.contracts import PathOption
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._derivatives import Derivative, Moves, gated, with_jacobians, without_derivatives
 from jaxmc.core._errors import InputError
@@ -31,7 +31,7 @@ from jaxmc.estimation._driver import simulate
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.estimation._statistics import Summary
-from jaxmc.methods.paths._grid import grid_of
+from jaxmc.methods.paths._grid import grid_through
 from jaxmc.methods.paths._stepping import observed
 from jaxmc.models._model import Model
 from jaxmc.models._paths import walk_dates
@@ -108,21 +108,29 @@ def _time_rules(model: Model, times: Number) -> Iterator[Rule]:
     yield increasing("times", times)
 
 
+def spots(
+    model: Model, times: Float[Array, " dates"], draws: Draws, steps: int = 64
+) -> Float[Array, "paths dates *assets"]:
+    """Risk-neutral spots on sorted `times`, for a method's block of `draws`.
+
+    A model whose steps are not exact takes about `steps` more in between. Under a model with jumps, the paths have no
+    derivatives.
+    """
+    times, model = jnp.atleast_1d(jnp.asarray(times, float)), model._resolved()
+    if not model._smooth_paths:
+        reason = f"paths of {model._described()} jump with its parameters; differentiate price instead"
+        model, times = without_derivatives(lambda same: same, (model, times), reason)
+    model = model._prepared(times[-1])
+    grid = grid_through(times, jnp.zeros(0), model, 0 if model._exact_steps else count("steps", steps, 2), 0.0)
+    return observed(walk_dates(model, grid.times, model._drivers(grid.times, draws)), model, grid.observed)
+
+
 @jax.jit(static_argnums=(2, 3))
+@precisely
 def _drawn(model: Model, times: jax.Array, steps: int, blocks: int, *run_terms: Any) -> jax.Array:
     model, times = as_floats((model, times))
-
-    def spots(model: Model, times: jax.Array, *run_terms: Any) -> jax.Array:
-        model = model._prepared(times[-1])
-        grid = grid_of(PathOption(jnp.sum, times), model, 0 if model._exact_steps else steps, 0.0)
-        drivers = model._drivers(grid.times, Run.of(*run_terms).first_draws(blocks))
-        return observed(walk_dates(model, grid.times, drivers), model, grid.observed)
-
-    terms, trust = (model, times, *run_terms), jnp.where(all_hold(_time_rules(model, times)), 1.0, jnp.nan)
-    if model._smooth_paths:
-        return trust * spots(*terms)
-    reason = f"paths of {model._described()} jump with its parameters; differentiate price instead"
-    return trust * without_derivatives(lambda terms: precisely(spots)(*terms), terms, reason)
+    drawn = spots(model, times, Run.of(*run_terms).first_draws(blocks), steps)
+    return drawn * jnp.where(all_hold(_time_rules(model, times)), 1.0, jnp.nan)
 
 
 def sample_paths(
@@ -144,5 +152,4 @@ def sample_paths(
         raise InputError(f"times has shape {times.shape}; give a flat sequence")
     enforce(_time_rules(model, times))
     sampler, budget = checked_budget(paths, None, sampler, ())
-    spots = _drawn(model, times, count("steps", steps, 2), budget.blocks, sampler, budget, key_data(key))
-    return spots[:paths]
+    return _drawn(model, times, count("steps", steps, 2), budget.blocks, sampler, budget, key_data(key))[:paths]

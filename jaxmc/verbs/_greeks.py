@@ -17,6 +17,7 @@ from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Method
+from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, map_book
@@ -89,6 +90,8 @@ def _refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
     fields = {"spot": "model.spot", "vol": f"model.{request.model._vol_name}", "rate": "model.rate", "time": "time"}
     inputs = {**_INPUTS, "theta": _INPUTS["gamma"]} if _by_equation(request) else _INPUTS
     found = {name: request.objection(Derivative.along(*(fields[x] for x in inputs[name]))) for name in names}
+    if "theta" in names and _by_equation(request) and not is_lognormal(request.model):
+        found["theta"] = found["theta"] or f"method is {request.method._name}, which cannot start its paths later"
     return {name: reason for name, reason in found.items() if reason is not None}
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmc.contracts import Recovery
 from jaxmc.contracts._options import Contract
 from jaxmc.core._autodiff import precisely, underived
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
@@ -131,6 +132,8 @@ def requests(
             raise InputError(f"contract is {contract!r}; give a contract such as European(Call(100), 1.0)")
         resolved.append(contract._resolved(np.shape(model.spot)))
         require_scalars(resolved[-1])
+        if isinstance(contract, Recovery) and model._drop_times() is not None:
+            raise InputError("model has proportional dividends, under which a Recovery's spot at the hit is not known")
         methods.append(method_for(resolved[-1], model, method))
     sampler, budget = checked_budget(paths, tolerance, sampler, (resolved, model, method, key))
     if method is not None:

@@ -39,6 +39,8 @@ def test_the_example_book_from_standard_input():
         assert (row["id"], row["position"]) == (trade.id, trade.quantity * row["value"])
         assert row["stderr"] <= 1e-3
         assert abs(row["value"] - jm.reference.price(trade.contract, trade.model)) < 4.5 * row["stderr"] + 1e-4
+    methods = [row["method"] for row in json.loads(result.stdout)]
+    assert methods == ["Analytic", "Convolution", "TimeGrid", "Analytic", "TimeGrid", "ContourWalk"]
 
 
 def test_a_book_of_the_first_release_opens_whole():
@@ -53,14 +55,28 @@ def test_a_book_of_the_first_release_opens_whole():
 
 def test_formats_and_seeds(run):
     (row,) = csv.DictReader(io.StringIO(run(HEADER + CALL, "--format", "csv").stdout))
-    assert list(row) == ["id", "value", "stderr"]
+    assert list(row) == ["id", "value", "stderr", "bias", "method"]
+    assert (row["stderr"], row["method"]) == ("0.0", "Analytic")
     assert float(row["value"]) == pytest.approx(black_scholes(1, 100, 100, 1, 0.05, 0.2), abs=2e-4)
-    assert run(HEADER + CALL).stdout.split()[:4] == ["id", "value", "stderr", "a"]
-    assert (
-        run(HEADER + CALL).stdout
-        == run(HEADER + CALL, "--seed", "0").stdout
-        != run(HEADER + CALL, "--seed", "1").stdout
+    assert run(HEADER + CALL).stdout.split()[:3] == ["id", "value", "stderr"]
+    usual, same, other = (
+        run(HEADER + CALL, "--simulate", *seed).stdout for seed in ((), ("--seed", "0"), ("--seed", "1"))
     )
+    assert usual == same != other
+    assert "TimeGrid" in usual
+    assert "TimeGrid" in run(HEADER + CALL, "--paths", "65536").stdout
+
+
+def test_only_the_greeks_that_are_named(run):
+    (row,) = json.loads(run(HEADER + CALL, "--which", "vega,Delta", "--format", "json").stdout)
+    assert list(row)[3:-2] == ["delta", "delta_stderr", "vega", "vega_stderr"]
+    assert row["delta"] == pytest.approx(0.636831, abs=1e-6)
+    assert "--which is 'speed'" in run(HEADER + CALL, "--which", "speed").stderr
+
+
+def test_a_books_own_method_column_is_kept(run):
+    (row,) = json.loads(run(f"{HEADER.strip()},method\n{CALL.strip()},ours", "--format", "json").stdout)
+    assert (row["method"], row["jaxmc_method"]) == ("ours", "Analytic")
 
 
 def test_ids_stay_text(run):
@@ -135,7 +151,7 @@ def test_columns_are_named_on_the_command_line(run):
 def test_the_error_of_a_total_allows_for_shared_draws(run):
     def total(quantity):
         text = f"{HEADER.strip()},underlying,quantity\n{CALL.strip()},X,1\n{CALL.strip()},X,{quantity}"
-        return json.loads(run(text, "--totals", "--greeks", "--format", "json").stdout)[0]
+        return json.loads(run(text, "--totals", "--greeks", "--simulate", "--format", "json").stdout)[0]
 
     single, doubled, closed = map(total, (0, 1, -1))
     assert single["delta"] == pytest.approx(0.636831, abs=1e-5)
@@ -149,7 +165,7 @@ def test_the_error_of_a_total_allows_for_shared_draws(run):
 
 def test_a_workbook_holds_no_formula(run, tmp_path):
     assert run(HEADER + "=1+1" + CALL[1:], "-o", tmp_path / "out.xlsx").exit_code == 0
-    name, value, _ = openpyxl.load_workbook(tmp_path / "out.xlsx")["prices"][2]
+    name, value, *_ = openpyxl.load_workbook(tmp_path / "out.xlsx")["prices"][2]
     assert (name.value, name.data_type, round(value.value, 2)) == ("=1+1", "s", 10.45)
 
 

@@ -120,6 +120,7 @@ class BarrierLines(NamedTuple):
 
 def barrier_lines_of(contract: Any, market: Market, times: jax.Array, complete: Number) -> BarrierLines:
     waits, before, drops = market.waits(times), jnp.append(0.0, times[:-1]), market.cash(times) > 0
+    drops |= market.model._drops_within(before, times)
     if contract.dates is None:
         checked = contract._watched(times)
         lined = checked & contract._watched(before) & ~drops

@@ -11,6 +11,7 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide, tiniest
 from jaxmc.models._dividends import just_before
 from jaxmc.models._paths import subdivided
+from jaxmc.models._proportional import moment
 from jaxmc.models._term_structure import integral
 
 _RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
@@ -79,13 +80,21 @@ def haste_of(option: Any, model: Any) -> Number:
 
 def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, haste: Number = 0.0) -> Schedule:
     drops, maturity = model._dividends()[:, 0], option.maturity
+    shared = jnp.zeros(0) if model._drop_times() is None else jnp.asarray(model._drop_times())
+    eves = shared * (1 - 3 * moment())
     if isinstance(option, Bermudan):
         times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
         on_drop = jnp.any(coincide(times[:, None], drops[None]), axis=1).at[-1].set(False)
         times = jnp.where(on_drop, just_before(times, 2), times)
-    elif model._pays_cash:
+        if len(shared):
+            on_drop = jnp.any(coincide(times[:, None], shared[None]), axis=1).at[-1].set(False)
+            times = jnp.where(on_drop, times * (1 - 3 * moment()), times)
+    elif model._pays_cash or len(shared):
         # Every level has a date at each dividend, or its error would not be a smooth function of its step.
-        events = jnp.where((drops > maturity) | coincide(drops, maturity), maturity, jnp.maximum(drops, option.start))
+        events = jnp.sort(jnp.append(drops, shared)) if len(shared) else drops
+        events = jnp.where(
+            (events > maturity) | coincide(events, maturity), maturity, jnp.maximum(events, option.start)
+        )
         multiple = 2 ** (points - 1)
         times = subdivided(jnp.append(events, maturity), option.start, dates // multiple, multiple)[0]
         times, steps = jnp.append(option.start, times), np.arange(len(times) + 1)
@@ -101,6 +110,8 @@ def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, 
     # Exercise today is decided once, on the estimate, and not path by path.
     later = ((times > 0) & (times < maturity)).at[-1].set(True)
     schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
+    if len(shared) and isinstance(option, American):
+        schedule = schedule.joined(jnp.minimum(eves, maturity), (eves >= option.start) & (eves < maturity))
     if not model._pays_cash:
         return schedule
     due = (drops <= maturity) | coincide(drops, maturity)

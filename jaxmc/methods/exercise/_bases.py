@@ -59,6 +59,17 @@ class _UserBasis(Basis):
         return self.function(variable).T
 
 
+class CustomBasis(eqx.Module):
+    """A regression basis for `LeastSquares` and `SequentialContours`. Subclass it, and write `features`."""
+
+    @abc.abstractmethod
+    def features(self, variable: jax.Array) -> jax.Array:
+        """A vector of features of one number: the spot, or what the method regresses on in its place."""
+
+    def __call__(self, variable: jax.Array) -> jax.Array:
+        return self.features(variable)
+
+
 def as_basis(basis: Any) -> Basis:
     if basis is None or isinstance(basis, Basis):
         return basis or Splines()

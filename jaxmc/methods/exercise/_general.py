@@ -70,7 +70,7 @@ class GeneralLeastSquares(Method):
             return f"which under {model._described()} cannot move the paths or the payoff across its jumps"
         others = [any(not one.is_under("model.spot") for one in inputs) for inputs in derivative.by]
         if derivative.order > 2 or sum(others) > 1 or (any(others[1:]) and not model._pinnable):
-            return f"which under {model._described()} holds its rule still, and so has gamma, vanna and first derivatives only"
+            return f"which under {model._described()} holds its rule still, so it has no such second derivative"
         return None
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
@@ -108,6 +108,9 @@ class GeneralLeastSquares(Method):
             engine = engine_for(contract, contract._around(option._on(schedule.times)), model, steps, today)
         return Stopping(engine, jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), self.basis), schedule
 
+    def _fitting_run(self, grid: Grid, run: Run) -> Run:
+        return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())
+
     def _kernel(
         self, contract: Any, model: Model, run: Run, values: Callable[[Stopping, Schedule, Rule, Draws], Block]
     ) -> Kernel:
@@ -117,7 +120,7 @@ class GeneralLeastSquares(Method):
             self._stopping(*frozen((contract, model, today))),
         )
         grid, still = stopping.engine.grid, still._replace(engine=still.engine._replace(held=False))
-        rule = frozen(still.fitted(run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())))
+        rule = frozen(still.fitted(self._fitting_run(grid, run)))
         option, size = option_of(contract), stopping.right.guide._size(model.spot)
         hit = contract is not option and contract._hit_today(model.spot)
         # An option that can be exercised now is worth at least its payoff, and one without a barrier at least nothing.
@@ -138,7 +141,7 @@ class GeneralLeastSquares(Method):
             engine, weights = stopping.engine, jnp.stack([schedule.blend, schedule.check])
 
             def on(grid: Grid, drivers: Drivers) -> Priced:
-                return stopping._replace(engine=engine._replace(grid=grid)).followed(rule, drivers)[0]
+                return stopping._replace(engine=engine._replace(grid=grid)).followed(rule, drivers)
 
             drivers = engine.model._independent()._enriched_drivers(engine.grid.times, draws, engine.grid.today)
             by_level, error, change = on_both_levels(on, engine.grid, drivers)

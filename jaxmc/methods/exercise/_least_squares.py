@@ -169,7 +169,7 @@ class LeastSquares(ExerciseMethod):
         given = self.dispersion, self.boundary, self._rule, self.coarse_paths
         if not (plain and self.phases == 2 and self.exercise == "function" and all(x is None for x in given)):
             raise InputError(
-                f"method has settings that need an option under BlackScholes on one asset, not this one under {model._described()}; "
+                f"method has settings that need BlackScholes on one asset and an option, under {model._described()}; "
                 "give only basis, fit_paths, dates, spacing and extrapolation"
             )
         basis = self.basis._resolved()

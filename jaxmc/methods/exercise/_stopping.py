@@ -110,6 +110,11 @@ class Stopping(NamedTuple):
         hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
         return coefficients[:, : len(features)] @ features, hedges @ sizes, near @ features
 
+    def stops(self, rule: Rule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
+        hits = jnp.full(start.place.shape[-1], hit)
+        holding = self.judged(rule, step, self.view(start, hits))[2]
+        return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)
+
     def _cash(self, period: Period, hit: Array) -> Array:
         return self.right.sign * jnp.where(hit, period.cash[-1], period.cash[0])
 
@@ -126,7 +131,9 @@ class Stopping(NamedTuple):
                 alive, later = period.alive, hit | (draws.uniform(FAR_DIMENSION // 2 + step) > period.clear)
             moves = self.moves(step, view, start, _row(positions, step + 1), period)
             found = self.reward(step, start, hit), self._cash(period, hit), moves, alive, real, hit
-            return (later, real & (alive > 0)), _Sample(view._replace(picks=jax.tree.map(lambda x: x[:0], view.picks)), *found)
+            return (later, real & (alive > 0)), _Sample(
+                view._replace(picks=jax.tree.map(lambda x: x[:0], view.picks)), *found
+            )
 
         none = jnp.zeros(draws.size, bool)
         samples = jax.lax.scan(one, (none, ~none), jnp.arange(len(self.allowed), dtype=jnp.int32))[1]
@@ -166,15 +173,14 @@ class Stopping(NamedTuple):
         )[0]
         return Rule(scales, fits.coefficients, fits.near, fits.regret)
 
-    def followed(self, rule: Rule, drivers: Drivers) -> tuple[Priced, Float[Array, "periods paths"]]:
-        """By level and path, the holder's cash less the hedges' gains. Then the finest level's weight that the right
-        ends at the start of each period, and that which the contract ends during it."""
+    def followed(self, rule: Rule, drivers: Drivers) -> Priced:
+        """By level and path, the holder's cash less the hedges' gains."""
         engine, size = self.engine, drivers.brownian.shape[-1]
         positions, periods = engine.walked(drivers, self.right.rows)
 
-        def one(carry: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, Array]:
+        def one(carry: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, None]:
             (total, log_ratio, weights), (step, allowed, start, end, period) = carry, given
-            going, used = [], jnp.zeros(size)
+            going = []
             for book, weight in enumerate(weights):
                 hit = jnp.full(size, book > 0)
                 view, reward = self.view(start, hit), self.reward(step, start, hit)[None]
@@ -184,11 +190,11 @@ class Stopping(NamedTuple):
                 total += weight * jnp.where(
                     stops, jnp.where(reward > -jnp.inf, reward, 0.0), self._cash(period, hit)[None] - gain
                 )
-                going, used = [*going, jnp.where(stops, 0.0, weight)], used + jnp.where(stops, weight, 0.0)[0]
+                going.append(jnp.where(stops, 0.0, weight))
             log_ratio += jnp.where(sum(going) > 0, period.log_ratio[None], 0.0)
             kept = period.alive[None] * going[0] * period.clear[None]
             weights = [kept, period.alive[None] * sum(going) - kept][: len(weights)]
-            return (total, log_ratio, weights), jnp.stack([used, (sum(going) - sum(weights))[0]])
+            return (total, log_ratio, weights), None
 
         zeros = jnp.zeros((self.allowed.shape[1], size))
         edges = (_row(positions, part) for part in (slice(-1), slice(1, None)))
@@ -197,11 +203,11 @@ class Stopping(NamedTuple):
             zeros + jnp.broadcast_to(drivers.log_ratio, size)[None],
             [zeros + 1, zeros][: 1 + engine.knocks_in],
         )
-        (total, log_ratio, _), ends = over_dates(
+        (total, log_ratio, _), _ = over_dates(
             one, first, (jnp.arange(len(self.allowed)), self.allowed, *edges, periods)
         )
         values = self.right.sign * weighted(total, log_ratio, drivers.weight)
-        return Priced(values, forward_error(engine, periods.gains.sum(axis=0), drivers.weight)), ends
+        return Priced(values, forward_error(engine, periods.gains.sum(axis=0), drivers.weight))
 
     def _onward(self, step: Array, start: Position, draws: Draws) -> tuple[Position, Period]:
         """One period from `start`, along the grid's own steps."""

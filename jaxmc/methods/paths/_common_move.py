@@ -8,11 +8,15 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.models._correlation import factor_of, invertible
+
+_FEW = 5
+"""Sums over this many assets are written out, so that they fuse with the work around them."""
 
 Hold: TypeAlias = Callable[[Number], Array]
 """Zero, with those derivatives of its argument under which paths are to be held still."""
@@ -49,6 +53,16 @@ class Split(NamedTuple):
         return score - movement(self.base[0] + self.spread * score) / self.spread
 
 
+def _dot(first: Float[Array, "assets columns"], second: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+    if len(first) > _FEW:
+        return jnp.sum(first * second, axis=0)
+    return sum((one * other for one, other in zip(first[1:], second[1:], strict=True)), first[0] * second[0])
+
+
+def _product(matrix: Float[Array, "assets assets"], rows: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
+    return matrix @ rows if len(rows) > _FEW else _dot(matrix.T[..., None], rows[:, None])
+
+
 def split(
     centre: Float[Array, "assets paths"],
     variance: Float[Array, "assets columns"],
@@ -64,19 +78,24 @@ def split(
     slopes = factors.inverse @ (1 / spreads)
     spread = jax.lax.rsqrt(jnp.sum(slopes**2, axis=0))
     direction = slopes * spread[None]
-    mirror = direction.at[0].add(1.0)
+    first = (np.arange(len(centre)) == 0)[:, None]
+    mirror = direction + first
 
     def reflected(rows: Array) -> Array:
         """Householder's reflection swaps the first axis with the common direction."""
-        return rows - mirror * (jnp.sum(mirror * rows, axis=0) / mirror[0])[None]
+        return rows - mirror * (_dot(mirror, rows) / mirror[0])[None]
 
     def noise(others: Array) -> Array:
-        return spreads * (factors.factor @ jnp.where(factors.usable, reflected(others), normals))
+        if spreads.shape[1] > 1:
+            return spreads * _product(factors.factor, jnp.where(factors.usable, reflected(others), normals))
+        # All paths share one matrix.
+        loadings = jnp.where(factors.usable, reflected(jnp.diag(~first[:, 0] * 1.0)), jnp.eye(len(centre)))
+        return _product(spreads * (factors.factor @ loadings), jnp.where(first, normals, others))
 
-    others, firm = normals.at[0].set(0.0), factors.usable & (frozen(variance).min(axis=0) > epsilon())
-    moved = reflected(factors.inverse @ (movement(centre + noise(others)) / spreads)).at[0].set(0.0)
-    shift = hold(jnp.where(firm[None], moved, 0.0))
+    others, firm = jnp.where(first, 0.0, normals), factors.usable & (frozen(variance).min(axis=0) > epsilon())
+    moved = reflected(_product(factors.inverse, movement(centre + noise(others)) / spreads))
+    shift = hold(jnp.where(firm[None] & ~first, moved, 0.0))
     volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
-    log_ratio = jnp.sum(shift * (others - shift / 2), axis=0) - hold(jnp.where(firm, volume, 0.0))
+    log_ratio = _dot(shift, others - shift / 2) - hold(jnp.where(firm, volume, 0.0))
     rest = noise(others - shift)
     return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio)

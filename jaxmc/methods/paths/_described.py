@@ -72,7 +72,8 @@ def engine_objection(contract: Any, model: Model, derivative: Derivative) -> str
     if not model._has_density:
         calm = contract._watch is None and contract._right is not None and not _pays_a_jump(contract)
         if not calm or derivative.order > 1:
-            return f"{under} has {'first derivatives only' if calm else 'no derivatives, since its value jumps,'} for this contract"
+            having = "first derivatives only" if calm else "no derivatives, since its value jumps,"
+            return f"{under} has {having} for this contract"
     if roughness == Roughness.JUMPS and watches_throughout(contract) and not model._pinnable:
         return f"{under} has no derivatives for this contract, since its value jumps between steps"
     terms = [
@@ -85,7 +86,7 @@ def engine_objection(contract: Any, model: Model, derivative: Derivative) -> str
         return "which has no derivatives by this contract's terms, since they may move a jump that is not a trigger"
     later = Derivative(derivative.by[0 if _holds_firmly(contract, model) else 1 :]).times_by("contract", "dividends")
     if roughness > Roughness.SMOOTH and later > _holds_firmly(contract, model):
-        return "which has first derivatives only by this contract's terms, since they may move a kink that is not a trigger"
+        return "which has first derivatives only by this contract's terms, which may move a kink that is no trigger"
     if derivative.order > 2 and not model._pinnable:
         return f"{under} has first and second derivatives only for this contract"
     return None

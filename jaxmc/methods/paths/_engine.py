@@ -122,7 +122,11 @@ class Engine(NamedTuple):
             )
             if (at_hit := self.description.at_hit) is not None:
                 time, spots = leg.time - watch.waits / 2, self.spots(watch.crossed(now.place, place))
-                paid += ((period.clear - clear) * self.discount(time) * jax.vmap(at_hit, (None, -1))(time, spots))[None]
+                # Nobody can act on a hit that comes with a dividend's drop.
+                foreseen = jnp.where(self.model._drops_within(leg.time - watch.waits, leg.time), -1.0, time)
+                paid += ((period.clear - clear) * self.discount(time) * jax.vmap(at_hit, (None, -1))(foreseen, spots))[
+                    None
+                ]
         if date is None:
             return Position(place, leg.hidden, now.state), clear, paid
         flow = self._flow(date, now.state, place, reached, False)
@@ -206,17 +210,16 @@ class Engine(NamedTuple):
         return spots * gains, frozen(spots) * swings
 
     def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
-        leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
+        def onward(date: Date | None) -> tuple[Position, Period]:
+            leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
+            return self.advanced(now, period, leg, date)
+
         date = Date(jnp.maximum(interval.index, 0), interval.time, last)
         if last or interval.step is None:
-            return self.advanced(now, period, leg, date)
-        if len(self.description.dates) == 1:
-            return self.advanced(now, period, leg, None)
-        return jax.lax.cond(
-            interval.index >= 0,
-            lambda: self.advanced(now, period, leg, date),
-            lambda: self.advanced(now, period, leg, None),
-        )
+            return onward(date)
+        branches = [lambda: (now, period), lambda: onward(None), lambda: onward(date)]
+        kind = jnp.where(interval.index >= 0, 2, interval.step[0] > 0)
+        return jax.lax.switch(kind, branches[: 2 + (len(self.description.dates) > 1)])
 
     @property
     def stepwise(self) -> bool:

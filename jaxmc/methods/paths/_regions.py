@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number, epsilon
-from jaxmc.formulas._normal import cdf, density, mass, quantile
+from jaxmc.formulas._normal import cdf, density, log, mass, quantile
 from jaxmc.methods.paths._common_move import Hold, Split
 
 
@@ -57,7 +57,7 @@ class Region(NamedTuple):
         low, score, high = (step.held_score(x) for x in (self.low.score, self.draw(uniform), self.high.score))
         firm = (step.spread > epsilon() ** 0.5) & (self.chance > epsilon() ** 1.5)
         chance = jnp.where(firm, mass(low, high), 1.0)
-        share, log_slope = mass(low, score) / chance, -(score**2) / 2 - jnp.log(step.spread * chance)
+        share, log_slope = mass(low, score) / chance, -(score**2) / 2 - log(step.spread * chance)
         return self.draw(uniform + hold(jnp.where(firm, share, 0.0))), hold(jnp.where(firm, log_slope, 0.0))
 
     def moments(self) -> Float[Array, "2 paths"]:
@@ -76,8 +76,8 @@ def scores_of(
     scores, rising = [], []
     for measure, level in triggers:
         reached, up = measure >= level, measure >= 0
-        crosses = (measure * level > 0) & jnp.isfinite(level)
-        distance = jnp.log(jnp.where(crosses, level, 1.0) / jnp.where(crosses, measure, 1.0) + drop)
+        crosses = (measure * level > 0) & jnp.isfinite(level * measure)
+        distance = log(jnp.where(crosses, level, 1.0) / jnp.where(crosses, measure, 1.0) + drop)
         certain = ~crosses | (spread <= epsilon() ** 1.25)
         reached = jnp.where(crosses & (drop > 0), (distance <= 0) == up, reached)
         # Without noise, rounding must not decide whether a spot that is on the level has reached it.
@@ -128,4 +128,4 @@ def chosen(regions: Sequence[tuple[Region, list[Array]]], goes_on: Sequence[Arra
         )
     own, whole = (jnp.where(own > epsilon() ** 2, x, 1.0) for x in (own, total))
     uniform = jnp.clip(within / frozen(own), epsilon(), 1 - epsilon())
-    return Choice(*kept, uniform, total, movement(jnp.log(own / whole)))
+    return Choice(*kept, uniform, total, movement(log(own / whole)))

@@ -14,7 +14,7 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.estimation._kernel import Run
 from jaxmc.sampling._samplers import Draws
 
-_MOST_DIMENSIONS, _PILOT_PATHS = 64, 2**10
+_MOST_DIMENSIONS, _PILOT_PATHS = 64, 2**11
 
 
 def rotation(values: Callable[[Draws], Array], dimensions: int, run: Run) -> Callable[[Draws], Draws]:

@@ -27,8 +27,8 @@ _HELD = np.concatenate([np.zeros(8), (np.arange(16) + 0.5) / 16, np.ones(8)])
 def growth_of(contract: Any) -> tuple[Number, bool]:
     """The power of the spot that the amount paid can grow like, and whether that is known. `None` is no growth."""
     option = option_of(contract)
-    if isinstance(contract, Flows):
-        return None, False
+    if isinstance(option, Flows):
+        return option._tail_growth(), False
     capped = isinstance(contract, KnockOut) and contract.upper is not None
     if capped and contract.window is None and contract.dates is None and contract.on is None:
         return None, True

@@ -45,7 +45,7 @@ from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_varian
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Drivers, Model
-from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+from jaxmc.sampling._samplers import Draws
 
 _STEPS, _MOST_STEPS = 64, 4096
 _PILOT_PATHS = 2**13
@@ -237,8 +237,8 @@ class TimeGrid(Method):
             drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
             return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
 
-        # Models with jumps draw from far dimensions too.
-        rotated = rotation(pilot, used if model._continuous else FAR_DIMENSION, run)
+        # A sweep through many short steps would treble the compiling, and gain less.
+        rotated = rotation(pilot, used * (model._continuous and not grid.halved), run)
         certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
         watches_forward = forward_matters(contract, model)
 
@@ -249,11 +249,16 @@ class TimeGrid(Method):
                     still.model, still.grid, drivers, frozen(growth), draws.strided(max(used, 64))
                 )
             values, error, change = on_both_levels(functools.partial(described_values, engine), grid, drivers)
-            return Block(values, change, paying=jnp.sum(certain | (values != 0)), forward_error=error * watches_forward)
+            return Block(
+                values,
+                change,
+                paying=jnp.sum(certain | (values != 0)),
+                forward_error=0.0 if watches_forward is False else error * watches_forward,
+            )
 
         unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
         status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, 0), grid.status(model))
-        return Kernel(sample, 0.0 if isinstance(contract, Flows) else _size(contract, model), status)
+        return Kernel(sample, 0.0 if isinstance(option_of(contract), Flows) else _size(contract, model), status)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
@@ -288,7 +293,7 @@ class TimeGrid(Method):
 
 def _needs_engine(contract: Any) -> bool:
     """Whether only its description says what the contract does."""
-    return isinstance(contract, Flows) or (contract._watch is not None and contract._watch._is_special)
+    return isinstance(option_of(contract), Flows) or (contract._watch is not None and contract._watch._is_special)
 
 
 def _where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number, spare: Draws) -> Drivers:

@@ -1,0 +1,66 @@
+"""Heston's variance with Merton's jumps (Bates 1996)."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmc.core._inputs import Number, Rule, leaf
+from jaxmc.models._heston import SquareRootVariance
+from jaxmc.models._jumps import jump_counts, jump_exponent, jump_rules, widest_turn
+from jaxmc.models._model import Drivers, Step
+from jaxmc.models._term_structure import parameter_leaf
+from jaxmc.sampling._samplers import Draws
+
+
+class Bates(SquareRootVariance):
+    """`Heston` with `jump_rate` jumps a year, whose logarithms are normal with `jump_mean` and `jump_vol`.
+
+    Vega is by the root of `v0`.
+    """
+
+    jump_rate: Number = leaf("jump_rate")
+    jump_mean: Number = leaf("jump_mean")
+    jump_vol: Number = leaf("jump_vol")
+    dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
+
+    _differentiable: ClassVar[tuple[str, ...]] = (
+        *SquareRootVariance._differentiable,
+        "jump_rate",
+        "jump_mean",
+        "jump_vol",
+    )
+    _factors: ClassVar[int] = 3
+    _continuous: ClassVar[bool] = False
+    _smooth_paths: ClassVar[bool] = False
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from (*super()._rules(), *jump_rules(self))
+
+    def _dimensions(self, dates: int) -> int:
+        return super()._dimensions(dates + 1)
+
+    def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
+        diffusive = draws._replace(bits=lambda at: draws.bits(at + at // 2))
+        drivers = super()._drivers(times, diffusive)
+        counts, log_ratio, weight = jump_counts(self, times, draws.strided(2, 3), today, enriched)
+        return drivers._replace(hidden=(drivers.hidden, counts), log_ratio=log_ratio, weight=weight)
+
+    def _drivers(self, times: Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        return self._drawn(times, draws, today, False)
+
+    def _enriched_drivers(self, times: Array, draws: Draws, today: Number) -> Drivers:
+        return self._drawn(times, draws, today, True)
+
+    def _step(self, state: Array, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
+        step, jumps = super()._step(state, spot, start, end, hidden[0]), hidden[1][None]
+        mean = step.mean + self.jump_mean * jumps - jump_exponent(self, 1.0) * (end - start)
+        return step._replace(mean=mean, variance=step.variance + self.jump_vol**2 * jumps)
+
+    def _log_moment(self, power: Array, end: Number) -> Array:
+        jumps = jump_exponent(self, power) - power * jump_exponent(self, jnp.ones(()))
+        return super()._log_moment(power, end) + end * jumps
+
+    def _widest_turn(self) -> Number:
+        return widest_turn(self)

@@ -1,0 +1,141 @@
+"""What the holder of a note asks: `note_outcomes` and `par_coupon`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.contracts import Autocallable
+from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, all_hold, enforce, finite, is_traced, known, number, replaced
+from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import simulate
+from jaxmc.estimation._kernel import Block, Kernel
+from jaxmc.estimation._statistics import Summary
+from jaxmc.methods import LeastSquares
+from jaxmc.methods._method import Method
+from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Draws, Sampler
+from jaxmc.verbs._price import finished, run_price
+from jaxmc.verbs._request import Request, estimate_of, fixed, report, requests, with_underived_errors
+
+_NEWTON_STEPS = 5
+
+
+class Outcomes(NamedTuple):
+    """Risk-neutral odds, each an `Estimate`.
+
+    Attributes:
+        dates: the note's dates.
+        ends: the probability of ending on each.
+        knock_in: the probability of ending on the last date, uncalled and knocked in.
+        life: the mean time to the end, in years.
+    """
+
+    dates: Float[Array, " dates"]
+    ends: Estimate
+    knock_in: Estimate
+    life: Estimate
+
+
+def _require_note(contract: Any) -> None:
+    if not isinstance(contract, Autocallable):
+        raise InputError(f"contract is a {type(contract).__name__}; give an Autocallable")
+
+
+def _outcomes(request: Request) -> Summary:
+    """Each date closes a period, as if the issuer could call. The rule is asked only if that is so."""
+    note, run, model = request.contract, request.run(), request.model._prepared(request.contract.maturity)
+    method, callable_note = LeastSquares()._general(model), replaced(note, issuer_call=True)
+    stopping = method._stopping(callable_note, model, 0.0)[0]
+    engine, rows, rule = stopping.engine, stopping.right.rows, None
+    if note._right is not None:
+        rule = stopping.fitted(method._fitting_run(engine.grid, run))
+    marked = engine._replace(description=callable_note._knock_in_marker())
+
+    def sample(draws: Draws) -> Block:
+        drivers = model._independent()._drivers(engine.grid.times, draws)
+        positions, periods = engine.walked(drivers, rows)
+
+        def one(weights: Array, given: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
+            step, start, period = given
+            if rule is not None:
+                weights *= jnp.stack([~stopping.stops(rule, step, start, book > 0)[0] for book in range(len(weights))])
+            kept = weights[0] * period.clear
+            after = period.alive[None] * jnp.stack([kept, weights.sum(axis=0) - kept])[: len(weights)]
+            return after, (weights.sum(axis=0), weights)
+
+        first = jnp.zeros((1 + engine.knocks_in, draws.size)).at[0].set(1.0)
+        starts = jax.tree.map(lambda x: x[:-1], positions)
+        alive, weights = jax.lax.scan(one, first, (jnp.arange(len(note.dates)), starts, periods))[1]
+        ends = -jnp.diff(alive, axis=0, append=0.0)
+        knocked = jnp.sum(weights[-1] * marked.walked(drivers, rows)[1].cash[-1], 0) / engine.discount(note.maturity)
+        return Block(jnp.concatenate([ends, knocked[None], (note.dates @ ends)[None]]))
+
+    kernel = Kernel(sample, 1.0, engine.grid.status(model))
+    return simulate(kernel, run, all_hold(request.rules()), (len(note.dates) + 2,))
+
+
+def note_outcomes(
+    contract: Autocallable, model: Model, key: Any = 0, *, paths: int | None = None, sampler: Sampler | None = None
+) -> Outcomes:
+    """When a note ends, and how often at a loss. The arguments are those of `price`.
+
+    An issuer calls by the rule that `price` fits. `bias` is not estimated.
+    """
+    _require_note(contract)
+    (request,) = requests([contract], model, key, None, paths, None, sampler)
+    summary = fixed(_outcomes, "outcomes cannot be differentiated; differentiate price instead", request)
+    report(request.rules, summary.status)
+    found = estimate_of(summary)
+    parts = (
+        replaced(found, **{name: getattr(found, name)[part] for name in ("value", "stderr", "bias")})
+        for part in (slice(-2), -2, -1)
+    )
+    return Outcomes(jnp.asarray(contract.dates), *parts)
+
+
+def par_coupon(
+    contract: Autocallable,
+    model: Model,
+    key: Any = 0,
+    *,
+    price: Number = None,
+    method: Method | None = None,
+    paths: int | None = None,
+    sampler: Sampler | None = None,
+) -> Estimate:
+    """The one `coupon` for all dates at which a note is worth `price`, by default its notional.
+
+    It is found by Newton's method on the price's own derivative, and can be differentiated once. The note's own coupon
+    is not used. The other arguments are those of `price`.
+    """
+    _require_note(contract)
+    target = contract.notional if price is None else number("price", price)
+    enforce([finite("price", target)])
+    if contract.call_level is None and contract.coupon_level is None:
+        raise InputError("call_level and coupon_level are both None, so no coupon is ever paid; give coupon_level")
+    (request,) = requests([replaced(contract, coupon=np.float64(0.0))], model, key, method, paths, None, sampler)
+
+    def at(coupon: Number, request: Request) -> Request:
+        return request._replace(contract=replaced(request.contract, coupon=coupon))
+
+    still, coupon = frozen(request) if is_traced(request) else request, jnp.zeros(())
+    # Without an issuer's call, the price is a straight line in the coupon.
+    for _ in range(_NEWTON_STEPS if contract.issuer_call else 1):
+        value, slope = jax.jvp(lambda coupon: run_price(at(coupon, still)).value, (coupon,), (jnp.ones(()),))
+        coupon += (frozen(target) - value) / slope
+        if known(jnp.isfinite(value) & ~(jnp.abs(coupon) <= 1)):
+            raise InputError(
+                f"price is {known(target):g}, which no coupon from -1 to 1 gives; check the price and the levels"
+            )
+    ((_, summary),) = finished([at(coupon, request)], [""])
+    found, size = estimate_of(summary), jnp.abs(slope)
+    bias = frozen(found.bias + jnp.abs(target - found.value)) / size
+    value = coupon + movement((target - found.value) / slope) + 0 * frozen(found.value)
+    return with_underived_errors(
+        Estimate(value, found.stderr / size, found.paths, found.status, bias), (request, target)
+    )
