@@ -69,6 +69,7 @@ class CustomContract(Flows):
         def of_flow(flow: Any, state: list[Array]) -> list[Any]:
             if not isinstance(flow, Flow) or jnp.ndim(flow.cash) or jnp.ndim(flow.ends):
                 raise InputError(f"{name}.pay must return a Flow, with one number each for cash and ends")
+            shape: Any
             after, shape = (state, structure) if flow.state is None else jax.tree.flatten(flow.state)
             if shape != structure or list(map(jnp.shape, after)) != shapes[3:]:
                 raise InputError(f"{name}.pay returns a state that is not shaped like that of initial_state")

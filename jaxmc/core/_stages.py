@@ -87,7 +87,8 @@ def in_stages(function: Callable[..., tuple[PyTree, PyTree]], leaves: Sequence[A
         moved = _reached(jaxpr.eqns, [inputs[at] for at in moving], lambda x: x.primitive.name != "stop_gradient")
         return [at for at, name in enumerate(values) if name in moved and is_float(name.aval)]
 
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type) for x in values]
+    types: list[Any] = [name.aval for name in values]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     return Stages(prepare, sample, active, shapes, varying)
 
 

@@ -51,6 +51,11 @@ def first_of_two(gap: Number, width: Number, end_width: Number, time: Number) ->
     return jnp.where(passable, terms.sum(axis=0) / gap, 0.0)
 
 
+def crossing_exponent(gap: Number, end_gap: Number, variance: Number = 1.0) -> jax.Array:
+    """Minus the log of the probability that a Brownian bridge crosses a line; zero if an end is beyond it."""
+    return jnp.where((gap > 0) & (end_gap > 0), 2 * gap * end_gap / variance, 0.0)
+
+
 def bridge_survival(gap: Number, end_gap: Number, width: Number = None, end_width: Number = None) -> jax.Array:
     """The probability that a Brownian bridge misses a line, or both lines of a corridor, given its gaps at the ends."""
     if width is None:

@@ -129,7 +129,10 @@ def price_bounds(
             plain_paths = 2**19 if paths is None else count("paths", paths)
             dual_paths = max(plain_paths // 128, min(plain_paths, 2048))
         runs = (chosen._finest_only(), plain_paths), (DualBound(pricer), dual_paths)
-        found = [priced(requests([given], model, key, *run, tolerance, sampler), [label])[0] for run in runs]
+        found = [
+            priced(requests([given], model, key, pricing, size, tolerance, sampler), [label])[0]
+            for pricing, size in runs
+        ]
         return Bounds(*found[:: int(terms._right)])
 
     return map_book(lambda contracts, labels: list(map(bounded, contracts, labels)), contract)

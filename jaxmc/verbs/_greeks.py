@@ -101,7 +101,7 @@ def _lanes(
     """Pairs of directions among the spots, the vols, the rate and the time; and for each Greek, which derivative of a
     pair it is (by the first, by the second or by both) and in which pairs."""
     axes = {"spot": range(assets), "vol": range(assets, 2 * assets), "rate": [2 * assets], "time": [2 * assets + 1]}
-    lanes, places = list[list[int | None]](), {}
+    lanes, places = list[list[int | None]](), dict[str, tuple[int, list[int]]]()
     for name in sorted(names, key=lambda name: (-len(_INPUTS[name]), name)):
         first, *second = (axes[x] for x in _INPUTS[name])
         if symmetric and name == "theta" and "rho" in names and any(lane[1] is not None for lane in lanes):
@@ -160,9 +160,9 @@ def _differentiated(request: Request, block: Number, names: tuple[str, ...]) -> 
         # What is not paid today obeys the Black-Scholes equation.
         now: Any = model._at(0.0)
         weights = now.rate, (now.dividend_yield - now.rate) * now.spot, -((now.vol * now.spot) ** 2) / 2
-        terms = list(zip(weights, (plain, slopes["delta"], slopes["gamma"]), strict=True))
+        terms: list[Any] = list(zip(weights, (plain, slopes["delta"], slopes["gamma"]), strict=True))
         replicates, lean = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.lean for w, x in terms)
-        slopes["theta"] = Figures(replicates, lean, jnp.zeros(()), jnp.zeros(()))
+        slopes["theta"] = Figures._make((replicates, lean, jnp.zeros(()), jnp.zeros(())))
     return with_slopes(*run, {name: slopes[name] for name in names})
 
 

@@ -61,7 +61,7 @@ def _forwards(request: Request, block: Number, moving: tuple[int, ...]) -> tuple
 
     found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
     slopes = {at: Figures(jnp.moveaxis(found[0][at], 0, -1), *(x[at] for x in found[1:])) for at in moving}
-    return with_slopes(*run, slopes)
+    return with_slopes(run[0], run[1], slopes)
 
 
 def _backwards(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
@@ -158,6 +158,6 @@ def sensitivities(
             kept, failed = sorted_out(terms.slopes(request, label, [name], True)[1].slopes, price)
             estimates, reasons = estimates | kept, reasons | failed
         by_leaf = jax.tree.unflatten(jax.tree.structure(terms), [estimates.get(name) for name in leaves])
-        return Sensitivities(price, *by_leaf, _Reasons(reasons))
+        return Sensitivities(price, by_leaf.contract, by_leaf.model, _Reasons(reasons))
 
     return map_book(lambda contracts, labels: list(map(one, contracts, labels)), contract)

@@ -13,6 +13,7 @@ from jaxmc.contracts._slope_table import SlopeTable
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import epsilon, tiniest
 from jaxmc.formulas._normal import quantile
+from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.contours._sampled import Hits
 from jaxmc.methods.contours._search import Point, Rows, Strategy, Verdict, search
 from jaxmc.methods.contours._strategies import Frame, Tolerances, next_jump_of
@@ -27,7 +28,7 @@ def _strategy(frame: Frame, model: Subordinated, tolerances: Tolerances) -> Stra
     def judge(left: Point, right: Point, draw: Rows) -> Verdict:
         length, tick = right.time - left.time, jnp.maximum(right.ceiling - left.ceiling, tiniest())
         least = left.barrier + jnp.minimum(frame.slope - frame.side.slope(left.time), 0.0) / frame.vol * length
-        risk = jnp.exp(-2 * jnp.maximum(least - left.depth, 0.0) * jnp.maximum(least - right.depth, 0.0) / tick)
+        risk = jnp.exp(-crossing_exponent(least - left.depth, least - right.depth, tick))
         short = length <= jnp.maximum(tolerances.time, 4 * epsilon() * frame.side.end)
         crossed = right.depth >= right.barrier
         passed = (

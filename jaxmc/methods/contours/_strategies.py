@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxmc.contracts._slope_table import CELLS, SlopeTable
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import quantile
+from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.contours._search import Point, Rows, Strategy, Verdict, where
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._hitting import gap_without_hit, passage_between
@@ -77,7 +78,7 @@ def _unlikely(frame: Frame, tolerances: Tolerances, left: Point, right: Point) -
     """
     length = right.time - left.time
     line = left.barrier + (frame.slope - frame.side.slope(left.time)) / frame.vol * length
-    risk = jnp.exp(-2 * jnp.maximum((left.barrier - left.depth) * (line - right.depth), 0.0) / length)
+    risk = jnp.exp(-crossing_exponent(left.barrier - left.depth, line - right.depth, length))
     return (risk < tolerances.probability) & (length < tolerances.test_below), risk
 
 
@@ -193,8 +194,8 @@ def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, cor
         unlikely, risk = _unlikely(frame, tolerances, left, right)
         hit = crossed
         if correction:
-            product = (left.barrier - left.depth) * (right.barrier - right.depth)
-            hit |= jnp.log(draw[0]) * (right.time - left.time) < -2 * product
+            gaps = left.barrier - left.depth, right.barrier - right.depth
+            hit |= -jnp.log(draw[0]) > crossing_exponent(*gaps, right.time - left.time)
         passed = ~crossed & unlikely & (jump >= right.time)
         return Verdict(short & hit, jnp.where(short, ~hit, passed), jnp.where(short, 0.0, risk))
 

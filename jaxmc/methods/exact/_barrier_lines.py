@@ -9,6 +9,7 @@ from jaxmc.contracts import American, KnockOut
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.sampling._hitting import passage_in_bridge
@@ -61,7 +62,7 @@ class BarrierLines(NamedTuple):
                 jnp.clip(sign * at - line[index, side], 0.0, 1e6)
                 for at, line in ((before, self.starts), (after, self.ends))
             )
-            survival *= -jnp.expm1(-2 * next(gaps) * next(gaps) / jnp.maximum(self.waits[index], 1e-14))
+            survival *= -jnp.expm1(-crossing_exponent(next(gaps), next(gaps), jnp.maximum(self.waits[index], 1e-14)))
             gated |= sign * after <= self.gates[index, side]
         between = (survival <= uniform) & (self.waits[index] > 0)
         chance = jnp.where(self.waits[index] > 0, jnp.where(between, 1 - survival, survival), 1.0)

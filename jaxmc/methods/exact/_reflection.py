@@ -62,6 +62,7 @@ def barrier_value(contract: Barrier, model: BlackScholes, today: Number) -> Arra
         sign * jnp.log(model.spot / curve(today)) / spread,
     )
     gap, drift = jnp.where(hit, 0.0, free_gap), sign * (curve._growth() - model._drift()) * life / spread
+    at_hit: Any
     at_hit, *at_end = contract._legs()
 
     def at_maturity(payoff: Any, if_hit: bool) -> Array:

@@ -41,7 +41,7 @@ class DualBound(Method):
     def _fits(cls, contract: Any, model: Any) -> bool:
         if not isinstance(option_of(contract), American):
             return True
-        payoff = getattr(contract, "payoff", None)
+        payoff: Any = getattr(contract, "payoff", None)
         convex = isinstance(inner_payoff(payoff), {OnMax: Call, OnMin: Put}.get(type(payoff), Vanilla))
         return convex and model._scale_free and model._drop_times() is None
 

@@ -160,12 +160,12 @@ class Stopping(NamedTuple):
         zeros, none = jnp.zeros((self.allowed.shape[1], len(final))), jnp.zeros((0, len(final)))
 
         def stage_at(_: None, step: Number) -> tuple[None, Stage]:
-            view, reward, cash, moves, alive, real, _ = sample_at(step)
+            view, reward, cash, moves, alive, real = sample_at(step)[:6]
             features, sizes = regressors(view, _row(scales, step), self.basis, self.right.guide)
             hedges, paying = (moves[:, None] * sizes[None]).reshape(-1, len(final)), real & (reward > -jnp.inf)
             features, hedges = (jnp.where(real[None], rows, 0.0) for rows in (features, hedges))
             terms = view.level, paying, jnp.where(paying, reward, 0.0), zeros[0] + 1, self.allowed[step], zeros, zeros
-            flows = {"income": jnp.where(real, cash, 0.0), "alive": jnp.where(real, alive, 0.0)}
+            flows: Any = {"income": jnp.where(real, cash, 0.0), "alive": jnp.where(real, alive, 0.0)}
             return None, Stage(*terms, none, none, none[:, 0] > 0, features=features, hedges=hedges, **flows)
 
         fits = induct(
@@ -241,7 +241,7 @@ class Stopping(NamedTuple):
             fitted = jnp.maximum(reward, self.judged(rule, after, self.view(position, hit))[0][0])
             return jnp.where(step == last, 0.0, fitted), jnp.where(step == last, 0.0, reward)
 
-        def one(carry: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], None]:
+        def one(carry: Any, step: Array) -> tuple[Any, None]:
             (total, weight, best), sample, start = carry, _row(samples, step), _row(positions, step)
             view, own = self.view(start, sample.hit), draws.strided(_INNER_DIMENSION * (1 + step))
             hedges = self.judged(rule, step, view)[1][0]

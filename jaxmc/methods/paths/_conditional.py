@@ -47,7 +47,7 @@ def _root(terms: jax.Array, loadings: jax.Array, target: Number, guess: jax.Arra
         step = (log_target - jnp.log(total)) * total / jnp.where(slope > 0, slope, 1.0)
         return jnp.where(target > 0, jnp.clip(draw + step, -reach, reach), -reach)
 
-    def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def advance(state: Any) -> Any:
         better = improved(state[1])
         return state[0] + 1, better, frozen(jnp.max(jnp.abs(better - state[1])))
 

@@ -6,16 +6,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._description import Description, Roughness
-from jaxmc.core._autodiff import movement
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._derivatives import Derivative
+from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._stages import is_float
+from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._engine import Engine
-from jaxmc.methods.paths._grid import Grid, Priced, barrier_times, grid_through
+from jaxmc.methods.paths._grid import Grid, Priced, barrier_times, grid_through, on_both_levels
+from jaxmc.methods.paths._rotation import rotation
+from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Drivers, Model
+from jaxmc.sampling._samplers import Draws
 
 
 def watches_throughout(contract: Any) -> bool:
@@ -51,11 +56,41 @@ def engine_for(
     return Engine(description, model, grid, factors, contract._roughness, held and model._has_density, firm, inputs)
 
 
-def described_values(engine: Engine, grid: Grid, drivers: Drivers) -> Priced:
-    """The paths' values, for a contract without a right."""
-    period = engine._replace(grid=grid).walked(drivers)[1]
-    values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
-    return Priced(values, forward_error(engine, period.gains[0], drivers.weight))
+def described_kernel(contract: Any, model: Model, steps: int, today: Number, run: Run) -> Kernel:
+    """For a contract without a right, under a prepared model."""
+
+    def engine_of(contract: Any, model: Model, today: Number) -> Engine:
+        return engine_for(contract, contract._description(), model, steps, today)
+
+    engine, still = engine_of(contract, model, today), engine_of(*frozen((contract, model, today)))
+    grid, source, used = engine.grid, model._independent(), model._dimensions(len(engine.grid.times))
+    growth, checks_forward = None if jnp.ndim(model.spot) else growth_of(contract)[0], forward_matters(contract, model)
+    certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
+
+    def pilot(draws: Draws) -> jax.Array:
+        drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
+        return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
+
+    # A sweep through many short steps would treble the compiling, and gain less.
+    rotated = rotation(pilot, used * (model._continuous and not grid.halved), run)
+
+    def priced_on(grid: Grid, drivers: Drivers) -> Priced:
+        period = engine._replace(grid=grid).walked(drivers)[1]
+        values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
+        if checks_forward is False:
+            return Priced(values)
+        return Priced(values, checks_forward * forward_error(engine, period.gains[0], drivers.weight))
+
+    def sample(draws: Draws) -> Block:
+        drivers = source._enriched_drivers(grid.times, rotated(draws), grid.today)
+        if growth is not None:
+            drivers = where_the_mean_is(still.model, still.grid, drivers, frozen(growth), draws.strided(used))
+        values, error, change = on_both_levels(priced_on, grid, drivers)
+        return Block(values, change, paying=jnp.sum(certain | (values != 0)), forward_error=error)
+
+    unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
+    status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value), grid.status(model))
+    return Kernel(sample, size_of(contract, model), status)
 
 
 def forward_error(engine: Engine, gains: Number, weight: Number) -> Number:

@@ -144,8 +144,10 @@ class Engine(NamedTuple):
         if date is None:
             return []
 
-        def one(state: PyTree, spot: Array) -> list[tuple[Array, ...]]:
-            return [tuple(jnp.asarray(x, float) for x in pair) for pair in self.description.triggers(date, state, spot)]
+        def one(state: PyTree, spot: Array) -> list[tuple[Array, Array]]:
+            return [
+                (jnp.asarray(x, float), jnp.asarray(y, float)) for x, y in self.description.triggers(date, state, spot)
+            ]
 
         spots = self.spots(step.base)
         triggers, drop = jax.vmap(one, -1)(now.state, spots), leg.dividend / spots if self.model._pays_cash else 0.0
@@ -245,7 +247,7 @@ class Engine(NamedTuple):
         closes = jnp.zeros(count, bool) if rows is None else jnp.zeros(count, bool).at[rows].set(True)
         earlier, final = (jax.tree.map(lambda x, part=part: x[part], intervals) for part in (slice(-1), -1))
         carry, kept = over_dates(one, first, (earlier, closes)) if count else (first, None)
-        start, (end, last) = jax.tree.map(lambda x: x[None], (first[0], self.over(*carry, final, True)))
+        start, (end, last) = jax.tree.map(lambda x: x[None], (first[0], self.over(carry[0], carry[1], final, True)))
         middle = [] if kept is None else [jax.tree.map(lambda x: x[rows], kept)]
         positions, periods = [start, *(x[0] for x in middle), end], [*(x[1] for x in middle), last]
         return tuple(jax.tree.map(lambda *x: jnp.concatenate(x), *parts) for parts in (positions, periods))

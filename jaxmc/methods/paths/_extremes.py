@@ -12,6 +12,7 @@ from jaxmc.contracts._payoffs import Struck
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import truncated
+from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stick_breaking import free_rise, over_steps, overshoot
 from jaxmc.methods.paths._tails import growth_of
@@ -81,7 +82,7 @@ def _bridged(
     limit, paid = _limit(option, paths, known)
     beyond = peak > limit
     height = jnp.where(beyond, frozen(peak) + movement(limit), limit)
-    exponent = 2 * (height[None] - first) * (height[None] - last) / variance
+    exponent = crossing_exponent(height[None] - first, height[None] - last, variance)
     counts = bridged & beyond[None] & (exponent > 0)
     exponent = jnp.where(counts, exponent, 1.0)
     log_below = jnp.sum(jnp.where(counts, jnp.log(-jnp.expm1(-exponent)), 0.0), axis=0)

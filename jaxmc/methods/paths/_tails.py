@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import KnockOut, Lookback
+from jaxmc.contracts import KnockOut, Lookback, PathOption
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._flows import Flows
-from jaxmc.contracts._options import Option
+from jaxmc.contracts._options import Observing, Option
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._paths import walk_dates
+from jaxmc.sampling._samplers import Draws
 
 _HELD = np.concatenate([np.zeros(8), (np.arange(16) + 0.5) / 16, np.ones(8)])
 """For each equal part of the mixture, the share of the dates for which the asset is the numeraire."""
@@ -82,3 +83,23 @@ def under_numeraires(model: Model, grid: Grid, drivers: Drivers, growth: Number,
     log_numeraires = jnp.tensordot(held, gains, 1) - jnp.tensordot(held**2, variance / 2, 1)
     weight = jnp.exp(-jax.nn.logsumexp(log_numeraires, axis=(0, 1))) * (len(_HELD) * assets)
     return drivers._replace(brownian=brownian, weight=weight if drivers.weight is None else drivers.weight * weight)
+
+
+def where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number, spare: Draws) -> Drivers:
+    """The drivers under the mixture if the tail is heavy, and else as they are."""
+    plain = drivers._replace(weight=jnp.ones(spare.size) if drivers.weight is None else drivers.weight)
+    heavy = is_heavy(model, growth, grid.times[-1])
+    return jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, spare.uniform(0)), lambda: plain)
+
+
+def size_of(contract: Any, model: Model) -> jax.Array:
+    """The size of the amounts at stake, from the payoffs near the forward."""
+    option, forward = option_of(contract), model.spot * jnp.exp(model._carry(0.0, contract.maturity))
+    if isinstance(option, Flows):
+        return jnp.zeros(())
+    if not isinstance(option, Observing):
+        return sum((leg._size(jnp.mean(forward)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
+    if isinstance(option, PathOption):
+        forward = jnp.broadcast_to(forward, (len(option.dates), *jnp.shape(forward)))
+    size = frozen(forward) if option.payoff is None else jnp.sum(option.payoff._size(forward))
+    return frozen(model._discount(contract.maturity)) * size

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import European, OnBasket, PathOption, Recovery, Touch
+from jaxmc.contracts import European, OnBasket, Recovery, Touch
 from jaxmc.contracts._barriers import Barrier, option_of
 from jaxmc.contracts._description import Roughness
 from jaxmc.contracts._flows import Flows
@@ -22,17 +22,9 @@ from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
 from jaxmc.methods.paths._controls import GridControl, without_dividends
-from jaxmc.methods.paths._described import (
-    described_values,
-    engine_for,
-    engine_objection,
-    needs_steps,
-    watches_throughout,
-)
-from jaxmc.methods.paths._engine import Engine
+from jaxmc.methods.paths._described import described_kernel, engine_objection, needs_steps, watches_throughout
 from jaxmc.methods.paths._european import corrected_values, european_values
 from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, grid_of, on_both_levels
-from jaxmc.methods.paths._rotation import rotation
 from jaxmc.methods.paths._stepping import (
     moves_with_spot,
     pathwise_order,
@@ -41,10 +33,10 @@ from jaxmc.methods.paths._stepping import (
     watches_extreme,
 )
 from jaxmc.methods.paths._stick_breaking import STICKS
-from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, is_heavy, under_numeraires
+from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._levy import Levy
-from jaxmc.models._model import Drivers, Model
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
 
 _STEPS, _MOST_STEPS = 64, 4096
@@ -191,7 +183,7 @@ class TimeGrid(Method):
         if (growth := growth_of(contract)[0]) is not None:
             # The draws that choose a numeraire come after those for the extreme of each step.
             later = spare.strided(4 * STICKS if isinstance(model, Levy) else len(grid.times))
-            drivers = _where_the_mean_is(model, grid, drivers, growth, later)
+            drivers = where_the_mean_is(model, grid, drivers, growth, later)
         if isinstance(contract, European) and contract.payoff._exact_mean and not model._scale_free:
             return on_both_levels(functools.partial(corrected_values, contract, model), grid, drivers)
         return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
@@ -221,50 +213,11 @@ class TimeGrid(Method):
 
         return controlled
 
-    def _through_engine(self, contract: Any, model: Model, today: Number, run: Run) -> Kernel:
-        def engine_of(contract: Any, model: Model, today: Number) -> Engine:
-            return engine_for(contract, contract._description(), model, self._steps(contract, model), today)
-
-        engine, still, source = (
-            engine_of(contract, model, today),
-            engine_of(*frozen((contract, model, today))),
-            model._independent(),
-        )
-        grid, growth = engine.grid, None if jnp.ndim(model.spot) else growth_of(contract)[0]
-        used = model._dimensions(len(grid.times))
-
-        def pilot(draws: Draws) -> jax.Array:
-            drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
-            return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
-
-        # A sweep through many short steps would treble the compiling, and gain less.
-        rotated = rotation(pilot, used * (model._continuous and not grid.halved), run)
-        certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
-        watches_forward = forward_matters(contract, model)
-
-        def sample(draws: Draws) -> Block:
-            drivers = source._enriched_drivers(grid.times, rotated(draws), grid.today)
-            if growth is not None:
-                drivers = _where_the_mean_is(
-                    still.model, still.grid, drivers, frozen(growth), draws.strided(max(used, 64))
-                )
-            values, error, change = on_both_levels(functools.partial(described_values, engine), grid, drivers)
-            return Block(
-                values,
-                change,
-                paying=jnp.sum(certain | (values != 0)),
-                forward_error=0.0 if watches_forward is False else error * watches_forward,
-            )
-
-        unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
-        status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, 0), grid.status(model))
-        return Kernel(sample, 0.0 if isinstance(option_of(contract), Flows) else _size(contract, model), status)
-
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
         if self._by_engine(contract, model):
-            return self._through_engine(contract, model, today, run)
+            return described_kernel(contract, model, self._steps(contract, model), today, run)
         grid = grid_of(contract, model, self._steps(contract, model), today)
         estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
         # Traced dates hide from `_derivative_objection` that today's spot is observed.
@@ -288,7 +241,7 @@ class TimeGrid(Method):
         unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
         status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
         status = jnp.maximum(status, grid.status(model))
-        return Kernel(sample, _size(contract, model), status, settled=settled)
+        return Kernel(sample, size_of(contract, model), status, settled=settled)
 
 
 def _needs_engine(contract: Any) -> bool:
@@ -296,23 +249,6 @@ def _needs_engine(contract: Any) -> bool:
     return isinstance(option_of(contract), Flows) or (contract._watch is not None and contract._watch._is_special)
 
 
-def _where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number, spare: Draws) -> Drivers:
-    plain = drivers._replace(weight=jnp.ones(spare.size) if drivers.weight is None else drivers.weight)
-    heavy = is_heavy(model, growth, grid.times[-1])
-    return jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, spare.uniform(0)), lambda: plain)
-
-
 def _spare(model: Model, grid: Grid, draws: Draws) -> Draws:
     """The draws that the model's drivers leave unused."""
     return draws.strided(model._dimensions(len(grid.times)))
-
-
-def _size(contract: Any, model: Model) -> jax.Array:
-    """The size of the amounts at stake, from the payoffs near the forward."""
-    option, forward = option_of(contract), model.spot * jnp.exp(model._carry(0.0, contract.maturity))
-    if not isinstance(option, Observing):
-        return sum((leg._size(jnp.mean(forward)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
-    if isinstance(option, PathOption):
-        forward = jnp.broadcast_to(forward, (len(option.dates), *jnp.shape(forward)))
-    size = frozen(forward) if option.payoff is None else jnp.sum(option.payoff._size(forward))
-    return frozen(model._discount(contract.maturity)) * size
