@@ -5,15 +5,22 @@ import platform
 
 import jax
 
-from experiments.benchmarks import processes, reading, speed
+from experiments.benchmarks import adjoint, notes, processes, reading, speed, startup
 
 BENCHMARKS = {
     "peers": speed.against_peers,
-    "gradients": speed.gradients,
+    "gradients": adjoint.gradients,
+    "greeks": adjoint.all_greeks,
+    "gradient-memory": adjoint.gradient_memory,
+    "dal": adjoint.against_dal,
+    "note-errors": notes.errors,
+    "note-loops": notes.against_loops,
+    "note-size": notes.first_call_and_memory,
     "max-call": speed.max_call,
     "devices": processes.devices,
     "memory": processes.memory,
-    "cold": processes.cold_start,
+    "first-calls": startup.first_calls,
+    "example-book": startup.example_book,
     "books": processes.books,
     "reading": reading.reading,
 }

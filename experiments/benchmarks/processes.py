@@ -1,4 +1,4 @@
-"""Benchmarks that each need fresh processes: devices, memory, a cold start and the command. They run on Linux."""
+"""Benchmarks that each need fresh processes: devices, memory and the command. They run on Linux."""
 
 import os
 import subprocess
@@ -61,15 +61,6 @@ def memory() -> None:
     touch = "jm.price(jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), model, paths=2**{})"
     few, many = (run("-c", SETUP + touch.format(power)).megabytes for power in (20, 25))
     print(f"peak memory: {few:.0f} MB at 2^20 paths, and {many / few:.2f} times that at 2^25")
-
-
-def cold_start() -> None:
-    scripts = (
-        "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()",
-        SETUP + "jm.price(curved, model, tolerance=1e-3)",
-    )
-    bare, ours = np.median([[run("-c", script).seconds for script in scripts] for _ in range(5)], axis=0)
-    print(f"cold start: {bare:.2f} s for JAX and one line, and {ours / bare:.1f} times that for a curved barrier")
 
 
 def _book(rows: int) -> str:

@@ -1,4 +1,4 @@
-"""Warm seconds to reach a standard error, beside a peer's, and the cost of a gradient."""
+"""Warm seconds to reach a standard error, beside a peer's."""
 
 import statistics
 import time
@@ -10,7 +10,7 @@ import numpy as np
 import jaxmc as jm
 from experiments.benchmarks import peers
 from experiments.benchmarks.peers import Timing
-from experiments.common import BARRIERS, DATES, market
+from experiments.common import BARRIERS, market
 
 KEYS = range(1, 10)
 
@@ -35,12 +35,6 @@ def compare(name: str, contract: Any, model: jm.BlackScholes, target: float, pee
     return theirs / warm
 
 
-def _tables_alone(option: jm.American, model: jm.BlackScholes) -> jax.Array:
-    """The default method's value before any path is drawn."""
-    setting = jm.methods.LeastSquares()._settings(option, model)[1]
-    return setting.market.anchor(0.0, model.spot) + setting.schedule.blend @ setting.tables.today
-
-
 def against_peers() -> None:
     print(f"{'':14}{'target':>8}{'our error':>11}{'compile':>9}{'warm':>9}{'peer':>10}{'its time':>9}{'ratio':>10}")
     ratios = [
@@ -52,31 +46,14 @@ def against_peers() -> None:
     compare("American put", put, market(), 1e-4, peers.quantlib_put())
     compare("Asian call", jm.Asian(jm.Call(100), np.arange(1, 53) * 7 / 365), market(), 1e-4, peers.quantlib_asian())
     solved, seconds = timed(jm.reference.price, put, market())
-    tables = jax.jit(_tables_alone)
-    alone = [timed(tables, put, market()) for _ in range(2)][1]
+    alone = [timed(jm.price, put, market(), method=jm.methods.Convolution()) for _ in range(2)][1]
     others = {
-        "our convolution tables alone": Timing(alone[0], 0.0, alone[1]),
+        "Convolution": Timing(alone[0].value, 0.0, alone[1]),
         **peers.quantlib_deterministic_puts(),
         "jaxmc.reference.price": Timing(solved, 0.0, seconds),
     }
     for name, (value, _, seconds) in others.items():
         print(f"American put by {name}: {value:.7f} in {seconds:.2g} s")
-
-
-def gradients() -> None:
-    cases = {
-        "curved knock-in": (jm.KnockIn(jm.European(jm.Call(100), 1), lower=BARRIERS["sine up"]), market(85)),
-        "curved touch": (jm.Touch(5, 1, lower=BARRIERS["quadratic"]), market(85)),
-        "64-date put": (jm.Bermudan(jm.Put(100), DATES), market()),
-    }
-    for name, (contract, model) in cases.items():
-
-        def value(model: jm.BlackScholes, contract: Any = contract) -> jax.Array:
-            return jm.price(contract, model).value
-
-        runs = jax.jit(value), jax.jit(jax.grad(value))
-        alone, with_gradient = np.min([[timed(run, model)[1] for run in runs] for _ in range(16)], axis=0)
-        print(f"{name}: a price takes {alone:.3f} s, and its gradient by the model {with_gradient / alone:.1f} prices")
 
 
 def max_call() -> None:

@@ -79,6 +79,11 @@ class OnBasket(OnSeveral):
     def _is_spread(self) -> Number:
         return (self.weights < 0).any(axis=-1)
 
+    @property
+    def _roughness(self) -> Roughness:
+        """A common move of the spots never takes a spread across zero, so its triggers may smooth nothing."""
+        return Roughness.JUMPS if self._may_jump else Roughness.KINKS
+
     def _tail_growth(self) -> Number:
         if isinstance(self.payoff, Struck) and self.payoff._sign < 0:
             return self._is_spread * getattr(self.payoff, "power", float(isinstance(self.payoff, Vanilla)))

@@ -171,14 +171,25 @@ class _TracedContract(Flows):
         still, spot = frozen((self, spot * (1 + 0.1 * jnp.sin(jnp.arange(jnp.size(spot)) + 1.0).reshape(self.assets))))
         for last, indices in ((False, jnp.arange(len(self.dates) - 1)), (True, jnp.array([len(self.dates) - 1]))):
 
-            def at(index: Array, scale: Array, last: bool = last) -> Array:
-                date = Date(index, jnp.asarray(still.dates)[index], last)
-                return jnp.array(still.triggers(date, still.state, scale * spot)).reshape(-1, 2)
+            def at(scale: Array, change: float, last: bool = last, indices: Array = indices) -> Array:
+                def on(index: Array) -> Array:
+                    date, state = Date(index, jnp.asarray(still.dates)[index], last), [x + change for x in still.state]
+                    return jnp.array(still.triggers(date, state, scale * spot)).reshape(-1, 2)
+
+                return jax.vmap(on)(indices)
 
             scales = jnp.array([1.0, 0.37, 2.9])
-            found = jax.vmap(jax.vmap(at, (0, None)), (None, 0))(indices, scales)
-            measures, levels = found[..., 0] / scales[:, None, None], found[..., 1]
-            alike = (jnp.abs(measures - measures[:1]) <= 1e-4 * jnp.abs(measures[:1])) & (levels == levels[:1])
+            # A state that starts at zero could hide a term that does not scale.
+            found = jnp.stack([jax.vmap(at, (0, None))(scales, change) for change in (0.0, 0.61)], axis=-2)
+            measures, levels = found[..., 0] / scales.reshape(-1, 1, 1, 1), found[..., 1]
+            apart = (jnp.abs(measures - measures[:1]) > 1e-4 * jnp.abs(measures[:1])) | (levels > levels[:1])
+            apart |= levels < levels[:1]
             mend = "a measure must double when the spots do, and a level must not depend on them"
-            yield finite(f"{self.name}.triggers: a measure", measures.sum())
-            yield Rule(f"{self.name}.triggers: the share that scale", alike.mean(), alike.all(), mend)
+            yield finite(f"{self.name}.triggers: a measure", measures[..., 0].sum())
+            yield Rule(f"{self.name}.triggers: the share that scale", 1 - apart.mean(), ~apart.any(), mend)
+            if self.assets:
+                tilts = 1e4 ** jnp.eye(*self.assets)
+                sides = jax.vmap(at, (0, None))(jnp.concatenate([tilts, 1 / tilts]), 0.0)[..., 0] >= 0
+                blind = sides.any(axis=0) & ~sides.all(axis=0) & (levels[0, ..., 0] == 0)
+                mend = "no common move of the spots takes a spread across zero, so compare the spots in pay instead"
+                yield Rule(f"{self.name}.triggers: the count of spreads at zero", blind.sum(), ~blind.any(), mend)

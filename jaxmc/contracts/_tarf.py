@@ -67,7 +67,8 @@ class Tarf(Flows):
 
     @property
     def _roughness(self) -> Roughness:
-        return Roughness.SMOOTH if isinstance(inner_payoff(self.payoff), Vanilla) else Roughness.JUMPS
+        declared = isinstance(inner_payoff(self.payoff), Vanilla) and self.payoff._roughness == Roughness.SMOOTH
+        return Roughness.SMOOTH if declared else Roughness.JUMPS
 
     def initial_state(self) -> Number:
         """What is left of the target."""

@@ -41,7 +41,8 @@ def test_derivatives_by_every_parameter_match_the_fourier_price(name):
     model = MODELS[name]
     found = jm.sensitivities(CALL, model, paths=2**15)
     agrees(found.price, jm.reference.price(CALL, model), 0.01, found.price.bias)
-    for field, at in vars(model).items():
+    for (key,), at in jax.tree.leaves_with_path(model):
+        field = key.name
         right = slope(lambda x, field=field: jm.reference.price(CALL, moved(model, field, x)), at, 1e-3 * at)
         size = abs(right) + 0.1 / abs(at)
         agrees(getattr(found.model, field), right, 0.05 * size, 0.01 * size)

@@ -54,3 +54,14 @@ def test_bounds_on_a_max_call():
 def test_a_correlation_that_cannot_be(correlation, message):
     with pytest.raises(jm.InputError, match=message):
         jm.price(jm.European(jm.OnMin(jm.Put(100)), 1), jm.BlackScholes([100] * 3, 0.05, 0.2, correlation=correlation))
+
+
+def test_greeks_of_spreads_at_a_strike_of_zero():
+    """Margrabe's formula, and its derivative by the first spot's factor."""
+    pair, vol = jm.BlackScholes([90, 100], 0.03, [0.2, 0.25], correlation=0.8), 0.15
+    score = np.log(0.9) / vol + vol / 2
+    call, digital = (jm.European(jm.OnBasket(kind(0), [1, -1]), 1) for kind in (jm.Call, jm.DigitalCall))
+    gamma, delta = jm.greeks(call, pair, which="gamma").gamma, jm.greeks(digital, pair, which="delta").delta
+    density = np.exp(-0.03 - ((np.log(0.9) + (0.25**2 - 0.2**2) / 2) / vol) ** 2 / 2) / np.sqrt(2 * np.pi)
+    for found, right in ((gamma, np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)), (delta, density)):
+        assert abs(found.value[0] - right / (90 * vol)) < 4.5 * found.stderr[0] < 1e-3

@@ -1,0 +1,72 @@
+"""The wait for a first answer, beside the release. It needs a clone with the release's commit."""
+
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from experiments.benchmarks.processes import SETUP, Process, run
+
+RELEASE = "94c8eab"
+ROOT = Path(__file__).parents[2]
+FIRST_CALL = """
+contract, model = {}
+for key in range(4):
+    start = time.perf_counter()
+    jax.block_until_ready(jm.price(contract, model, key))
+    print(time.perf_counter() - start)
+"""
+PUT = "jm.American(jm.Put(100), 1), jm.BlackScholes(100, 0.05, 0.2)"
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """A folder that holds the release's package."""
+    with tempfile.TemporaryDirectory() as name:
+        archive = Path(name) / "release.tar"
+        subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, RELEASE, "jaxmc"], check=True)
+        with tarfile.open(archive) as files:
+            files.extractall(name, filter="data")
+        yield Path(name)
+
+
+def calls(source: Path, problem: str) -> tuple[float, float, float]:
+    """Seconds for the first price in a new process and for a later one, and the peak in megabytes."""
+    done = run("-P", "-c", SETUP + FIRST_CALL.format(problem), PYTHONPATH=str(source))
+    return float(done.words[0]), min(map(float, done.words[1:])), done.megabytes
+
+
+def first_calls() -> None:
+    with released() as release:
+        for name, problem in {"American put": PUT, "curved barrier": "curved, model"}.items():
+            rounds = [[calls(source, problem) for source in (release, ROOT)] for _ in range(3)]
+            before, now = ([min(x) for x in zip(*side, strict=True)] for side in zip(*rounds, strict=True))
+            for what, old, new in zip(("first call, s", "warm, s", "peak, MB"), before, now, strict=True):
+                print(f"{name}, {what}: {new:.3g}; the release {old:.3g}, or {old / new:.2f} times that", flush=True)
+
+
+def example_book() -> None:
+    header, *rows = subprocess.check_output([sys.executable, "-m", "jaxmc", "example"], text=True).splitlines()
+    with released() as release:
+        small, large = release / "small.csv", release / "large.csv"
+        small.write_text("\n".join([header, *rows]))
+        large.write_text("\n".join([header, *(f"{row}-{rows[row % len(rows)]}" for row in range(1000))]))
+
+        def priced(source: Path, book: Path, cache: str, *options: str) -> Process:
+            folder = release / f"{cache}-{source == ROOT}"
+            arguments = "-P", "-m", "jaxmc", "price", str(book), *options
+            return run(*arguments, PYTHONPATH=str(source), XDG_CACHE_HOME=str(folder))
+
+        for name, *case in (
+            ("cold", small, "prices"),
+            ("cold, with Greeks", small, "greeks", "--greeks"),
+            ("cached, with Greeks", small, "greeks", "--greeks"),
+            ("cached, 1,000 rows", large, "prices"),
+        ):
+            old, new = (priced(source, *case).seconds for source in (release, ROOT))
+            print(
+                f"example book, {name}: {new:.1f} s; the release {old:.1f}, or {old / new:.1f} times that", flush=True
+            )
