@@ -1,7 +1,7 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
 from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
-from jaxmc.books import read_book
+from jaxmc.books import read_book, read_quotes
 from jaxmc.contracts import (
     American,
     Asian,
@@ -38,15 +38,19 @@ from jaxmc.estimation._devices import use_devices
 from jaxmc.models import (
     Bates,
     BlackScholes,
+    Correlated,
     CustomModel,
     Heston,
     LocalVol,
     Merton,
     NormalInverseGaussian,
+    Quotes,
     TermStructure,
     VarianceGamma,
+    nearest_correlation,
 )
 from jaxmc.sampling import PseudoRandom, Sobol
+from jaxmc.verbs._calibrate import calibrate
 from jaxmc.verbs._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc.verbs._expectation import expectation, sample_paths
 from jaxmc.verbs._greeks import greeks
@@ -71,6 +75,7 @@ __all__ = [
     "Call",
     "Cash",
     "Cliquet",
+    "Correlated",
     "CustomContract",
     "CustomModel",
     "DigitalCall",
@@ -96,6 +101,7 @@ __all__ = [
     "PowerPut",
     "PseudoRandom",
     "Put",
+    "Quotes",
     "Recovery",
     "Sobol",
     "Status",
@@ -104,6 +110,7 @@ __all__ = [
     "Touch",
     "VarianceGamma",
     "bases",
+    "calibrate",
     "controls",
     "curves",
     "exercise_boundary",
@@ -116,12 +123,14 @@ __all__ = [
     "implied_vol",
     "load_method",
     "methods",
+    "nearest_correlation",
     "note_outcomes",
     "par_coupon",
     "plot",
     "price",
     "price_bounds",
     "read_book",
+    "read_quotes",
     "reference",
     "sample_paths",
     "sampling",

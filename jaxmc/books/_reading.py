@@ -48,7 +48,7 @@ class Book(NamedTuple):
     skipped: list[str]
 
 
-def _contents(source: Any) -> bytes:
+def contents(source: Any) -> bytes:
     try:
         if isinstance(source, str | os.PathLike):
             with open(source, "rb") as file:
@@ -61,9 +61,7 @@ def _contents(source: Any) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-def _sheet_in(
-    data: bytes, encoding: str | None, name: str | None, knows: Knows, notify: Callable[[str], None]
-) -> Sheet:
+def sheet_in(data: bytes, encoding: str | None, name: str | None, knows: Knows, notify: Callable[[str], None]) -> Sheet:
     if len(data) > _sheet.MOST_BYTES:
         raise InputError(f"the file is larger than {_sheet.MOST_BYTES >> 20} MiB, which is the limit; split it")
     if is_workbook(data):
@@ -145,7 +143,7 @@ def book_of(
     def knows(cell: str) -> bool:
         return bool(cell) and (letters(cell[:200]) in chosen or alias_of(cell[:200]) is not None)
 
-    sheet = _sheet_in(_contents(source), encoding, sheet_name, knows, notes.append)
+    sheet = sheet_in(contents(source), encoding, sheet_name, knows, notes.append)
     if (units := units_row(sheet)) is not None:
         sheet = sheet._replace(rows=sheet.rows[1:])
     header = header_of(sheet, units, chosen, notes.append)

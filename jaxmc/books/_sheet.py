@@ -56,11 +56,15 @@ def too_wide(number: int) -> InputError:
 
 
 def header_among(rows: Iterable[Row], knows: Knows) -> tuple[int, int]:
-    """How many known names the early row with the most of them has, and its number."""
+    """The most known cells that an early row has, and the number of the first row with that many.
+
+    Where `knows` has a `slack`, that many fewer will do: a grid's header lacks its corner.
+    """
     early = itertools.islice((row for row in rows if any(row.cells)), HEADER_SEARCH)
-    counts = [(sum(map(knows, row.cells[:MOST_COLUMNS])), -row.number) for row in early]
-    count, number = max(counts, default=(0, 0))
-    return count, -number
+    counts = {row.number: sum(map(knows, row.cells[:MOST_COLUMNS])) for row in early}
+    most = max(counts.values(), default=0)
+    enough = max(most - getattr(knows, "slack", 0), min(most, 1))
+    return most, next((number for number, count in counts.items() if count >= enough), 0)
 
 
 def sheet_of(rows: Iterable[Row], header_number: int) -> Sheet:

@@ -15,6 +15,15 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, increasing, not_negative
 
 
+class _LastDate:
+    """Unlike a property, it gives way to a subclass's field of the same name."""
+
+    def __get__(self, contract: Any, kind: type | None = None) -> Number:
+        if contract is None:
+            raise AttributeError("maturity")
+        return contract._dates()[..., -1]
+
+
 class Flows(Contract):
     """Subclasses have `dates`. Their methods are for one path; on several assets, `spot` is a vector."""
 
@@ -36,9 +45,7 @@ class Flows(Contract):
     def pay(self, date: Date, state: PyTree, spot: Array, reached: Sequence[Array]) -> Flow:
         """What happens on this date. `reached` says, for each trigger, whether its measure is at or above its level."""
 
-    @property
-    def maturity(self) -> Number:
-        return self._dates()[..., -1]
+    maturity = _LastDate()
 
     @property
     def _roughness(self) -> Roughness:

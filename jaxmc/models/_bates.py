@@ -53,10 +53,15 @@ class Bates(SquareRootVariance):
     def _enriched_drivers(self, times: Array, draws: Draws, today: Number) -> Drivers:
         return self._drawn(times, draws, today, True)
 
+    def _driven_by(self, hidden: Any, brownian: Array) -> Any:
+        return super()._driven_by(hidden[0], brownian), hidden[1]
+
     def _step(self, state: Array, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
         step, jumps = super()._step(state, spot, start, end, hidden[0]), hidden[1][None]
         mean = step.mean + self.jump_mean * jumps - jump_exponent(self, 1.0) * (end - start)
-        return step._replace(mean=mean, variance=step.variance + self.jump_vol**2 * jumps)
+        return step._replace(
+            mean=mean, variance=step.variance + self.jump_vol**2 * jumps, jumps=self.jump_vol**2 * jumps
+        )
 
     def _log_moment(self, power: Array, end: Number) -> Array:
         jumps = jump_exponent(self, power) - power * jump_exponent(self, jnp.ones(()))

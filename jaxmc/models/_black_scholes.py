@@ -50,6 +50,7 @@ class BlackScholes(Model):
         "proportional_dividends": (2,),
         "correlation": (0, 2),
     }
+    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "dividends", "correlation")
 
     def _rules(self) -> Iterator[Rule]:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._autodiff import frozen, safe_sqrt
-from jaxmc.core._inputs import Number, Rule, epsilon
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, enforce, epsilon, is_traced, number
 
 _SINGULAR = 1e-6
 
@@ -27,7 +28,7 @@ def correlation_rules(correlation: Number, assets: int) -> Iterator[Rule]:
         yield Rule("correlation: diagonal entry {}", diagonal, abs(diagonal - 1) <= slack, "it must be 1")
         yield Rule("correlation", correlation, abs(correlation - correlation.T) <= slack, "make the matrix symmetric")
         least = xp.linalg.eigvalsh(correlation if xp is np else frozen(correlation))[0]
-        mend = "no assets can have these correlations; give a positive semidefinite matrix"
+        mend = "no assets can have these correlations; give a positive semidefinite matrix, as nearest_correlation does"
         yield Rule("correlation: the least eigenvalue", least, least >= -slack, mend)
     elif np.ndim(correlation) == 0 and assets > 1:
         mend = f"{assets} assets cannot all have a correlation below {-1 / (assets - 1):.6g}"
@@ -47,3 +48,25 @@ def factor_of(matrix: jax.Array) -> jax.Array:
         return rest - jnp.outer(column, column), column
 
     return jax.lax.scan(one_column, matrix, jnp.arange(len(matrix)))[1].T
+
+
+def nearest_correlation(matrix: Number) -> np.ndarray:
+    """The correlation matrix that is nearest to `matrix` in the sum of squares, by the projections of Higham (2002).
+
+    Its eigenvalues are at least about 1e-4, so that it is not singular and has derivatives. It works outside JAX.
+    """
+    found = None if is_traced(matrix) else number("matrix", matrix)
+    if found is None or found.ndim != 2 or found.shape[0] != found.shape[1]:
+        raise InputError(f"matrix is {matrix!r}; give a square table of plain numbers")
+    enforce([Rule("matrix", found, abs(found) <= 2, "give a correlation from -1 to 1, such as 0.5 for 50%")])
+    found, correction = (found + found.T) / 2, 0.0
+    for _ in range(10_000):
+        values, vectors = np.linalg.eigh(target := found - correction)
+        found = (vectors * np.maximum(values, 1e-4)) @ vectors.T
+        correction, diagonal = found - target, np.diagonal(found).copy()
+        if np.abs(diagonal - 1).max(initial=0) < 1e-12:
+            break
+        np.fill_diagonal(found, 1.0)
+    found = (found + found.T) / 2
+    np.fill_diagonal(found, 1.0)
+    return found

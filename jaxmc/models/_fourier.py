@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxmc.core._autodiff import frozen
@@ -37,6 +38,26 @@ def contour(angle: Number, nodes: int, reach: float) -> tuple[Complex[Array, " n
     steps = jax.lax.complex(spacing * jnp.arange(nodes, dtype=float), jnp.full(nodes, angle))
     weights = jnp.where(jnp.arange(nodes) > 0, 1.0, 0.5) * (spacing / (2 * jnp.pi))
     return 0.5 + 0.5j * jnp.sinh(steps) + jnp.sin(angle) / 2, weights * jnp.cosh(steps)
+
+
+def fourier_time_values(
+    model: Any, maturities: np.ndarray, slices: np.ndarray, moneyness: Float[Array, " options"]
+) -> Float[Array, " options"]:
+    """Out-of-the-money values for a forward of one, at each log(strike / forward) and its entry of `maturities`.
+
+    Options of one maturity whose lines bend the same way share a line, and with it the model's moments.
+    """
+    angles = jax.vmap(_angle, (None, 0, 0))(model, -moneyness, maturities[slices])
+    groups, count = 2 * slices + (angles > 0), 2 * len(maturities)
+    widths = jnp.minimum(jax.ops.segment_min(jnp.abs(angles), groups, count), 0.3)
+    powers, weights = jax.vmap(lambda angle: contour(angle, NODES // 2, -0.7 * math.log(epsilon())))(
+        widths * np.tile([-1.0, 1.0], len(maturities))
+    )
+    moments = jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2))
+    waves = jnp.exp(moments[groups] + (1 - powers[groups]) * moneyness[:, None])
+    return jnp.sum((waves * (weights / (powers * (powers - 1)))[groups]).real, axis=1) + jnp.exp(
+        jnp.minimum(moneyness, 0)
+    )
 
 
 def fourier_value(

@@ -103,6 +103,7 @@ class SquareRootVariance(Model):
     _vol_name: ClassVar[str] = "v0"
     _exact_steps: ClassVar[bool] = False
     _factors: ClassVar[int] = 2
+    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = (
         "spot",
         "rate",
@@ -153,6 +154,13 @@ class SquareRootVariance(Model):
         variance, spot = (brownian_paths(times, draws.strided(factor, 2)) for factor in range(2))
         shares = times / jnp.where(times[-1] > 0, times[-1], 1.0)
         return Drivers(times[:, None], spot[:, None], (times, shares, variance))
+
+    def _leverage(self) -> Number:
+        return self.rho
+
+    def _driven_by(self, hidden: Any, brownian: jax.Array) -> Any:
+        """The hidden drivers, with this as the variance's Brownian motion."""
+        return (*hidden[:2], brownian)
 
     def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         zero = jnp.zeros_like(state)

@@ -61,4 +61,5 @@ class Levy(Model):
             self._carry(start, end) - self._exponent(1.0) * (end - start),
             self._loadings(),
         )
-        return Step(drift + mean * hidden[None], diffusion * (end - start) + variance * hidden[None], 0.0)
+        jumps = variance * hidden[None]
+        return Step(drift + mean * hidden[None], diffusion * (end - start) + jumps, 0.0, jumps=jumps)

@@ -5,6 +5,7 @@ Adams-Bashforth rule. That supplies, one step late, the skew that Euler's step l
 order.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import at_least, frozen
 from jaxmc.core._derivatives import Derivative
-from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, epsilon, finite, leaf, replaced
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._quotes import Quotes, checked_quotes
+from jaxmc.models._surface import Surface
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
 from jaxmc.sampling._samplers import Draws
@@ -50,7 +53,34 @@ class LocalVol(Model):
     _vol_name: ClassVar[str] = "shift"
     _exact_steps: ClassVar[bool] = False
     _scale_free: ClassVar[bool] = False
+    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "shift")
+
+    @classmethod
+    def from_quotes(
+        cls, quotes: Quotes, spot: Number, rate: Any, dividend_yield: Any = 0.0, *, proportional_dividends: Any = ()
+    ) -> Self:
+        """The local vol that reprices `quotes` as closely as it can without an arbitrage.
+
+        An `AccuracyWarning` names any quotes that hold one. `.vol.errors` has the error of each implied vol. The
+        quotes are the model's leaves, as `.quotes`, so a derivative by them is a vega by quote with the fit included.
+        `.vol` keeps its own spot, rate and yield, so delta and rho hold the local vol still.
+        """
+        market = cls(spot, rate, abs, dividend_yield, proportional_dividends=proportional_dividends)
+        terms = market.spot, market.rate, market.dividend_yield, market.proportional_dividends
+        surface = Surface(checked_quotes(quotes), *terms)
+        require_scalars((market, surface))
+        enforce([quotes._spot_rule(market.spot)])
+        for trouble in surface._troubles():
+            warnings.warn(trouble, AccuracyWarning, stacklevel=2)
+        return replaced(market, vol=surface)
+
+    @property
+    def quotes(self) -> Quotes:
+        """Those of a model that `from_quotes` made."""
+        if not isinstance(self.vol, Surface):
+            raise AttributeError("this LocalVol has no quotes, since from_quotes did not make it")
+        return self.vol.quotes
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -63,7 +93,8 @@ class LocalVol(Model):
         model = super()._resolved()
         if isinstance(self.vol, Traced):
             return model
-        return replaced(model, vol=trace("vol", self.vol, (2,), "a time and a spot", apart=True))
+        function = self.vol._function() if isinstance(self.vol, Surface) else self.vol
+        return replaced(model, vol=trace("vol", function, (2,), "a time and a spot", apart=True))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if derivative.times_by("model.vol") > 1:

@@ -27,6 +27,7 @@ class Merton(Levy):
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
 
     _factors: ClassVar[int] = 2
+    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = (
         "spot",
         "rate",

@@ -41,12 +41,14 @@ class Step(NamedTuple):
     """The `mean` and `variance` of the log spot's change given the hidden factors, and the `state` after the step.
 
     `diffusion` is the variance of the path's continuous part, which decides whether it crossed a barrier on the way.
+    `jumps` is the part of `variance` that comes from jumps.
     """
 
     mean: Number
     variance: Number
     diffusion: Number
     state: Any = None
+    jumps: Number = 0.0
 
 
 class Model(Checked):
@@ -77,6 +79,9 @@ class Model(Checked):
 
     _surely_martingale: ClassVar[bool] = True
     """Whether the steps are known to keep the forward."""
+
+    _has_brownian_spot: ClassVar[bool] = False
+    """Whether it can say which Brownian motion drives its spot, so that `Correlated` can tie that to others."""
 
     if TYPE_CHECKING:
         # Each model has these as fields, in its own order.
@@ -133,6 +138,10 @@ class Model(Checked):
 
     def _correlation(self) -> jax.Array | None:
         """That of the assets' Brownian motions, if there are several."""
+        return None
+
+    def _leverage(self) -> Number:
+        """The correlation of the spot's Brownian motion with that of its variance; `None` if that has none."""
         return None
 
     def _rules(self) -> Iterator[Rule]:

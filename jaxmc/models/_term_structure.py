@@ -9,7 +9,19 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._curves import Steps
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, number, numbers, positive, replaced
+from jaxmc.core._inputs import (
+    Checked,
+    Number,
+    Rule,
+    arrays_for,
+    enforce,
+    finite,
+    increasing,
+    number,
+    numbers,
+    positive,
+    replaced,
+)
 
 
 class TermStructure(Checked):
@@ -31,6 +43,19 @@ class TermStructure(Checked):
                 f"values has {self.values.shape[-1]} entries for {self.times.shape[-1]} times; give the times at which "
                 "the value changes, and one more value than times"
             )
+
+    @classmethod
+    def from_zero_rates(cls, times: Number, rates: Number) -> "TermStructure":
+        """Flat forward rates through continuously compounded zero `rates` to `times`. The last goes on for ever."""
+        times, rates = numbers("times", times), numbers("rates", rates)
+        if times.ndim > 1 or rates.shape[-1] != len(times):
+            raise InputError(f"rates has shape {rates.shape}, and times {times.shape}; give one rate for each time")
+        enforce([positive("times", times), increasing("times", times), finite("rates", rates)])
+        enforce([Rule("rates", rates, abs(rates) < 1, "give a fraction, such as 0.03 for 3%")])
+        xp = arrays_for(times, rates)
+        spans = xp.broadcast_to(times, rates.shape)
+        forwards = xp.diff(rates * spans, prepend=0.0) / xp.diff(spans, prepend=0.0)
+        return cls(times, xp.concatenate([forwards, forwards[..., -1:]], axis=-1))
 
     def __call__(self, t: Number) -> jax.Array:
         return jnp.asarray(self.values)[..., jnp.searchsorted(jnp.asarray(self.times), t, side="right")]

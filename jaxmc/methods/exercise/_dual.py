@@ -29,7 +29,7 @@ def _sweetened(option: American, model: Any, wait: Any) -> tuple[American, Any]:
     received, given = (jnp.max, jnp.min) if inner._sign > 0 else (jnp.min, jnp.max)
     payoff = replaced(inner, strike=inner.strike * given(cash, initial=1.0))
     payoff = payoff if inner is option.payoff else replaced(option.payoff, payoff=payoff)
-    return replaced(option, payoff=payoff), replaced(model, spot=model.spot * received(asset, initial=1.0))
+    return replaced(option, payoff=payoff), model._shifted(model.spot * (received(asset, initial=1.0) - 1), 0.0, 0.0)
 
 
 class DualBound(Method):

@@ -37,8 +37,9 @@ def needs_steps(contract: Any, model: Model) -> bool:
 
 
 def _holds_firmly(contract: Any, model: Model) -> bool:
-    """Likelihood ratios see the value jump where a fitted rule changes its mind, but need tame densities."""
-    return contract._roughness == Roughness.JUMPS or (contract._right is not None and model._pinnable)
+    """Likelihood ratios see the value jump where a fitted rule changes its mind, but need long, tame steps."""
+    tame = model._pinnable and model._exact_steps
+    return contract._roughness == Roughness.JUMPS or (contract._right is not None and tame)
 
 
 def engine_for(

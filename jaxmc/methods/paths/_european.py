@@ -64,8 +64,9 @@ def corrected_values(contract: European, model: Any, grid: Grid, drivers: Driver
     nothing, end, payoff = jnp.zeros(len(grid.times)), contract.maturity, contract.payoff
     paths = walk_dates(model, grid.times, drivers, grid.today, Pin(nothing, nothing))
     starts, variance = jnp.append(grid.today, grid.times[:-1]), paths.variance[:, 0]
-    first = model._variance_clock.gathered(grid.today, grid.times[0])
-    level = variance[0] / jnp.where(first > 0, first, 1.0)
+    row = jnp.argmax(grid.times > grid.today)
+    first = model._variance_clock.gathered(grid.today, grid.times[row])
+    level = variance[row] / jnp.where(first > 0, first, 1.0)
     centres = paths.arrivals[:, 0] - safe_sqrt(variance) * paths.shock[:, 0] + variance / 2
 
     def mean(place: jax.Array, time: Number, extra: Number) -> jax.Array:

@@ -56,9 +56,9 @@ def grid_through(
     """The sorted dates `own`, those of `extra` before their end and those that the model needs, cut up by about `steps`
     more, or each into `parts`. A time that is not needed becomes an empty step today."""
     parts = parts or (2 if steps else 1)
-    extra = jnp.concatenate(
-        [extra, just_before(model._dividends()[:, 0]), model._changes()[: None if parts > 1 else 0]]
-    )
+    # A step of several assets has the stated correlation only while their vols stay as they are.
+    changes = model._changes()[: None if parts > 1 or jnp.ndim(model.spot) else 0]
+    extra = jnp.concatenate([extra, just_before(model._dividends()[:, 0]), changes])
     events, ranks = jnp.where(own > 0, own, today), jnp.arange(len(own))
     if len(extra):
         times, _, _, ranks = merged_dates(own, jnp.sort(jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1])))

@@ -62,7 +62,7 @@ class Region(NamedTuple):
 
     def moments(self) -> Float[Array, "2 paths"]:
         """The means of z and of z**2 - 1, counting this region only."""
-        low, high = (density(edge.score) * jnp.stack([jnp.ones_like(edge.score), edge.score]) for edge in self)
+        low, high = (jnp.stack([density(edge.score), density(edge.score) * edge.score]) for edge in self)
         return low - high
 
 

@@ -1,0 +1,119 @@
+"""Least squares whose solution can be differentiated by its data, through the condition that its gradient is zero."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmc.core._autodiff import precisely
+from jaxmc.core._inputs import epsilon, is_traced
+from jaxmc.core._programs import call
+
+_MOST_STEPS = 200
+
+
+class Problem(NamedTuple):
+    """`residuals(point, data, layout)` is to be made small from each row of `starts(data, layout)`, until steps are
+    below `tolerance`."""
+
+    residuals: Callable[..., Float[Array, " residuals"]]
+    starts: Callable[..., Float[Array, "starts unknowns"]]
+    layout: Hashable
+    tolerance: float
+
+    def cost(self, point: Array, data: PyTree) -> Array:
+        return jnp.sum(self.residuals(point, data, self.layout) ** 2) / 2
+
+
+class Optimum(NamedTuple):
+    """The best `point` that was found, its `residuals`, and 1 if the search `settled` there."""
+
+    point: Float[Array, " unknowns"]
+    residuals: Float[Array, " residuals"]
+    settled: Float[Array, ""]
+
+
+@precisely
+def _search(data: PyTree, problem: Problem) -> Optimum:
+    import optimistix
+
+    def residuals(point: Array, _: None = None) -> Array:
+        # A step to where the residuals have no value must count as a bad one.
+        return jnp.nan_to_num(problem.residuals(point, data, problem.layout), nan=1e3, posinf=1e3, neginf=-1e3)
+
+    def descend(start: Array) -> Optimum:
+        tolerance = max(problem.tolerance, 1e4 * epsilon())
+        solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(tolerance, tolerance)
+        found = optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+        settled = found.result == optimistix.RESULTS.successful
+        return Optimum(found.value, found.state.f_info.residual, settled.astype(float))
+
+    found = jax.lax.map(descend, problem.starts(data, problem.layout))
+    best = jnp.argmin(jnp.nan_to_num(jnp.sum(found.residuals**2, axis=1), nan=jnp.inf))
+    return jax.tree.map(lambda rows: rows[best], found)
+
+
+@precisely
+def _inverse_curvature(at: tuple[Array, PyTree], problem: Problem) -> Array:
+    """Directions in which the cost is flat are left out, so that a parameter that does nothing stays still."""
+    point, data = at
+
+    def column(direction: Array) -> Array:
+        return jax.jvp(lambda moved: jax.grad(problem.cost)(moved, data), (point,), (direction,))[1]
+
+    curvature = jax.lax.map(column, jnp.eye(len(point)), batch_size=16)
+    return jnp.linalg.pinv((curvature + curvature.T) / 2, rtol=epsilon() ** 0.75, hermitian=True)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@precisely
+def _change_of_gradient(point: Array, data: PyTree, change: PyTree, problem: Problem) -> Array:
+    return jax.jvp(lambda moved: jax.grad(problem.cost)(point, moved), (data,), (change,))[1]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@precisely
+def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree], problem: Problem) -> Array:
+    return jax.jvp(lambda *moved: problem.residuals(*moved, problem.layout), at, change)[1]
+
+
+@functools.lru_cache(maxsize=32)
+def _kept(function: Callable[..., PyTree], problem: Problem, structure: Hashable, leaves: tuple, _: float) -> PyTree:
+    arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(np.asarray, call(function, jax.tree.unflatten(structure, arrays), problem))
+
+
+def _once(function: Callable[..., PyTree], tree: PyTree, problem: Problem) -> PyTree:
+    """Every price under a fitted model asks for the fit again, so results for concrete numbers are kept."""
+    if is_traced(tree):
+        return call(function, tree, problem)
+    leaves, structure = jax.tree.flatten(tree)
+    contents = tuple((np.shape(x), np.asarray(x, np.float64).tobytes()) for x in leaves)
+    return _kept(function, problem, structure, contents, epsilon())
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(problem: Problem, data: PyTree) -> Optimum:
+    return jax.tree.map(jnp.asarray, _once(_search, data, problem))
+
+
+@_optimum.defjvp
+def _optimum_jvp(problem: Problem, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Optimum, Optimum]:
+    (data,), (change,) = primals, tangents
+    found = _optimum(problem, data)
+    inverse = _once(_inverse_curvature, (found.point, data), problem)
+    moved = -jnp.matmul(inverse, _change_of_gradient(found.point, data, change, problem), precision="highest")
+    residuals = _change_of_residuals((found.point, data), (moved, change), problem)
+    return found, Optimum(moved, residuals, jnp.zeros_like(found.settled))
+
+
+def optimum(problem: Problem, data: PyTree) -> Optimum:
+    """By the method of Levenberg and Marquardt. `data` is a pytree of floats."""
+    if not is_traced(data):
+        return _once(_search, data, problem)
+    return _optimum(problem, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), data))

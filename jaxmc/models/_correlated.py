@@ -1,0 +1,250 @@
+"""Several assets, each under a model of its own.
+
+Given every asset's hidden factors, the log spots take a joint normal step. A Heston variance is driven by part of its
+spot's Brownian motion, so knowing it tells something of the other spots too; what is left has its own correlation.
+"""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core._autodiff import frozen, safe_sqrt, undefined
+from jaxmc.core._derivatives import Derivative
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Number, Rule, arrays_for, known, number, replaced, require_scalars
+from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
+from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._term_structure import TermStructure, values_of
+from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._samplers import Draws
+
+_TIGHTEST = 0.9999
+"""A variance's correlation with its spot is held within this, so that something of the spot's noise is left."""
+
+
+class _Ties(NamedTuple):
+    """`mixing` makes the variances' Brownian motions from independent ones. Each spot's own noise is `leaning` times
+    those independent ones, plus a rest that has the share `left` of its variance, and the correlation `rest`."""
+
+    mixing: Float[Array, "assets assets"]
+    leaning: Float[Array, "assets assets"]
+    left: Float[Array, " assets"]
+    rest: Float[Array, "assets assets"]
+
+
+class Correlated(Model):
+    """Assets with their own smiles and yields, on one rate.
+
+    Args:
+        models: one for each asset: `BlackScholes`, `LocalVol`, `Heston`, `Bates` or `Merton`, without cash dividends.
+        correlation: that of the spots' Brownian motions: one number for all pairs, or a matrix. Jumps are independent,
+            and variances are tied through their spots alone.
+    """
+
+    models: tuple[Any, ...]
+    correlation: Number
+    _singular: bool = eqx.field(static=True, repr=False)
+    _mixed: bool = eqx.field(static=True, repr=False)
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"correlation": (0, 2)}
+    _differentiable: ClassVar[tuple[str, ...]] = ("models", "correlation")
+
+    def __init__(self, models: Sequence[Model], correlation: Number) -> None:
+        if not isinstance(models, list | tuple) or not models or not all(isinstance(one, Model) for one in models):
+            raise InputError(f"models is {models!r}; give a list with a model for each asset")
+        for place, one in enumerate(models):
+            if not one._has_brownian_spot or one._pays_cash:
+                raise InputError(
+                    f"models[{place}] is a {one._described()}; give a BlackScholes, LocalVol, Heston, Bates or Merton "
+                    "on one asset, with a yield or proportional_dividends in place of cash dividends"
+                )
+        self.models, self.correlation = tuple(models), number("correlation", correlation)
+        self.proportional_dividends, self._singular, self._mixed = (), False, True
+
+    def _each(self, name: str, *arguments: Any) -> list[Any]:
+        found = (getattr(one, name) for one in self.models)
+        return [value(*arguments) if callable(value) else value for value in found]
+
+    @property
+    def spot(self) -> Number:
+        spots = self._each("spot")
+        return arrays_for(*spots).stack(spots, axis=-1)
+
+    @property
+    def rate(self) -> Any:
+        return self.models[0].rate
+
+    @property
+    def dividend_yield(self) -> Number:
+        """The values of all the assets' yields."""
+        return jnp.concatenate([jnp.ravel(values_of(one.dividend_yield)) for one in self.models])
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from correlation_rules(self.correlation, len(self.models))
+        for place, one in enumerate(self.models[1:], 1):
+            first, own = jax.tree.leaves(self.rate), jax.tree.leaves(one.rate)
+            if list(map(np.shape, first)) != list(map(np.shape, own)):
+                raise InputError(f"models[{place}].rate is not that of models[0]; give every asset the same rate")
+            for value, other in zip(own, first, strict=True):
+                yield Rule(f"models[{place}].rate", value, abs(value - other) < 1e-6, "give every asset the same rate")
+
+    def _resolved(self) -> Self:
+        count = len(self.models)
+        if any(np.ndim(one.spot) for one in self.models) or np.shape(self.correlation) not in ((), (count, count)):
+            raise InputError(f"give one spot for each model, and one correlation or a {count} by {count} matrix")
+        require_scalars(self)
+        concrete = known(self.correlation)
+        with jax.ensure_compile_time_eval():
+            singular = self._singular if concrete is None else not invertible(matrix_of(concrete, count))
+        return replaced(self, models=tuple(self._each("_resolved")), _singular=singular)
+
+    def _ties(self) -> _Ties:
+        matrix, leverages = matrix_of(self.correlation, len(self.models)), self._each("_leverage")
+        rho = jnp.clip(jnp.array([0.0 if x is None else x for x in leverages]), -_TIGHTEST, _TIGHTEST)
+        own, among = jnp.sqrt(1 - rho**2), jnp.outer(rho, rho) * matrix + jnp.diag(1 - rho**2)
+        with_spots = matrix * rho[None]
+        across = (with_spots - rho[:, None] * among) / own[:, None]
+        total = matrix - with_spots * rho[None] - rho[:, None] * with_spots.T + jnp.outer(rho, rho) * among
+        mixing = jnp.linalg.cholesky(among)
+        leaning = jax.scipy.linalg.solve_triangular(mixing, across.T, lower=True).T
+        rest = total / jnp.outer(own, own) - leaning @ leaning.T
+        left = jnp.maximum(jnp.diagonal(rest), 1e-12)
+        return _Ties(mixing, leaning, left, matrix_of(rest * jax.lax.rsqrt(jnp.outer(left, left)), len(left)))
+
+    @property
+    def _levered(self) -> bool:
+        return any(x is not None for x in self._each("_leverage"))
+
+    def _correlation(self) -> Array:
+        return self._ties().rest if self._levered else matrix_of(self.correlation, len(self.models))
+
+    def _independent(self) -> Self:
+        return replaced(self, _mixed=False)
+
+    def _drivers(self, times: Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        """Each asset takes draws in turn for its spot, its variance, its jumps' sizes and its model's own drivers."""
+        count, still = len(self.models), frozen(times)
+        kinds = 1 + self._levered if self._continuous else 4
+
+        def paths(kind: int) -> Array:
+            assets = jnp.arange(count, dtype=jnp.int32)
+            return jax.lax.map(
+                lambda at: brownian_paths(still, draws.strided(kind * count + at, kinds * count)), assets
+            )
+
+        brownian, shared = paths(0), dict[str, Array]()
+        if self._mixed:
+            brownian = jnp.tensordot(factor_of(self._correlation()), brownian, 1)
+        if self._levered:
+            ties, free = self._ties(), paths(1)
+            shared = {"variance": jnp.tensordot(ties.mixing, free, 1), "lean": jnp.tensordot(ties.leaning, free, 1)}
+        if not self._continuous:
+            shared["sizes"] = paths(2)
+        own, matrix = [], matrix_of(self.correlation, count)
+        log_ratio = undefined(1 - jnp.asarray(invertible(matrix), float), matrix, 1)
+        for at, one in enumerate(self.models):
+            drivers = one._drivers(times, draws.strided((kinds - 1) * count + at, kinds * count), today)
+            levered = one._leverage() is not None
+            own.append(one._driven_by(drivers.hidden, shared["variance"][at]) if levered else drivers.hidden)
+            log_ratio += drivers.log_ratio
+        shared = {name: jnp.swapaxes(rows, 0, 1) for name, rows in shared.items() if name != "variance"}
+        return Drivers(still[:, None], jnp.swapaxes(brownian, 0, 1), (still, own, shared), log_ratio)
+
+    def _dimensions(self, dates: int) -> int:
+        if self._continuous:
+            return len(self.models) * dates * (1 + self._levered)
+        return len(self.models) * 4 * max(self._each("_dimensions", dates))
+
+    def _states(self, state: Array | None) -> list[Array | None]:
+        shapes = jax.eval_shape(lambda: self._each("_initial_state", 1))
+        ends = np.cumsum([0 if shape is None else shape.shape[0] for shape in shapes])
+        return [
+            None if x is None or state is None else state[end - len(x) : end]
+            for x, end in zip(shapes, ends, strict=True)
+        ]
+
+    def _initial_state(self, size: int) -> Array | None:
+        return _joined(self._each("_initial_state", size))
+
+    def _regressors(self, state: Array) -> Array:
+        pairs = zip(self.models, self._states(state), strict=True)
+        return jnp.concatenate([one._regressors(rows) for one, rows in pairs if rows is not None])
+
+    def _step(self, state: Any, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
+        (tick, own, shared), terms = hidden, enumerate(zip(self.models, self._states(state), strict=True))
+        steps = [one._step(rows, spot[at : at + 1], start, end, own[at]) for at, (one, rows) in terms]
+        normals = {name: rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
+        mean, variance, diffusion, jumps = (
+            jnp.concatenate([jnp.broadcast_to(getattr(step, name), spot[:1].shape) for step in steps])
+            for name in ("mean", "variance", "diffusion", "jumps")
+        )
+        if not self._continuous:
+            mean, variance = mean + safe_sqrt(jumps) * normals["sizes"], jnp.maximum(variance - jumps, 0.0)
+        diffusion = jnp.maximum(diffusion, variance)
+        if self._levered:
+            mean, variance = mean + safe_sqrt(variance) * normals["lean"], variance * self._ties().left[:, None]
+        return Step(mean, variance, diffusion, _joined([step.state for step in steps]))
+
+    def _prepared(self, end: Number) -> Self:
+        return replaced(self, models=tuple(self._each("_prepared", end)))
+
+    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
+        moves = zip(self.models, *(jnp.broadcast_to(x, len(self.models)) for x in (spot, vol)), strict=True)
+        return replaced(self, models=tuple(one._shifted(*own, rate) for one, *own in moves))
+
+    def _derivative_objection(self, derivative: Derivative) -> str | None:
+        if self._singular and derivative.times_by("correlation"):
+            return "which has no derivative by a singular correlation"
+        own = [[x._replace(fields=tuple(y for y in x.fields if y != "models")) for x in by] for by in derivative.by]
+        return next(filter(None, self._each("_derivative_objection", Derivative(tuple(map(tuple, own))))), None)
+
+    def _pivot_objection(self, derivative: Derivative) -> str | None:
+        return next(filter(None, self._each("_pivot_objection", derivative)), None)
+
+    def _any(self, name: str, *arguments: Any) -> Number:
+        return functools.reduce(operator.or_, self._each(name, *arguments))
+
+    def _jumps_with_spot(self) -> Number:
+        return self._any("_jumps_with_spot")
+
+    def _outpaces(self, wait: Number) -> Number:
+        return self._any("_outpaces", wait)
+
+    def _is_certain(self, end: Number) -> Number:
+        return functools.reduce(operator.and_, self._each("_is_certain", end))
+
+    def _moment(self, power: Number, end: Number) -> Array:
+        return functools.reduce(jnp.maximum, self._each("_moment", power, end))
+
+    def _traits(self) -> list[Array]:
+        """Rows of what tells the assets apart."""
+        return [jnp.sqrt(jnp.minimum(jnp.stack(self._each("_moment", 2.0, 0.25)), 1.0)), self._carry(0.0, 1.0)]
+
+    def _carry(self, start: Number, end: Number) -> Array:
+        return jnp.stack(self._each("_carry", start, end))
+
+    def _changes(self) -> Array:
+        found = [self.rate.times] if isinstance(self.rate, TermStructure) else []
+        return jnp.concatenate([*found, *(replaced(one, rate=0.0)._changes() for one in self.models)])
+
+    def _drop_times(self) -> Array | None:
+        return _joined(self._each("_drop_times"))
+
+    _vol_name: ClassVar[str] = "vega"
+    _constant = property(lambda self: False)
+    _exact_steps = property(lambda self: all(self._each("_exact_steps")))  # type: ignore[assignment]
+    _scale_free = property(lambda self: all(self._each("_scale_free")))  # type: ignore[assignment]
+    _continuous = property(lambda self: all(self._each("_continuous")))  # type: ignore[assignment]
+    _smooth_paths = property(lambda self: all(self._each("_smooth_paths")))  # type: ignore[assignment]
+    _pinnable = property(lambda self: all(self._each("_pinnable")) and not self._singular)
+
+
+def _joined(rows: list[Any]) -> Array | None:
+    present = [row for row in rows if row is not None]
+    return jnp.concatenate(present) if present else None

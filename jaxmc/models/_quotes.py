@@ -1,0 +1,102 @@
+"""Implied vols from the market, and the arbitrages that they may hold."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from scipy.special import ndtr
+
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import Checked, Number, Rule, enforce, is_traced, number, numbers, positive
+
+
+class Places(NamedTuple):
+    """Where the quotes are. It fixes the shapes of a fit, so it is part of a pytree's structure."""
+
+    maturities: tuple[float, ...]
+    strikes: tuple[float, ...]
+
+    def slices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct maturities, and the one that each quote has."""
+        return np.unique(self.maturities, return_inverse=True)
+
+    def named(self, index: int) -> str:
+        return f"strike {self.strikes[index]:g} at maturity {self.maturities[index]:.4g}"
+
+
+class Quotes(Checked):
+    """Black-Scholes implied vols of European options, with one entry for each quote in each argument.
+
+    Args:
+        maturities: in years. One number stands for all the quotes, as it does for `strikes`.
+        strikes: in the spot's units.
+        vols: fractions, such as 0.2 for 20%. They are the only leaves, so a gradient has the same maturities and
+            strikes.
+    """
+
+    vols: Number
+    _places: Places = eqx.field(static=True, repr=False)
+    _sequences: ClassVar[tuple[str, ...]] = ("vols",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("vols",)
+
+    def __init__(self, maturities: Number, strikes: Number, vols: Number) -> None:
+        self.vols, columns = numbers("vols", vols), []
+        count = self.vols.shape[-1]
+        for name, given in (("maturities", maturities), ("strikes", strikes)):
+            if is_traced(given):
+                raise InputError(f"{name} is traced; it fixes the shape of a fit, so give plain numbers")
+            if (values := number(name, given)).shape not in ((), (count,)):
+                raise InputError(
+                    f"{name} has shape {values.shape}, and vols {self.vols.shape}; give flat lists, with one entry for "
+                    "each quote"
+                )
+            enforce([positive(name, values)])
+            columns.append(tuple(np.broadcast_to(values, count).tolist()))
+        self._places = Places(*columns)
+
+    @property
+    def maturities(self) -> np.ndarray:
+        return np.array(self._places.maturities)
+
+    @property
+    def strikes(self) -> np.ndarray:
+        return np.array(self._places.strikes)
+
+    def __len__(self) -> int:
+        return len(self._places.strikes)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("vols", self.vols)
+        yield Rule("vols", self.vols, self.vols < 5, "give a fraction, such as 0.2 for 20%")
+
+    def _spot_rule(self, spot: Number) -> Rule:
+        middle = np.median(self.strikes)
+        mend = f"the quotes' middle strike is {middle:g}, so give both in the same units"
+        return Rule("spot", spot, (spot < 10 * middle) & (middle < 10 * spot), mend)
+
+
+def checked_quotes(quotes: Quotes) -> Quotes:
+    if not isinstance(quotes, Quotes):
+        raise InputError(f"quotes is {quotes!r}; give Quotes(maturities, strikes, vols), or use read_quotes")
+    return quotes
+
+
+def arbitrages(places: Places, vols: np.ndarray, forwards: np.ndarray) -> Iterator[str]:
+    """Quotes whose calls are dearer than a spread, a butterfly or a later maturity allows."""
+    (times, slices), strikes = places.slices(), np.array(places.strikes) / forwards
+    deviations = vols * np.sqrt(places.maturities)
+    scores = deviations / 2 - np.log(strikes) / deviations
+    calls, slack = ndtr(scores) - strikes * ndtr(scores - deviations), 1e-9
+    for number_, _ in enumerate(times):
+        own = np.flatnonzero(slices == number_)
+        own = own[np.unique(strikes[own], return_index=True)[1]]
+        # A call struck at zero is worth the forward, and chords lie above a convex curve.
+        knots, values = np.append(0.0, strikes[own]), np.append(1.0, calls[own])
+        share = np.diff(knots)[:-1] / (knots[2:] - knots[:-2])
+        for index in own[:-1][values[1:-1] > values[:-2] + share * (values[2:] - values[:-2]) + slack]:
+            yield f"{places.named(index)} (butterfly)"
+        for index in own[np.diff(values) > slack]:
+            yield f"{places.named(index)} (call spread)"
+        for index in np.flatnonzero((slices == number_ - 1) & (calls > np.interp(strikes, knots, values) + slack)):
+            yield f"{places.named(index)} (calendar spread)"

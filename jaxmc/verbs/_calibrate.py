@@ -1,0 +1,152 @@
+"""The verb `calibrate`."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._inputs import Number, all_hold, enforce, epsilon, is_traced, known, replaced, rules_of
+from jaxmc.core._optimum import Problem, optimum
+from jaxmc.formulas._implied import implied_deviation, time_value
+from jaxmc.models._fourier import fourier_time_values
+from jaxmc.models._model import Model
+from jaxmc.models._quotes import Places, Quotes, checked_quotes
+from jaxmc.verbs._request import checked_model
+
+_RANGES = {
+    **dict.fromkeys(("v0", "theta"), (1e-6, 25.0)),
+    **dict.fromkeys(("vol", "jump_vol"), (1e-4, 5.0)),
+    **dict.fromkeys(("kappa", "jump_rate"), (1e-4, 200.0)),
+    **dict.fromkeys(("vol_of_vol", "nu"), (1e-4, 30.0)),
+}
+"""The search keeps these parameters within these bounds, on a scale of logarithms."""
+
+_USUAL = {
+    "kappa": (2.0, 6.0),
+    "vol_of_vol": (0.7, 1.0),
+    "rho": (-0.5, -0.5),
+    "jump_rate": (0.3, 1.5),
+    "jump_mean": (-0.2, -0.05),
+    "jump_vol": (0.2, 0.1),
+    "nu": (0.1, 0.6),
+}
+"""Two more starts, in case the user's leads to a poor valley."""
+
+
+class Calibration(NamedTuple):
+    """The fitted `model`, its implied vol less the quoted one for each quote, and whether the search `converged`."""
+
+    model: Any
+    errors: Float[Array, " quotes"]
+    converged: Number
+
+
+def _names(model: Model) -> list[str]:
+    return [name for name in vars(model) if name in (*_RANGES, "rho", "jump_mean")]
+
+
+def _model_at(point: Array, model: Any) -> Any:
+    """Every point is a valid model."""
+    free, values = dict(zip(_names(model), point, strict=True)), {}
+    for name, value in free.items():
+        low, high = np.log(_RANGES.get(name, (1, 1)))
+        bounded = jnp.exp(low + (high - low) * jax.nn.sigmoid(4 * value / (high - low))) if high > low else None
+        values[name] = jnp.tanh(value) if bounded is None else bounded
+    if "nu" in free:
+        most = model._room / values["nu"]
+        values["theta"] = -most * jnp.expm1(-free["theta"] / most) - values["vol"] ** 2 / 2
+    return replaced(model, **values)
+
+
+def _point_of(model: Any) -> Array:
+    """A parameter at or near its bound is moved inside, where the search can feel it."""
+    free = {}
+    for name in _names(model):
+        value, (low, high) = getattr(model, name), np.log(_RANGES.get(name, (1, 1)))
+        if name == "theta" and hasattr(model, "nu"):
+            most = model._room / jnp.clip(model.nu, *_RANGES["nu"])
+            free[name] = -most * jnp.log1p(-jnp.minimum((value + model.vol**2 / 2) / most, 0.9))
+        elif high > low:
+            share = jnp.clip((jnp.log(value) - low) / (high - low), 0.1, 0.95)
+            free[name] = (high - low) / 4 * jnp.log(share / (1 - share))
+        else:
+            free[name] = jnp.arctanh(jnp.clip(value, -0.95, 0.95))
+    return jnp.stack(list(free.values()))
+
+
+def _starts(data: tuple[Any, Array], places: Places) -> Array:
+    model, vol = data[0], jnp.median(data[1])
+    usual = {"v0": vol**2, "vol": 0.8 * vol, "theta": -0.2 if hasattr(model, "nu") else vol**2}
+    guesses = (usual | {name: pair[row] for name, pair in _USUAL.items()} for row in range(2))
+    others = [replaced(model, **{name: guess[name] for name in _names(model)}) for guess in guesses]
+    return jnp.stack([_point_of(one) for one in (model, *others[: 1 + hasattr(model, "jump_rate")])])
+
+
+def _least_value() -> float:
+    """A smaller share of the forward is lost in the rounding of a Fourier integral."""
+    return 20 * epsilon() ** 0.85
+
+
+def _moneyness(model: Model, places: Places) -> Array:
+    return jnp.log(np.array(places.strikes) / model.spot) - model._resolved()._carry(0.0, np.array(places.maturities))
+
+
+def _residuals(point: Array, data: tuple[Any, Array], places: Places) -> Array:
+    """In vol points."""
+    moneyness = _moneyness(data[0], places)
+    values = fourier_time_values(_model_at(point, data[0]), *places.slices(), moneyness)
+    values = jnp.where(frozen(values) > _least_value(), values, _least_value())
+    found = implied_deviation(moneyness, values) / np.sqrt(places.maturities)
+    return 100 * (jnp.where(jnp.isnan(values), jnp.nan, found) - data[1])
+
+
+def calibrate(model: Model, quotes: Quotes) -> Calibration:
+    """Fits a model to quotes, by least squares in implied vol. Its spot, rate and dividends stay as they are.
+
+    The search starts from `model` and from usual parameters, and keeps the best. Parameters stay valid. The result can
+    be differentiated by the quotes and the market, so `jax.grad` of a price under it gives vega by quote.
+
+    Args:
+        model: a `Heston`, `Bates`, `Merton`, `VarianceGamma` or `NormalInverseGaussian`.
+        quotes: `Quotes`.
+
+    Returns:
+        `.model`, `.errors` (its implied vol less the quoted one, for each quote) and `.converged`. If the search did
+        not converge, there is also an `AccuracyWarning`.
+    """
+    checked_model(model)
+    if not hasattr(model, "_log_moment") or not {"v0", "jump_rate", "nu"} & vars(model).keys():
+        raise InputError(
+            f"model is a {type(model).__name__}; give a Heston, Bates, Merton, VarianceGamma or NormalInverseGaussian, "
+            "or use LocalVol.from_quotes"
+        )
+    places, rules = checked_quotes(quotes)._places, [*rules_of((model, quotes)), quotes._spot_rule(model.spot)]
+    enforce(rules)
+    if np.ndim(quotes.vols) > 1:
+        raise InputError(f"vols has shape {np.shape(quotes.vols)}; give a flat sequence, and use jax.vmap for a batch")
+    found = optimum(Problem(_residuals, _starts, places, 1e-5), (model, quotes.vols))
+    spoilt = jnp.where(all_hold(rules), 0.0, jnp.nan) if is_traced(rules) else 0.0
+    fitted, errors = _fitted(found.point + spoilt, model), found.residuals / 100 + spoilt
+    if (misses := known(errors)) is not None:
+        _warn(places, np.asarray(misses), known(found.settled), known(_moneyness(model, places)), known(quotes.vols))
+    return Calibration(fitted, errors, found.settled > 0)
+
+
+_fitted = jax.jit(_model_at)
+
+
+def _warn(places: Places, errors: np.ndarray, settled: Number, moneyness: Number, vols: Number) -> None:
+    faint = np.flatnonzero(time_value(moneyness, (vols + errors) * np.sqrt(places.maturities)) < 2 * _least_value())
+    troubles = [f"the search did not converge, and stopped {100 * np.sqrt(np.mean(errors**2)):.2f} vol points off"]
+    troubles = troubles * (not settled) + [
+        f"{len(faint)} options, such as {places.named(index)}, are worth too little under the fit to have an implied "
+        "vol, so their errors are upper bounds"
+        for index in faint[:1]
+    ]
+    for trouble in troubles:
+        warnings.warn(f"calibrate: {trouble}", AccuracyWarning, stacklevel=3)

@@ -1,0 +1,71 @@
+"""Assets under models of their own."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmc as jm
+from tests.support import agrees, black_scholes
+
+EXCHANGE = jm.European(jm.OnBasket(jm.Call(0), [1, -1]), 1)
+HESTON = jm.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.6, -0.7)
+
+
+def test_a_flat_local_vol_beside_black_scholes_gives_margrabes_formula():
+    models = [jm.LocalVol(100, 0.03, lambda t, s: 0.2 + 0 * s), jm.BlackScholes(95, 0.03, 0.3, 0.02)]
+    found = jm.price(EXCHANGE, jm.Correlated(models, 0.6), paths=2**14, method=jm.methods.TimeGrid(steps=8))
+    agrees(found, black_scholes(1, 100, 95, 1, 0.02, np.sqrt(0.13 - 0.072)), 0.03)
+
+
+def test_each_asset_keeps_its_own_law_and_the_spots_their_correlation():
+    bates = jm.Bates(50, 0.03, 0.09, 1, 0.09, 0.5, 0.4, 0.5, -0.1, 0.2, 0.01)
+    models = [HESTON, bates, jm.Merton(70, 0.03, 0.2, 1, -0.1, 0.2)]
+    spots = np.asarray(jm.sample_paths(jm.Correlated(models, 0.6), [0.001, 1], paths=2**15, steps=32))
+    for model, last in zip(models, spots[:, 1].T, strict=True):
+        paid, right = np.exp(-0.03) * np.maximum(model.spot - last, 0), jm.European(jm.Put(model.spot), 1)
+        assert abs(paid.mean() - jm.reference.price(right, model)) < 4 * paid.std() / 2**7.5 < 0.3
+    returns = np.log(spots[:, 0] / [100, 50, 70])
+    calm = returns[np.abs(returns).max(axis=1) < 0.04]
+    assert np.abs(np.corrcoef(calm.T)[np.triu_indices(3, 1)] - 0.6).max() < 0.02
+
+
+def test_a_note_and_its_greeks_match_those_of_black_scholes_with_uneven_term_structures():
+    vols = np.array([[0.1, 0.4], [0.4, 0.1]])
+    note = jm.Autocallable([1], 100, coupon=0.05, knock_in=0.8)
+    models = [jm.BlackScholes(100, 0.03, jm.TermStructure([0.5], row)) for row in vols]
+    flat = jm.BlackScholes([100, 100], 0.03, np.sqrt(0.085), correlation=0.8 * 0.04 / 0.085)
+    right = jm.greeks(note, flat, which="delta")
+    together = jm.BlackScholes([100, 100], 0.03, jm.TermStructure([0.5], vols), correlation=0.8)
+    agrees(jm.price(note, together), right.price.value, 0.02, 4 * right.price.stderr)
+    found = jm.greeks(note, jm.Correlated(models, 0.8), which="delta")
+    agrees(found.price, right.price.value, 0.02, 4 * right.price.stderr)
+    assert np.all(np.abs(found.delta.value - right.delta.value) < 5 * np.hypot(found.delta.stderr, right.delta.stderr))
+    assert np.all(found.delta.stderr < 3e-3)
+
+
+@pytest.mark.slow
+def test_exercise_on_one_of_two_assets_ignores_the_other():
+    pair = jm.Correlated([HESTON, jm.Heston(1e4, 0.03, 0.04, 1.5, 0.04, 0.3, -0.5)], 0.5)
+    found = jm.price(jm.Bermudan(jm.OnMin(jm.Put(105)), np.arange(1, 13) / 12), pair, paths=2**14)
+    agrees(found, 8.06799, 0.03, 0.03)  # By finite differences, for the first asset alone.
+
+
+@pytest.mark.parametrize(
+    ("models", "correlation", "message"),
+    [
+        ([HESTON, jm.BlackScholes(100, 0.05, 0.2)], 0.5, "the same rate"),
+        ([HESTON, jm.VarianceGamma(100, 0.03, 0.2, 0.2, -0.1)], 0.5, r"models\[1\] is a VarianceGamma"),
+        ([HESTON] * 3, jnp.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]), "nearest_correlation"),
+        (HESTON, 0.5, "give a list"),
+    ],
+)
+def test_bad_input(models, correlation, message):
+    with pytest.raises(jm.InputError, match=message):
+        jm.Correlated(models, correlation)
+
+
+def test_the_nearest_correlation_is_highams():
+    found = jm.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    assert found[np.triu_indices(3, 1)] == pytest.approx([0.7607, 0.1573, 0.7607], abs=2e-4)
+    assert jm.nearest_correlation(found) == pytest.approx(found, abs=1e-9)
+    assert np.linalg.eigvalsh(found)[0] > 9e-5

@@ -1,0 +1,120 @@
+"""Reverse mode, against forward mode and against independent values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import solve_banded
+
+import jaxmc as jm
+from jaxmc.core._loops import for_reverse_mode, loop
+from tests.support import AT_THE_MONEY, agrees, black_scholes, slope
+
+TIMES = np.arange(1, 10) / 10
+
+
+def pieces(vols):
+    return jm.BlackScholes(100, 0.05, jm.TermStructure(TIMES, vols))
+
+
+def test_a_loop_that_outgrows_its_tape():
+    def end(rate):
+        with for_reverse_mode():
+            return loop(lambda now: now[0] < 150, lambda now: (now[0] + 1, jnp.sin(now[1]) * rate), (0, 1.0), 1000)[1]
+
+    assert float(jax.grad(end)(0.999)) == pytest.approx(float(slope(end, 0.999, 1e-7)), rel=1e-6)
+
+
+def test_each_piece_of_a_term_structure_with_a_true_error():
+    """A call sees the mean variance alone, so each piece has a tenth of the vega."""
+    call, vega = jm.European(jm.Call(100), 1), slope(lambda x: black_scholes(1, 100, 100, 1, 0.05, x), 0.2, 1e-5)
+    runs = [jm.sensitivities(call, pieces(np.full(10, 0.2)), key, paths=4096).model.vol.values for key in range(60)]
+    values, errors = (np.array([getattr(run, name) for run in runs]) for name in ("value", "stderr"))
+    assert np.abs(values.mean(axis=0) - vega / 10).max() < 4.5 * errors.mean() / 60**0.5 < 1e-3
+    assert values[:, 0].std() == pytest.approx(np.sqrt(np.mean(errors[:, 0] ** 2)), rel=0.4)
+
+
+@pytest.mark.parametrize(
+    ("contract", "method"),
+    [
+        (jm.Asian(jm.Call(100), TIMES), None),
+        (jm.American(jm.Put(100), 1), jm.methods.Convolution(16)),
+        pytest.param(jm.Bermudan(jm.Put(100), TIMES[::3]), None, marks=pytest.mark.slow),
+        pytest.param(
+            jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), jm.methods.ContourWalk(digitals=0), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["Asian", "Convolution", "Bermudan", "barrier"],
+)
+def test_a_sweep_gives_what_forward_mode_does(contract, method):
+    def value(model):
+        return jm.price(contract, model, method=method, paths=2048).value
+
+    vols = np.linspace(0.15, 0.3, 10)
+    swept = jax.grad(value)(pieces(vols))
+    forward = jax.grad(lambda x: value(jm.BlackScholes(x[0], x[1], jm.TermStructure(TIMES, vols))))(
+        np.array([100, 0.05])
+    )
+    np.testing.assert_allclose([swept.spot, swept.rate], forward, rtol=1e-8)
+    assert np.isfinite(swept.vol.values).all()
+
+
+def knocked_in(nodes):
+    """A down-and-in put by Crank-Nicolson: the put less the knock-out."""
+    values = []
+    for lowest in (15, 80):
+        places = np.linspace(np.log(lowest), np.log(400), 800)
+        step, spots = places[1] - places[0], np.exp(places)
+        value, spread = (
+            np.maximum(100 - spots, 0) * ((lowest < 80) | (spots > 80.01)),
+            np.interp(spots, SPOTS, nodes) ** 2 / 2,
+        )
+        drift = (0.03 - spread) / (2 * step)
+        rows = np.array([spread / step**2 + drift, -2 * spread / step**2 - 0.03, spread / step**2 - drift])
+        rows[:, [0, -1]] = 0
+        bands = np.array([np.roll(rows[0], 1), rows[1], np.roll(rows[2], -1)])
+        for turn in range(400):
+            share = 1 if turn < 4 else 0.5
+            change = rows[0] * np.roll(value, -1) + rows[1] * value + rows[2] * np.roll(value, 1)
+            value = solve_banded((1, 1), [[0], [1], [0]] - share * bands / 400, value + (1 - share) * change / 400)
+        values.append(np.interp(np.log(100), places, value))
+    return values[0] - values[1]
+
+
+SPOTS = np.linspace(60, 140, 9)
+
+
+@pytest.mark.slow
+def test_the_nodes_of_a_local_vol():
+    nodes = 0.25 - 0.1 * (SPOTS / 100 - 1)
+    model = jm.LocalVol(100, 0.03, jax.tree_util.Partial(lambda nodes, t, s: jnp.interp(s, SPOTS, nodes), nodes))
+    found = jm.sensitivities(
+        jm.KnockIn(jm.European(jm.Put(100), 1), lower=80), model, method=jm.methods.TimeGrid(steps=32)
+    )
+    (by_node,) = found.model.vol.args
+    assert float(by_node.value.sum()) == pytest.approx(float(found.model.shift.value), rel=1e-9)
+    for node in (2, 3, 4, 5):
+        right = slope(lambda x, node=node: knocked_in(nodes + x * (np.arange(9) == node)), 0, 1e-3)
+        assert by_node.stderr[node] < 0.15
+        assert abs(by_node.value[node] - right) < 4.5 * by_node.stderr[node] + 0.03 * abs(right)
+
+
+def test_only_the_greeks_that_are_asked_for():
+    found = jm.greeks(jm.European(jm.Call(100), 1), AT_THE_MONEY, which=("vega", "delta"))
+    agrees(found.delta, 0.636831, 1e-5, 1e-6)
+    with pytest.raises(AttributeError, match="gamma was not asked for"):
+        _ = found.gamma
+    with pytest.raises(jm.InputError, match="which is 'speed'"):
+        jm.greeks(jm.European(jm.Call(100), 1), AT_THE_MONEY, which="speed")
+
+
+def test_the_cross_gamma_of_an_exchange_option():
+    """Margrabe's (1978) value scales with the two spots, so its gammas are one number."""
+    option, model = (
+        jm.European(jm.OnBasket(jm.Call(0), [1, -1]), 1),
+        jm.BlackScholes([100, 100], 0.05, 0.2, correlation=0.5),
+    )
+    found = jm.greeks(option, model, which="cross_gamma").cross_gamma
+    gamma = np.exp(-(0.1**2) / 2) / np.sqrt(2 * np.pi) / 20
+    assert np.all(np.abs(found.value - gamma * np.array([[1, -1], [-1, 1]])) < 4.5 * found.stderr)
+    assert np.all(found.stderr < 3e-4)
