@@ -13,6 +13,7 @@ from jaxmc.contracts._barriers import Barrier, Knock
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, choice, numbers
 from jaxmc.methods._choice import fitting_methods
+from jaxmc.models._quotes import Quotes, checked_quotes
 from jaxmc.sampling import PseudoRandom
 from jaxmc.verbs._exercise import exercise_boundary
 from jaxmc.verbs._greeks import NAMES
@@ -22,7 +23,7 @@ from jaxmc.verbs._notes import note_outcomes
 from jaxmc.verbs._price import price
 from jaxmc.verbs._request import requests
 
-__all__ = ["barrier", "boundary", "convergence", "greeks", "outcomes", "tuning"]
+__all__ = ["barrier", "boundary", "convergence", "fit", "greeks", "outcomes", "tuning", "vegas"]
 
 
 def _figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, list[Any]]:
@@ -165,6 +166,45 @@ def outcomes(contract: Any, model: Any, key: Any = 0, **options: Any) -> Any:
     axes.set(xlabel="years", ylabel="risk-neutral probability")
     axes.legend(frameon=False)
     return figure
+
+
+def fit(quotes: Quotes, errors: Any) -> Any:
+    """The quoted smiles as dots and a model's as lines. `errors` is that of `calibrate`, or a `LocalVol`'s `vol`."""
+    figure, (axes,) = _figure()
+    fitted = checked_quotes(quotes).vols + _by_quote("errors", errors, quotes)
+    for label, own in _smiles(quotes):
+        (line,) = axes.plot(quotes.strikes[own], 100 * fitted[own], label=label)
+        axes.plot(quotes.strikes[own], 100 * quotes.vols[own], "o", color=line.get_color(), markersize=3)
+    axes.set(xlabel="strike", ylabel="implied vol, %")
+    axes.legend(frameon=False)
+    return figure
+
+
+def vegas(risks: Quotes) -> Any:
+    """Vega by quote, from the `.model.quotes` of `sensitivities` with 95% bars, or from a gradient's `.quotes`."""
+    figure, (axes,) = _figure()
+    found = checked_quotes(risks).vols
+    values, errors = (
+        np.asarray(x) for x in (getattr(found, "value", found), getattr(found, "stderr", 0 * risks.strikes))
+    )
+    for label, own in _smiles(risks):
+        axes.errorbar(
+            risks.strikes[own], values[own] / 100, 0.0196 * errors[own], marker="o", markersize=3, label=label
+        )
+    axes.set(xlabel="strike", ylabel="change in value for one vol point")
+    axes.legend(frameon=False)
+    return figure
+
+
+def _by_quote(name: str, values: Any, quotes: Quotes) -> np.ndarray:
+    if np.shape(values) != (len(quotes),):
+        raise InputError(f"{name} has shape {np.shape(values)}; give one number for each of the {len(quotes)} quotes")
+    return np.asarray(values)
+
+
+def _smiles(quotes: Quotes) -> list[tuple[str, np.ndarray]]:
+    order = np.argsort(quotes.strikes)
+    return [(f"{time:.3g} years", order[quotes.maturities[order] == time]) for time in np.unique(quotes.maturities)]
 
 
 def tuning(result: Any) -> Any:

@@ -37,3 +37,10 @@ def test_errors_fall_with_more_paths():
     for drawn in jm.plot.convergence(CALL, AT_THE_MONEY, seconds=0).axes[0].lines:
         errors = drawn.get_ydata()
         assert 0 < errors[-1] < errors[0]
+
+
+def test_a_fit_and_vegas_have_a_curve_for_each_maturity():
+    quotes = jm.Quotes([1, 1, 2, 2], [110, 90, 90, 110], [0.2, 0.25, 0.24, 0.21])
+    line = jm.plot.fit(quotes, [0.01, 0, 0, 0]).axes[0].lines[0]
+    assert line.get_xydata().ravel() == pytest.approx([90, 25, 110, 21])
+    assert len(jm.plot.vegas(quotes).axes[0].containers) == 2

@@ -5,7 +5,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import adjoint, notes, processes, reading, speed, startup
+from experiments.benchmarks import adjoint, calibration, notes, processes, reading, speed, startup
 
 BENCHMARKS = {
     "peers": speed.against_peers,
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "note-errors": notes.errors,
     "note-loops": notes.against_loops,
     "note-size": notes.first_call_and_memory,
+    "calibration": calibration.against_quantlib,
     "max-call": speed.max_call,
     "devices": processes.devices,
     "memory": processes.memory,

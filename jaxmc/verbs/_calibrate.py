@@ -100,8 +100,8 @@ def _residuals(point: Array, data: tuple[Any, Array], places: Places) -> Array:
     """In vol points."""
     moneyness = _moneyness(data[0], places)
     values = fourier_time_values(_model_at(point, data[0]), *places.slices(), moneyness)
-    values = jnp.where(frozen(values) > _least_value(), values, _least_value())
-    found = implied_deviation(moneyness, values) / np.sqrt(places.maturities)
+    seen = jnp.where(frozen(values) > _least_value(), values, _least_value())
+    found = implied_deviation(moneyness, seen) / np.sqrt(places.maturities)
     return 100 * (jnp.where(jnp.isnan(values), jnp.nan, found) - data[1])
 
 

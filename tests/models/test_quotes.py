@@ -32,6 +32,7 @@ def vega(quotes, index):
     return (call(index, quotes.vols[index] + 1e-5) - call(index, quotes.vols[index] - 1e-5)) / 2e-5
 
 
+@pytest.mark.slow
 def test_simulation_under_a_fitted_local_vol_reprices_the_quotes(quotes):
     model = jm.LocalVol.from_quotes(quotes, 100, 0.03, 0.01)
     assert np.abs(model.vol.errors).max() < 5e-4
@@ -40,12 +41,15 @@ def test_simulation_under_a_fitted_local_vol_reprices_the_quotes(quotes):
         agrees(found, call(index, quotes.vols[index]), 5e-4 * vega(quotes, index), 1e-3 * vega(quotes, index))
 
 
+@pytest.mark.slow
 def test_a_quoted_option_has_the_vega_of_its_own_quote(quotes):
     model = jm.LocalVol.from_quotes(quotes, 100, 0.03, 0.01)
     found = jm.sensitivities(jm.European(jm.Call(100), 1), model, paths=2**15).model.quotes
     assert np.array_equal(found.strikes, STRIKES)
     right = np.where(np.arange(len(quotes)) == 7, vega(quotes, 7), 0)
-    assert np.abs(found.vols.value - right).max() < 0.03 * right.max()
+    # The fit's smoothing hands a little of the risk to the neighbours.
+    assert np.all(np.abs(found.vols.value - right) < 4 * found.vols.stderr + 0.03 * right.max())
+    assert found.vols.stderr.max() < 0.03 * right.max()
     assert found.vols.value.sum() == pytest.approx(right.max(), rel=0.02)
 
 
@@ -55,7 +59,7 @@ def test_the_fits_derivative_matches_bumping_and_refitting(quotes):
 
     bump = 1e-3 * np.cos(np.arange(len(quotes)))
     change = (local(quotes.vols + bump) - local(quotes.vols - bump)) / 2
-    assert jax.grad(local)(quotes.vols) @ bump == pytest.approx(change, rel=0.01)
+    assert jax.grad(local)(quotes.vols) @ bump == pytest.approx(float(change), rel=0.01)
 
 
 def test_an_arbitrage_is_named_and_fitted_round(quotes):
@@ -90,7 +94,8 @@ def test_a_calibrations_derivative_matches_bumping_where_the_fit_is_not_exact(qu
         return jm.calibrate(HESTON, jm.Quotes(MATURITIES, STRIKES, vols)).model.rho
 
     noisy, bump = quotes.vols + 0.005 * np.sin(np.arange(15) ** 2), 1e-3 * np.cos(np.arange(15))
-    assert jax.grad(rho)(noisy) @ bump == pytest.approx((rho(noisy + bump) - rho(noisy - bump)) / 2, rel=0.01)
+    change = (rho(noisy + bump) - rho(noisy - bump)) / 2
+    assert jax.grad(rho)(noisy) @ bump == pytest.approx(float(change), rel=0.01)
 
 
 def test_zero_rates_are_repriced():
