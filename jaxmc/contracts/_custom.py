@@ -188,7 +188,7 @@ class _TracedContract(Flows):
             yield finite(f"{self.name}.triggers: a measure", measures[..., 0].sum())
             yield Rule(f"{self.name}.triggers: the share that scale", 1 - apart.mean(), ~apart.any(), mend)
             if self.assets:
-                tilts = 1e4 ** jnp.eye(*self.assets)
+                tilts = 1e4 ** jnp.eye(self.assets[0])
                 sides = jax.vmap(at, (0, None))(jnp.concatenate([tilts, 1 / tilts]), 0.0)[..., 0] >= 0
                 blind = sides.any(axis=0) & ~sides.all(axis=0) & (levels[0, ..., 0] == 0)
                 mend = "no common move of the spots takes a spread across zero, so compare the spots in pay instead"

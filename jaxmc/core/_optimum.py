@@ -48,9 +48,11 @@ def _search(data: PyTree, problem: Problem) -> Optimum:
     def descend(start: Array) -> Optimum:
         tolerance = max(problem.tolerance, 1e4 * epsilon())
         solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(tolerance, tolerance)
-        found = optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+        found: optimistix.Solution = optimistix.least_squares(
+            residuals, solver, start, max_steps=_MOST_STEPS, throw=False
+        )
         settled = found.result == optimistix.RESULTS.successful
-        return Optimum(found.value, found.state.f_info.residual, settled.astype(float))
+        return Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
 
     found = jax.lax.map(descend, problem.starts(data, problem.layout))
     best = jnp.argmin(jnp.nan_to_num(jnp.sum(found.residuals**2, axis=1), nan=jnp.inf))

@@ -17,7 +17,7 @@ def steps_to(maturities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Times from today, even in their root between maturities; and the step that ends on each maturity."""
     roots = np.sqrt(np.append(0.0, maturities))
     counts = np.maximum(np.ceil(20 * (1 - roots[:-1] / roots[1:])), 4).astype(int)
-    pieces = [np.linspace(*ends, count + 1)[1:] ** 2 for *ends, count in zip(roots, roots[1:], counts, strict=False)]
+    pieces = [np.linspace(roots[at], roots[at + 1], count + 1)[1:] ** 2 for at, count in enumerate(counts)]
     return np.concatenate([[0.0], *pieces]), np.cumsum(counts) - 1
 
 

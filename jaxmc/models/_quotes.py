@@ -21,7 +21,7 @@ class Places(NamedTuple):
         """The distinct maturities, and the one that each quote has."""
         return np.unique(self.maturities, return_inverse=True)
 
-    def named(self, index: int) -> str:
+    def named(self, index: int | np.integer) -> str:
         return f"strike {self.strikes[index]:g} at maturity {self.maturities[index]:.4g}"
 
 
