@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from scipy.special import ndtr
 
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, enforce, is_traced, number, numbers, positive
@@ -84,12 +83,14 @@ def checked_quotes(quotes: Quotes) -> Quotes:
 
 def arbitrages(places: Places, vols: np.ndarray, forwards: np.ndarray) -> Iterator[str]:
     """Quotes whose calls are dearer than a spread, a butterfly or a later maturity allows."""
+    from scipy.special import ndtr
+
     (times, slices), strikes = places.slices(), np.array(places.strikes) / forwards
     deviations = vols * np.sqrt(places.maturities)
     scores = deviations / 2 - np.log(strikes) / deviations
     calls, slack = ndtr(scores) - strikes * ndtr(scores - deviations), 1e-9
-    for number_, _ in enumerate(times):
-        own = np.flatnonzero(slices == number_)
+    for row in range(len(times)):
+        own = np.flatnonzero(slices == row)
         own = own[np.unique(strikes[own], return_index=True)[1]]
         # A call struck at zero is worth the forward, and chords lie above a convex curve.
         knots, values = np.append(0.0, strikes[own]), np.append(1.0, calls[own])
@@ -98,5 +99,5 @@ def arbitrages(places: Places, vols: np.ndarray, forwards: np.ndarray) -> Iterat
             yield f"{places.named(index)} (butterfly)"
         for index in own[np.diff(values) > slack]:
             yield f"{places.named(index)} (call spread)"
-        for index in np.flatnonzero((slices == number_ - 1) & (calls > np.interp(strikes, knots, values) + slack)):
+        for index in np.flatnonzero((slices == row - 1) & (calls > np.interp(strikes, knots, values) + slack)):
             yield f"{places.named(index)} (calendar spread)"
