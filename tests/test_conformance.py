@@ -124,10 +124,12 @@ def pairs():
 @pytest.mark.parametrize(("name", "kind", "precision"), list(pairs()))
 def test_every_pair_under_jit_and_vmap(name, kind, precision):
     method = getattr(jm.methods, kind)(**FEWER_DATES.get(kind, {}))
+    # Between two barriers, the noise in the grid's estimate of its bias would else be as large as the bound on it.
+    paths = 2**15 if (name, kind) == ("two barriers", "TimeGrid") else 2048
 
     def priced(unit, maturity, rate, vol):
         contract = contracts(unit, maturity)[name][1]
-        return jm.price(contract, jm.BlackScholes(100 * unit, rate, vol), method=method, paths=2048)
+        return jm.price(contract, jm.BlackScholes(100 * unit, rate, vol), method=method, paths=paths)
 
     # Each program runs once, on few paths, so optimising it would only cost time.
     run = jax.jit(jax.vmap(priced), compiler_options={"xla_backend_optimization_level": 0})
