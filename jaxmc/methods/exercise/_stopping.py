@@ -108,7 +108,18 @@ class Stopping(NamedTuple):
         scales, coefficients, near, _ = _row(rule, step)
         features, sizes = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
         hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
-        return coefficients[:, : len(features)] @ features, hedges @ sizes, near @ features
+        hedges = hedges @ sizes
+        if self.engine.knocks_in:
+            # Each path is followed both as hit and as not, also where the fit saw none such and runs wild. A hedge
+            # of any size has mean zero, so a limit leaves no bias.
+            spot = frozen(self.engine.model.spot)
+            today = jnp.abs(
+                jnp.nan_to_num(self.reward(step, self.engine.today(1)[0], jnp.ones(1, bool)), neginf=0.0)
+            ).max()
+            most = 10 * frozen(jnp.maximum(jnp.maximum(self.right.guide._size(spot), today) / self.engine.origin, 1.0))
+            spots = hedges.shape[1] - hasattr(self.engine.model, "_expected_state")
+            hedges = jnp.concatenate([jnp.clip(hedges, -most, most)[:, :spots], hedges[:, spots:]], axis=1)
+        return coefficients[:, : len(features)] @ features, hedges, near @ features
 
     def stops(self, rule: Rule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
         hits = jnp.full(start.place.shape[-1], hit)
