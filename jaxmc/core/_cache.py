@@ -86,7 +86,8 @@ def _installation() -> str:
     processor = [platform.machine(), platform.node()]
     with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
         processor = sorted({line for line in lines if line.startswith(("flags", "Features", "model name"))})
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "equinox")]
+    names = "jax", "jaxlib", "numpy", "scipy", "equinox", "optimistix", "lineax"
+    versions = [importlib.metadata.version(name) for name in names]
     machine = processor, os.cpu_count(), device.device_kind, device.client.platform_version
     return repr((digest.hexdigest(), sys.version, versions, machine))
 

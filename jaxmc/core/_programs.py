@@ -72,7 +72,13 @@ def _described(item: Any) -> Any:
         if module.split(".")[0] in ("builtins", "equinox", "jaxmc") and "<" not in item.__qualname__:
             return module, item.__qualname__
     elif module.split(".")[0] in ("equinox", "jax", "jaxlib") and " at 0x" not in (text := repr(item)):
-        return _described(list(vars(item).values())) if module.startswith("equinox") else text
+        if not module.startswith("equinox"):
+            return text
+        # How Equinox holds a module's static fields differs between its versions.
+        if dataclasses.is_dataclass(item):
+            return _described([getattr(item, field.name) for field in dataclasses.fields(item)])
+        if hasattr(item, "__dict__"):
+            return _described(list(vars(item).values()))
     raise _Unnamed
 
 
