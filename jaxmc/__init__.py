@@ -1,7 +1,7 @@
 """Differentiable Monte Carlo option pricing in JAX."""
 
 from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
-from jaxmc.books import read_book, read_quotes
+from jaxmc.books import read_book, read_market, read_quotes
 from jaxmc.contracts import (
     American,
     Asian,
@@ -130,6 +130,7 @@ __all__ = [
     "price",
     "price_bounds",
     "read_book",
+    "read_market",
     "read_quotes",
     "reference",
     "sample_paths",

@@ -5,6 +5,7 @@ early exercise.
 """
 
 from jaxmc.methods.exercise._controls import (
+    BarrierPortfolio,
     BermudanAtExercise,
     BermudanAtExpiry,
     BermudanAtT1,
@@ -19,6 +20,7 @@ from jaxmc.methods.exercise._controls import (
 from jaxmc.methods.paths._controls import FourierEuropean, GeometricAverage, StockAtExpiry, WithoutDividends
 
 __all__ = [
+    "BarrierPortfolio",
     "BermudanAtExercise",
     "BermudanAtExpiry",
     "BermudanAtT1",

@@ -33,12 +33,18 @@ def _shown(text: str) -> str:
 
 class Cells:
     """`used` collects the columns that were read, so that a filled cell is never ignored. `remarks` collects readings
-    that the user should know of, and `currency` is the row's, if a cell shows one."""
+    that the user should know of, and `currency` is the row's, if a cell shows one. `fractions` are the columns that
+    may hold percentages, and `spots` those of the row's underlyings, if a market gives them."""
 
     def __init__(self, row: Row, conventions: Conventions, today: datetime.date | None) -> None:
         self.cells = {name: row.cell(column.place) for name, column in conventions.columns.items()}
         self.conventions, self.today = conventions, today
         self.used, self.remarks, self.currency = set[str](), list[str](), ""
+        self.fractions: tuple[str, ...] = FRACTIONS
+        self.spots: list[float] = []
+
+    def spot(self) -> float:
+        return min(self.spots) if self.spots else self.number("spot")
 
     def is_filled(self, column: str) -> bool:
         return bool(text := self.cells.get(column)) and not is_nothing(text or "")
@@ -64,15 +70,19 @@ class Cells:
     def _number(self, column: str, text: str) -> float:
         if (value := self.conventions.numbers.get(key := (column, text, type(text)))) is None:
             value = self._parsed(column, text)
-            if not self.currency:
+            if not self.currency and self.fractions is FRACTIONS:
                 self.conventions.numbers[key] = value
         return value
 
     def _parsed(self, column: str, text: str) -> float:
         number = written(text)
-        if isinstance(text, Percentage) and column not in FRACTIONS:
+        if isinstance(text, Percentage) and column not in self.fractions:
             raise CellError(column, "it is formatted as a percentage; give a plain number")
-        if number is None or (number.shift and column not in FRACTIONS) or (number.currency and column not in MONEY):
+        if (
+            number is None
+            or (number.shift and column not in self.fractions)
+            or (number.currency and column not in MONEY)
+        ):
             raise CellError(column, f"{_shown(text)} is not a plain number; write one such as 0.25")
         if number.currency and self.currency not in ("", number.currency):
             raise CellError(column, f"it is in {number.currency}, and another cell in {self.currency}; convert one")
@@ -80,7 +90,7 @@ class Cells:
         bare = not (number.shift or isinstance(text, Percentage))
         shift = {"%": -2, "bp": -4}.get(self._unit(column), 0) if bare else number.shift
         # No rate in percent, and no count of years, has thousands.
-        small = (column in FRACTIONS and shift != -4) or (column in TIMES and self._unit(column) != "days")
+        small = (column in self.fractions and shift != -4) or (column in TIMES and self._unit(column) != "days")
         mark = number.digits[-4:-3]
         decimal = self.conventions.habits[column].is_decimal(mark, number.digits) if mark in (".", ",") else None
         if isinstance(text, Stored) or (small and not (column in TIMES and mark == "," and not decimal)):
@@ -173,27 +183,29 @@ class Cells:
         coming = [years for years, dated in times if years >= 0 or not dated]
         return coming, len(times) - len(coming)
 
-    def dividends(self) -> list[tuple[float, float]]:
+    def dividends(self, column: str = "dividends") -> list[tuple[float, float]]:
         """Those dated today or earlier are in the spot already."""
-        if not self.text("dividends"):
+        if not self.text(column):
             return []
-        self.cells["dividends"] = re.sub(" ?: ?", ":", self.text("dividends"))
+        self.cells[column] = re.sub(" ?: ?", ":", self.text(column))
         found = []
-        for entry in self._entries("dividends"):
+        for entry in self._entries(column):
             if entry.count(":") == 1:
                 when, cash = entry.split(":")
-                years, dated = self._time("dividends", when)
-                found += [(years, self._number("dividends", cash))] * (years > 0 or not dated)
+                years, dated = self._time(column, when)
+                found += [(years, self._number(column, cash))] * (years > 0 or not dated)
             elif entry != "0":
-                raise CellError("dividends", f"{_shown(entry)} is not time:cash; write such as 0.25:1.5 0.75:1.5")
+                raise CellError(column, f"{_shown(entry)} is not time:cash; write such as 0.25:1.5 0.75:1.5")
         return found
 
     def barrier(self, column: str) -> Any:
         text = self.text(column)
+        if len(self.spots) > 1 and len(levels := entries_of(text)) > 1 and all(map(written, levels)):
+            return self.numbers(column)
         if not text or (written(text) and not text.startswith("(")):
             return self.number(column) if text else None
         try:
-            return parse_formula(text, self.conventions.has_decimal_commas, self.number("spot"))
+            return parse_formula(text, self.conventions.has_decimal_commas, self.spot())
         except CellError:
             raise
         except InputError as error:

@@ -13,14 +13,64 @@ TERMS = (
 )
 KNOWN = (*BASIC, *TERMS, "dividends", "quantity", "underlying")
 
-WORDS = ("id", "underlying", "style", "kind", "knock", "pay_at", "side", "barrier_type", "barrier_side")
-FRACTIONS = ("rate", "vol", "dividend_yield")
+LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
+BY_STYLE = {
+    "autocallable": (
+        *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "memory", "knock_in", "watch"),
+        *("notional", "issuer_call", "missed", "knocked_in"),
+    ),
+    "tarf": ("target", "final", "leverage"),
+    "forward start": ("start",),
+    "cliquet": ("observation_dates", *LIMITS, "notional"),
+    "floating asian": (),
+}
+"""These columns are read only in a book that has their style, so that other books may use the names for notes."""
+
+SEVERAL = ("basket", "barrier_on")
+"""And these only with a market."""
+
+NOTE_TERMS = tuple(dict.fromkeys((*(name for names in BY_STYLE.values() for name in names), *SEVERAL)))
+FROM_MARKET = ("spot", "rate", "vol", "dividend_yield", "dividends")
+
+WORDS = (
+    *("id", "underlying", "style", "kind", "knock", "pay_at", "side", "barrier_type", "barrier_side"),
+    *("memory", "watch", "issuer_call", "knocked_in", "final", "barrier_on"),
+)
+FRACTIONS = (
+    *("rate", "vol", "dividend_yield", "call_level", "coupon", "coupon_level", "knock_in", "missed", *LIMITS, "basket"),
+    *("correlation", "v0", "theta", "vol_of_vol", "rho", "jump_mean", "jump_vol", "proportional_dividends"),
+)
 MONEY = (
     *("strike", "spot", "lower", "upper", "barrier", "rebate", "digital_cash", "dividends"),
-    *("past_fixings", "past_extreme", "floor_at_hit", "floor_at_end"),
+    *("past_fixings", "past_extreme", "floor_at_hit", "floor_at_end", "initial", "notional", "target", "amount"),
 )
-TIMES = ("maturity", "exercise_dates", "exercise_start", "fixings", "watch_dates", "window_start", "window_end")
-LISTS = ("exercise_dates", "fixings", "watch_dates", "past_fixings", "dividends")
+TIMES = (
+    *("maturity", "exercise_dates", "exercise_start", "fixings", "watch_dates", "window_start", "window_end"),
+    *("observation_dates", "start"),
+)
+LISTS = (
+    *("exercise_dates", "fixings", "watch_dates", "past_fixings", "dividends", "proportional_dividends"),
+    *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "basket"),
+)
+
+_NOTE_SPELLINGS = {
+    "observation_dates": "dates observations obsdates calldates coupondates autocalldates resetdates",
+    "initial": "initiallevel initiallevels initialspot initialfixing",
+    "call_level": "autocalllevel autocallbarrier autocalltrigger callbarrier calltrigger",
+    "coupon_level": "couponbarrier coupontrigger",
+    "knock_in": "knockinlevel knockinbarrier kilevel kibarrier protectionbarrier",
+    "memory": "memorycoupon couponmemory",
+    "notional": "nominal denomination",
+    "issuer_call": "issuercallable",
+    "missed": "missedcoupons",
+    "start": "startdate forwardstart",
+    "basket": "weights basketweights",
+}
+_NOTE_BY_LETTERS = {
+    spelling: name
+    for name in NOTE_TERMS
+    for spelling in (name.replace("_", ""), *_NOTE_SPELLINGS.get(name, "").split())
+}
 
 _BY_LETTERS = {name.replace("_", ""): name for name in KNOWN} | {"qty": "quantity"}
 _SYNONYMS = dict.fromkeys(("div", "dividend"), "dividend_yield or dividends")
@@ -45,6 +95,11 @@ def column_name(header: str) -> str:
     return _BY_LETTERS.get(name.replace("_", ""), name)
 
 
+def note_column(header: str) -> str | None:
+    """Which of `NOTE_TERMS` a header names, whatever its unit."""
+    return _NOTE_BY_LETTERS.get(re.sub(r"[(\[].*?[)\]]|[\W_]", "", column_name(header)))
+
+
 def _is_typo(name: str, known: str) -> bool:
     """Whether one letter is added, dropped, changed or swapped with the next."""
     same = next((i for i, pair in enumerate(zip(name, known, strict=False)) if pair[0] != pair[1]), len(known))
@@ -52,8 +107,8 @@ def _is_typo(name: str, known: str) -> bool:
     return one[1:] in (other, other[1:]) or one == other[1:] or (one[1::-1], one[2:]) == (other[:2], other[2:])
 
 
-def _meant(name: str, names: list[str], basic: bool) -> str | None:
-    unused = [known for known in KNOWN if known not in names]
+def _meant(name: str, names: list[str], basic: bool, more: set[str]) -> str | None:
+    unused = [known for known in (*KNOWN, *sorted(more)) if known not in names]
     bare = re.sub(r"[(\[].*?[)\]]|[\W_]", "", name)
     close = [known for known in unused if known == _BY_LETTERS.get(bare) or (len(known) > 2 and _is_typo(name, known))]
     close += difflib.get_close_matches(name, [known for known in unused if known in BASIC and len(known) > 5], 1, 0.75)
@@ -61,15 +116,16 @@ def _meant(name: str, names: list[str], basic: bool) -> str | None:
     return _SYNONYMS.get(name) or (None if basic else _EVERYDAY_SYNONYMS.get(name)) or next(iter(close), None)
 
 
-def misspellings(headers: list[str], names: list[str], basic_rows: bool) -> list[str]:
+def misspellings(headers: list[str], names: list[str], basic_rows: bool, more: set[str]) -> list[str]:
     """Complaints about the unknown `headers` that look like a column which is not among `names`.
 
-    `basic_rows` says that every row is a plain European or American call or put, or a touch.
+    `basic_rows` says that every row is a plain European or American call or put, or a touch. The book's styles have
+    `more` columns than the usual ones.
     """
     basic = basic_rows and not any(name in (*TERMS, "dividends") for name in names)
     return [
         f"column {column_name(header)!r} is not known, and ignoring it could change prices; did you mean {meant}? "
         f"If not, give --column {f'note={header}'!r}"
         for header in headers
-        if (meant := _meant(column_name(header), names, basic))
+        if (meant := _meant(column_name(header), names, basic, more))
     ]

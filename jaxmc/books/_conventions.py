@@ -66,7 +66,7 @@ def conventions_of(sheet: Sheet, columns: dict[str, Column], notify: Callable[[s
         texts[name] = cells
     marks = {name: Marks.among(cells) for name, cells in texts.items()}
     book = functools.reduce(Marks.joined, marks.values())
-    dated = {name: texts[name] for name in columns if name in TIMES or name == "dividends"}
+    dated = {name: texts[name] for name in columns if name in TIMES or name.endswith("dividends")}
     dotted = {name: any(map(_DOTTED_DATE.fullmatch, cells)) for name, cells in dated.items()}
     orders = {name: orders_among(map(plain, cells)) for name, cells in dated.items()}
     anywhere = frozenset().union(*orders.values())

@@ -4,7 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxmc.books._aliases import DESK, Alias, alias_of, unit_in, words_of
-from jaxmc.books._columns import FRACTIONS, KNOWN, REQUIRED, TIMES, column_name, misspellings
+from jaxmc.books._columns import (
+    BY_STYLE,
+    FRACTIONS,
+    FROM_MARKET,
+    KNOWN,
+    NOTE_TERMS,
+    REQUIRED,
+    SEVERAL,
+    TIMES,
+    column_name,
+    misspellings,
+    note_column,
+)
 from jaxmc.books._numbers import plain, written
 from jaxmc.books._sheet import Row, Sheet
 from jaxmc.books._words import DIRECTIONS, KINDS, KNOCKS, SIDES, STYLES, is_nothing, letters
@@ -47,6 +59,11 @@ class Header(NamedTuple):
     extras: dict[str, int]
 
 
+def _term_of_a_note(header: str, wanted: set[str]) -> Alias | None:
+    name = note_column(header)
+    return Alias(name, "%" * ("%" in header)) if name is not None and name in wanted else None
+
+
 def chosen_aliases(choices: Choices | None) -> dict[str, Alias]:
     """By the letters of each header that the user has named, what it is to be."""
     if not isinstance(choices, Mapping | None):
@@ -54,8 +71,12 @@ def chosen_aliases(choices: Choices | None) -> dict[str, Alias]:
     chosen = dict[str, Alias]()
     for ours, theirs in (choices or {}).items():
         alias = Alias(_NOTE) if ours == _NOTE else alias_of(ours) if isinstance(ours, str) else None
+        if isinstance(ours, str) and (alias is None or column_name(ours) in NOTE_TERMS):
+            alias = _term_of_a_note(ours, set(NOTE_TERMS))
         if alias is None or not alias.name:
-            raise InputError(f"--column names {ours!r}; the columns are {', '.join((*KNOWN, *DESK))} and {_NOTE}")
+            raise InputError(
+                f"--column names {ours!r}; the columns are {', '.join((*KNOWN, *DESK, *NOTE_TERMS))} and {_NOTE}"
+            )
         headers: list[Any] = list(theirs) if isinstance(theirs, list | tuple) else [theirs]
         if not all(isinstance(x, str) and letters(x) and letters(x) not in chosen for x in headers):
             raise InputError(f"--column gives {theirs!r} for {ours}; give a header of the file, and name each once")
@@ -130,7 +151,9 @@ def units_row(sheet: Sheet) -> Row | None:
     return sheet.rows[0] if sheet.rows and all(unit_in(cell) is not None for cell in sheet.rows[0].cells) else None
 
 
-def header_of(sheet: Sheet, units: Row | None, chosen: dict[str, Alias], notify: Callable[[str], None]) -> Header:
+def header_of(
+    sheet: Sheet, units: Row | None, chosen: dict[str, Alias], has_market: bool, notify: Callable[[str], None]
+) -> Header:
     """The user's choices come first, then our own names, and then a desk's names for whatever is still missing."""
     headers = {place: str(header) for place, header in enumerate(sheet.header.cells) if header}
     if absent := chosen.keys() - set(map(letters, headers.values())):
@@ -161,7 +184,15 @@ def header_of(sheet: Sheet, units: Row | None, chosen: dict[str, Alias], notify:
 
     assign({place: chosen.get(letters(header)) for place, header in others.items()})
     assign({place: Alias(name) for place, header in others.items() if (name := column_name(header)) in KNOWN})
-    ours, own = {column.place for column in columns.values()}, all(name in columns for name in REQUIRED)
+    styled = [place for place, header in headers.items() if (alias := alias_of(header)) and alias.name in ("", "style")]
+    styled = [columns["style"].place] if "style" in columns else styled
+    styles = {STYLES.get(letters(cell)) for place in styled for cell in cells(place)} & BY_STYLE.keys()
+    more = {name for style in styles for name in BY_STYLE[style or ""]} | set(SEVERAL * has_market)
+    assign({place: _term_of_a_note(header, more) for place, header in others.items()})
+    # Not every style has a kind, a strike or a maturity, so a row that lacks one is left to say so itself.
+    required = [name for name in REQUIRED if not (styles and name in ("kind", "strike", "maturity"))]
+    required = [*(name for name in required if name not in FROM_MARKET), "underlying"] if has_market else required
+    ours, own = {column.place for column in columns.values()}, all(name in columns for name in required)
     guesses = {place: _guessed(header, cells(place)) for place, header in others.items()}
     # In a book with our own names, only what changes the value is guessed at, and its text is still passed through.
     assign({place: None if own and x and x.name == "underlying" else x for place, x in guesses.items()})
@@ -176,14 +207,19 @@ def header_of(sheet: Sheet, units: Row | None, chosen: dict[str, Alias], notify:
     if units is not None:
         columns |= {name: x._replace(unit=x.unit or unit_in(units.cell(x.place)) or "") for name, x in columns.items()}
     faults += _unit_faults(columns)
-    faults += misspellings(list(unknown.values()), list(columns), basic) or _ignored_faults(unknown, columns, cells)
+    faults += misspellings(list(unknown.values()), list(columns), basic, more) or _ignored_faults(
+        unknown, columns, cells
+    )
     faults += [
-        f"column {name} is missing; a book needs {', '.join(REQUIRED)}. For another name, give --column {name}=NAME"
-        for name in REQUIRED
+        f"column {name} is missing; a book needs {', '.join(required)}. For another name, give --column {name}=NAME"
+        + ". Or give --market" * (name in FROM_MARKET)
+        for name in required
         if name not in columns
     ]
     if faults:
         raise InputError("\n".join(faults))
+    if has_market and (unused := [name for name in FROM_MARKET if name in columns]):
+        notify(f"the market takes the place of these columns, which are not read: {', '.join(unused)}")
     _tell(columns, [header for header, place in extras.items() if place not in read], notify)
     return Header(dict(sorted(columns.items(), key=lambda entry: entry[1].place)), extras)
 

@@ -12,8 +12,8 @@ from jaxmc.books._conventions import conventions_of
 from jaxmc.books._dates import readings, tenor, valuation_day
 from jaxmc.books._header import Column
 from jaxmc.books._numbers import plain, written
-from jaxmc.books._reading import contents, sheet_in
-from jaxmc.books._sheet import Percentage, Row, Sheet
+from jaxmc.books._sheet import Knows, Percentage, Row, Sheet
+from jaxmc.books._sources import contents, sheet_in
 from jaxmc.books._words import is_nothing, letters
 from jaxmc.core._errors import InputError
 from jaxmc.models import Quotes
@@ -27,7 +27,7 @@ _OTHER_NAMES = {
 _SHAPES = "give the columns maturity, strike and vol, or a grid of strikes by maturities"
 
 
-def _alias(cell: str) -> Alias | None:
+def quote_alias(cell: str) -> Alias | None:
     if (name := _OTHER_NAMES.get(letters(cell[:200]))) is not None:
         return Alias(name, "%" * ("%" in cell))
     found = alias_of(cell[:200]) if cell else None
@@ -45,14 +45,11 @@ def _is_value(cell: str) -> bool:
 
 def _corner(cell: str) -> list[Alias]:
     """What a grid's first cell says of its rows, and then of its columns, as in "Strike / Maturity"."""
-    return [alias for part in re.split(r"[\\/|]| by ", cell[:200]) if (alias := _alias(part.strip())) is not None]
+    return [alias for part in re.split(r"[\\/|]| by ", cell[:200]) if (alias := quote_alias(part.strip())) is not None]
 
 
-class _InGrid:
-    slack = 1
-
-    def __call__(self, cell: str) -> bool:
-        return bool(_corner(cell)) or _is_value(cell)
+_AS_LIST = Knows(lambda cell: quote_alias(cell) is not None)
+_AS_GRID = Knows(lambda cell: bool(_corner(cell)) or _is_value(cell), 1)
 
 
 def _size(cell: str) -> float:
@@ -77,7 +74,7 @@ def _listed(sheet: Sheet) -> tuple[Sheet, dict[str, Column], list[str]]:
     """The sheet with a quote in each row, its columns, and where each quote stands in the file."""
     found: dict[str, Column] = {}
     for place, cell in enumerate(sheet.header.cells):
-        if (alias := _alias(cell)) is not None:
+        if (alias := quote_alias(cell)) is not None:
             if alias.name in found:
                 raise InputError(f"both {found[alias.name].header!r} and {cell!r} could be the {alias.name}; drop one")
             found[alias.name] = Column(place, cell, alias.unit)
@@ -130,6 +127,12 @@ def _read(sheet: Sheet, today: datetime.date | None) -> Iterator[tuple[float, fl
         raise InputError("\n".join(faults[:20] + [f"and {len(faults) - 20} more"] * (len(faults) > 20)))
 
 
+def quotes_in(sheet: Sheet, today: datetime.date | None) -> Quotes:
+    if not (quotes := list(_read(sheet, today))):
+        raise InputError(f"the file holds no quotes; {_SHAPES}")
+    return Quotes(*zip(*quotes, strict=True))
+
+
 def read_quotes(
     source: str | os.PathLike[str] | BinaryIO | bytes,
     *,
@@ -147,16 +150,14 @@ def read_quotes(
     """
     today, data, found = valuation_day(valuation_date), contents(source), None
     # A grid's header is made of values, so it is looked for only if no row names a list's columns.
-    for knows in (lambda cell: _alias(cell) is not None, _InGrid()):
+    for knows in (_AS_LIST, _AS_GRID):
         try:
             found = sheet_in(data, encoding, sheet, knows, lambda note: None)
         except InputError:
-            if found is not None or knows("1"):
+            if found is not None or knows is _AS_GRID:
                 raise
             continue
-        if len({alias.name for cell in found.header.cells if (alias := _alias(cell))}) > 1:
+        if len({alias.name for cell in found.header.cells if (alias := quote_alias(cell))}) > 1:
             break
     assert found is not None
-    if not (quotes := list(_read(found, today))):
-        raise InputError(f"the file holds no quotes; {_SHAPES}")
-    return Quotes(*zip(*quotes, strict=True))
+    return quotes_in(found, today)

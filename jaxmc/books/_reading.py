@@ -6,22 +6,22 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO, NamedTuple
 
-from jaxmc.books import _sheet
 from jaxmc.books._aliases import alias_of
 from jaxmc.books._cells import CellError, Cells
+from jaxmc.books._columns import note_column
 from jaxmc.books._conventions import conventions_of
 from jaxmc.books._dates import valuation_day
 from jaxmc.books._header import Choices, Header, chosen_aliases, header_of, units_row
+from jaxmc.books._market import Market
 from jaxmc.books._numbers import plain
 from jaxmc.books._positions import quantity_of, sells_unsigned
 from jaxmc.books._rows import rejoined, trade_rows
 from jaxmc.books._sheet import Knows, Row, Sheet
-from jaxmc.books._text import read_text
+from jaxmc.books._sources import contents, sheet_in
 from jaxmc.books._trades import terms_of
 from jaxmc.books._words import letters, listed
-from jaxmc.books.workbooks._reading import is_workbook, read_workbook
 from jaxmc.core._errors import InputError
-from jaxmc.models import BlackScholes
+from jaxmc.models._model import Model
 
 
 class Trade(NamedTuple):
@@ -33,7 +33,7 @@ class Trade(NamedTuple):
     row: int
     id: str
     contract: Any
-    model: BlackScholes
+    model: Model
     quantity: float
     underlying: str
     extras: dict[str, str]
@@ -48,36 +48,18 @@ class Book(NamedTuple):
     skipped: list[str]
 
 
-def contents(source: Any) -> bytes:
-    try:
-        if isinstance(source, str | os.PathLike):
-            with open(source, "rb") as file:
-                return file.read(_sheet.MOST_BYTES + 1)
-        data = source.read(_sheet.MOST_BYTES + 1) if hasattr(source, "read") else source
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {source}: {getattr(error, 'strerror', error)}") from None
-    if not isinstance(data, bytes | str):
-        raise InputError(f"source is {source!r}; give a path, an open file or bytes")
-    return data.encode() if isinstance(data, str) else data
-
-
-def sheet_in(data: bytes, encoding: str | None, name: str | None, knows: Knows, notify: Callable[[str], None]) -> Sheet:
-    if len(data) > _sheet.MOST_BYTES:
-        raise InputError(f"the file is larger than {_sheet.MOST_BYTES >> 20} MiB, which is the limit; split it")
-    if is_workbook(data):
-        return read_workbook(data, name, knows, notify)
-    if name is not None:
-        raise InputError(f"sheet is {name!r}, but the file is not a workbook; leave it out")
-    return read_text(data, encoding, knows, notify)
-
-
 class _Trades:
     """Reads the rows of one sheet, and collects what the user should know of them."""
 
     def __init__(
-        self, sheet: Sheet, header: Header, today: datetime.date | None, notify: Callable[[str], None]
+        self,
+        sheet: Sheet,
+        header: Header,
+        today: datetime.date | None,
+        market: Market | None,
+        notify: Callable[[str], None],
     ) -> None:
-        self.sheet, self.header, self.today = sheet, header, today
+        self.sheet, self.header, self.today, self.market = sheet, header, today, market
         self.conventions = conventions_of(sheet, header.columns, notify)
         self.unsigned = sells_unsigned(sheet.rows, header.columns)
         self.all_overrun = all(len(row.cells) > len(sheet.header.cells) for row in sheet.rows)
@@ -90,7 +72,7 @@ class _Trades:
         cells = Cells(row, self.conventions, self.today)
         if not cells.text("id") and not cells.cells["id"]:
             raise CellError("id", "the cell is empty; name the trade")
-        contract, model = terms_of(cells)
+        contract, model = terms_of(cells, self.market)
         quantity, underlying = quantity_of(cells, self.unsigned), str(plain(cells.cells.get("underlying", "")))
         extras = {name: str(row.cell(place)) for name, place in self.header.extras.items()}
         return Trade(row.number, str(cells.cells["id"]), contract, model, quantity, underlying, extras), cells
@@ -136,19 +118,21 @@ def book_of(
     encoding: str | None,
     sheet_name: str | None,
     columns: Choices | None,
+    market: Market | None = None,
     progress: Callable[[list[Row]], Iterable[Row]] = iter,
 ) -> Book:
     today, chosen, notes = valuation_day(valuation_date), chosen_aliases(columns), list[str]()
+    today = today or (None if market is None else market.valuation_date)
 
     def knows(cell: str) -> bool:
-        return bool(cell) and (letters(cell[:200]) in chosen or alias_of(cell[:200]) is not None)
+        return bool(cell) and (letters(cell[:200]) in chosen or (alias_of(cell[:200]) or note_column(cell)) is not None)
 
-    sheet = sheet_in(contents(source), encoding, sheet_name, knows, notes.append)
+    sheet = sheet_in(contents(source), encoding, sheet_name, Knows(knows), notes.append)
     if (units := units_row(sheet)) is not None:
         sheet = sheet._replace(rows=sheet.rows[1:])
-    header = header_of(sheet, units, chosen, notes.append)
+    header = header_of(sheet, units, chosen, market is not None, notes.append)
     sheet = sheet._replace(rows=trade_rows(sheet, header.columns, notes.append))
-    reader, trades, faults = _Trades(sheet, header, today, notes.append), [], []
+    reader, trades, faults = _Trades(sheet, header, today, market, notes.append), [], []
     for row in progress(sheet.rows):
         try:
             trades.append(reader.trade(row))
@@ -168,6 +152,7 @@ def read_book(
     encoding: str | None = None,
     sheet: str | None = None,
     columns: Choices | None = None,
+    market: Market | None = None,
 ) -> Book:
     """Reads a text file or a workbook as `jaxmc price` does. Each of its `.trades` has a `.contract` and a `.model`.
 
@@ -179,8 +164,11 @@ def read_book(
         sheet: the name of the workbook's sheet, if several hold trades.
         columns: our names for headers that are not understood, such as `{"strike": "Basispreis"}`. A name may have a
             unit, as in `"vol (%)"`; and `"note"` takes a header, or a list of them, to pass through unread.
+        market: from `read_market`. Trades then name their underlyings, and take their models from it.
 
     Raises:
         InputError: with a line for every bad row.
     """
-    return book_of(source, valuation_date, skip_bad, encoding, sheet, columns)
+    if not isinstance(market, Market | None):
+        raise InputError(f"market is {market!r}; give the result of read_market")
+    return book_of(source, valuation_date, skip_bad, encoding, sheet, columns, market)

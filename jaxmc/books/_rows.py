@@ -19,7 +19,8 @@ def trade_rows(sheet: Sheet, columns: dict[str, Column], notify: Callable[[str],
         return [cell for cell in cells if cell and not is_nothing(cell) and not isinstance(cell, Unreadable)]
 
     def is_total(row: Row) -> bool:
-        if any(letters(style) in STYLES for style in filled(row, "style")) and filled(row, "strike", "maturity"):
+        terms = filled(row, "strike", "maturity", "observation_dates", "fixings")
+        if any(letters(style) in STYLES for style in filled(row, "style")) and terms:
             return False
         if any(_TOTAL.search(cell[:200]) for cell in row.cells) and len(filled(row, "style", "kind", "maturity")) < 2:
             return True

@@ -10,8 +10,13 @@ MOST_BYTES, MOST_ROWS, MOST_COLUMNS = 64 * 2**20, 200_000, 1000
 MOST_CELLS = 2**23
 HEADER_SEARCH = 50
 
-Knows = Callable[[str], bool]
-"""Whether a cell names a column."""
+
+class Knows(NamedTuple):
+    """How to find a header: whether a cell `names` a column, and by how many such cells the header may fall short of
+    another row, as a grid's does by its corner."""
+
+    names: Callable[[str], bool]
+    slack: int = 0
 
 
 class Stored(str):
@@ -56,14 +61,11 @@ def too_wide(number: int) -> InputError:
 
 
 def header_among(rows: Iterable[Row], knows: Knows) -> tuple[int, int]:
-    """The most known cells that an early row has, and the number of the first row with that many.
-
-    Where `knows` has a `slack`, that many fewer will do: a grid's header lacks its corner.
-    """
+    """The most known cells that an early row has, and the number of the first row with that many, or nearly."""
     early = itertools.islice((row for row in rows if any(row.cells)), HEADER_SEARCH)
-    counts = {row.number: sum(map(knows, row.cells[:MOST_COLUMNS])) for row in early}
+    counts = {row.number: sum(map(knows.names, row.cells[:MOST_COLUMNS])) for row in early}
     most = max(counts.values(), default=0)
-    enough = max(most - getattr(knows, "slack", 0), min(most, 1))
+    enough = max(most - knows.slack, min(most, 1))
     return most, next((number for number, count in counts.items() if count >= enough), 0)
 
 

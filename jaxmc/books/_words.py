@@ -30,6 +30,11 @@ STYLES = _spelt(
         "lookback": "",
         "touch": "one-touch",
         "recovery": "",
+        "autocallable": "autocall phoenix autocallable-note",
+        "tarf": "target-redemption-forward",
+        "forward start": "forward-starting",
+        "cliquet": "ratchet",
+        "floating asian": "average-strike average-strike-asian",
     }
 )
 KINDS = _spelt(
@@ -59,6 +64,11 @@ KNOCKS = _spelt(
     }
 )
 PAYMENTS = _spelt({"hit": "at-hit", "maturity": "at-maturity expiry at-expiry"})
+
+ANSWERS = _spelt({"yes": "y true 1 x", "no": "n false 0"})
+WATCHES = _spelt({"maturity": "at-maturity expiry european", "dates": "observation-dates", "continuous": "american"})
+FINALS = _spelt({"none": "nothing no-gain", "capped": "exact exact-gain", "full": "full-gain"})
+MEASURES = _spelt({"worst": "worst-of min", "best": "best-of max", "any": "each", "basket": ""})
 
 _NOTHING = re.compile(r"\W?\s*[-\u2010-\u2015\u2212]{1,3}\s*\W?|n/?a|n\.a\.|none|null", re.IGNORECASE)
 

@@ -1,47 +1,45 @@
 """The commands and their options."""
 
-import contextlib
 import enum
 import gc
 import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
 import jax
+import numpy as np
 import typer
 
 import jaxmc
-from jaxmc.books._reading import Book, book_of
-from jaxmc.cli._output import Format, as_text, as_workbook, printable
+from jaxmc.cli import _options as options
+from jaxmc.cli._example import write_desk
+from jaxmc.cli._fits import fit_report
+from jaxmc.cli._options import (
+    FELL_SHORT,
+    INTERRUPTED,
+    check_output,
+    errors_reported,
+    format_for,
+    market_from,
+    read_inputs,
+    say,
+    write,
+)
+from jaxmc.cli._output import Format, printable
 from jaxmc.cli._results import Settings, by_row, by_underlying, results
+from jaxmc.cli._risk import RiskSettings, moves_in, risk_report
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._files import replace_file
 from jaxmc.core._inputs import choice
 from jaxmc.core._progress import with_progress
 from jaxmc.verbs._greeks import NAMES, chosen_names
 
-_FELL_SHORT, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
-
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-_Source = Annotated[
-    Path, typer.Argument(help="A CSV, TSV, xlsx, xls or ods file, or - for standard input.", metavar="BOOK")
-]
-_Today = Annotated[str | None, typer.Option(help="Today, for a book that holds dates.", metavar="YYYY-MM-DD")]
-_Encoding = Annotated[str | None, typer.Option(help="The file's code page, if not Unicode or Windows-1252.")]
-_Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold trades.")]
-_Columns = Annotated[
-    list[str] | None,
-    typer.Option(help="Read the file's column THEIRS as OURS, or as a note. May be repeated.", metavar="OURS=THEIRS"),
-]
-_Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
-_SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Report bad rows, and go on with the rest.")]
 
 
 class Picture(enum.StrEnum):
@@ -50,62 +48,7 @@ class Picture(enum.StrEnum):
     greeks = "greeks"
     convergence = "convergence"
     tuning = "tuning"
-
-
-def _say(kind: str, *messages: str) -> None:
-    for line in (line for message in messages for line in message.split("\n")):
-        print(f"{kind}: {printable(line)}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def _errors_reported() -> Iterator[None]:
-    try:
-        yield
-    except (InputError, ModuleNotFoundError) as error:
-        _say("error", str(error))
-        raise typer.Exit(_BAD_INPUT) from None
-    except KeyboardInterrupt:
-        _say("error", "interrupted")
-        raise typer.Exit(_INTERRUPTED) from None
-
-
-def _read(
-    source: Path, today: str | None, skip_bad: bool, encoding: str | None, sheet: str | None, pairs: list[str] | None
-) -> Book:
-    opened, columns = sys.stdin.buffer if str(source) == "-" else source, dict[str, list[str]]()
-    for pair in pairs or ():
-        ours, equals, theirs = pair.partition("=")
-        if not equals:
-            raise InputError(f"--column is {pair!r}; give OURS=THEIRS, such as strike=Basispreis")
-        columns.setdefault(ours.strip(), []).append(theirs)
-    book = book_of(
-        opened, today, skip_bad, encoding, sheet, columns, lambda rows: with_progress(rows, "Reading", len(rows))
-    )
-    _say("note", *book.notes)
-    _say("skipped", *book.skipped)
-    return book
-
-
-def _check_output(output: Path, source: Path) -> None:
-    """Refuses now what would otherwise fail, or do harm, after a long run."""
-    with contextlib.suppress(OSError):
-        given = os.fstat(sys.stdin.fileno()) if str(source) == "-" else source.stat()
-        if os.path.samestat(given, output.stat()):
-            raise InputError(f"--output is the book itself, {output}; name another file")
-    target = Path(os.path.realpath(output))
-    if os.path.isdir(target) or not os.access(output if os.path.exists(output) else target.parent, os.W_OK):
-        raise InputError(f"cannot write {output}; name a file in a folder that exists, and that you may write")
-
-
-def _format_for(output: Path | None, style: Format | None) -> Format:
-    if output is None:
-        if style == Format.xlsx:
-            raise InputError("--format xlsx needs --output")
-        return style or Format.table
-    by_suffix = {"": Format.csv, ".txt": Format.table, **{f".{known}": known for known in Format}}
-    if chosen := style or by_suffix.get(output.suffix.lower()):
-        return chosen
-    raise InputError(f"--output is {output}; end it in .csv, .tsv, .xlsx, .json or .txt, or give --format")
+    outcomes = "outcomes"
 
 
 def _greek_names(greeks: bool, which: list[str] | None) -> tuple[str, ...]:
@@ -122,7 +65,7 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _common(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
@@ -131,55 +74,133 @@ def _options(
 
 
 @app.command()
-def example() -> None:
-    """Print a book to start from."""
-    print(resources.files("jaxmc.cli").joinpath("example.csv").read_text(encoding="utf-8"), end="")
+def example(
+    folder: Annotated[Path | None, typer.Argument(help="Write trades and a made-up market here instead.")] = None,
+    csv: Annotated[bool, typer.Option("--csv", help="Write CSV files in place of two workbooks.")] = False,
+) -> None:
+    """Print a book to start from or, given a folder, write trades and their market."""
+    if folder is None:
+        return print(resources.files("jaxmc.cli").joinpath("example.csv").read_text(encoding="utf-8"), end="")
+    with errors_reported():
+        return print(*(printable(str(path)) for path in write_desk(folder, csv)), sep="\n")
 
 
 @app.command()
 def price(
-    book: _Source,
+    book: options.Source,
+    market: options.Markets = None,
+    model: options.Kind = None,
     tolerance: Annotated[float | None, typer.Option(help="The standard error to reach in each row.")] = None,
     paths: Annotated[int | None, typer.Option(help="Paths for each row; with --tolerance, the most to use.")] = None,
-    seed: _Seed = 0,
-    style: Annotated[Format | None, typer.Option("--format", help="By default a table, or by --output.")] = None,
+    seed: options.Seed = 0,
+    style: options.Style = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the Greeks and their standard errors.")] = False,
     which: Annotated[list[str] | None, typer.Option(help="Add only these Greeks, such as delta,vega.")] = None,
     simulate: Annotated[bool, typer.Option("--simulate", help="Simulate even where a formula or a grid fits.")] = False,
     totals: Annotated[bool, typer.Option("--totals", help="Give totals by underlying in place of rows.")] = False,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write the results to this file.")] = None,
-    valuation_date: _Today = None,
-    skip_bad: _SkipBad = False,
-    encoding: _Encoding = None,
-    sheet: _Sheet = None,
-    column: _Columns = None,
+    output: options.Output = None,
+    valuation_date: options.Today = None,
+    skip_bad: options.SkipBad = False,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    column: options.Columns = None,
 ) -> None:
     """Price a book: each row's value for one unit, with its standard error.
 
     A row that a formula or a grid can price is not simulated, unless --paths or --simulate is given.
     `jaxmc example` shows the common columns. A barrier is a number or a formula in t.
+    With --market, rows name their underlyings, and need no spot, rate or vol.
     """
-    with _errors_reported(), warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        style = _format_for(output, style)
+    with errors_reported():
+        style = format_for(output, style)
         if output is not None:
-            _check_output(output, book)
+            check_output(output, book, market)
         settings = Settings(seed, paths, tolerance, _greek_names(greeks, which), simulate or paths is not None)
-        read = _read(book, valuation_date, skip_bad, encoding, sheet, column)
-        found = list(with_progress(results(read, settings), "Pricing", len(read.trades)))
+        quoted = market_from(market, model, valuation_date, encoding)
+        read = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column).book
+        if settings.greeks and any(np.ndim(trade.model.spot) for trade in read.trades):
+            say("note", "a trade on several underlyings has a delta and a gamma for each; jaxmc risk reports them")
+        found = list(with_progress(results(read, quoted, settings), "Pricing", len(read.trades)))
         troubles = [f"row {x.trade.row} ({printable(x.trade.id)}): {text}" for x in found for text in x.troubles]
-        _say("warning", *troubles)
+        say("warning", *troubles)
         sheets = {} if totals else {"prices": by_row(read, found)}
         held = "quantity" in read.columns or "underlying" in read.columns
         if totals or style == Format.xlsx or (style == Format.table and held):
             sheets["totals"] = by_underlying(found)
-        if output is not None and style == Format.xlsx:
-            replace_file(output, as_workbook(sheets))
-        elif output is not None:
-            replace_file(output, "\n".join(as_text(records, style) for records in sheets.values()).encode())
-        else:
-            print("\n".join(as_text(records, style) for records in sheets.values()), end="")
+        write(sheets, style, output)
     if troubles:
-        raise typer.Exit(_FELL_SHORT)
+        raise typer.Exit(FELL_SHORT)
+
+
+@app.command()
+def risk(
+    book: options.Source,
+    market: options.Markets = None,
+    model: options.Kind = None,
+    paths: Annotated[int, typer.Option(help="Paths for each trade.")] = 2**14,
+    seed: options.Seed = 0,
+    spot_moves: Annotated[str, typer.Option(help="The ladder's moves of all spots, in percent.")] = "-10,-5,0,5,10",
+    vol_moves: Annotated[str, typer.Option(help="The ladder's moves of all quotes, in vol points.")] = "-2,0,2",
+    style: options.Style = None,
+    output: options.Output = None,
+    valuation_date: options.Today = None,
+    skip_bad: options.SkipBad = False,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    column: options.Columns = None,
+) -> None:
+    """Report a book's delta and gamma by underlying, its vega by quote, and a ladder of spot and vol moves.
+
+    Every figure has its standard error. The report ends with what is needed to repeat it.
+    """
+    with errors_reported():
+        style = format_for(output, style)
+        if output is not None:
+            check_output(output, book, market)
+        settings = RiskSettings(seed, paths, moves_in("--spot-moves", spot_moves), moves_in("--vol-moves", vol_moves))
+        quoted = market_from(market, model, valuation_date, encoding)
+        inputs = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column)
+        given = {
+            "valuation date": valuation_date,
+            "sheet": sheet,
+            "encoding": encoding,
+            "columns": " ".join(column or ()),
+        }
+        sheets, troubles = risk_report(inputs, settings, {name: text for name, text in given.items() if text})
+        say("warning", *troubles)
+        write(sheets, style, output, titled=True)
+    if troubles:
+        raise typer.Exit(FELL_SHORT)
+
+
+@app.command()
+def calibrate(
+    market: Annotated[list[Path], typer.Argument(help="A sheet of quotes, or a market's files or folder.")],
+    model: options.Kind = None,
+    underlying: Annotated[list[str] | None, typer.Option(help="Fit only this one. May be repeated.")] = None,
+    spot: Annotated[float | None, typer.Option(help="The spot, for a sheet of quotes alone.")] = None,
+    rate: Annotated[float | None, typer.Option(help="The rate, such as 0.03, in place of the market's.")] = None,
+    dividend_yield: Annotated[float | None, typer.Option(help="The yield, for a sheet of quotes alone.")] = None,
+    style: options.Style = None,
+    output: options.Output = None,
+    valuation_date: options.Today = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Fit a model to each underlying's quotes, and show its parameters and its error at each quote."""
+    with errors_reported():
+        style = format_for(output, style)
+        if output is not None:
+            check_output(output, None, market)
+        quoted = market_from(
+            market, model, valuation_date, encoding, spot=spot, rate=rate, dividend_yield=dividend_yield
+        )
+        assert quoted is not None
+        say("note", *quoted.notes)
+        sheets, troubles = fit_report(quoted, underlying)
+        say("warning", *troubles)
+        write(sheets, style, output, titled=True)
+    if troubles:
+        raise typer.Exit(FELL_SHORT)
 
 
 def _drawn(picture: Picture, contract: Any, model: Any, seed: int) -> Any:
@@ -199,23 +220,26 @@ def _drawn(picture: Picture, contract: Any, model: Any, seed: int) -> Any:
 @app.command()
 def plot(
     picture: Annotated[Picture, typer.Argument(help="What to draw.")],
-    book: _Source,
+    book: options.Source,
+    market: options.Markets = None,
+    model: options.Kind = None,
     name: Annotated[str | None, typer.Option("--id", help="The trade to draw, if the book has several.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="By default PICTURE.png.")] = None,
-    seed: _Seed = 0,
-    valuation_date: _Today = None,
-    skip_bad: _SkipBad = False,
-    encoding: _Encoding = None,
-    sheet: _Sheet = None,
-    column: _Columns = None,
+    seed: options.Seed = 0,
+    valuation_date: options.Today = None,
+    skip_bad: options.SkipBad = False,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    column: options.Columns = None,
 ) -> None:
     """Draw one trade of a book to a PNG, SVG or PDF file."""
-    with _errors_reported(), warnings.catch_warnings(record=True) as raised:
+    with errors_reported(), warnings.catch_warnings(record=True, action="default", category=AccuracyWarning) as raised:
         output = output or Path(f"{picture}.png")
         if output.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--output is {output}; end it in .png, .svg or .pdf")
-        _check_output(output, book)
-        trades = _read(book, valuation_date, skip_bad, encoding, sheet, column).trades
+        check_output(output, book, market)
+        quoted = market_from(market, model, valuation_date, encoding)
+        trades = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column).book.trades
         chosen = [trade for trade in trades if name in (None, trade.id)]
         if len(chosen) != 1:
             listed = ", ".join(repr(trade.id) for trade in trades[:12])
@@ -226,7 +250,7 @@ def plot(
         figure.suptitle(printable(chosen[0].id), parse_math=False)
         figure.savefig(data, format=output.suffix[1:].lower(), dpi=120)
         replace_file(output, data.getvalue())
-    _say("warning", *dict.fromkeys(str(warning.message) for warning in raised))
+    say("warning", *dict.fromkeys(str(warning.message) for warning in raised))
     print(printable(str(output)))
 
 
@@ -237,17 +261,17 @@ def main() -> None:
     gc.set_threshold(100_000, 50, 100)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    if {"price", "plot"} & set(sys.argv[1:]) and not os.environ.get("JAXMC_NO_CACHE"):
+    if {"price", "risk", "calibrate", "plot"} & set(sys.argv[1:]) and not os.environ.get("JAXMC_NO_CACHE"):
         try:
             jaxmc.use_cache()
         except InputError as error:
-            _say("note", str(error))
+            say("note", str(error))
     try:
         app(prog_name="jaxmc")
     except SystemExit as end:
-        if end.code == _INTERRUPTED:
+        if end.code == INTERRUPTED:
             # A compiled program cannot be stopped, and Python would wait for it on the way out.
             print("\x1b[?25h" * sys.stderr.isatty(), end="", file=sys.stderr, flush=True)
-            os._exit(_INTERRUPTED)
+            os._exit(INTERRUPTED)
         gc.freeze()
         raise

@@ -28,10 +28,10 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
-def _table(records: Records) -> str:
+def _table(records: Records, digits: int = 8, banded: bool = True) -> str:
     def shown(name: str, value: Any) -> str:
         if isinstance(value, float):
-            return format(value, ".1e" if name.endswith(("stderr", "bias")) else ".8g")
+            return format(value, ".1e" if name.endswith(("stderr", "bias")) else f".{digits}g")
         return printable(value or "")
 
     columns = {}
@@ -40,7 +40,7 @@ def _table(records: Records) -> str:
         width = max(map(len, cells))
         columns[name] = [cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells]
     shown_greeks = {name for name in columns if not isinstance(records[0].get(f"{name}_stderr", ""), str)}
-    named = filter(None, ([name for name in band if name in shown_greeks] for band in _BANDS))
+    named = filter(None, ([name for name in band if name in shown_greeks] for band in _BANDS * banded))
     bands = [[columns.pop(name + end) for name in band for end in ("", "_stderr")] for band in named]
     main = list(columns.values())
     tables = [main, *([main[0], *band] for band in bands)]
@@ -68,9 +68,21 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _for_json(records: Records) -> Records:
+    return [{name: _finite(x) for name, x in record.items()} for record in records]
+
+
+def as_report(sheets: dict[str, Records], style: Format) -> str:
+    """Several tables, each under its title."""
+    if style == Format.json:
+        return json.dumps({title: _for_json(records) for title, records in sheets.items()}, indent=2) + "\n"
+    tables = (_table(x, 6, False) if style == Format.table else as_text(x, style) for x in sheets.values())
+    return "\n".join(f"{title}\n{table}" for title, table in zip(sheets, tables, strict=True))
+
+
 def as_text(records: Records, style: Format) -> str:
     if style == Format.json:
-        return json.dumps([{name: _finite(x) for name, x in record.items()} for record in records], indent=2) + "\n"
+        return json.dumps(_for_json(records), indent=2) + "\n"
     return _table(records) if style == Format.table else _delimited(records, "," if style == Format.csv else "\t")
 
 

@@ -3,23 +3,29 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from jaxmc.books._market import Market
+from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Book, Trade
 from jaxmc.cli._output import Records
+from jaxmc.contracts._padded import in_one_shape
 from jaxmc.core._errors import EXPLANATIONS
 from jaxmc.methods._choice import exact_method
 from jaxmc.verbs._greeks import greeks_by_replicate
 from jaxmc.verbs._price import finished
 from jaxmc.verbs._request import Request, estimate_of, requests
+from jaxmc.verbs._slopes import Slope
 
 _BY_SPOT = ("delta", "gamma", "vanna")
 _CHUNK = 256
+
+T = TypeVar("T")
 
 
 class Figure(NamedTuple):
@@ -55,9 +61,13 @@ class Settings(NamedTuple):
 
 
 def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
-    if names:
-        ((found, replicates),) = greeks_by_replicate([request], [""], names, insist=False)
-        estimates, refused = found._estimates, found.refused
+    several = np.ndim(trade.model.spot) > 0
+    if asked := tuple(name for name in names if not (several and name in (*_BY_SPOT, "volga"))):
+        ((found, replicates),) = greeks_by_replicate([request], [""], asked, insist=False)
+        estimates, refused = dict(found._estimates), found.refused
+        if several and "vega" in estimates:
+            replicates["vega"] = np.sum(replicates["vega"], axis=0)
+            estimates["vega"] = Slope(replicates["vega"], np.zeros(())).estimate(found.price)
     else:
         ((_, summary),) = finished([request], [""])
         estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}
@@ -72,7 +82,16 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
     return Result(trade, figures, troubles, float(price.bias), request.method._name)
 
 
-def _priced(trade: Trade, settings: Settings) -> Result:
+def _priced(trade: Trade, market: Market | None, settings: Settings) -> Result:
+    found = _by_the_best_method(trade, settings)
+    return found._replace(troubles=[*beyond_quotes(trade, market), *found.troubles])
+
+
+def beyond_quotes(trade: Trade, market: Market | None) -> list[str]:
+    return list(market._beyond_quotes(market._names_in(trade.underlying), trade.contract.maturity)) if market else []
+
+
+def _by_the_best_method(trade: Trade, settings: Settings) -> Result:
     (request,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, settings.tolerance, None)
     if not settings.simulate and (method := exact_method(request.contract, request.model)) is not None:
         found = _result(trade, request._replace(method=method), settings.greeks)
@@ -89,13 +108,19 @@ def _in_turns(trades: Sequence[Trade]) -> list[int]:
     return list(dict.fromkeys([*leading, *range(len(trades))]))
 
 
-def results(book: Book, settings: Settings) -> Iterator[Result]:
+def results(book: Book, market: Market | None, settings: Settings) -> Iterator[Result]:
+    return on_each_trade(lambda trade: _priced(trade, market, settings), book.trades)
+
+
+def on_each_trade(function: Callable[[Trade], T], given: Sequence[Trade]) -> Iterator[T]:
     """In the book's order, with a row on each core."""
     pool = ThreadPoolExecutor(cores())
+    contracts = in_one_shape([trade.contract for trade in given], [np.size(trade.model.spot) for trade in given])
+    padded = [trade._replace(contract=contract) for trade, contract in zip(given, contracts, strict=True)]
     try:
-        for start in range(0, len(book.trades), _CHUNK):
-            trades = book.trades[start : start + _CHUNK]
-            jobs = {at: pool.submit(_priced, trades[at], settings) for at in _in_turns(trades)}
+        for start in range(0, len(padded), _CHUNK):
+            trades = padded[start : start + _CHUNK]
+            jobs = {at: pool.submit(function, trades[at]) for at in _in_turns(trades)}
             yield from (jobs[at].result() for at in range(len(trades)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -141,12 +166,16 @@ def _total(found: list[Result], name: str) -> Figure | None:
     return Figure(float(quantities @ values), stderr, replicates)
 
 
+def title_of(trade: Trade) -> str:
+    return trade.underlying or f"spot {trade.model.spot:.12g}"
+
+
 def by_underlying(found: list[Result]) -> Records:
     """Rows without an underlying are grouped by their spot. Greeks by different spots are not added up."""
     groups, titles = defaultdict(list), dict[str, str]()
     for result in found:
-        title = result.trade.underlying or f"spot {result.trade.model.spot:.12g}"
-        groups[titles.setdefault(" ".join(title.casefold().split()), title)].append(result)
+        title = title_of(result.trade)
+        groups[titles.setdefault(key_of(title), title)].append(result)
     names = found[0].figures
     totals = [(title, {name: _total(rows, name) for name in names}) for title, rows in groups.items()]
     if len(groups) > 1:

@@ -203,7 +203,7 @@ class Autocallable(Flows):
             if getattr(self, name) is not None
         }
         if not self.knocked_in and (self._watching == "dates" or (date.last and self._watching == "maturity")):
-            levels["knock_in"] = self.knock_in
+            levels["knock_in"] = _on(date, self.knock_in)
         return levels | ({"strike": self.strike} if date.last else {})
 
     def triggers(self, date: Date, state: _State, spot: Array) -> list[Trigger]:

@@ -42,10 +42,14 @@ class Legs(NamedTuple):
     at_end_if_missed: Payoff | None = None
 
 
+def _number_or_curve(name: str, term: Any) -> Any:
+    if isinstance(term, Curve):
+        return term
+    return as_pytree(term) if callable(term) else number(name, term)
+
+
 def _stored_barrier(name: str, barrier: Any) -> Any:
-    if barrier is None or isinstance(barrier, Curve):
-        return barrier
-    return as_pytree(barrier) if callable(barrier) else number(name, barrier)
+    return None if barrier is None else _number_or_curve(name, barrier)
 
 
 class Barrier(Contract):
@@ -89,9 +93,7 @@ class Barrier(Contract):
 
     def _smoothly_watched(self) -> bool:
         """Whether the watch is continuous from today, on curves without jumps, so that no path is hit by surprise."""
-        curves = [curve for _, curve in self._sides()]
-        jumps = any(curve._may_jump_unannounced or isinstance(curve, Steps) for curve in curves)
-        return self.dates is None and self.window is None and not jumps
+        return self.dates is None and self.window is None and not any(_may_jump(curve) for _, curve in self._sides())
 
     def _times(self, count: int) -> jax.Array:
         """The monitoring dates or, under a continuous watch, `count` even times."""
@@ -133,9 +135,13 @@ class Barrier(Contract):
         sudden = self.dates is None and not (self._smoothly_watched() and self.on in (None, "basket"))
         return Roughness.JUMPS if sudden and roughness is not None else roughness
 
-    def _paid_today(self, spot: Number) -> jax.Array:
+    def _paid_at(self, time: Number, spot: Number) -> Number:
+        """What a hit at this time and spot pays at once."""
         at_hit = self._legs().at_hit
-        return jnp.where(self._hit_today(spot), 0.0 if at_hit is None else at_hit(jnp.ravel(spot)[0]), 0.0)
+        return 0.0 if at_hit is None else at_hit(spot)
+
+    def _paid_today(self, spot: Number) -> jax.Array:
+        return jnp.where(self._hit_today(spot), self._paid_at(0.0, jnp.ravel(spot)[0]), 0.0)
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         for name, barrier in (("lower", self.lower), ("upper", self.upper)):
@@ -324,12 +330,13 @@ class Touch(Barrier):
 class Recovery(Barrier):
     """Pays twice if the spot falls to `lower` by `maturity`, and nothing otherwise (Chirayukool 2011, eq. 3.3.5).
 
-    It pays `max(share_at_hit * spot, floor_at_hit)` at the hit, and likewise at maturity with the other two terms.
+    It pays `max(share_at_hit * spot, floor_at_hit)` at the hit, and likewise at maturity with the other two terms. The
+    terms at the hit may be functions of its time, or curves.
     """
 
     maturity: Number
-    share_at_hit: Number
-    floor_at_hit: Number
+    share_at_hit: Any
+    floor_at_hit: Any
     share_at_end: Number
     floor_at_end: Number
     _differentiable: ClassVar[tuple[str, ...]] = (
@@ -346,32 +353,58 @@ class Recovery(Barrier):
         maturity: Number,
         *,
         lower: Any,
-        share_at_hit: Number,
-        floor_at_hit: Number,
+        share_at_hit: Any,
+        floor_at_hit: Any,
         share_at_end: Number,
         floor_at_end: Number,
     ) -> None:
         super().__init__(lower, None, None, None)
         self.maturity = number("maturity", maturity)
-        self.share_at_hit = number("share_at_hit", share_at_hit)
-        self.floor_at_hit = number("floor_at_hit", floor_at_hit)
+        self.share_at_hit = _number_or_curve("share_at_hit", share_at_hit)
+        self.floor_at_hit = _number_or_curve("floor_at_hit", floor_at_hit)
         self.share_at_end = number("share_at_end", share_at_end)
         self.floor_at_end = number("floor_at_end", floor_at_end)
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         if assets:
             raise InputError(f"spot has shape {assets}, but a Recovery is on one asset")
-        return super()._resolved()
+        curves = {name: as_curve(name, term) for name, term in self._timed_terms().items()}
+        return replaced(super()._resolved(), **curves)
+
+    def _timed_terms(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("share_at_hit", "floor_at_hit") if callable(getattr(self, name))}
+
+    def _declares(self, field: str) -> bool:
+        """A jump in time that moves against the hits would be missed."""
+        jumping = [name for name, term in self._timed_terms().items() if _may_jump(term)]
+        return super()._declares(field) and field not in jumping and not (jumping and field == "maturity")
+
+    def _at_hit(self, time: Number) -> Payoff:
+        return FlooredShare(
+            *(term(time) if callable(term) else term for term in (self.share_at_hit, self.floor_at_hit))
+        )
+
+    def _paid_at(self, time: Number, spot: Number) -> Number:
+        return self._at_hit(jnp.asarray(time, float))(spot)
 
     def _legs(self) -> Legs:
-        return Legs(
-            FlooredShare(self.share_at_hit, self.floor_at_hit), FlooredShare(self.share_at_end, self.floor_at_end)
-        )
+        return Legs(self._at_hit(jnp.zeros(())), FlooredShare(self.share_at_end, self.floor_at_end))
 
     def _rules(self) -> Iterator[Rule]:
         for name in ("maturity", "share_at_hit", "floor_at_hit", "share_at_end", "floor_at_end"):
-            yield not_negative(name, getattr(self, name))
+            if not callable(getattr(self, name)):
+                yield not_negative(name, getattr(self, name))
         yield from super()._rules()
+
+    def _curve_rules(self) -> Iterator[Rule]:
+        yield from super()._curve_rules()
+        times = frozen(self)._times(_CHECK_POINTS)
+        for name, term in frozen(self)._timed_terms().items():
+            yield not_negative(name, term(times))._replace(at=times)
+
+
+def _may_jump(curve: Any) -> bool:
+    return isinstance(curve, Steps) or getattr(curve, "_may_jump_unannounced", False)
 
 
 def option_of(contract: Any) -> Any:

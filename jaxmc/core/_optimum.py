@@ -59,16 +59,19 @@ def _search(data: PyTree, problem: Problem) -> Optimum:
     return jax.tree.map(lambda rows: rows[best], found)
 
 
+def _inverse(curvature: Array) -> Array:
+    """Directions in which the cost is flat are left out, so that a parameter that does nothing stays still."""
+    return jnp.linalg.pinv((curvature + curvature.T) / 2, rtol=epsilon() ** 0.75, hermitian=True)
+
+
 @precisely
 def _inverse_curvature(at: tuple[Array, PyTree], problem: Problem) -> Array:
-    """Directions in which the cost is flat are left out, so that a parameter that does nothing stays still."""
     point, data = at
 
     def column(direction: Array) -> Array:
         return jax.jvp(lambda moved: jax.grad(problem.cost)(moved, data), (point,), (direction,))[1]
 
-    curvature = jax.lax.map(column, jnp.eye(len(point)), batch_size=16)
-    return jnp.linalg.pinv((curvature + curvature.T) / 2, rtol=epsilon() ** 0.75, hermitian=True)
+    return _inverse(jax.lax.map(column, jnp.eye(len(point)), batch_size=16))
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -83,7 +86,7 @@ def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree],
     return jax.jvp(lambda *moved: problem.residuals(*moved, problem.layout), at, change)[1]
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=256)
 def _kept(function: Callable[..., PyTree], problem: Problem, structure: Hashable, leaves: tuple, _: float) -> PyTree:
     arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
     with jax.ensure_compile_time_eval():
@@ -112,6 +115,22 @@ def _optimum_jvp(problem: Problem, primals: tuple[PyTree], tangents: tuple[PyTre
     moved = -jnp.matmul(inverse, _change_of_gradient(found.point, data, change, problem), precision="highest")
     residuals = _change_of_residuals((found.point, data), (moved, change), problem)
     return found, Optimum(moved, residuals, jnp.zeros_like(found.settled))
+
+
+@precisely
+def _slopes(at: tuple[Array, PyTree], problem: Problem) -> PyTree:
+    point, data = at
+
+    def row(direction: Array) -> tuple[Array, PyTree]:
+        return jax.jvp(lambda moved: jax.grad(problem.cost, (0, 1))(moved, data), (point,), (direction,))[1]
+
+    curvature, mixed = jax.lax.map(row, jnp.eye(len(point)))
+    return jax.tree.map(lambda rows: -jnp.tensordot(_inverse(curvature), rows, 1), mixed)
+
+
+def slopes_of(problem: Problem, data: PyTree) -> PyTree:
+    """In the place of each leaf of concrete `data`, the derivatives of the best point by it, a row for each unknown."""
+    return _once(_slopes, (optimum(problem, data).point, data), problem)
 
 
 def optimum(problem: Problem, data: PyTree) -> Optimum:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxmc.core._autodiff import precisely
+from jaxmc.core._autodiff import frozen, precisely
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import Source, as_floats, programs_for
@@ -76,7 +76,10 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True, shape: tuple[int, .
     def one(block: Array) -> Sums:
         return tally(kernel.sample, sampler, draws(block))
 
-    return run_blocks(one, like, facts, run.budget, sampler._stratified).summary()
+    found = run_blocks(one, like, facts, run.budget, sampler._stratified).summary()
+    if kernel.log_deviation is None:
+        return found
+    return found._replace(stderr=frozen(found.stderr) * jnp.exp(kernel.log_deviation))
 
 
 def _stages(leaves: Sequence[Any], structure: Any, task: Task, exact: bool, static: tuple[Hashable, ...]) -> Stages:

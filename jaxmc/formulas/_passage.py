@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._inputs import Number
-from jaxmc.formulas._normal import density, mills
+from jaxmc.formulas._normal import cdf, density, mills
 
 _IMAGES = 6
 _NARROWEST = 0.25
@@ -23,6 +23,18 @@ def hit_probability(gap: Number, drift: Number) -> jax.Array:
     image = peak * mills(jnp.where(mirrored > 0, mirrored, -mirrored))
     ever = jnp.exp(2 * gap * jnp.where(mirrored > 0, 0.0, drift))
     return jnp.where(ahead > 0, 1 - direct, direct) + jnp.where(mirrored > 0, image, ever - image)
+
+
+def passage_distribution(time: Number, gap: Number, drift: Number) -> jax.Array:
+    """The probability of a hit by `time`."""
+    return hit_probability(gap * jax.lax.rsqrt(time), drift * jnp.sqrt(time))
+
+
+def odds_distribution(odds: Number, gap: Number, rest: Number) -> jax.Array:
+    """Given that `gap` and then `rest` were covered just at the horizon, the probability that the time for the first,
+    over that for the second, is at most `odds`."""
+    ahead, behind = rest * jnp.sqrt(odds), gap * jax.lax.rsqrt(odds)
+    return cdf(ahead - behind) + (rest - gap) / (rest + gap) * density(ahead - behind) * mills(ahead + behind)
 
 
 def time_of_score(score: Number, gap: Number, drift: Number) -> jax.Array:

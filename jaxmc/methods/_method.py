@@ -2,12 +2,20 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Checked, Number, Rule
 from jaxmc.estimation._kernel import Budget, Kernel, Run
+
+
+class Moving(NamedTuple):
+    """Whether derivatives are being taken by the `terms`, which are the contract and the model, and by the method's
+    `own` numbers."""
+
+    terms: bool = False
+    own: bool = False
 
 
 class Method(Checked):
@@ -30,6 +38,10 @@ class Method(Checked):
     @abc.abstractmethod
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         """Does the work that all blocks share."""
+
+    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
+        """The same values, with whatever their derivatives need and a price does not."""
+        return self._prepare(contract, model, run)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> "Method":
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""

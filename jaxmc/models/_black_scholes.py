@@ -12,8 +12,8 @@ from jaxmc.contracts._payoffs import Payoff
 from jaxmc.core._autodiff import at_least, frozen, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
-from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
+from jaxmc.core._inputs import Number, Rule, leaf, not_negative, number, replaced
+from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
 from jaxmc.models._dividends import dividend_rules, mean_with_dividends, stored_dividends
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
@@ -77,11 +77,9 @@ class BlackScholes(Model):
             return model
         if self._pays_cash or shape == (0,):
             raise InputError(f"spot has shape {shape}; give at least one asset, and exactly one with cash dividends")
-        concrete = None if self.correlation is None else known(self.correlation)
-        if concrete is None:
+        if self.correlation is None:
             return model
-        with jax.ensure_compile_time_eval():
-            return replaced(model, _singular=not invertible(matrix_of(concrete, *shape)))
+        return replaced(model, _singular=is_singular(self.correlation, *shape, self._singular))
 
     @property
     def _pinnable(self) -> bool:

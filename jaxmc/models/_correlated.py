@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 from jaxmc.core._autodiff import frozen, safe_sqrt, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, arrays_for, known, number, replaced, require_scalars
-from jaxmc.models._correlation import correlation_rules, factor_of, invertible, matrix_of
+from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, require_scalars
+from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import TermStructure, values_of
 from jaxmc.sampling._brownian import brownian_paths
@@ -99,9 +99,7 @@ class Correlated(Model):
         if any(np.ndim(one.spot) for one in self.models) or np.shape(self.correlation) not in ((), (count, count)):
             raise InputError(f"give one spot for each model, and one correlation or a {count} by {count} matrix")
         require_scalars(self)
-        concrete = known(self.correlation)
-        with jax.ensure_compile_time_eval():
-            singular = self._singular if concrete is None else not invertible(matrix_of(concrete, count))
+        singular = is_singular(self.correlation, count, self._singular)
         return replaced(self, models=tuple(self._each("_resolved")), _singular=singular)
 
     def _ties(self) -> _Ties:
@@ -161,23 +159,19 @@ class Correlated(Model):
             return len(self.models) * dates * (1 + self._levered)
         return len(self.models) * 4 * max(self._each("_dimensions", dates))
 
-    def _states(self, state: Array | None) -> list[Array | None]:
-        shapes = jax.eval_shape(lambda: self._each("_initial_state", 1))
-        ends = np.cumsum([0 if shape is None else shape.shape[0] for shape in shapes])
-        return [
-            None if x is None or state is None else state[end - len(x) : end]
-            for x, end in zip(shapes, ends, strict=True)
-        ]
+    def _initial_state(self, size: int) -> list[Any] | None:
+        states = self._each("_initial_state", size)
+        return states if jax.tree.leaves(states) else None
 
-    def _initial_state(self, size: int) -> Array | None:
-        return _joined(self._each("_initial_state", size))
-
-    def _regressors(self, state: Array) -> Array:
-        pairs = zip(self.models, self._states(state), strict=True)
-        return jnp.concatenate([one._regressors(rows) for one, rows in pairs if rows is not None])
+    def _regressors(self, state: Any) -> Array:
+        pairs = zip(self.models, state, strict=True)
+        return jnp.concatenate([one._regressors(own) for one, own in pairs if own is not None])
 
     def _step(self, state: Any, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
-        (tick, own, shared), terms = hidden, enumerate(zip(self.models, self._states(state), strict=True))
+        (tick, own, shared), terms = (
+            hidden,
+            enumerate(zip(self.models, state or [None] * len(self.models), strict=True)),
+        )
         steps = [one._step(rows, spot[at : at + 1], start, end, own[at]) for at, (one, rows) in terms]
         normals = {name: rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
         mean, variance, diffusion, jumps = (
@@ -189,7 +183,7 @@ class Correlated(Model):
         diffusion = jnp.maximum(diffusion, variance)
         if self._levered:
             mean, variance = mean + safe_sqrt(variance) * normals["lean"], variance * self._ties().left[:, None]
-        return Step(mean, variance, diffusion, _joined([step.state for step in steps]))
+        return Step(mean, variance, diffusion, state and [step.state for step in steps])
 
     def _prepared(self, end: Number) -> Self:
         return replaced(self, models=tuple(self._each("_prepared", end)))
@@ -234,7 +228,8 @@ class Correlated(Model):
         return jnp.concatenate([*found, *(replaced(one, rate=0.0)._changes() for one in self.models)])
 
     def _drop_times(self) -> Array | None:
-        return _joined(self._each("_drop_times"))
+        found = [times for times in self._each("_drop_times") if times is not None]
+        return jnp.concatenate(found) if found else None
 
     _vol_name: ClassVar[str] = "vega"
     _constant = property(lambda self: False)
@@ -243,8 +238,3 @@ class Correlated(Model):
     _continuous = property(lambda self: all(self._each("_continuous")))  # type: ignore[assignment]
     _smooth_paths = property(lambda self: all(self._each("_smooth_paths")))  # type: ignore[assignment]
     _pinnable = property(lambda self: all(self._each("_pinnable")) and not self._singular)
-
-
-def _joined(rows: list[Any]) -> Array | None:
-    present = [row for row in rows if row is not None]
-    return jnp.concatenate(present) if present else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, enforce, epsilon, is_traced, number
+from jaxmc.core._inputs import Number, Rule, enforce, epsilon, is_traced, known, number
 
 _SINGULAR = 1e-6
 
@@ -17,6 +17,15 @@ def matrix_of(correlation: Number, assets: int) -> jax.Array:
     """Under differentiation, an entry and its mirror image share their effect equally, and the diagonal has none."""
     given = jnp.broadcast_to(0.0 if correlation is None else correlation, (assets, assets))
     return jnp.where(jnp.eye(assets, dtype=bool), 1.0, (given + given.T) / 2)
+
+
+def is_singular(correlation: Number, assets: int, otherwise: bool) -> bool:
+    """`otherwise`, if the correlation is traced."""
+    if (concrete := known(correlation)) is None:
+        return otherwise
+    given = np.broadcast_to(np.asarray(concrete, np.float64), (assets, assets))
+    matrix = np.where(np.eye(assets, dtype=bool), 1.0, (given + given.T) / 2)
+    return not (np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > _SINGULAR)
 
 
 def correlation_rules(correlation: Number, assets: int) -> Iterator[Rule]:

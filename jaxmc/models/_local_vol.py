@@ -20,7 +20,7 @@ from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, rep
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._quotes import Quotes, checked_quotes
-from jaxmc.models._surface import Surface
+from jaxmc.models._surface import Nodes, Surface
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
 from jaxmc.sampling._samplers import Draws
@@ -91,10 +91,11 @@ class LocalVol(Model):
 
     def _resolved(self) -> Self:
         model = super()._resolved()
-        if isinstance(self.vol, Traced):
+        if isinstance(self.vol, Traced | Nodes):
             return model
-        function = self.vol._function() if isinstance(self.vol, Surface) else self.vol
-        return replaced(model, vol=trace("vol", function, (2,), "a time and a spot", apart=True))
+        if isinstance(self.vol, Surface):
+            return replaced(model, vol=self.vol._nodes())
+        return replaced(model, vol=trace("vol", self.vol, (2,), "a time and a spot", apart=True))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if derivative.times_by("model.vol") > 1:
@@ -117,23 +118,34 @@ class LocalVol(Model):
 
         def closer(centres: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
             places = centres + width * shares[None]
-            bends = jnp.nan_to_num(jnp.abs(jnp.diff(still._vol_at(times, still.spot * jnp.exp(places)), 2, axis=1)))
+            bends = jnp.nan_to_num(
+                jnp.abs(jnp.diff(jax.vmap(still._vol_at)(times[:, 0], still.spot * jnp.exp(places)), 2, axis=1))
+            )
             return jnp.take_along_axis(places, 1 + jnp.argmax(bends, axis=1, keepdims=True), axis=1), bends.max()
 
         widths = 2.5 / 64.0 ** jnp.arange(4 if epsilon() < 1e-10 else 2)
         return jax.lax.scan(closer, jnp.zeros_like(times), widths)[1][-1] > (1e-5 if epsilon() < 1e-10 else 2e-3)
 
     def _vol_at(self, time: Number, spot: Number) -> jax.Array:
-        if jnp.ndim(time):
-            vol = self.vol(jnp.stack(jnp.broadcast_arrays(time, spot), axis=-1)) + self.shift
-        else:
-            # What depends on the time alone is worked out once for all the spots.
-            vol = jax.vmap(lambda one: self.vol.apply(time, one)[0])(spot.ravel()).reshape(spot.shape) + self.shift
-        return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
+        """At one time, or for a row of them, at all the spots."""
+
+        def on_spots(time: Number) -> jax.Array:
+            # What depends on the time alone is worked out once.
+            return jax.vmap(lambda one: self.vol.apply(time, one)[0])(spot.ravel()).reshape(spot.shape)
+
+        vol = (jax.vmap(on_spots) if jnp.ndim(time) else on_spots)(time) + self.shift
+
+        def checked(vol: jax.Array) -> jax.Array:
+            return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
+
+        if jnp.ndim(time) or vol.size < 64:
+            return checked(vol)
+        # A branch keeps the function's table lookups out of the step's loop, which could then not be vectorised.
+        return jax.lax.cond(vol.ravel()[0] < 0, lambda vol: jnp.where(vol >= 0, vol, jnp.nan), checked, vol)
 
     def _mean_rate(self, times: jax.Array, spots: jax.Array) -> jax.Array:
-        vol = self._vol_at(times[:, None], spots[None])
-        return jnp.mean(jnp.where(jnp.isfinite(vol), vol, 1e-5) ** 2, axis=1)
+        vol = self._vol_at(times, spots)
+        return jnp.mean(jnp.where(jnp.isfinite(vol), vol, 1e-5) ** 2, axis=-1)
 
     def _prepared(self, end: Number) -> Self:
         return replaced(
@@ -145,27 +157,25 @@ class LocalVol(Model):
         """A step that spans two dates may be twice as wide, so that the bias shows what the limit on widths does."""
         return super()._drivers(times, draws)._replace(hidden=jnp.arange(1, len(times) + 1, dtype=float))
 
-    def _initial_state(self, size: int) -> jax.Array:
+    def _initial_state(self, size: int) -> tuple[jax.Array, jax.Array]:
         """The spot at the start of the step before, and that step's length."""
-        return jnp.stack([jnp.full(size, frozen(self.spot)), jnp.zeros(size)])
+        return jnp.full((1, size), frozen(self.spot)), jnp.zeros(())
 
-    def _regressors(self, state: jax.Array) -> jax.Array:
-        return state[:0]
+    def _regressors(self, state: Any) -> jax.Array:
+        return state[0][:0]
 
     def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         assert self._variance_clock is not None
         middle, usual = (start + end) / 2, at_least(self._variance_clock.gathered(start, end), 0.0)
         # The vol is read in the middle of the step, and the wait is stretched by what that misses at the usual spots.
-        wait = usual / self._mean_rate(middle[None], self._variance_clock.spots)[0]
-        now, before = (self._vol_at(middle, jnp.concatenate([spot, state[:1]])) ** 2)[:, None]
-        lead = frozen(
-            jnp.where(state[1:] > 0, jnp.minimum((end - start) / jnp.where(state[1:] > 0, state[1:], 1.0), 2), 0)
-        )
+        wait = usual / self._mean_rate(middle, self._variance_clock.spots)
+        now, before = (self._vol_at(middle, one) ** 2 for one in (spot, state[0]))
+        lead = frozen(jnp.minimum((end - start) / jnp.where(state[1] > 0, state[1], jnp.inf), 2))
         change = lead / 2 * (1 - before / now)
         rate = now * (1 + change * jax.lax.rsqrt(1 + 4 * change**2))
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
         variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * wait, 1e6))
-        after = jnp.where(end > start, jnp.concatenate([spot, jnp.full_like(spot, frozen(end - start))]), state)
+        after = jnp.where(end > start, spot, state[0]), jnp.where(end > start, frozen(end - start), state[1])
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
         variance *= jax.lax.rsqrt(jnp.sqrt(1 + (variance / widest) ** 4))
         return Step(self._carry(start, end) - variance / 2, variance, variance, after)

@@ -97,7 +97,7 @@ class Model(Checked):
         """Arrays by path have axes for assets and paths."""
 
     def _initial_state(self, size: int) -> Any:
-        """The hidden factors, a row each, or `None`."""
+        """The hidden factors, or `None`."""
         return None
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
@@ -204,8 +204,8 @@ class Model(Checked):
     def _constant(self) -> bool:
         return not any(isinstance(value, TermStructure) for value in vars(self).values())
 
-    def _regressors(self, state: jax.Array) -> jax.Array:
-        """The hidden factors, as a value is smoothest in them."""
+    def _regressors(self, state: Any) -> jax.Array:
+        """The hidden factors, a row each, as a value is smoothest in them."""
         return state
 
     def _outpaces(self, wait: Number) -> Number:

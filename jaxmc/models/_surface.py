@@ -5,10 +5,9 @@ Being above zero, it is free of arbitrage whatever the quotes are.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, arrays_for, known
-from jaxmc.core._optimum import Optimum, Problem, optimum
+from jaxmc.core._optimum import Optimum, Problem, optimum, slopes_of
 from jaxmc.formulas._implied import time_value, value_slope
 from jaxmc.models._forward_equation import steps_to, time_values
 from jaxmc.models._proportional import with_drops
@@ -34,43 +33,49 @@ times the implied one weighs more, since steps could not follow it."""
 
 
 class _Layout(NamedTuple):
-    """For each maturity, its `knots` and their `unknowns`, both padded; and for each unknown, its quote."""
+    """For each maturity, its `unknowns`, padded with the last; and for each unknown, its quote."""
 
-    knots: np.ndarray
     unknowns: np.ndarray
     quotes: np.ndarray
+
+    def knots(self, strikes: Number) -> Number:
+        """The padding lies at multiples of the last strike."""
+        return strikes[self.quotes][self.unknowns] * (1 + np.cumsum(np.diff(self.unknowns, prepend=-1) == 0, 1))
+
+
+def _ranked(places: Places) -> Places:
+    """With the strikes' order in their place, so that the sheets of many assets share one compiled fit."""
+    return places._replace(strikes=tuple(np.unique(places.strikes, return_inverse=True)[1].tolist()))
 
 
 @functools.lru_cache(maxsize=32)
 def _layout(places: Places) -> _Layout:
     (times, slices), strikes, chosen = places.slices(), np.array(places.strikes), []
-    if len(times) > _MOST_MATURITIES:
-        raise InputError(f"quotes has {len(times)} maturities, and the limit is {_MOST_MATURITIES}; leave some out")
     for own in (np.flatnonzero(slices == number) for number in range(len(times))):
         own = own[np.unique(strikes[own], return_index=True)[1]]
         chosen.append(own[np.unique(np.linspace(0, len(own) - 1, _MOST_KNOTS).round().astype(int))])
     counts = np.array([len(own) for own in chosen])[:, None]
     columns, quotes = np.arange(max(counts.max(), 2))[None], np.concatenate(chosen)
     unknowns = np.cumsum(counts, axis=0) - counts + np.minimum(columns, counts - 1)
-    return _Layout(strikes[quotes][unknowns] * (1 + np.maximum(columns - counts + 1, 0)), unknowns, quotes)
+    return _Layout(unknowns, quotes)
 
 
 class _Data(NamedTuple):
     """The quotes, their forwards, and the forwards in the middle of each step of the forward equation."""
 
     vols: Float[Array, " quotes"]
+    strikes: Float[Array, " quotes"]
     forwards: Float[Array, " quotes"]
     on_steps: Float[Array, " steps"]
 
 
-def _roughness(point: Array, places: Places) -> Array:
+def _roughness(point: Array, strikes: Array, places: Places) -> Array:
     """Its sum of squares is the integral of the squared curvature, by the log strike in units of a typical move."""
-    layout = _layout(places)
-    maturities, strikes = (np.array(column)[layout.quotes] for column in places)
+    maturities, strikes = (column[_layout(places).quotes] for column in (np.array(places.maturities), strikes))
     inner = np.flatnonzero(maturities[:-2] == maturities[2:])
-    gaps = np.diff(np.log(strikes)) / (0.25 * np.sqrt(maturities[1:]))
+    gaps = jnp.diff(jnp.log(strikes)) / (0.25 * np.sqrt(maturities[1:]))
     rises = jnp.diff(point)
-    return (rises[inner + 1] / gaps[inner + 1] - rises[inner] / gaps[inner]) / np.sqrt(
+    return (rises[inner + 1] / gaps[inner + 1] - rises[inner] / gaps[inner]) / jnp.sqrt(
         (gaps[inner] + gaps[inner + 1]) / 2
     )
 
@@ -80,8 +85,8 @@ def _residuals(point: Array, data: _Data, places: Places) -> Array:
     layout, (maturities, slices) = _layout(places), places.slices()
     times, ends = steps_to(maturities)
     rows, lives = np.searchsorted(ends, np.arange(len(times) - 1)), np.sqrt(places.maturities)
-    knots, vols = jnp.asarray(layout.knots[rows]), jnp.exp(point)[layout.unknowns[rows]]
-    moneyness, deviations = jnp.log(np.array(places.strikes) / data.forwards), data.vols * lives
+    knots, vols = layout.knots(data.strikes)[rows], jnp.exp(point)[layout.unknowns[rows]]
+    moneyness, deviations = jnp.log(data.strikes / data.forwards), data.vols * lives
 
     def vols_at(step: Array, ratios: Array) -> Array:
         return jnp.interp(data.on_steps[step] * ratios, knots[step], vols[step])
@@ -92,17 +97,41 @@ def _residuals(point: Array, data: _Data, places: Places) -> Array:
     errors = jnp.log(found / wanted) * wanted / (value_slope(moneyness, deviations) * lives + 200 * _WORTHLESS)
     leaning = point - jnp.log(data.vols[layout.quotes])
     leaning += 4 * jnp.maximum(leaning, 0.0) ** 3
-    return 100 * jnp.concatenate([errors, _BENDING * _roughness(point, places), _LEANING * leaning])
+    return 100 * jnp.concatenate([errors, _BENDING * _roughness(point, data.strikes, places), _LEANING * leaning])
 
 
 def _starts(data: _Data, places: Places) -> Array:
     return jnp.log(data.vols[_layout(places).quotes])[None]
 
 
-def _local_vol(ends: Array, knots: Array, vols: Array, time: Array, spot: Array) -> Array:
-    """One maturity's row gives way to the next within a millionth of its time, so that nothing jumps."""
-    passed = jnp.clip((time / ends - 1) * 1e6, 0.0, 1.0)[:, None]
-    return jnp.interp(spot, *(rows[0] + jnp.sum(passed * jnp.diff(rows, axis=0), axis=0) for rows in (knots, vols)))
+class Nodes(Checked):
+    """A fitted local vol: a row of `knots` and `vols` for each maturity, and the times at which the rows give way.
+
+    It answers what a local vol asks of a user's traced function.
+    """
+
+    ends: Float[Array, " rows-1"]
+    knots: Float[Array, "rows knots"]
+    vols: Float[Array, "rows knots"]
+    may_jump: ClassVar[bool] = False
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"ends": (1,), "knots": (2,), "vols": (2,)}
+    _differentiable: ClassVar[tuple[str, ...]] = ("vols",)
+
+    def apply(self, time: Number, spot: Number) -> list[Array]:
+        """One row gives way to the next within a millionth of its time, so that nothing jumps."""
+        passed = jnp.clip((time / self.ends - 1) * 1e6, 0.0, 1.0)[:, None]
+        knots, vols = (x[0] + jnp.sum(passed * jnp.diff(x, axis=0), axis=0) for x in (self.knots, self.vols))
+        # A sum of ramps vectorises over the paths, which a search for the spot's place does not.
+        gaps = jnp.diff(knots)
+        slopes = jnp.diff(vols) / gaps
+        return [sum((slopes[at] * jnp.clip(spot - knots[at], 0.0, gaps[at]) for at in range(len(gaps))), vols[0])]
+
+    def landmarks(self) -> Array:
+        return jnp.concatenate([self.ends, self.ends * (1 + 1e-6)])
+
+
+def nodes_shape(quotes: Quotes) -> tuple[int, ...]:
+    return _layout(quotes._places).unknowns.shape
 
 
 class Surface(Checked):
@@ -123,19 +152,39 @@ class Surface(Checked):
         )
         return self.spot * arrays_for(carry).exp(carry)
 
-    def _fit(self) -> Optimum:
-        places = self.quotes._places
-        times, _ = steps_to(places.slices()[0])[0], _layout(places)
-        data = _Data(self.quotes.vols, *map(self._forwards, (self.quotes.maturities, (times[1:] + times[:-1]) / 2)))
-        return optimum(Problem(_residuals, _starts, places, 2e-4), data)
+    def _problem(self) -> tuple[Problem, _Data]:
+        quotes, maturities = self.quotes, self.quotes._places.slices()[0]
+        if len(maturities) > _MOST_MATURITIES:
+            raise InputError(
+                f"quotes has {len(maturities)} maturities, and the limit is {_MOST_MATURITIES}; leave some out"
+            )
+        times = steps_to(maturities)[0]
+        forwards = map(self._forwards, (quotes.maturities, (times[1:] + times[:-1]) / 2))
+        problem = Problem(_residuals, _starts, _ranked(quotes._places), 2e-4)
+        return problem, _Data(quotes.vols, quotes.strikes, *forwards)
 
-    def _function(self) -> Callable[[Number, Number], Array]:
-        places, point = self.quotes._places, self._fit().point
-        layout, vols = _layout(places), arrays_for(point).exp(point)
-        return jax.tree_util.Partial(_local_vol, places.slices()[0][:-1], layout.knots, vols[layout.unknowns])
+    def _fit(self) -> Optimum:
+        return optimum(*self._problem())
+
+    def _padded_layout(self, shape: tuple[int, ...] | None) -> _Layout:
+        layout, least = _layout(self.quotes._places), nodes_shape(self.quotes)
+        room = [(0, wanted - own) for wanted, own in zip(shape or least, least, strict=True)]
+        return layout._replace(unknowns=np.pad(layout.unknowns, room, "edge"))
+
+    def _nodes(self, shape: tuple[int, ...] | None = None) -> Nodes:
+        """Surfaces that are padded to one `shape` share their compiled programs."""
+        layout, point, maturities = self._padded_layout(shape), self._fit().point, self.quotes._places.slices()[0]
+        ends = np.pad(maturities, (0, len(layout.unknowns) - len(maturities)), "edge")[:-1]
+        return Nodes(ends, layout.knots(self.quotes.strikes), arrays_for(point).exp(point)[layout.unknowns])
+
+    def _slopes(self, shape: tuple[int, ...] | None = None) -> Float[np.ndarray, "nodes quotes"]:
+        """The derivatives of the nodes' vols by the quotes, for concrete numbers."""
+        unknowns, point = self._padded_layout(shape).unknowns.ravel(), self._fit().point
+        return (np.exp(point)[:, None] * slopes_of(*self._problem()).vols)[unknowns]
 
     def __call__(self, time: Number, spot: Number) -> Array:
-        return jnp.vectorize(self._function())(*jnp.broadcast_arrays(time, spot))
+        nodes = self._nodes()
+        return jnp.vectorize(lambda *point: nodes.apply(*point)[0])(*jnp.broadcast_arrays(time, spot))
 
     @property
     def errors(self) -> Number:

@@ -103,12 +103,13 @@ def integral(parameter: Any, start: Number, end: Number, power: int = 1) -> Numb
         return parameter**power * (end - start)
     if jnp.ndim(parameter.values) == 2:
         return jax.vmap(lambda row: integral(replaced(parameter, values=row), start, end, power))(parameter.values)
-    starts, values = jnp.append(0.0, parameter.times), jnp.asarray(parameter.values) ** power
-    totals = jnp.append(0.0, jnp.cumsum(values[:-1] * jnp.diff(starts)))
+    xp = arrays_for(parameter.times, parameter.values, start, end)
+    starts, values = xp.append(0.0, parameter.times), xp.asarray(parameter.values) ** power
+    totals = xp.append(0.0, xp.cumsum(values[:-1] * xp.diff(starts)))
     # An end that falls on a change belongs to the piece before it, and a start to the piece after.
-    first = jnp.searchsorted(starts[1:], start, side="right")
-    last = jnp.maximum(jnp.searchsorted(starts[1:], end, side="left"), first)
+    first = xp.searchsorted(starts[1:], start, side="right")
+    last = xp.maximum(xp.searchsorted(starts[1:], end, side="left"), first)
     across = (
         totals[last] + values[last] * (end - starts[last]) - totals[first] - values[first] * (start - starts[first])
     )
-    return jnp.where(first == last, values[first] * (end - start), across)
+    return xp.where(first == last, values[first] * (end - start), across)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number, epsilon, tiniest
 
 _EVEN, _ADDED, _ROUNDS, _JUMPS = 8192, 1024, 3, 8
+_THINNING = 16
+"""One in so many of the sampled times is kept, since every step looks the table up and every adjoint adds to it."""
 
 
 class VarianceClock(NamedTuple):
@@ -21,7 +23,14 @@ class VarianceClock(NamedTuple):
     jumps: jax.Array
 
     def gathered(self, start: Number, end: Number) -> jax.Array:
-        return jnp.interp(end, self.times, self.variance) - jnp.interp(start, self.times, self.variance)
+        def until(time: Number) -> jax.Array:
+            right = jnp.clip(jnp.searchsorted(self.times, frozen(time), "right", method="compare_all"), 1, last)
+            earlier, width = self.times[right - 1], self.times[right] - self.times[right - 1]
+            share = (time - earlier) / jnp.where(width > 0, width, jnp.inf)
+            return self.variance[right - 1] + share * (self.variance[right] - self.variance[right - 1])
+
+        last = len(self.times) - 1
+        return until(end) - until(start)
 
     def clock(self) -> tuple[jax.Array, jax.Array]:
         """The times, and a clock on them that runs half with the calendar and half with the variance."""
@@ -53,13 +62,15 @@ def variance_clock_of(
     end = frozen(jnp.maximum(end, 1e-9)) * 1.001
     spots = frozen(spot) * jnp.exp(jnp.minimum(0.2 * jnp.sqrt(end), 0.3) * jnp.array([-1.0, 0.0, 1.0]))
     times = frozen(_sampled_times(lambda times: frozen(rate(times, spots)), frozen(landmarks), end))
-    rates, waits = rate(times, spots), jnp.diff(times)
+    rates, waits = frozen(rate(times, spots)), jnp.diff(times)
     variance = jnp.append(0.0, jnp.cumsum(waits * (rates[:-1] + rates[1:]) / 2))
+    kept, variance = (jnp.append(row[:-1:_THINNING], row[-1]) for row in (times, variance))
+    variance += jnp.append(0.0, jnp.cumsum(jnp.diff(kept) * movement(rate((kept[:-1] + kept[1:]) / 2, spots))))
     if not jumps:
-        return VarianceClock(times, variance, spots, jnp.zeros(0))
+        return VarianceClock(kept, variance, spots, jnp.zeros(0))
     # A jump is a change that all that sampling could not spread out. Unused places become ordinary dates.
-    sizes, cells = jax.lax.top_k(jnp.where(waits < 1e-6 * end, jnp.abs(jnp.diff(frozen(rates))), 0.0), _JUMPS)
+    sizes, cells = jax.lax.top_k(jnp.where(waits < 1e-6 * end, jnp.abs(jnp.diff(rates)), 0.0), _JUMPS)
     found = (sizes > 1e-2 * frozen(variance[-1]) / end) & (times[cells + 1] > 1e-6 * end)
     return VarianceClock(
-        times, variance, spots, jnp.where(found, times[cells + 1], end * jnp.arange(1, _JUMPS + 1) / (_JUMPS + 1))
+        kept, variance, spots, jnp.where(found, times[cells + 1], end * jnp.arange(1, _JUMPS + 1) / (_JUMPS + 1))
     )

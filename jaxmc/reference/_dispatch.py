@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmc.contracts import American, Asian, Bermudan, European, Lookback, PathOption
+from jaxmc.contracts import American, Asian, Bermudan, European, Lookback, PathOption, Recovery
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._options import Contract
@@ -80,6 +80,8 @@ def price(contract: Any, model: Model) -> float:
             )
         if isinstance(option_of(contract), Asian | Flows | Lookback | PathOption):
             raise InputError("contract depends on the path in a way that no reference method covers; use jaxmc.price")
+        if isinstance(contract, Recovery) and contract._timed_terms():
+            raise InputError("contract has terms that change with the time of the hit; use jaxmc.price")
         if model._drop_times() is not None and not model._pays_cash:
             model = model._averaged(contract.maturity)
         elif model._drop_times() is not None:

@@ -3,11 +3,42 @@
 All are for Brownian motion of unit volatility, `gap` away from a level that it approaches at speed `drift`.
 """
 
+import math
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
+
+
+def at_its_quantile(distribution: Callable[[jax.Array], jax.Array], draw: jax.Array) -> jax.Array:
+    """A `draw` from `distribution`, however it was made, with the derivatives of the inverse distribution function
+    (Figurnov, Mohamed and Mnih 2018). Those of a choice between two roots would be wrong."""
+
+    def divided(linear: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
+        slope = linear(jnp.ones_like(change))
+        return change / jnp.where(slope > 0, slope, jnp.inf)
+
+    return jax.lax.custom_root(distribution, frozen(draw), lambda _, same: same, divided)
+
+
+def inverted(
+    distribution: Callable[[jax.Array], jax.Array], uniform: jax.Array, centre: Number, halvings: int = 62
+) -> jax.Array:
+    """The positive number at which `distribution` is `uniform`, by bisection of its logarithm around `centre`."""
+    reach = 0.4 * math.log(jnp.finfo(uniform.dtype).max)
+
+    def halve(turn: jax.Array, point: jax.Array) -> jax.Array:
+        step = reach * 0.5 ** (turn + 1).astype(point.dtype)
+        return point * jnp.exp(jnp.where(frozen(distribution(point)) < uniform, step, -step))
+
+    first = jnp.broadcast_to(frozen(centre), uniform.shape).astype(uniform.dtype)
+    return at_its_quantile(
+        lambda x: distribution(x) - uniform, jax.lax.fori_loop(jnp.int32(0), jnp.int32(halvings), halve, first)
+    )
 
 
 def _roots(normal: Number, gap: Number, drift: Number) -> tuple[jax.Array, jax.Array]:

@@ -1,18 +1,17 @@
 """Samplers that take a key. Arguments broadcast, and `size` is the shape of the result if it is to be larger.
 
-A bad concrete argument raises `InputError`, and a bad traced one gives NaN. The inverse-Gaussian samplers choose
-between two roots, which autodiff cannot see, so they refuse to be differentiated.
+A bad concrete argument raises `InputError`, and a bad traced one gives NaN. Each draw is a smooth function of the
+arguments, so its derivatives are right.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._derivatives import without_derivatives
 from jaxmc.core._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._normal import quantile
+from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import uniform_of
@@ -29,9 +28,18 @@ def _numbers(**arguments: Number) -> list[Number]:
     return [number(name, value) for name, value in arguments.items()]
 
 
-def _not_differentiable(function: Callable[..., jax.Array], *arguments: Number) -> jax.Array:
-    reason = "this sampler's choice of root hides part of the derivative; price with ContourWalk instead"
-    return without_derivatives(lambda given: function(*given), [jnp.asarray(x, float) for x in arguments], reason)
+@jax.jit
+def _passage(uniform: jax.Array, gap: Number, drift: Number) -> jax.Array:
+    gap, drift = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, drift))
+    ever = uniform < jnp.exp(2 * gap * jnp.minimum(drift, 0.0))
+    uniform, drift = jnp.where(ever, uniform, 0.5), jnp.where(ever, drift, 0.0)
+    return jnp.where(ever, _hitting.inverted(lambda t: passage_distribution(t, gap, drift), uniform, gap**2), jnp.inf)
+
+
+@jax.jit
+def _share(uniform: jax.Array, gap: Number, rest: Number) -> jax.Array:
+    gap, rest = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, rest))
+    return 1 / (1 + 1 / _hitting.inverted(lambda odds: odds_distribution(odds, gap, rest), uniform, gap / rest))
 
 
 def _within(time: Number, horizon: Number) -> Rule:
@@ -39,20 +47,18 @@ def _within(time: Number, horizon: Number) -> Rule:
 
 
 def inverse_gaussian(key: Any, mean: Number, shape: Number, size: Size = ()) -> jax.Array:
-    """Inverse-Gaussian draws by the method of Michael, Schucany and Haas (1976). `mean` may be infinite."""
+    """Inverse-Gaussian draws, by inverting the distribution function. `mean` may be infinite."""
     mean, shape = _numbers(mean=mean, shape=shape)
     trust = guarded(Rule("mean", mean, mean > 0, "give a number above zero"), positive("shape", shape))
-    u, root = _uniforms(key, 2, size, mean, shape), jnp.sqrt(shape)
-    return trust * _not_differentiable(_hitting.passage_time, quantile(u[0]), u[1], root, root / mean)
+    root = jnp.sqrt(shape)
+    return trust * _passage(_uniforms(key, 1, size, mean, shape)[0], root, root / mean)
 
 
 def hitting_time(key: Any, gap: Number, drift: Number, vol: Number, size: Size = ()) -> jax.Array:
     """When Brownian motion first covers `gap`. With a negative `drift` it may never do so, and the time is infinite."""
     gap, drift, vol = _numbers(gap=gap, drift=drift, vol=vol)
     trust = guarded(positive("gap", gap), finite("drift", drift), positive("vol", vol))
-    u = _uniforms(key, 3, size, gap, drift, vol)
-    time = _not_differentiable(_hitting.passage_time, quantile(u[0]), u[1], gap / vol, abs(drift) / vol)
-    return trust * jnp.where(jnp.log(u[2]) <= 2 * gap * drift / vol**2, time, jnp.inf)
+    return trust * _passage(_uniforms(key, 1, size, gap, drift, vol)[0], gap / vol, drift / vol)
 
 
 def inverse_gaussian_bridge(
@@ -61,9 +67,8 @@ def inverse_gaussian_bridge(
     """When Brownian motion first covered `first_gap`, given that it first covered both gaps at `total_time`."""
     named = {"first_gap": first_gap, "second_gap": second_gap, "total_time": total_time, "vol": vol}
     first, second, total, vol = arguments = _numbers(**named)
-    trust = guarded(*map(positive, named, arguments))
-    u = _uniforms(key, 2, size, *arguments)
-    return trust * _not_differentiable(_hitting.passage_between, quantile(u[0]), u[1], first / vol, second / vol, total)
+    trust, spread = guarded(*map(positive, named, arguments)), vol * jnp.sqrt(total)
+    return trust * total * _share(_uniforms(key, 1, size, *arguments)[0], first / spread, second / spread)
 
 
 def brownian_bridge(

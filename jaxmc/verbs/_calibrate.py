@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, all_hold, enforce, epsilon, is_traced, known, replaced, rules_of
-from jaxmc.core._optimum import Problem, optimum
+from jaxmc.core._optimum import Problem, optimum, slopes_of
 from jaxmc.formulas._implied import implied_deviation, time_value
 from jaxmc.models._fourier import fourier_time_values
 from jaxmc.models._model import Model
@@ -129,7 +129,7 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
     enforce(rules)
     if np.ndim(quotes.vols) > 1:
         raise InputError(f"vols has shape {np.shape(quotes.vols)}; give a flat sequence, and use jax.vmap for a batch")
-    found = optimum(Problem(_residuals, _starts, places, 1e-5), (model, quotes.vols))
+    found = optimum(*_problem(model, quotes))
     spoilt = jnp.where(all_hold(rules), 0.0, jnp.nan) if is_traced(rules) else 0.0
     fitted, errors = _fitted(found.point + spoilt, model), found.residuals / 100 + spoilt
     if (misses := known(errors)) is not None:
@@ -138,6 +138,17 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
 
 
 _fitted = jax.jit(_model_at)
+
+
+def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number]]:
+    return Problem(_residuals, _starts, quotes._places, 1e-5), (model, quotes.vols)
+
+
+def parameter_slopes(start: Model, quotes: Quotes) -> dict[str, Float[np.ndarray, " quotes"]]:
+    """The derivatives by concrete quotes of each parameter that `calibrate` fits from this start."""
+    problem = _problem(start, quotes)
+    by_point = jax.jit(jax.jacfwd(_model_at))(optimum(*problem).point, start)
+    return {name: np.asarray(getattr(by_point, name)) @ slopes_of(*problem)[1] for name in _names(start)}
 
 
 def _warn(places: Places, errors: np.ndarray, settled: Number, moneyness: Number, vols: Number) -> None:

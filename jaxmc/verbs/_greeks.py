@@ -86,7 +86,7 @@ def _by_equation(request: Request) -> bool:
     return request.method._aged(0.0) is None
 
 
-def _refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
+def greek_refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
     fields = {"spot": "model.spot", "vol": f"model.{request.model._vol_name}", "rate": "model.rate", "time": "time"}
     inputs = {**_INPUTS, "theta": _INPUTS["gamma"]} if _by_equation(request) else _INPUTS
     found = {name: request.objection(Derivative.along(*(fields[x] for x in inputs[name]))) for name in names}
@@ -120,7 +120,7 @@ def _lanes(
     return lanes, places
 
 
-def _differentiated(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
+def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
     """The driver's task for Greeks. Each pair of directions gives two first derivatives and the mixed second one."""
     model, shape = request.model, jnp.shape(request.model.spot)
     assets, by_equation = math.prod(shape), "theta" in names and _by_equation(request)
@@ -174,21 +174,21 @@ def greeks_by_replicate(
     With `insist`, it is an error if all of them are refused.
     """
     for request, label in zip(asked, labels, strict=True):
-        if insist and names and len(refusals := _refusals(request, names)) == len(names):
+        if insist and names and len(refusals := greek_refusals(request, names)) == len(names):
             raise InputError(f"{label}{refusals[names[0]]}")
 
     def run(request: Request) -> Sloped:
-        refusals = _refusals(request, names)
+        refusals = greek_refusals(request, names)
         allowed = tuple(name for name in names if name not in refusals)
         reason = "greeks cannot be differentiated again; apply jax.grad to price(...).value instead"
-        return without_derivatives(lambda given: run_slopes(given, _differentiated, allowed), request, reason)
+        return without_derivatives(lambda given: run_slopes(given, greeks_task, allowed), request, reason)
 
     results = []
     for request, (summary, slopes) in finished(asked, labels, run):
         price = estimate_of(summary)
         estimates, failures = sorted_out(slopes, price)
         replicates = {"price": summary.replicates, **{name: slopes[name].replicates for name in estimates}}
-        refusals = _refusals(request, names) | failures
+        refusals = greek_refusals(request, names) | failures
         results.append((Greeks({"price": price, **estimates}, tuple(refusals.items())), replicates))
     return results
 

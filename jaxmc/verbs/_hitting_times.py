@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, all_hold
 from jaxmc.methods import ContourBridge
@@ -13,6 +12,7 @@ from jaxmc.methods.contours._bridge import contour_family
 from jaxmc.methods.contours._sampled import SampledHits
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._price import map_book
 from jaxmc.verbs._request import Request, fixed, report, requests
 
 
@@ -47,20 +47,27 @@ def hitting_times(
     method: SampledHits | None = None,
     paths: int | None = None,
     sampler: Sampler | None = None,
-) -> HittingTimes:
+) -> Any:
     """The first hits that `price` draws from the same arguments.
 
-    `method` is `ContourBridge()`, the default, `Dirichlet()` or `BrownianBridge()`.
+    `method` is `ContourBridge()`, the default, `Dirichlet()` or `BrownianBridge()`. A list or dict of contracts gives
+    the same container of `HittingTimes`; under `ContourBridge("single-hit")` they are those of the very same paths.
     """
     method = ContourBridge() if method is None else method
     if not isinstance(method, SampledHits):
         raise InputError(
             f"method is {type(method).__name__}; only ContourBridge, Dirichlet and BrownianBridge draw hits"
         )
-    (request,) = requests([contract], model, key, method, paths, None, sampler)
-    reason = request.objection(Derivative.along("model.spot"))
-    times, spots, status = fixed(_drawn, str(reason), request, request.budget.blocks)
-    report(request.rules, status)
-    if isinstance(method, ContourBridge) and method.variant != "vertical":
-        return HittingTimes(times, spots, *contour_family(method, request.contract, model))
-    return HittingTimes(times, spots)
+
+    def one(request: Request, label: str) -> HittingTimes:
+        reason = "sampled hits jump with the inputs, so they have no derivatives; differentiate price instead"
+        times, spots, status = fixed(_drawn, reason, request, request.budget.blocks)
+        report(request.rules, status, label)
+        if isinstance(request.method, ContourBridge) and request.method.variant != "vertical":
+            return HittingTimes(times, spots, *contour_family(request.method, request.contract, request.model))
+        return HittingTimes(times, spots)
+
+    return map_book(
+        lambda contracts, labels: list(map(one, requests(contracts, model, key, method, paths, None, sampler), labels)),
+        contract,
+    )

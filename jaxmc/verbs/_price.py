@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._derivatives import Moves, gated, with_jacobians
+from jaxmc.core._derivatives import Moves, gated, inputs_of, with_jacobians
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept
 from jaxmc.estimation._statistics import Summary
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._request import (
@@ -29,7 +29,10 @@ from jaxmc.verbs._request import (
 
 def _differentiated(request: Request, moves: Moves) -> Any:
     if not (moves and request.goes_backwards(moves[0])):
-        return with_jacobians(Request.simulated, moves)(request)
+        inputs = inputs_of(request)
+        own = {inputs[place].fields[0] == "method" for places in moves for place in places}
+        moving = Moving(False in own, True in own) if moves else None
+        return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
 
     def with_gradient(request: Request) -> tuple[Summary, Summary]:
         """Only the value has derivatives here; `with_underived_errors` refuses the others."""

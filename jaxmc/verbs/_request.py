@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -34,7 +35,7 @@ from jaxmc.estimation._kernel import Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, tally
 from jaxmc.methods._choice import method_for
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
 
@@ -70,18 +71,19 @@ class Request(NamedTuple):
         reason = self.method._derivative_objection(self.contract, self.model, derivative)
         return None if reason is None else f"method is {self.method._name}, {reason}"
 
-    def prepared(self) -> tuple[Kernel, Run, Number]:
+    def prepared(self, moving: Moving | None = None) -> tuple[Kernel, Run, Number]:
         """The kernel, the run that it is for, and whether the inputs are valid."""
         run = self.run()
-        return self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules())
+        prepare = self.method._prepare if moving is None else partial(self.method._prepare_moving, moving=moving)
+        return prepare(self.contract, self.model, run), run, all_hold(self.rules())
 
     @precisely
-    def simulated(self) -> Summary:
-        return simulate(*self.prepared())
+    def simulated(self, moving: Moving | None = None) -> Summary:
+        return simulate(*self.prepared(moving))
 
-    def tallied(self, block: Number) -> tuple[Facts, Sums]:
+    def tallied(self, block: Number, moving: Moving | None = None) -> tuple[Facts, Sums]:
         """The driver's task for a price."""
-        kernel, run, valid = self.prepared()
+        kernel, run, valid = self.prepared(moving)
         return kernel.facts(valid), tally(
             kernel.sample, run.sampler, run.sampler._blocks(run.key, run.budget.points)(block)
         )

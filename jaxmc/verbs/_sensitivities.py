@@ -52,7 +52,7 @@ class _Reasons(dict[str, str]):
 jax.tree_util.register_static(_Reasons)
 
 
-def _forwards(request: Request, block: Number, moving: tuple[int, ...]) -> tuple[Facts, Sums]:
+def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> tuple[Facts, Sums]:
     """The driver's task for derivatives by the request's leaves at the places `moving`."""
     leaves, structure = jax.tree.flatten(request)
 
@@ -64,7 +64,7 @@ def _forwards(request: Request, block: Number, moving: tuple[int, ...]) -> tuple
     return with_slopes(run[0], run[1], slopes)
 
 
-def _backwards(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
+def by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
     """A sweep has one output, so the bias of each derivative is taken to be the same share as the price's."""
     summary, gradients = swept(Request.prepared, both[0], moving, both[1])
     share = jnp.minimum(summary.bias / jnp.where(summary.value == 0, 1.0, jnp.abs(summary.value)), 1.0)
@@ -76,7 +76,9 @@ def _sloped(request: Request, moving: tuple[int, ...], backwards: bool) -> Slope
     stretches = by_pairs(request.budget)
 
     def run(given: Request) -> Sloped:
-        return call(_backwards, (given, stretches), moving) if backwards else run_slopes(given, _forwards, moving)
+        return (
+            call(by_reverse_mode, (given, stretches), moving) if backwards else run_slopes(given, forwards_task, moving)
+        )
 
     reason = "sensitivities cannot be differentiated again; apply jax.grad to price(...).value instead"
     return without_derivatives(run, request, reason)

@@ -15,6 +15,7 @@ from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._statistics import Summary
 from jaxmc.estimation._sums import Sums
+from jaxmc.methods._method import Moving
 from jaxmc.verbs._request import Request, on_device
 
 
@@ -28,7 +29,7 @@ class Figures(NamedTuple):
 
 
 def figures_of(request: Request, block: Number) -> tuple[Figures, tuple[Facts, Sums]]:
-    facts, sums = request.tallied(block)
+    facts, sums = request.tallied(block, Moving(terms=True))
     return Figures(sums.centre + sums.by_replicate, sums.bias.mean(), facts.floor, facts.settled), (facts, sums)
 
 
@@ -61,7 +62,7 @@ class Sloped(NamedTuple):
         return self.summary.status
 
 
-def _sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
+def sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
     found = request.statistics(task, *static)
     floors = found.facts.floor_slopes
     slopes = {
@@ -74,7 +75,7 @@ def _sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: 
 def run_slopes(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
     """Runs a task that ends in `with_slopes`."""
     with np.errstate(all="ignore"):
-        return _sloped(request, task, *static) if runs_now(request) else call(_sloped, request, task, *static)
+        return sloped(request, task, *static) if runs_now(request) else call(sloped, request, task, *static)
 
 
 def sorted_out(slopes: dict[str, Slope], price: Estimate) -> tuple[dict[str, Estimate], dict[str, str]]:

@@ -1,6 +1,7 @@
 """Chooses a workbook's sheet, and reads it as it is shown."""
 
 import bisect
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -103,8 +104,19 @@ def _as_shown(opened: _Opened, header_number: int, notify: Callable[[str], None]
 
 
 def read_workbook(data: bytes, wanted: str | None, knows: Knows, notify: Callable[[str], None]) -> Sheet:
-    try:
+    with _damage_named(data):
         return _as_shown(*_chosen(_tabs(data), wanted, knows), notify)
+
+
+def visible_sheets(data: bytes) -> list[str]:
+    with _damage_named(data):
+        return [tab.name for tab in _tabs(data) if tab.visible]
+
+
+@contextlib.contextmanager
+def _damage_named(data: bytes) -> Iterator[None]:
+    try:
+        yield
     except (InputError, ModuleNotFoundError):
         raise
     except Exception as error:

@@ -7,15 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts import American, Bermudan, Cash, KnockIn
+from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._slope_table import MARGIN, RESOLUTION, SlopeTable, resolution_for, slope_table_of
+from jaxmc.core._autodiff import frozen
+from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, epsilon, finite, flag, number, numbers, positive, replaced
-from jaxmc.estimation._kernel import Budget
+from jaxmc.estimation._kernel import Budget, Kernel, Run
+from jaxmc.methods._method import Moving
 from jaxmc.methods.contours._clocked import clocked_finder
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._search import Found, Strategy, search
 from jaxmc.methods.contours._strategies import Frame, Tolerances, general, single_hit, vertical
-from jaxmc.methods.contours._walk import is_european_barrier
+from jaxmc.methods.contours._walk import ContourWalk, is_european_barrier, with_slopes_of_the_walk
+from jaxmc.methods.contours._work import expected_work
+from jaxmc.methods.exact._kinks import refuse_american_digital
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._subordinated import Subordinated
@@ -43,7 +50,7 @@ def _spot_at_hit(frame: Frame, found: Found, time: jax.Array) -> jax.Array:
 
 
 def _by_time(
-    side: SlopeTable, model: BlackScholes, strategy: Callable[[Frame], Strategy], stack: int, exact: bool
+    side: SlopeTable, model: BlackScholes, strategy: Callable[[Frame], Strategy], stack: int, exact: bool, timed: Number
 ) -> Any:
     """The finder for vertical contours. Depth is then the driving Brownian motion."""
     frame = Frame(side, side.sign * model._drift(), model.vol)
@@ -51,7 +58,7 @@ def _by_time(
 
     def find(draws: Draws) -> Hits:
         depths = jnp.stack([jnp.zeros(draws.size), jnp.sqrt(side.end) * draws.normal(1)])
-        found = search(plan, frame.point(jnp.array([[0.0], [1.0]]) * side.end, depths, jnp.inf), draws, stack)
+        found = search(plan, frame.point(jnp.array([[0.0], [1.0]]) * side.end, depths, jnp.inf), draws, stack, timed)
         left, right = found.left, found.right
         time, spot = right.time, frame.spot(right.time, right.depth)
         if exact:
@@ -61,6 +68,8 @@ def _by_time(
                 inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time
             )
             spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
+        # The spot at maturity was drawn first, so a knock-in needs no more than to know that there was a hit.
+        time, spot = jnp.where(timed, time, side.end), jnp.where(timed, spot, frame.spot(side.end, depths[1]))
         return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
 
     return find
@@ -88,10 +97,16 @@ def _wait(draws: Draws, dimension: Number, gap: Number, drift: Number) -> jax.Ar
 
 
 def _from_contours(
-    frame: Frame, strategy: Strategy, times: jax.Array, depths: jax.Array, draws: Draws, stack: int
+    frame: Frame,
+    strategy: Strategy,
+    times: jax.Array,
+    depths: jax.Array,
+    draws: Draws,
+    stack: int,
+    timed: Number = True,
 ) -> Hits:
     """Searches between the hits of parallel contours. A path that misses the barrier ends with its spot at maturity."""
-    found = search(strategy, frame.point(times, depths[:, None], depths[:, None]), draws, stack)
+    found = search(strategy, frame.point(times, depths[:, None], depths[:, None]), draws, stack, timed)
     side, left, right, spare = frame.side, found.left, found.right, 3 * len(depths) + 2
     normals = [draws.normal(spare + k) for k in range(3)]
     gaps, waits = (
@@ -130,7 +145,7 @@ class BrownianBridge(_Search):
     steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))
     correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
 
-    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+    def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, _TOLERANCE)
         find = _by_time(
             first_slope_table(contract, model),
@@ -138,6 +153,7 @@ class BrownianBridge(_Search):
             lambda frame: vertical(frame, tolerances, self.steps, self.correction),
             self.steps.bit_length() + 1,
             self.correction,
+            timed,
         )
         missed = chord_error(contract, model, self.steps, self.correction)
         return lambda draws: find(draws)._replace(missed=missed)
@@ -146,14 +162,16 @@ class BrownianBridge(_Search):
 class ContourBridge(_Search):
     """Finds each path's hitting time by bridging between the hits of parallel exponential contours.
 
-    This is the method of Chirayukool (2011, section 3.2), for one barrier that is watched throughout.
+    This is the method of Chirayukool (2011, section 3.2), for one barrier that is watched throughout. Where it
+    only matters whether there was a hit, the search ends at the first sign of one. A knock-in to an early-exercise
+    option is worth that option's tabulated value at the hit. Derivatives come from `ContourWalk` on the same draws.
 
     Args:
         variant: "single-hit" halves the range of contours; "biggest-bite" picks contours through the barrier once a hit
             is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time,
             and also runs under `VarianceGamma` and `NormalInverseGaussian`.
-        growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once and is
-            sure to be hit.
+        growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once or,
+            for "general", the barrier's mean growth; but enough for each to be sure to be hit.
         bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
         core: the number of evenly spaced contours from the first to the last whose hits are always drawn. A list of
             contracts shares its core contours, eight by default; alone, a contract has two.
@@ -203,14 +221,29 @@ class ContourBridge(_Search):
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
         clocked = isinstance(model, Subordinated) and model._constant
-        return is_european_barrier(contract) and watched_throughout(contract) and (is_plain(model) or clocked)
+        delivers = (
+            isinstance(contract, KnockIn) and isinstance(contract.option, American | Bermudan) and is_plain(model)
+        )
+        european = is_european_barrier(contract) and (is_plain(model) or clocked)
+        return (delivers or european) and watched_throughout(contract)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         if isinstance(model, Subordinated) and self.variant != "vertical":
             raise InputError(
                 f"variant is {self.variant!r}, which needs BlackScholes, not {model._described()}; use 'vertical'"
             )
+        refuse_american_digital(option_of(contract))
         return self
+
+    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        if not is_plain(model):
+            return super()._derivative_objection(contract, model, derivative)
+        return ContourWalk()._derivative_objection(contract, model, derivative)
+
+    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
+        """The value does not depend on the method's own numbers."""
+        kernel = frozen(self)._prepare(*frozen((contract, model)), run)
+        return with_slopes_of_the_walk(kernel, contract, model, run) if moving.terms else kernel
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("time_tolerance", self.time_tolerance)
@@ -228,7 +261,8 @@ class ContourBridge(_Search):
             return Frame(side, side.sign * self.growth, model.vol)
         # With no drift towards the contours, their hitting times would have no mean.
         pull = 0.05 * model.vol / jnp.sqrt(jnp.maximum(side.end, 1e-12))
-        return Frame(side, jnp.maximum(side.steepest.max(), side.sign * model._drift() + pull), model.vol)
+        slope = jnp.mean(side.steepest + side.flattest) / 2 if self.variant == "general" else side.steepest.max()
+        return Frame(side, jnp.maximum(slope, side.sign * model._drift() + pull), model.vol)
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         if self.variant == "vertical":
@@ -274,18 +308,29 @@ class ContourBridge(_Search):
             methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
         return [methods[contract._sides()[0][0]] for contract in contracts]
 
-    def _finder(self, contract: Any, model: Any) -> Callable[[Draws], Hits]:
+    def _expected_work(self, contract: Any, model: BlackScholes, draws: Draws) -> jax.Array:
+        frame = self._frame(contract, model)
+        return expected_work(frame, (frame.slope - frame.side.sign * model._drift()) / model.vol, draws)
+
+    def _finder(self, contract: Any, model: Any, timed: Number) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(self.time_tolerance, self.test_below, self.probability_tolerance)
         if isinstance(model, Subordinated):
             return clocked_finder(first_slope_table(contract, model), model, tolerances, self.stack)
         if self.variant == "vertical":
             return _by_time(
-                first_slope_table(contract, model), model, lambda frame: vertical(frame, tolerances), self.stack, True
+                first_slope_table(contract, model),
+                model,
+                lambda frame: vertical(frame, tolerances),
+                self.stack,
+                True,
+                timed,
             )
         frame, depths = self._contours(contract, model)
         depths = jnp.append(0.0, depths)
         drift = (frame.slope - frame.side.sign * model._drift()) / model.vol
-        bites = self.variant == "biggest-bite"
+        bites, if_hit = self.variant == "biggest-bite", contract._legs().at_end_if_hit
+        # Which later point the search meets first depends on the path's future, so only the hit can start an option.
+        timed |= not isinstance(if_hit, Cash | None)
         strategy = general(frame, tolerances) if self.variant == "general" else single_hit(frame, tolerances, bites)
 
         def find(draws: Draws) -> Hits:
@@ -294,7 +339,7 @@ class ContourBridge(_Search):
 
             waits = jax.lax.map(wait, (jnp.arange(len(depths) - 1), jnp.diff(depths)))
             times = jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0)
-            return _from_contours(frame, strategy, times, depths, draws, self.stack)
+            return _from_contours(frame, strategy, times, depths, draws, self.stack, timed)
 
         return find
 

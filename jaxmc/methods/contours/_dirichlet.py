@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._inputs import count, flag
+from jaxmc.core._inputs import Number, count, flag
 from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.contours._monitoring import FAR
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
@@ -36,7 +36,7 @@ class Dirichlet(SampledHits):
     def _fits(cls, contract: Any, model: Any) -> bool:
         return is_european_barrier(contract) and is_plain(model)
 
-    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+    def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
         continuous = contract.dates is None
         times = contract._times(self.steps + 1)
         watched, waits = contract._watched(times), jnp.diff(times, prepend=0.0)
@@ -47,7 +47,7 @@ class Dirichlet(SampledHits):
         missed = chord_error(contract, model, self.steps, self.correction) if continuous else 0.0
 
         def find(draws: Draws) -> Hits:
-            def step(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
+            def step(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[jax.Array, ...]:
                 """A path stays at the step in which it hit. One uniform decides all its crossing tests."""
                 stop, before, place, survival = state
                 spread = model.vol * jnp.sqrt(waits[index])
@@ -59,11 +59,16 @@ class Dirichlet(SampledHits):
                     clear *= jnp.where((index > 0) & (spread > 0), jnp.prod(-jnp.expm1(-exponents), 0), 1.0)
                 going = survival > threshold
                 kept = (jnp.where(going, new, old) for new, old in ((index, stop), (place, before), (moved, place)))
-                return (*kept, survival * clear), None
+                return *kept, survival * clear
 
             threshold, zero = draws.uniform(1), jnp.zeros(draws.size)
             start: tuple[jax.Array, ...] = jnp.zeros(draws.size, jnp.int32), zero, zero, zero + 1
-            (stop, before, place, survival), _ = jax.lax.scan(step, start, jnp.arange(len(times), dtype=jnp.int32))
+            # A block's paths step together, so they leave early together: once all of them have hit.
+            _, (stop, before, place, survival) = jax.lax.while_loop(
+                lambda now: (now[0] < len(times)) & jnp.any(now[1][-1] > threshold),
+                lambda now: (now[0] + 1, step(now[1], now[0])),
+                (jnp.int32(0), start),
+            )
             hit, time = survival <= threshold, times[stop]
             if bridged:
                 first, last = (

@@ -9,10 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, Rule
+from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.models import BlackScholes
-from jaxmc.sampling._hitting import gap_without_hit, passage_between, passage_time
+from jaxmc.sampling._hitting import at_its_quantile, gap_without_hit, odds_after, passage_time
 from jaxmc.sampling._samplers import Draws
+
+_FARTHEST = 40.0
+"""No path gets this high or low, and a steep contour beyond it would overflow."""
 
 _SPARE = 2**16
 """Dimensions from here on draw the spot at maturity."""
@@ -31,7 +36,7 @@ class Contours(NamedTuple):
         return self.starts[index] + self.slopes[index] * time
 
     def spot(self, index: Any, time: Number) -> jax.Array:
-        return self.model.spot * jnp.exp(self.sign * self.height(index, time))
+        return self.model.spot * jnp.exp(self.sign * jnp.clip(self.height(index, time), -_FARTHEST, _FARTHEST))
 
     def drift(self, index: Any) -> jax.Array:
         return (self.slopes[index] - self.sign * self.model._drift()) / self.model.vol
@@ -49,15 +54,24 @@ class Contours(NamedTuple):
 
 
 def family(
-    number: int, count: int, first: Number, last: Number, reach: Number, ends: Number, powers: Number
+    number: int,
+    count: int,
+    first: Number,
+    last: Number,
+    reach: Number,
+    ends: Number,
+    powers: Number,
+    span: Number = 1.0,
 ) -> tuple[jax.Array, ...]:
     """The starting heights, and the rises over the option's life, of the thesis's family `number`.
 
     `first` and `last` are the outer contours' heights today. Contours cross a line, from height `reach` today to `ends`
-    at maturity, at even shares of the life or, in families 4 and 5, at those shares to `powers`.
+    at maturity, at even shares of the life or, in families 4 and 5, at those shares to `powers`. All those shares
+    are multiplied by `span`.
     """
     even = jnp.arange(1, count, dtype=float) / (count - 1)
     shares = even ** (powers[0] + (powers[1] - powers[0]) * even) if number >= 4 else even
+    shares *= span
     crossings = reach + (ends - reach) * shares
     if number == 5:
         starts = crossings - (ends - last) * shares
@@ -80,6 +94,24 @@ Visits = tuple[Any, Callable[[Any, jax.Array], tuple[Any, Visit]]]
 """A first state, and a step that gives the visits to a contour, from the last contour down to today."""
 
 
+def _passage(normal: jax.Array, uniform: jax.Array, gap: Number, drift: Number, most: Number = jnp.inf) -> jax.Array:
+    """The time to cover `gap`, if that ever happens. It has derivatives where it is at most `most`."""
+    time = passage_time(normal, uniform, *frozen((gap, jnp.abs(drift))))
+    counts = (gap > 0) & (time <= most)
+    gap, drift = jnp.where(counts, gap, 1.0), jnp.where(counts, drift, 0.0)
+    moving = at_its_quantile(lambda t: passage_distribution(t, gap, drift), jnp.where(counts, time, 1.0))
+    return jnp.where(counts, moving, time)
+
+
+def _between(normal: jax.Array, uniform: jax.Array, first: Number, second: Number, total: jax.Array) -> jax.Array:
+    """The time to cover the `first` of two gaps that took `total`."""
+    counts = (first > 0) & (second > 0)
+    first, rest = jnp.where(counts, first, 1.0), jnp.where(counts, second, 1.0)
+    scale, odds = jax.lax.rsqrt(total), 1 / odds_after(normal, uniform, *frozen((first, rest, total)))
+    odds = at_its_quantile(lambda odds: odds_distribution(odds, first * scale, rest * scale), odds)
+    return jnp.where(counts, total / (1 + 1 / odds), total)
+
+
 def forward_times(contours: Contours, draws: Draws) -> jax.Array:
     """Every path's hitting times, a row per contour after today's row of zeros."""
 
@@ -87,7 +119,8 @@ def forward_times(contours: Contours, draws: Draws) -> jax.Array:
         known = jnp.minimum(time, contours.maturity)
         gap = jnp.maximum(contours.height(index - 1, known) - contours.height(index, known), 0) / contours.model.vol
         drift = contours.drift(index)
-        later = time + passage_time(draws.normal(3 * index - 3), draws.uniform(3 * index - 2), gap, jnp.abs(drift))
+        normal, uniform = draws.normal(3 * index - 3), draws.uniform(3 * index - 2)
+        later = time + _passage(normal, uniform, gap, drift, contours.maturity - time)
         later = jnp.where(draws.uniform(3 * index - 1) <= jnp.exp(2 * gap * jnp.minimum(drift, 0)), later, jnp.inf)
         return (jnp.where(gap > 0, later, time),) * 2
 
@@ -108,8 +141,8 @@ def backward_visits(contours: Contours, draws: Draws) -> Visits:
         normal, uniform = draws.normal(2 * (last - index)), draws.uniform(2 * (last - index) + 1)
         time = jax.lax.cond(
             index == last,
-            lambda: passage_time(normal, uniform, depths[last], contours.drift(last)),
-            lambda: passage_between(normal, uniform, depths[index], depths[index + 1] - depths[index], next_time),
+            lambda: _passage(normal, uniform, depths[last], contours.drift(last)),
+            lambda: _between(normal, uniform, depths[index], depths[index + 1] - depths[index], next_time),
         )
         time = jnp.where(index > 0, time, 0.0)
         return time, Visit(time, next_time)

@@ -11,10 +11,21 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._slope_table import CELLS
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
+
+_TABLE_ERROR = 1e-7
+"""The grid error of an early-exercise value, as a share of the amounts at stake."""
+
+
+def delivery_error(delivered: Any, contract: Any, model: BlackScholes, size: Number) -> jax.Array:
+    """That of the table of an early-exercise option, along the barriers that knock it in."""
+    times, today = contract._times(CELLS), contract._hit_today(model.spot)
+    errors = [delivered.error(times, jnp.where(today, model.spot, curve(times))) for _, curve in contract._sides()]
+    return jnp.max(jnp.array(errors)) + _TABLE_ERROR * size
 
 
 class Hedge(NamedTuple):
@@ -75,7 +86,7 @@ class HitValue(NamedTuple):
     def gain(self, time: Number, spot: Number) -> jax.Array:
         """Today's value of what a first hit at `time` and `spot` adds to `unhit`."""
         at_hit, _, if_missed = self.contract._legs()
-        paid = 0.0 if at_hit is None else self.model._discount(time) * at_hit(spot)
+        paid = 0.0 if at_hit is None else self.model._discount(time) * self.contract._paid_at(time, spot)
         lost = self._european(if_missed, time, spot) + self._hedged(time, spot)
         return jnp.asarray(paid + self._received(time, spot) - lost)
 

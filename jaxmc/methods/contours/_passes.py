@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._passage import hit_probability
 from jaxmc.methods.contours._families import Contours, Visit, Visits, final_spots
@@ -15,8 +16,16 @@ from jaxmc.methods.exercise._induction import Regression, Stage, induct
 from jaxmc.sampling._samplers import Draws
 
 
+class ContourRule(NamedTuple):
+    """By contour, the regression, and each level's critical spot."""
+
+    fits: Regression
+    thresholds: jax.Array
+
+
 class Course(NamedTuple):
-    """`allowed` says which levels include each contour; exercise must wait until `start`."""
+    """`allowed` says which levels include each contour; exercise must wait until `start`. With a
+    `threshold_sign`, it goes by one critical spot on each contour."""
 
     contours: Contours
     market: Market
@@ -24,6 +33,7 @@ class Course(NamedTuple):
     start: Number
     basis: Basis
     projection: str
+    threshold_sign: float | None
 
     def variable(self, index: Any, time: jax.Array, spot: jax.Array) -> jax.Array:
         """What the regression runs on: the spot, the time, or the distance along the contour."""
@@ -63,6 +73,7 @@ class Course(NamedTuple):
             ends=(visit.time <= maturity) & (visit.next_time > maturity),
             ending=nothing + (0.0 if market.anchored else at_end[None]),
             last_closing=at_end[None][: len(control)],
+            ranked=spot,
         )
 
     def stages(self, visits: Visits, draws: Draws) -> Any:
@@ -74,31 +85,37 @@ class Course(NamedTuple):
 
         return stage_at
 
-    def stops(self, fits: Regression, index: Any, stage: Stage) -> jax.Array:
-        fit = jax.tree.map(lambda rows: rows[index], fits)
-        holding = fit.coefficients @ fit.features(self.basis, stage.variable) * stage.unit[None]
-        return (stage.reward[None] > holding) & (stage.paying & fit.seen)[None] & stage.allowed[:, None]
+    def stops(self, rule: ContourRule, index: Any, stage: Stage) -> jax.Array:
+        (fit, thresholds), stage = jax.tree.map(lambda rows: rows[index], rule), frozen(stage)
+        if self.threshold_sign is None:
+            better = stage.reward[None] > fit.coefficients @ fit.features(self.basis, stage.variable) * stage.unit[None]
+        else:
+            better = self.threshold_sign * (stage.ranked[None] - thresholds[:, None]) >= 0
+        return better & (stage.paying & fit.seen)[None] & stage.allowed[:, None]
 
 
-def fit_contours(course: Course, visits: Visits, draws: Draws) -> Regression:
+def fit_contours(course: Course, visits: Visits, draws: Draws) -> ContourRule:
     stage_at = course.stages(visits, draws)
     levels, controls = course.allowed.shape[1], int(course.market.anchored)
     start = jnp.zeros((levels, draws.size)), jnp.zeros((levels, controls, draws.size))
-    return induct(lambda *place: stage_at(*place)[:2], visits[0], start, len(course.allowed), course.basis)[0]
+    terms = visits[0], start, len(course.allowed), course.basis
+    return ContourRule(*induct(lambda *place: stage_at(*place)[:2], *terms, threshold_sign=course.threshold_sign))
 
 
 class Ending(NamedTuple):
     """By level and path: the deflated payoff less the anchor, the European value then, and the contour of exercise, or
-    zero for none. `rebates` are the changes in the rebate controls."""
+    zero for none. By marked contour: `rebates` are the changes in the rebate controls, and `sold` holds the European
+    value when the contour is hit or, if that is sooner, the path ends."""
 
     rewards: jax.Array
     europeans: jax.Array
     stops: jax.Array
     rebates: jax.Array
+    sold: jax.Array
 
 
 def follow_contours(
-    course: Course, fits: Regression, visits: Visits, draws: Draws, rebates: tuple[int, ...], hits: Hits | None = None
+    course: Course, rule: ContourRule, visits: Visits, draws: Draws, rebates: tuple[int, ...], hits: Hits | None = None
 ) -> Ending:
     """Goes through the contours backwards, so that the earliest exercise is the one that stays. With `hits`, a path may
     exercise only after its hit."""
@@ -108,7 +125,7 @@ def follow_contours(
     def one_contour(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
         state, ending, times = carry
         state, stage, visit = stage_at(state, index)
-        stops = course.stops(fits, index, stage)
+        stops = course.stops(rule, index, stage)
         if hits is not None:
             stops &= (hits.hit & (visit.time >= hits.time))[None]
         ends, (last, now) = stage.ends[None], (rows.sum(axis=0)[None] for rows in (stage.last_closing, stage.closing))
@@ -117,10 +134,13 @@ def follow_contours(
             europeans=jnp.where(stops, now, jnp.where(ends, last, ending.europeans)),
             stops=jnp.where(stops, index, ending.stops),
         )
+        sells = stops[:, None] | ((marked == index)[:, None] & (visit.time < maturity)[None])[None]
+        sold = jnp.where(sells, now[None], jnp.where(ends[None], last[None], ending.sold))
+        ending = ending._replace(sold=sold)
         return (state, ending, jnp.where((marked == index)[:, None], visit.time[None], times)), None
 
     zeros, times = jnp.zeros((course.allowed.shape[1], draws.size)), jnp.zeros((len(rebates), draws.size))
-    carry = visits[0], Ending(zeros, zeros, zeros.astype(jnp.int32), times), times
+    carry = visits[0], Ending(zeros, zeros, zeros.astype(jnp.int32), times, zeros[:, None] + times[None]), times
     (_, ending, times), _ = jax.lax.scan(
         one_contour, carry, jnp.arange(len(course.allowed), dtype=jnp.int32), reverse=True
     )

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts import Cash
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.methods._method import Method
-from jaxmc.methods.contours._hit_value import HitValue
+from jaxmc.methods.contours._hit_value import HitValue, delivery_error
+from jaxmc.methods.exact._surface import surface_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._subordinated import Subordinated
 from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+
+_EXERCISE_DATES = 256
 
 
 class Hits(NamedTuple):
@@ -48,22 +52,29 @@ def _lognormal(model: Any) -> BlackScholes:
 
 class SampledHits(Method):
     @abc.abstractmethod
-    def _finder(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
-        """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity."""
+    def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
+        """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity.
+
+        Unless hits are `timed`, nothing is paid at them, and any point from which a path goes on freely will do.
+        """
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if isinstance(model, BlackScholes) else "TimeGrid()"
         return f"whose paths jump between hit and miss, so derivatives would be wrong; use {better}"
 
-    def _hits(self, contract: Any, model: BlackScholes) -> Callable[[Draws], Hits]:
+    def _hits(self, contract: Any, model: BlackScholes, timed: Number = True) -> Callable[[Draws], Hits]:
         model = model._with_some_vol() if isinstance(model, BlackScholes) else model
-        find, today = self._finder(contract, model), contract._hit_today(model.spot)
+        find, today = self._finder(contract, model, timed), contract._hit_today(model.spot)
 
         return lambda draws: find(draws).with_hit_today(today, model.spot)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
-        find, size = self._hits(contract, model), frozen(HitValue(contract, _lognormal(model)).size())
-        at_hit, if_hit, if_missed = contract._legs()
+        (at_hit, if_hit, if_missed), size = contract._legs(), frozen(HitValue(contract, _lognormal(model)).size())
+        delivered = None
+        if contract._right is not None:
+            delivered = surface_of(contract.option, model._with_some_vol(), _EXERCISE_DATES)
+        timed = at_hit.amount != 0 if isinstance(at_hit, Cash) else at_hit is not None or delivered is not None
+        find = self._hits(contract, model, timed)
 
         def sample(draws: Draws) -> Block:
             hits = find(draws)
@@ -76,11 +87,13 @@ class SampledHits(Method):
             at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
             values = model._discount(contract.maturity) * jnp.where(hits.hit, at_end[0], at_end[1])
             if at_hit is not None:
-                values += jnp.where(hits.hit, model._discount(hits.time) * at_hit(hits.spot), 0.0)
+                values += jnp.where(hits.hit, model._discount(hits.time) * contract._paid_at(hits.time, hits.spot), 0.0)
+            if delivered is not None:
+                values = jnp.where(hits.hit, delivered.at(hits.time, hits.spot, draws.uniform(0)), values)
             certain = (model.vol * contract.maturity == 0) | (hits.hit & (hits.time == 0) & (if_hit is None))
             return Block(values, hits.missed * size, hits.status, jnp.sum(certain | (values != 0)))
 
-        return Kernel(sample, size)
+        return Kernel(sample, size, bias=0.0 if delivered is None else delivery_error(delivered, contract, model, size))
 
 
 def chord_error(contract: Any, model: BlackScholes, steps: int, correction: bool) -> jax.Array:

@@ -5,6 +5,9 @@ lies at a depth of its own at each time. Depths are in units of the volatility.
 
 A few lanes work through a block's paths, and a lane that finishes one path takes the next. So a slow path holds up its
 own lane only. Each lane keeps the ends of the stretches that it has yet to search on a bounded stack.
+
+A stretch's draws are a hash of its path and its place. So searches for different barriers that split a stretch in the
+same way see the same path there (Chirayukool 2011, section 3.2.9).
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +18,8 @@ import jax.numpy as jnp
 
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
-from jaxmc.sampling._samplers import Draws
+from jaxmc.sampling._samplers import Draws, uniform_of
+from jaxmc.sampling._sobol import hashed_words
 
 _PATHS_PER_LANE = 8
 _FIRST_DIMENSION = 2**20
@@ -82,8 +86,11 @@ def where(condition: jax.Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def search(strategy: Strategy, core: Point, draws: Draws, capacity: int) -> Found:
-    """`core` holds each path's first known points as rows, from time 0 to the end of the watch or beyond."""
+def search(strategy: Strategy, core: Point, draws: Draws, capacity: int, timed: Number = True) -> Found:
+    """`core` holds each path's first known points as rows, from time 0 to the end of the watch or beyond.
+
+    Unless hits must be `timed`, the search of a path ends at the first point that it meets beyond the barrier.
+    """
     size, width = draws.size, max(draws.size // _PATHS_PER_LANE, 1)
     lane, last_core = jnp.arange(width, dtype=jnp.int32), len(core.time) - 1
     tables = jnp.stack(core, axis=-1)
@@ -91,16 +98,22 @@ def search(strategy: Strategy, core: Point, draws: Draws, capacity: int) -> Foun
     def known(row: jax.Array, path: jax.Array) -> Point:
         return Point(*tables[jnp.minimum(row, last_core), jnp.minimum(path, size - 1)].T)
 
-    def uniforms(turn: jax.Array) -> Rows:
-        # Only the first half of a block is used, since antithetic draws mirror it in the second.
-        calls = -(-strategy.uniforms // (_PATHS_PER_LANE // 2))
-        blocks = [draws.uniform(_FIRST_DIMENSION + calls * turn + call) for call in range(calls)]
-        return [block[k * width : (k + 1) * width] for block in blocks for k in range(_PATHS_PER_LANE // 2)]
+    seeds = jnp.stack([draws.bits(_FIRST_DIMENSION + row).reshape(size) for row in range(2)], axis=1)
+
+    def uniforms(lanes: _Lanes) -> Rows:
+        """Single precision hides the rounding in which the contours of two contracts may differ."""
+        own, left, right = seeds[jnp.minimum(lanes.path, size - 1)], lanes.left, lanes.right
+        marks = (x.astype(jnp.float32) for x in (left.depth, right.depth - left.depth, right.time - left.time))
+        start, rise, length = (jax.lax.bitcast_convert_type(mark, jnp.uint32) for mark in marks)
+        add, flip = hashed_words(own[:, 0], rise, start), own[:, 1] ^ (length >> 12)
+        return [uniform_of(hashed_words(add, flip, row)) for row in range(strategy.uniforms)]
 
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         turn, taken, lanes, results, risk, overflowed = state
-        left, right, busy, draw = lanes.left, lanes.right, lanes.path < size, uniforms(turn)
+        left, right, busy, draw = lanes.left, lanes.right, lanes.path < size, uniforms(lanes)
         verdict = strategy.judge(left, right, draw)
+        beyond = (right.time <= strategy.end) & (right.depth >= right.barrier)
+        verdict = verdict._replace(hit=verdict.hit | (beyond & jnp.logical_not(timed)))
         exhausted = verdict.clear & (lanes.height == 0) & (lanes.core == last_core)
         finished = busy & (verdict.hit | (verdict.clear & (right.time >= strategy.end)) | exhausted)
         # A path that has reached the last contour in time has crossed the barrier, whatever the rounding says.

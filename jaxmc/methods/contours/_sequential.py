@@ -11,24 +11,33 @@ import numpy as np
 from jaxmc.contracts import American, KnockIn
 from jaxmc.contracts._barriers import option_of
 from jaxmc.core import _inputs
+from jaxmc.core._autodiff import frozen, movement, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
-from jaxmc.core._inputs import Number, Rule, choice, finite, flag, number, numbers, positive, replaced
+from jaxmc.core._inputs import Number, Rule, choice, epsilon, finite, flag, known, number, numbers, positive, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.formulas._passage import time_of_score
+from jaxmc.methods._method import Moving
 from jaxmc.methods.contours import _families
 from jaxmc.methods.contours._bridge import first_slope_table, hits_between, single_hit_rules, watched_throughout
 from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
-from jaxmc.methods.contours._passes import Course, Ending, fit_contours, follow_contours
+from jaxmc.methods.contours._passes import ContourRule, Course, Ending, fit_contours, follow_contours
+from jaxmc.methods.contours._quadrature import premiums
 from jaxmc.methods.contours._strategies import Frame
+from jaxmc.methods.contours._walk import ContourWalk, with_slopes_of_the_walk
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import nested_levels
 from jaxmc.methods.exercise._bases import Basis, as_basis
-from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, ExponentialRebate, as_controls
-from jaxmc.methods.exercise._induction import Regression
+from jaxmc.methods.exercise._controls import (
+    BarrierPortfolio,
+    Control,
+    EuropeanAtExercise,
+    ExponentialRebate,
+    as_controls,
+)
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws, paths_of_one_phase
 from jaxmc.methods.exercise._rules import no_far_end
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
@@ -37,7 +46,20 @@ from jaxmc.sampling._samplers import Draws
 _STEEPNESS = 20.0
 """By default the contours sweep through this many standard deviations of the spot during the option's life."""
 
+_UPRIGHT = 2000.0
+"""So many, for extrapolation. The waits between leaning contours are skewed, which gives each level an error in the
+root of its step that Richardson's weights do not cancel: 0.002 on the usual put at a steepness of 20."""
+
 _LEVELS = ("first_level", "last_level", "start_level", "end_level")
+
+
+def _with_added(kernel: Kernel, amount: Number) -> Kernel:
+    def sample(draws: Draws) -> Block:
+        assert callable(kernel.sample)
+        block = kernel.sample(draws)
+        return block._replace(values=block.values + amount)
+
+    return kernel._replace(sample=sample)
 
 
 class SequentialContours(ExerciseMethod):
@@ -53,7 +75,8 @@ class SequentialContours(ExerciseMethod):
         family: 1 to 5, as in the thesis, or "free". The default is 5, or "free" if `levels` is given.
         sampling: "forward", or "backward", whose memory does not grow with `count`; it needs family 1 or 5.
         projection: what to regress on: "S" for the spot, "T" for the time, "D" for the distance along the contour.
-        controls: `EuropeanAtExercise()`, the default, and any `ExponentialRebate(contour)`; `()` for none.
+        controls: `EuropeanAtExercise()`, the default, with any `ExponentialRebate(contour)` or `BarrierPortfolio()`;
+            `()` for none.
         basis: as for `LeastSquares`; a function is given the projection.
         fit_paths: the number of paths for fitting.
         side: "below" or "above", to choose where the contours come from.
@@ -66,6 +89,10 @@ class SequentialContours(ExerciseMethod):
         levels: for the free family, each contour's level today,
         growths: and its growth rate.
         coarse_paths: as for `LeastSquares`.
+        phases: 1 fits and prices on the same paths, whose number is `paths`.
+        exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one spot on each contour.
+        constant: in family 5, the last contour's level today, if that is not to be `last_level`, which then only sets
+            the growth. This is the C of the thesis's (7.1.4).
     """
 
     controls: tuple[Control, ...]
@@ -78,6 +105,7 @@ class SequentialContours(ExerciseMethod):
     k_min: Number
     levels: Number
     growths: Number
+    constant: Number
     count: int = eqx.field(static=True)
     extrapolate: bool = eqx.field(static=True)
     family: int | str = eqx.field(static=True)
@@ -86,6 +114,8 @@ class SequentialContours(ExerciseMethod):
     side: str | None = eqx.field(static=True)
     fit_paths: int = eqx.field(static=True)
     coarse_paths: int | None = eqx.field(static=True)
+    phases: int = eqx.field(static=True)
+    exercise: str = eqx.field(static=True)
     _sequences: ClassVar[tuple[str, ...]] = ("levels", "growths")
 
     def __init__(
@@ -109,6 +139,9 @@ class SequentialContours(ExerciseMethod):
         levels: Number = None,
         growths: Number = None,
         coarse_paths: int | None = None,
+        phases: int = 2,
+        exercise: str = "function",
+        constant: Number = None,
     ) -> None:
         self.family = family if family is not None else 5 if levels is None else "free"
         if self.family not in (1, 2, 3, 4, 5, "free"):
@@ -135,9 +168,10 @@ class SequentialContours(ExerciseMethod):
         self.side = None if side is None else choice("side", side, ("below", "above"))
         self.controls = as_controls("controls", EuropeanAtExercise() if controls is None else controls)
         for control in self.controls:
-            if not isinstance(control, EuropeanAtExercise | ExponentialRebate):
+            if not isinstance(control, EuropeanAtExercise | ExponentialRebate | BarrierPortfolio):
                 raise InputError(
-                    f"controls holds {type(control).__name__}; contours take EuropeanAtExercise and ExponentialRebate"
+                    f"controls holds {type(control).__name__}; contours take EuropeanAtExercise, "
+                    "ExponentialRebate and BarrierPortfolio"
                 )
         if any(contour >= self.count for contour in self._rebates()):
             raise InputError(
@@ -150,6 +184,15 @@ class SequentialContours(ExerciseMethod):
         self.coarse_paths = None if coarse_paths is None else _inputs.count("coarse_paths", coarse_paths)
         if coarse_paths is not None and not extrapolate:
             raise InputError("coarse_paths needs coarser levels; drop it, or pass extrapolate=True")
+        self.phases, self.exercise = (
+            _inputs.count("phases", phases),
+            choice("exercise", exercise, ("function", "threshold")),
+        )
+        if self.phases > 2:
+            raise InputError(f"phases is {phases}; give 1 or 2")
+        self.constant = None if constant is None else number("constant", constant)
+        if constant is not None and self.family != 5:
+            raise InputError(f"constant is given, but family is {self.family!r}; it belongs to family 5")
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
@@ -159,10 +202,20 @@ class SequentialContours(ExerciseMethod):
         return plain and isinstance(option, American) and hasattr(option.payoff, "_sign") and not option.payoff._jumps
 
     def _rebates(self) -> tuple[int, ...]:
-        return tuple(control.contour for control in self.controls if isinstance(control, ExponentialRebate))
+        """The contours that carry barrier options."""
+        found = [control.contour for control in self.controls if isinstance(control, ExponentialRebate)]
+        for control in self.controls:
+            if isinstance(control, BarrierPortfolio):
+                found += (
+                    np.linspace(0, self.count, control.count + 2)[1:-1].clip(1, self.count - 1).astype(int).tolist()
+                )
+        return tuple(dict.fromkeys(found))
+
+    def _uses(self, kind: type) -> bool:
+        return any(isinstance(control, kind) for control in self.controls)
 
     def _rules(self) -> Iterator[Rule]:
-        for name in (*_LEVELS, "k_max", "k_min", "levels"):
+        for name in (*_LEVELS, "k_max", "k_min", "levels", "constant"):
             if getattr(self, name) is not None:
                 yield positive(name, getattr(self, name))
         yield Rule("k_min", self.k_min, self.k_min <= self.k_max, "it must not exceed k_max")
@@ -177,7 +230,8 @@ class SequentialContours(ExerciseMethod):
                 )
             if self.side is not None and (self.side == "below") != (contract.lower is not None):
                 raise InputError(f"side is {self.side!r}, but a knock-in's contours come from its barrier's side")
-        return replaced(self, basis=self.basis._resolved())
+        paths = paths_of_one_phase(budget) if self.phases == 1 else self.fit_paths
+        return replaced(self, basis=self.basis._resolved(), fit_paths=paths)
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         contours = self._contours(contract, model._with_some_vol())
@@ -193,7 +247,15 @@ class SequentialContours(ExerciseMethod):
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if isinstance(contract, KnockIn) else "LeastSquares()"
-        return f"whose hitting times jump between two roots, so derivatives would be wrong; use {better}"
+        if derivative.order > 1:
+            return f"which holds its exercise rule still, so it has first derivatives only; use {better}"
+        if isinstance(contract, KnockIn):
+            return ContourWalk()._derivative_objection(contract, model, derivative)
+        if not self._uses(EuropeanAtExercise):
+            return f"whose derivatives need the control EuropeanAtExercise(); add it, or use {better}"
+        if known(contract.start > 0) or derivative.times_by("contract.start"):
+            return f"whose paths jump as their hits cross the start of exercise; use {better}"
+        return None
 
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
         """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
@@ -216,7 +278,10 @@ class SequentialContours(ExerciseMethod):
             jnp.clip(height(payoff.strike), median - 2 * spread, median + 2 * spread) + (sign == payoff._sign) * spread
         )
         ends, reach = height(self.end_level, ends), height(self.start_level, 0.0)
-        last = height(self.last_level, jnp.minimum(ends, 0) - _STEEPNESS * spread - 2 * fastest)
+        sweep = _STEEPNESS * spread
+        if self.extrapolate and contract._watch is None and self.family not in (1, 2):
+            sweep = jnp.maximum(sweep, jnp.minimum(_UPRIGHT * spread, 300.0 if epsilon() < 1e-10 else 60.0))
+        last = height(self.last_level, jnp.minimum(ends, 0) - sweep - 2 * fastest)
         return sign, spread, dict(zip(_LEVELS, (height(self.first_level, -spread), last, reach, ends), strict=True))
 
     def _contours(self, contract: Any, model: BlackScholes) -> Contours:
@@ -225,40 +290,65 @@ class SequentialContours(ExerciseMethod):
             starts, slopes = sign * jnp.log(self.levels / model.spot), sign * self.growths
         else:
             kind, (first, last, reach, ends) = self.family if isinstance(self.family, int) else 5, heights.values()
-            starts, rises = _families.family(kind, self.count, first, last, reach, ends, (self.k_max, self.k_min))
+            span = 1.0
+            if self.constant is not None:
+                span = (reach - sign * jnp.log(self.constant / model.spot)) / (reach - last)
+            starts, rises = _families.family(kind, self.count, first, last, reach, ends, (self.k_max, self.k_min), span)
             slopes = rises / jnp.maximum(contract.maturity, 1e-12)
         return Contours(sign, jnp.append(0.0, starts), jnp.append(slopes[0], slopes), model, contract.maturity)
 
     def _course(self, contract: Any, model: BlackScholes) -> Course:
         option = option_of(contract)
-        anchored = contract is not option or any(isinstance(control, EuropeanAtExercise) for control in self.controls)
+        anchored = contract is not option or self._uses(EuropeanAtExercise)
         market = Market(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
         # Every level keeps the last contour, so that all end alike.
         allowed = nested_levels(np.arange(self.count) + 1, 3 if self.extrapolate else 1)[0]
-        return Course(self._contours(contract, model), market, allowed, option.start, self.basis, self.projection)
+        terms = option.start, self.basis, self.projection, option.payoff._sign if self.exercise == "threshold" else None
+        return Course(self._contours(contract, model), market, allowed, *terms)
 
     def _visits(self, contours: Contours, draws: Draws) -> Visits:
         if self.sampling == "backward":
             return backward_visits(contours, draws)
         return stored_visits(forward_times(contours, draws))
 
-    def _fitted(self, course: Course, run: Run) -> Regression:
-        draws = run.spare_draws(0, self.fit_paths)
+    def _fitted(self, contract: Any, model: BlackScholes, run: Run) -> ContourRule:
+        """It stays still under differentiation. Where it changes its mind, holding and exercise are worth the same."""
+        course, draws = (
+            frozen(self)._course(*frozen((contract, model))),
+            fitting_draws(run, self.phases, self.fit_paths),
+        )
         return fit_contours(course, self._visits(course.contours, draws), draws)
+
+    def _best_premium(self, contract: Any, model: BlackScholes) -> jax.Array:
+        """What early exercise adds under the best rule on these contours."""
+        course = self._course(contract, model._with_some_vol())
+        return nested_levels(np.zeros(0, int), course.allowed.shape[1])[1] @ premiums(course, contract)
+
+    def _prepare_moving(self, contract: Any, model: BlackScholes, run: Run, moving: Moving) -> Kernel:
+        if not isinstance(contract, KnockIn):
+            late = undefined(
+                (contract.start > 0).astype(float), sum(map(jnp.sum, jax.tree.leaves((self, contract, model)))), 1
+            )
+            return _with_added(self._prepare(contract, model, run), late)
+        # The search for a knock-in's hit has no derivatives.
+        kernel = frozen(self)._prepare(*frozen((contract, model)), run)
+        if moving.own:
+            kernel = _with_added(kernel, movement(self._best_premium(*frozen((contract, model)))))
+        return with_slopes_of_the_walk(kernel, contract, model, run) if moving.terms else kernel
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = model._with_some_vol()
         course = self._course(contract, model)
-        fits, market, rebates = self._fitted(course, run), course.market, self._rebates()
+        rule, market, rebates = self._fitted(contract, model, run), course.market, self._rebates()
         _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
         side = first_slope_table(contract, model) if isinstance(contract, KnockIn) else None
         alive = True if side is None else contract._hit_today(model.spot)
 
-        def outcome(draws: Draws) -> tuple[jax.Array, jax.Array, Number]:
+        def outcome(draws: Draws, course: Course = course) -> tuple[jax.Array, jax.Array, Number]:
             """By level, the values and the changes in the controls; and a status."""
             hits, status = None, Status.OK.value
             if side is None:
-                visits, start = self._visits(course.contours, draws), market.anchor(0.0, model.spot)
+                visits, start = self._visits(course.contours, draws), course.market.anchor(0.0, model.spot)
                 opened = course.european(0.0, model.spot)
             else:
                 times = forward_times(course.contours, draws)
@@ -267,17 +357,20 @@ class SequentialContours(ExerciseMethod):
                 visits, status = stored_visits(times), hits.status
                 opened = course.european(hits.time, hits.spot)
                 start = jnp.where(hits.hit, opened, model._discount(market.maturity) * contract.rebate)[None]
-            ending: Ending = follow_contours(course, fits, visits, draws, rebates, hits)
+            ending: Ending = follow_contours(course, rule, visits, draws, rebates, hits)
             changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
             if market.anchored and side is None:
-                changes.append(ending.europeans - opened)
-            stacked = jnp.stack(changes, axis=1) if changes else jnp.zeros((len(blend), 0, draws.size))
+                sold = list(jnp.swapaxes(ending.sold, 0, 1)) if self._uses(BarrierPortfolio) else []
+                changes += [row - opened for row in (ending.europeans, *sold)]
+            stacked = frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((len(blend), 0, draws.size))
             return start + ending.rewards, stacked, status
 
         coefficients = jnp.zeros((len(blend), 0))
         if rebates or (market.anchored and side is None):
-            values, changes, _ = outcome(run.spare_draws(1, PILOT_PATHS))
-            coefficients = jax.vmap(fit_controls)(changes, values).coefficients
+            values, changes, _ = outcome(
+                run.spare_draws(1, PILOT_PATHS), frozen(self)._course(*frozen((contract, model)))
+            )
+            coefficients = frozen(jax.vmap(fit_controls)(changes, frozen(values)).coefficients)
 
         def by_level(draws: Draws) -> tuple[jax.Array, Number]:
             values, changes, status = outcome(draws)
@@ -285,12 +378,17 @@ class SequentialContours(ExerciseMethod):
 
         blended, outside_error = with_coarse_control(lambda draws: by_level(draws)[0], blend, self.coarse_paths, run)
 
+        # The error that leaning contours leave, as a share of the first-order one, goes by the skew of their waits.
+        skew = jnp.sqrt(self.count / jnp.maximum(market.maturity, 1e-12)) / jnp.abs(course.contours.drift(-1))
+        leaning = jnp.minimum(2 * skew, 0.3)
+
         def sample(draws: Draws) -> Block:
             values, status = by_level(draws)
+            means = values.mean(axis=1)
             paying = jnp.sum((values[0] != 0) | (model.vol**2 * market.maturity < 1e-13))
             return Block(
                 blended(values),
-                check @ values.mean(axis=1),
+                check @ means - leaning * (means[0] - means[:2][-1]),
                 status,
                 None if market.anchored and side is None else paying,
             )
@@ -301,8 +399,11 @@ class SequentialContours(ExerciseMethod):
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         """On each contour, the point of exercise that is nearest to the strike."""
-        course = self._course(contract, model._with_some_vol())
-        fits, contours, sign = self._fitted(course, run), course.contours, contract.payoff._sign
+        course, rule = (
+            self._course(contract, model._with_some_vol()),
+            self._fitted(contract, model._with_some_vol(), run),
+        )
+        fits, contours, sign = rule.fits, course.contours, contract.payoff._sign
 
         def edge(index: jax.Array) -> tuple[jax.Array, jax.Array]:
             # The times at which the contour is within six deviations of the paths' median.
@@ -311,7 +412,7 @@ class SequentialContours(ExerciseMethod):
             times = jnp.minimum(time_of_score(scores, gap, drift + 1e-9), contract.maturity)
             stage = course.stage(index, _families.Visit(times, times), times)
             seen = (stage.variable >= fits.low[index]) & (stage.variable <= fits.high[index])
-            stops, spots = course.stops(fits, index, stage)[0] & seen, contours.spot(index, times)
+            stops, spots = course.stops(rule, index, stage)[0] & seen, contours.spot(index, times)
             nearest = jnp.argmin(jnp.where(stops, sign * spots, jnp.inf))
             return jnp.where(stops.any(), times[nearest], times[len(scores) // 2]), jnp.where(
                 stops.any(), spots[nearest], jnp.nan
@@ -321,7 +422,7 @@ class SequentialContours(ExerciseMethod):
         times, near = jnp.append(times, contract.maturity), jnp.append(near, contract.payoff.strike)
 
         def exercised(draws: Draws) -> Block:
-            ending = follow_contours(course, fits, self._visits(contours, draws), draws, ())
+            ending = follow_contours(course, rule, self._visits(contours, draws), draws, ())
             paid = (ending.europeans + ending.rewards)[0] > 0
             stops = jnp.where(ending.stops[0] > 0, ending.stops[0], jnp.where(paid, self.count, 0))
             return Block((jnp.arange(1, self.count + 1)[:, None] == stops[None]).astype(float))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxmc.contracts import American, Bermudan, European, KnockIn
 from jaxmc.contracts._barriers import Barrier, Knock, option_of
 from jaxmc.contracts._slope_table import CELLS, RESOLUTION, SlopeTable, resolution_for, slope_table_of
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, coincide, count, replaced
@@ -19,7 +19,7 @@ from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.contours._dates import MANY_DATES, gain_on_dates, monitor_dates
 from jaxmc.methods.contours._hedge import fitted_hedge
-from jaxmc.methods.contours._hit_value import HitValue
+from jaxmc.methods.contours._hit_value import HitValue, delivery_error
 from jaxmc.methods.contours._monitoring import Approach, monitor
 from jaxmc.methods.contours._step import Reservoir, Stretch, Walkers, arrived, settled, step_to_contour
 from jaxmc.methods.exact._kinks import refuse_american_digital, table_objection
@@ -30,15 +30,28 @@ from jaxmc.sampling._samplers import Draws
 from jaxmc.sampling._sobol import DIMENSIONS
 
 _FINEST_RESOLUTION = 2**21
-_TABLE_ERROR = 1e-7
-"""The grid error of an early-exercise value, as a share of the amounts at stake."""
-
 _MOST_DOUBT = 1e-4
 """If more of the probability than this is unaccounted for, the walk fails instead of reporting a bias."""
 
 
 def is_european_barrier(contract: Any) -> bool:
     return isinstance(contract, Barrier) and (not isinstance(contract, Knock) or isinstance(contract.option, European))
+
+
+def with_slopes_of_the_walk(kernel: Kernel, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+    """For a `kernel` that decides each path's hit outright, and so must not move with the contract or the model. The
+    walk weighs the hits instead, and its derivatives estimate those of the same value."""
+    walk = ContourWalk()._prepare(contract, model, run)
+
+    def sample(draws: Draws) -> Block:
+        assert callable(kernel.sample) and callable(walk.sample)
+        own, smooth = kernel.sample(draws), walk.sample(draws)
+        return own._replace(values=own.values + movement(smooth.values), status=jnp.maximum(own.status, smooth.status))
+
+    status, floor = jnp.maximum(kernel.status, walk.status), kernel.floor
+    if not is_european_barrier(contract):
+        floor += movement(contract.option.payoff(model.spot))
+    return kernel._replace(sample=sample, status=status, floor=floor, settled=walk.settled)
 
 
 class ContourWalk(Method):
@@ -126,13 +139,8 @@ class ContourWalk(Method):
         status = jnp.where(resolved, Status.OK.value, Status.CONTOUR_CROSSES_BARRIER.value)
         if delivered is None:
             return Kernel(sample, typical.size(), status, settled=contract._paid_today(model.spot))
-        times = contract._times(CELLS)
-        errors = [
-            delivered.error(times, jnp.where(contract._hit_today(model.spot), model.spot, curve(times)))
-            for _, curve in contract._sides()
-        ]
         settled = jnp.where(contract._hit_today(model.spot), delivered.taken_today(model.spot), 0.0)
-        bias = jnp.max(jnp.array(errors)) + _TABLE_ERROR * size
+        bias = delivery_error(delivered, contract, model, size)
         return Kernel(sample, typical.size(), status, bias=bias, settled=settled)
 
     def _walk(

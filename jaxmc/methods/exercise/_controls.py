@@ -23,11 +23,13 @@ Peek = Callable[[Number], jax.Array]
 
 class Process(NamedTuple):
     """A control on given paths. Both functions take a time and the Brownian motion then: `opening` is the value of a
-    process started there, which is possible before `until`, and `closing` its final value on exercise."""
+    process started there, which is possible before `until`, and `closing` its final value on exercise. That
+    jumps where the Brownian motion at `until` crosses one of the `edges`."""
 
     opening: Callable[[Number, Number], jax.Array]
     closing: Callable[[Number, Number], jax.Array]
     until: Number = jnp.inf
+    edges: Any = ()
 
 
 class Control(Checked):
@@ -45,6 +47,14 @@ class Control(Checked):
 def _european(market: Market, time: Number, brownian: Number) -> jax.Array:
     spot = market.spot(time, brownian)
     return market.deflator(time, brownian) * market.model._european(market.payoff, spot, time, market.maturity)
+
+
+def two_dates(payoff: Any, t1: Number, maturity: Number, model: Any) -> TwoDates:
+    return TwoDates(payoff._sign, payoff.strike, t1, maturity, model.rate, model.vol, model.dividend_yield)
+
+
+def early_dates(controls: Any) -> list[Number]:
+    return [control.t1 for control in controls or () if hasattr(control, "t1")]
 
 
 class Martingale(Control):
@@ -97,6 +107,19 @@ class ExponentialRebate(Control):
         raise InputError("controls holds ExponentialRebate, which needs contours; use it with SequentialContours")
 
 
+class BarrierPortfolio(Control):
+    """Barrier options on `count` of the contours, evenly chosen. For `SequentialContours` only.
+
+    Each contour has two: its `ExponentialRebate`, and the European option, sold when that contour is hit or the priced
+    option is exercised. The thesis proposes such a portfolio in its last chapter.
+    """
+
+    count: int = eqx.field(static=True, default=8, converter=lambda value: count("count", value))
+
+    def _check(self, payoff: Payoff) -> None:
+        raise InputError("controls holds BarrierPortfolio, which needs contours; use it with SequentialContours")
+
+
 class _TwiceExercisable(Control):
     """Built on the same option with exercise at `t1` and maturity only."""
 
@@ -114,32 +137,33 @@ class _TwiceExercisable(Control):
         if not isinstance(payoff, Vanilla):
             raise InputError(f"controls holds {type(self).__name__}, which needs a Call or a Put; use Martingale()")
 
+    def _value(self, option: TwoDates, band: jax.Array, time: Number, spot: Number) -> jax.Array:
+        early = option.exercised_leg(band, time, spot) if self._pays_at_t1 else 0.0
+        return option.held_leg(band, time, spot) + early
+
     def _held_until(self, t1: Number, maturity: Number) -> Number:
         """When the European option that is left after `t1` is valued; `None` for the priced option's exercise."""
         return None
 
     def _bound(self, market: Market) -> Callable[[Peek], Process]:
         # The event of exercise at t1 jumps with the parameters. A control has mean zero, so it may as well stay still.
-        market, t1 = market.still(), frozen(self.t1)
+        market, t1 = market.still(), self.t1
         model, payoff = market.model, market.payoff
-        assert isinstance(payoff, Vanilla)
-        option = TwoDates(payoff._sign, payoff.strike, t1, market.maturity, model.rate, model.vol, model.dividend_yield)
+        option = two_dates(payoff, t1, market.maturity, model)
         band = option.exercise_band()
 
         @jax.jit
         def opening(time: Number, brownian: Number) -> jax.Array:
-            time, brownian = frozen((jnp.minimum(time, t1), brownian))
-            spot = market.spot(time, brownian)
-            early = option.exercised_leg(band, time, spot) if self._pays_at_t1 else 0.0
-            return market.deflator(time, brownian) * (option.held_leg(band, time, spot) + early)
+            time, brownian = frozen((jnp.where(time < t1, time, 0.0), brownian))
+            return market.deflator(time, brownian) * self._value(option, band, time, market.spot(time, brownian))
 
         def on(peek: Peek) -> Process:
-            at_t1 = frozen(peek(t1))
+            at_t1 = peek(t1)
             spot = market.spot(t1, at_t1)
             exercised = (option.sign * (spot - band[0]) > 0) & (option.sign * (spot - band[1]) < 0)
             paid = market.deflator(t1, at_t1) * payoff(spot) * float(self._pays_at_t1)
             until = self._held_until(t1, market.maturity)
-            fixed = None if until is None else _european(market, until, frozen(peek(until)))
+            fixed = None if until is None else _european(market, until, peek(until))
 
             def closing(time: Number, brownian: Number) -> jax.Array:
                 held = _european(market, *frozen((time, brownian))) if fixed is None else fixed
@@ -148,7 +172,7 @@ class _TwiceExercisable(Control):
                 late = jnp.where(taken, early, kept)
                 return jnp.where(time < t1, opening(time, brownian), late) if self._stops_before_t1 else late
 
-            return Process(opening, closing, t1)
+            return Process(opening, closing, t1, (jnp.log(band) - market.log_centre(t1)) / model.vol)
 
         return on
 

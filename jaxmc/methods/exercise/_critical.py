@@ -11,7 +11,7 @@ from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._payoffs import Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, Rule, count, replaced
+from jaxmc.core._inputs import Number, Rule, count, number, positive, replaced
 from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exact._schedule import Schedule
@@ -30,7 +30,13 @@ def _carries(payoff: Vanilla, model: BlackScholes) -> tuple[Number, Number]:
 
 
 def _critical_spots(
-    payoff: Vanilla, model: BlackScholes, schedule: Schedule, allowed: jax.Array, draws: Draws, retries: int
+    payoff: Vanilla,
+    model: BlackScholes,
+    schedule: Schedule,
+    allowed: jax.Array,
+    draws: Draws,
+    retries: int,
+    residual: Number,
 ) -> tuple[jax.Array, jax.Array]:
     """One level's critical spots, and whether all were found."""
     times, sign = schedule.times, payoff._sign
@@ -42,8 +48,8 @@ def _critical_spots(
         """The European value is the control: its mean at exercise is its value at the start."""
         return model._discount(time) * (payoff(spot) - model._european(payoff, spot, time, maturity))
 
-    def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> jax.Array:
-        """By path, what holding from date `index` pays over exercise there."""
+    def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """By path, what holding from date `index` pays over exercise there; and what it pays, with no control."""
 
         def step(date: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             spot, stop = state
@@ -52,7 +58,7 @@ def _critical_spots(
             return spot, jnp.where((stop >= date) & (sign * (spot - levels[date]) >= 0), date, stop)
 
         spot, stop = jax.lax.fori_loop(index + 1, last + 1, step, (start, jnp.full(draws.size, last, index.dtype)))
-        return premium(times[stop], spot) - premium(times[index], start)
+        return premium(times[stop], spot) - premium(times[index], start), model._discount(times[stop]) * payoff(spot)
 
     def one_date(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
         levels, trial, later, all_found = state
@@ -66,17 +72,17 @@ def _critical_spots(
             centre = jnp.where(
                 sign * jnp.log(centre / payoff.strike) > half_width, centre, payoff.strike * jnp.exp(sign * half_width)
             )
-            values = surplus(index, centre * jnp.exp(sign * half_width * offsets), levels)
+            values = surplus(index, centre * jnp.exp(sign * half_width * offsets), levels)[0]
             level, slope, bend = regress(jnp.stack([offsets**0, offsets, offsets**2]), values)
             # A straight line would put the root too deep, since the surplus is convex.
             root = -(level + bend * jnp.minimum((level / slope) ** 2, 1)) / slope
             root = jnp.where(slope < 0, root, 4 * jnp.sign(level))
             at_strike = (root < 0) & (sign * jnp.log(centre / payoff.strike) <= 1.001 * half_width)
-            return (
-                tries + 1,
-                centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)),
-                (jnp.abs(root) <= 1) | at_strike,
-            )
+            spot, found = centre * jnp.exp(sign * half_width * jnp.clip(root, -4, 4)), jnp.abs(root) <= 1
+            if residual is not None:
+                missed, paid = surplus(index, jnp.full(draws.size, spot), levels)
+                found &= jnp.abs(missed.mean()) <= residual * paid.std() / draws.size**0.5
+            return tries + 1, spot, found | at_strike
 
         wanted = allowed[index] & ((gained > 0) | (gained > lost))
         _, root, found = jax.lax.while_loop(lambda s: ~s[2] & (s[0] <= retries), attempt, (0, trial, ~wanted))
@@ -105,9 +111,12 @@ class CriticalBoundary(ExerciseMethod):
         retries: how often a regression may be moved because its root fell outside it.
         dates: the number of even exercise intervals in the finest level for an American option.
         extrapolation: the number of levels for an American option: 1, 2 or 3.
+        residual: if given, each root is simulated again, and kept only if holding and exercise there agree to this
+            many standard errors of the value of holding. The chapter's test is 1.
     """
 
     _pricer: LeastSquares
+    residual: Number
     fit_paths: int = eqx.field(static=True)
     retries: int = eqx.field(static=True)
 
@@ -119,9 +128,15 @@ class CriticalBoundary(ExerciseMethod):
         retries: int = 16,
         dates: int = 64,
         extrapolation: int = 3,
+        residual: Number = None,
     ) -> None:
         self._pricer = LeastSquares(controls, dates=dates, spacing="even", extrapolation=extrapolation)
         self.fit_paths, self.retries = count("fit_paths", fit_paths), count("retries", retries, 0)
+        self.residual = None if residual is None else number("residual", residual)
+
+    def _rules(self) -> Iterator[Rule]:
+        if self.residual is not None:
+            yield positive("residual", self.residual)
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
@@ -144,7 +159,8 @@ class CriticalBoundary(ExerciseMethod):
         schedule, draws = self._pricer._schedule(contract, model), run.spare_draws(0, self.fit_paths)
         allowed = schedule.allowed | (schedule.times <= 0)[:, None]
         levels, found = jax.lax.map(
-            lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries), allowed.T
+            lambda row: _critical_spots(contract.payoff, model, schedule, row, draws, self.retries, self.residual),
+            allowed.T,
         )
         status = jnp.where(found.all(), Status.OK.value, Status.BOUNDARY_NOT_FOUND.value)
         return replaced(self._pricer, _rule=Threshold(schedule.times, levels.T, contract.payoff._sign)), status

@@ -20,7 +20,7 @@ class View(NamedTuple):
 
     `picks` takes rows by asset to rows by rank, or is `None` if ranks do not matter. The value is about `unit`
     times that of an option on the level, whose `strike` may differ from the payoff's. `memory` holds the contract's
-    state.
+    state, and `sizes` the rows that controls give for the hedges.
     """
 
     level: jax.Array
@@ -30,6 +30,7 @@ class View(NamedTuple):
     unit: jax.Array | None = None
     strike: Number = None
     memory: Any = None
+    sizes: Any = None
 
     def ranked(self, rows: jax.Array) -> jax.Array:
         if self.picks is not None:

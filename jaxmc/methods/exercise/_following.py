@@ -17,11 +17,12 @@ from jaxmc.sampling._samplers import Draws
 
 class Outcome(NamedTuple):
     """By level and path: the value with the martingale control and the anchor taken out, the changes of the regressed
-    controls (a middle axis), and the index of the date on which it stops."""
+    controls (a middle axis), and the index of the date on which it stops. `paths` holds the Brownian motion by date."""
 
     values: jax.Array
     controls: jax.Array
     stops: jax.Array
+    paths: jax.Array
 
 
 def _starting_value(setting: Setting) -> jax.Array:
@@ -148,7 +149,7 @@ def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
         for process in processes_on(setting, zeros[0], paths, draws)
     ]
     stacked = frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((len(zeros), 0, draws.size))
-    return Outcome(values, stacked, end.stops)
+    return Outcome(values, stacked, end.stops, paths)
 
 
 def dual_values(setting: Setting, draws: Draws) -> jax.Array:

@@ -1,6 +1,6 @@
 """`LeastSquares` through the general engine: any contract with a right to end it, under any model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,6 +10,7 @@ import numpy as np
 from jaxmc.contracts import American, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._options import Exercisable
+from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
@@ -18,6 +19,8 @@ from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._schedule import Schedule, haste_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._controls import Control, Martingale
+from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
 from jaxmc.methods.exercise._stopping import Rule, Stopping
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
 from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, on_both_levels
@@ -32,6 +35,7 @@ class GeneralLeastSquares(Method):
     """What `LeastSquares` becomes beyond an option on one `BlackScholes` asset."""
 
     basis: Basis
+    controls: tuple[Control, ...]
     _today: Number
     fit_paths: int | None = eqx.field(static=True)
     dates: int = eqx.field(static=True)
@@ -50,7 +54,12 @@ class GeneralLeastSquares(Method):
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         if isinstance(option := option_of(contract), American) and option.payoff._may_jump:
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
+        check_hedges(self.controls, contract, model)
         return self
+
+    def _contract_rules(self, contract: Any, model: Any) -> Iterator[_inputs.Rule]:
+        for control in self.controls:
+            yield from control._contract_rules(contract.maturity)
 
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
@@ -106,7 +115,10 @@ class GeneralLeastSquares(Method):
             engine = engine_for(contract, option._on(schedule.times), model, 0, today, parts)
         else:
             engine = engine_for(contract, contract._around(option._on(schedule.times)), model, steps, today)
-        return Stopping(engine, jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), self.basis), schedule
+        allowed, fits = jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), Martingale in map(type, self.controls)
+        return Stopping(
+            engine, allowed, self.basis, hedge_sizes(*frozen((self.controls, contract, model))), fits
+        ), schedule
 
     def _fitting_run(self, grid: Grid, run: Run) -> Run:
         return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())

@@ -29,7 +29,7 @@ class Stage(NamedTuple):
 
     A stage may bring its own `features`, and `hedges` whose mean is zero. The regression is then over all paths, and
     the fitted hedges' gains are taken out of the surplus. If it has `income` before the next stage, only the share
-    `alive` of each path gets there.
+    `alive` of each path gets there. A threshold is a value of `ranked`, by default the variable.
     """
 
     variable: jax.Array
@@ -49,6 +49,7 @@ class Stage(NamedTuple):
     hedges: Any = None
     income: Any = None
     alive: Any = None
+    ranked: Any = None
 
 
 class Regression(NamedTuple):
@@ -167,8 +168,9 @@ def induct(
             advantage, residuals = advantage - shift, residuals - shift
         stops, levels = advantage > 0, jnp.zeros(len(advantage))
         if threshold_sign is not None:
-            levels = _best_threshold(threshold_sign, stage.variable, jnp.where(stage.paying[None], advantage, 0.0))
-            stops = threshold_sign * (stage.variable[None] - levels[:, None]) >= 0
+            ranked = stage.variable if stage.ranked is None else stage.ranked
+            levels = _best_threshold(threshold_sign, ranked, jnp.where(stage.paying[None], advantage, 0.0))
+            stops = threshold_sign * (ranked[None] - levels[:, None]) >= 0
         stops &= stage.paying[None] & stage.allowed[:, None]
         if audited:
             truth = _audited(stage, own, advantage, residuals, closing)

@@ -11,37 +11,44 @@ import numpy as np
 from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._options import Exercisable
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, movement, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc.core._tracing import as_pytree, trace
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Moving
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exact._tables import martingale
 from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
-from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls
+from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls, early_dates
 from jaxmc.methods.exercise._fitting import fit_rule, tabulated_rule
 from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
 from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, side_of
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws, paths_of_one_phase, side_of
 from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting
+from jaxmc.methods.exercise._variance import Stopped, log_variance
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
-from jaxmc.sampling._samplers import REPLICATES, Draws
+from jaxmc.sampling._samplers import Draws
 
 _MOST_DATES, _FIT_PATHS = 1024, 2**16
 
 
 def _has(controls: Sequence[Control], kind: type) -> bool:
     return any(isinstance(control, kind) for control in controls)
+
+
+def regressed_among(controls: Sequence[Control]) -> list[Control]:
+    """Regression cannot improve on a coefficient of one for the anchor when the martingale is there too."""
+    implied = (Martingale, EuropeanAtExercise) if _has(controls, Martingale) else ()
+    return [control for control in controls if not isinstance(control, implied)]
 
 
 def has_tables(contract: Any, model: Any) -> bool:
@@ -60,9 +67,8 @@ class LeastSquares(ExerciseMethod):
     """Fits an exercise rule by regression on one set of paths, and prices with it on another.
 
     The default for any contract that its holder or its issuer may end. An American value is extrapolated from nested
-    sets of dates. Beyond an option on one `BlackScholes` asset, the control is a fitted hedge, and only
-    `basis`, `fit_paths`,
-    `dates` (32 by default), `spacing` and `extrapolation` may be set.
+    sets of dates. Beyond an option on one `BlackScholes` asset, each control is a hedge, and only `controls`, `basis`,
+    `fit_paths`, `dates` (32 by default), `spacing` and `extrapolation` may be set.
 
     Args:
         controls: control variates from `jaxmc.controls` for pricing; `()` for none. The default is `Martingale()`.
@@ -165,15 +171,16 @@ class LeastSquares(ExerciseMethod):
         return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
     def _general(self, model: Any) -> GeneralLeastSquares:
-        plain = all(len(listed) == 1 and _has(listed, Martingale) for listed in (self.controls, self.rollback))
+        same = list(map(type, self.controls)) == list(map(type, self.rollback))
         given = self.dispersion, self.boundary, self._rule, self.coarse_paths
-        if not (plain and self.phases == 2 and self.exercise == "function" and all(x is None for x in given)):
+        usual = self.phases == 2 and self.exercise == "function" and all(x is None for x in given)
+        if not (self.controls and same and usual):
             raise InputError(
                 f"method has settings that need BlackScholes on one asset and an option, under {model._described()}; "
-                "give only basis, fit_paths, dates, spacing and extrapolation"
+                "give only basis, fit_paths, dates, spacing, extrapolation and one or more controls"
             )
-        basis = self.basis._resolved()
-        return GeneralLeastSquares(basis, None, self.fit_paths, self.dates or 32, self.extrapolation, self.spacing)
+        terms = self.fit_paths, self.dates or 32, self.extrapolation, self.spacing
+        return GeneralLeastSquares(self.basis._resolved(), self.controls, None, *terms)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
         if not has_tables(contract, model):
@@ -210,11 +217,7 @@ class LeastSquares(ExerciseMethod):
             raise InputError(f"method holds a rule for {len(self._rule.times)} dates, not {dates}; fit it again")
         if self.coarse_paths is not None and (isinstance(option, Bermudan) or self.extrapolation == 1):
             raise InputError("coarse_paths needs coarser levels: an American option, and extrapolation of 2 or 3")
-        if self.phases == 1:
-            if not (isinstance(budget.tolerance, float) and budget.tolerance == np.inf):
-                raise InputError("tolerance is given, but with phases=1 the paths are fixed in advance; give paths")
-            method = replaced(method, fit_paths=budget.blocks * budget.points * REPLICATES)
-        return method
+        return replaced(method, fit_paths=paths_of_one_phase(budget)) if self.phases == 1 else method
 
     @property
     def _reversible(self) -> bool:
@@ -256,9 +259,7 @@ class LeastSquares(ExerciseMethod):
         def setting(controls: Sequence[Control]) -> Setting:
             own = tables if _has(controls, Martingale) else None
             anchored = market.anchored and (own is not None or _has(controls, EuropeanAtExercise))
-            # Regression cannot improve on a coefficient of one for the anchor when the martingale is there too.
-            implied = (Martingale, EuropeanAtExercise) if own is not None else (Martingale,)
-            regressed = [control._bound(market) for control in controls if not isinstance(control, implied)]
+            regressed = [frozen(control)._bound(market) for control in regressed_among(controls)]
             return Setting(market._replace(anchored=anchored), schedule, own, regressed, lines)
 
         return setting(self.rollback), setting(self.controls)
@@ -278,10 +279,7 @@ class LeastSquares(ExerciseMethod):
         if fitting.tables is not None and self._trusts_tables():
             return frozen(tabulated_rule(fitting.still()))
         paths = self.fit_paths or (2**11 if fitting.tables is not None else _FIT_PATHS)
-        if self.phases == 1:
-            draws = run.first_draws(paths // (run.budget.points * REPLICATES))
-        else:
-            draws = run.spare_draws(0, paths)
+        draws = fitting_draws(run, self.phases, paths)
         sign = side_of(payoff) if self.exercise == "threshold" else None
         return frozen(fit_rule(fitting.still(), self.basis, draws, sign))
 
@@ -290,7 +288,16 @@ class LeastSquares(ExerciseMethod):
         pilot = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, PILOT_PATHS)))
         return jax.vmap(fit_controls)(pilot.controls, pilot.values)
 
+    def _has_error_slopes(self, contract: Any) -> bool:
+        return bool(early_dates(self.controls)) and contract._watch is None and self.coarse_paths is None
+
+    def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
+        return contract, model, replaced(self, controls=(), rollback=()) if self._has_error_slopes(contract) else self
+
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        return self._prepare_moving(contract, model, run, Moving())
+
+    def _prepare_moving(self, contract: Any, model: BlackScholes, run: Run, moving: Moving) -> Kernel:
         # A given rule is stated on the usual dates.
         own_dates = self._rule is None and self.boundary is None and not isinstance(contract, KnockIn)
         fitting, pricing = self._settings(contract, model, haste_of(option_of(contract), model) if own_dates else 0.0)
@@ -320,6 +327,11 @@ class LeastSquares(ExerciseMethod):
 
         loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
+        if moving.own and self._has_error_slopes(contract):
+            stopped = Stopped.of(pricing.still(), rule, run.spare_draws(5, 2 * PILOT_PATHS))
+            slopes = movement(log_variance(pricing.still(), regressed_among(self.controls), stopped)) / 2
+            once = undefined(jnp.ones(()), jnp.stack(early_dates(self.controls)), 2)
+            kernel = kernel._replace(log_deviation=slopes + once)
         if lines is None:
             return kernel
         status = jnp.where(lines.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)

@@ -1,15 +1,17 @@
 """What `exercise_boundary` asks of a method."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number
-from jaxmc.estimation._kernel import Kernel, Run
+from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.models import BlackScholes
+from jaxmc.sampling._samplers import REPLICATES, Draws
 
 
 class Edges(NamedTuple):
@@ -20,6 +22,17 @@ class Edges(NamedTuple):
     far: jax.Array
     exercised: Kernel
     status: Number = Status.OK.value
+
+
+def paths_of_one_phase(budget: Budget) -> int:
+    if not (isinstance(budget.tolerance, float) and budget.tolerance == math.inf):
+        raise InputError("tolerance is given, but with phases=1 the paths are fixed in advance; give paths")
+    return budget.blocks * budget.points * REPLICATES
+
+
+def fitting_draws(run: Run, phases: int, paths: int) -> Draws:
+    """With one phase, these are the draws that will be priced."""
+    return run.first_draws(paths // (run.budget.points * REPLICATES)) if phases == 1 else run.spare_draws(0, paths)
 
 
 class ExerciseMethod(Method):

@@ -44,16 +44,26 @@ class Setting(NamedTuple):
         return interpolate(getattr(self.tables, name)[index], position)
 
 
-def processes_on(setting: Setting, start: jax.Array, paths: jax.Array, draws: Draws) -> list[Process]:
-    times = setting.schedule.times
+def step_around(times: jax.Array, time: Number) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The index of the step that holds `time`, and when it starts and ends."""
+    right = jnp.minimum(jnp.searchsorted(times, frozen(time)), len(times) - 1)
+    return right, jnp.where(right > 0, times[right - 1], 0.0), times[right]
+
+
+def peek_of(times: jax.Array, start: Number, paths: jax.Array, normal: Number) -> Peek:
+    """A time between dates is filled in by a bridge, from the draw `normal`."""
 
     def peek(time: Number) -> jax.Array:
-        """A time between dates is filled in by a bridge."""
-        right = jnp.minimum(jnp.searchsorted(times, time), len(times) - 1)
-        before, earlier = jnp.where(right > 0, times[right - 1], 0.0), jnp.where(right > 0, paths[right - 1], start)
-        return bridge_point(draws.normal(len(times) + 1), earlier, paths[right], time - before, times[right] - time)
+        right, before, after = step_around(times, time)
+        earlier = jnp.where(right > 0, paths[right - 1], start)
+        return bridge_point(normal, earlier, paths[right], time - before, after - time)
 
-    return [control(peek) for control in setting.controls]
+    return peek
+
+
+def processes_on(setting: Setting, start: jax.Array, paths: jax.Array, draws: Draws) -> list[Process]:
+    times = frozen(setting.schedule.times)
+    return [control(peek_of(times, start, paths, draws.normal(len(times) + 1))) for control in setting.controls]
 
 
 class Crossing(NamedTuple):

@@ -18,6 +18,7 @@ from jaxmc.estimation._kernel import Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._features import Scales, View, regressors, view_of
+from jaxmc.methods.exercise._hedges import Sizes
 from jaxmc.methods.exercise._induction import Stage, induct
 from jaxmc.methods.paths._described import forward_error
 from jaxmc.methods.paths._engine import Engine, Period, Position
@@ -60,11 +61,16 @@ class _Sample(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """`allowed` says, by period and level, whether the right may be used at its start. The first starts today."""
+    """`allowed` says, by period and level, whether the right may be used at its start. The first starts today.
+
+    The hedges are multiples of any `sizes` and, if it `fits_hedges`, of smooth functions of the view.
+    """
 
     engine: Engine
     allowed: Bool[Array, "periods levels"]
     basis: Basis
+    sizes: Sizes | None = None
+    fits_hedges: bool = True
 
     @property
     def right(self) -> Right:
@@ -79,14 +85,23 @@ class Stopping(NamedTuple):
         grid = self.engine.grid
         return jnp.append(grid.today, grid.times[grid.observed[self.dates()[1:]]])
 
-    def view(self, position: Position, hit: Array) -> View:
+    def view(self, step: Number, position: Position, hit: Array) -> View:
         engine, size = self.engine, position.place.shape[-1]
         scale = frozen(engine.model.spot if self.right.scale is None else self.right.scale)
         spots = engine.origin * jnp.exp(position.place) / jnp.reshape(scale, (-1, 1))
         rows = [*jax.tree.leaves(position.state), *[hit.astype(float)][: engine.knocks_in]]
         memory = jnp.concatenate([jnp.zeros((0, size)), *(row.reshape(-1, size) for row in rows)])
         view = view_of(frozen(self.right.guide), engine.model, *frozen((spots, position.hidden)))
-        return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory))
+        sizes = (
+            None
+            if self.sizes is None
+            else self.sizes(*frozen((self.times()[step], engine.spots(position.place), position.hidden)))
+        )
+        return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory), sizes=sizes)
+
+    def regressors(self, view: View, scales: Scales) -> tuple[Array, Array]:
+        features, fitted = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
+        return features, jnp.concatenate([fitted] * self.fits_hedges + [view.sizes] * (view.sizes is not None))
 
     def reward(self, step: Number, position: Position, hit: Array) -> Array:
         """Today's value to the right's owner of using it at the start of a period; minus infinity if there is none."""
@@ -106,7 +121,7 @@ class Stopping(NamedTuple):
         """By level: today's value of going on from the start of `step`, the size of each hedge on it, and that value
         as fitted near the boundary."""
         scales, coefficients, near, _ = _row(rule, step)
-        features, sizes = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
+        features, sizes = self.regressors(view, scales)
         hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
         hedges = hedges @ sizes
         if self.engine.knocks_in:
@@ -123,7 +138,7 @@ class Stopping(NamedTuple):
 
     def stops(self, rule: Rule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
         hits = jnp.full(start.place.shape[-1], hit)
-        holding = self.judged(rule, step, self.view(start, hits))[2]
+        holding = self.judged(rule, step, self.view(step, start, hits))[2]
         return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)
 
     def _cash(self, period: Period, hit: Array) -> Array:
@@ -137,7 +152,7 @@ class Stopping(NamedTuple):
 
         def one(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], _Sample]:
             (hit, real), start, period = carry, _row(positions, step), _row(periods, step)
-            view, alive, later = self.view(start, hit), period.alive * period.clear, hit
+            view, alive, later = self.view(step, start, hit), period.alive * period.clear, hit
             if engine.knocks_in:
                 alive, later = period.alive, hit | (draws.uniform(FAR_DIMENSION // 2 + step) > period.clear)
             moves = self.moves(step, view, start, _row(positions, step + 1), period)
@@ -148,7 +163,7 @@ class Stopping(NamedTuple):
 
         none = jnp.zeros(draws.size, bool)
         samples = jax.lax.scan(one, (none, ~none), jnp.arange(len(self.allowed), dtype=jnp.int32))[1]
-        return samples, positions, self.view(_row(positions, -1), none).level
+        return samples, positions, self.view(0, _row(positions, -1), none).level
 
     def fitted(self, run: Run) -> Rule:
         draws = run.sampler._blocks(run.key, run.budget.points)
@@ -172,7 +187,7 @@ class Stopping(NamedTuple):
 
         def stage_at(_: None, step: Number) -> tuple[None, Stage]:
             view, reward, cash, moves, alive, real = sample_at(step)[:6]
-            features, sizes = regressors(view, _row(scales, step), self.basis, self.right.guide)
+            features, sizes = self.regressors(view, _row(scales, step))
             hedges, paying = (moves[:, None] * sizes[None]).reshape(-1, len(final)), real & (reward > -jnp.inf)
             features, hedges = (jnp.where(real[None], rows, 0.0) for rows in (features, hedges))
             terms = view.level, paying, jnp.where(paying, reward, 0.0), zeros[0] + 1, self.allowed[step], zeros, zeros
@@ -194,7 +209,7 @@ class Stopping(NamedTuple):
             going = []
             for book, weight in enumerate(weights):
                 hit = jnp.full(size, book > 0)
-                view, reward = self.view(start, hit), self.reward(step, start, hit)[None]
+                view, reward = self.view(step, start, hit), self.reward(step, start, hit)[None]
                 _, hedges, holding = self.judged(rule, step, view)
                 stops = allowed[:, None] & (reward > holding)
                 gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
@@ -249,12 +264,12 @@ class Stopping(NamedTuple):
             """At the end of `step`: the fitted value, and the reward where stopping counts."""
             after = jnp.minimum(step + 1, last)
             reward = jnp.where(self.allowed[after, 0], self.reward(after, position, hit), -jnp.inf)
-            fitted = jnp.maximum(reward, self.judged(rule, after, self.view(position, hit))[0][0])
+            fitted = jnp.maximum(reward, self.judged(rule, after, self.view(after, position, hit))[0][0])
             return jnp.where(step == last, 0.0, fitted), jnp.where(step == last, 0.0, reward)
 
         def one(carry: Any, step: Array) -> tuple[Any, None]:
             (total, weight, best), sample, start = carry, _row(samples, step), _row(positions, step)
-            view, own = self.view(start, sample.hit), draws.strided(_INNER_DIMENSION * (1 + step))
+            view, own = self.view(step, start, sample.hit), draws.strided(_INNER_DIMENSION * (1 + step))
             hedges = self.judged(rule, step, view)[1][0]
 
             def inner(point: Array, found: Array) -> Array:

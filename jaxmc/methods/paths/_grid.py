@@ -14,6 +14,7 @@ from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
+from jaxmc.core._loops import in_reverse_mode
 from jaxmc.models._dividends import just_before
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._paths import Paths, subdivided
@@ -63,7 +64,9 @@ def grid_through(
     if len(extra):
         times, _, _, ranks = merged_dates(own, jnp.sort(jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1])))
         events = jnp.where(times > 0, times, today)
-    times, places = subdivided(events, today, steps // 2, parts, model._clock() if parts > 1 else None)
+    # Dates beyond as many as the steps do the steps' work, though some are kept for a long gap between them.
+    more = max(min(steps - len(events), steps // 2), steps // 8)
+    times, places = subdivided(events, today, more, parts, model._clock() if parts > 1 else None)
     return Grid(today, times, places[ranks], parts > 1, complete)
 
 
@@ -109,5 +112,9 @@ def on_both_levels(priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, dri
         return priced_on(grid._replace(times=times), Drivers(clock, brownian, hidden, *drivers[3:]))
 
     every = np.arange(len(grid.times))
+    if in_reverse_mode():
+        # A sweep needs the fine level alone, and would go back through both turns of a loop.
+        first, second = priced_on(grid, drivers), frozen(level(jnp.asarray((every - 1) | 1)))
+        return first._replace(change=second.values - first.values)
     (fine, coarse), errors, _ = jax.lax.map(level, jnp.asarray(np.stack([every, (every - 1) | 1])))
     return Priced(fine, errors[0], coarse - fine)

@@ -60,9 +60,16 @@ def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, dr
         if_hit, if_missed = (0.0 if leg is None else leg(paths.spots(paths.places[-1, 0])) for leg in legs)
     else:
         if_hit, if_missed = (paid, contract.rebate) if isinstance(contract, KnockIn) else (0.0, paid)
-    alive, early = hits(watch, model, grid, paths, at_hit, draws if contract.dates is None else None)
+    alive, early = hits(
+        watch,
+        model,
+        grid,
+        paths,
+        None if at_hit is None else contract._paid_at,
+        draws if contract.dates is None else None,
+    )
     hit = contract._hit_today(model.spot)
-    today = 0.0 if at_hit is None else at_hit(jnp.ravel(model.spot)[0])
+    today = contract._paid_at(0.0, jnp.ravel(model.spot)[0])
     alive = jnp.where(hit, 0.0, alive)
     return priced(jnp.where(hit, today, early) + discount * (alive * if_missed + (1 - alive) * if_hit))
 

@@ -169,8 +169,9 @@ def hits(
         if at_hit is not None:
             level = (now.starts[0] + now.ends[0]) / 2
             level = level if model._continuous else jnp.where(ends_beyond, arrival[0], level)
-            total += crossed * model._discount(now.times - now.waits / 2, grid.today) * at_hit(paths.spots(level))
-            total += stopped * model._discount(now.times, grid.today) * at_hit(paths.spots(place[0]))
+            middle = now.times - now.waits / 2
+            total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level))
+            total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(place[0]))
         return (alive - crossed - stopped, total), None
 
     size = paths.places.shape[-1]

@@ -1,11 +1,13 @@
 """Gradient descent on a method's numbers."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._errors import InputError
@@ -14,12 +16,12 @@ from jaxmc.core._programs import as_floats
 from jaxmc.core._progress import with_progress
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
-from jaxmc.verbs._request import requests
-from jaxmc.verbs.tuning._knobs import Knobs, knobs_of
-from jaxmc.verbs.tuning._objectives import Loss, Objective, objective_of
+from jaxmc.verbs._request import Request, requests
+from jaxmc.verbs.tuning._knobs import knobs_of
+from jaxmc.verbs.tuning._objectives import Objective, objective_of
 from jaxmc.verbs.tuning._optimizer import Optimizer
 
-_CHECKPOINTS = 20
+_CHECKPOINTS = 10
 _LEAST_SHARE = 1e-4
 _WIDTH = 0.25
 """The width, in the knobs' units, over which an objective without a gradient is smoothed."""
@@ -50,34 +52,67 @@ def _allowed_share(valid: Callable[[jax.Array], Any], point: jax.Array, moves: j
     return jax.lax.while_loop(too_far, lambda share: share / 2, jnp.ones(()))
 
 
-def _smoothed(loss: Loss, valid: Callable[[jax.Array], Any], key: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """The loss averaged over a small ball, with a gradient from two opposite points on the same paths.
+class _Problem(NamedTuple):
+    """The user's `method`, the `request` that it led to, and what the objective `prepared`."""
 
-    The ball shrinks where it would hold invalid methods, whose loss is NaN.
-    """
+    method: Method
+    request: Request
+    prepared: PyTree = None
+
+    def trial(self, point: Array, goal: Objective | None = None) -> Request:
+        """A user's objective is given a method in the form in which they would write it."""
+        request, method = self.request, knobs_of(self.method, self.request).method(point)
+        if goal is None or goal.smooth is not None:
+            method = method._resolved(request.contract, request.model, request.budget)
+        return request._replace(method=method)
+
+    def valid(self, point: Array) -> Array:
+        return jnp.asarray(all_hold(self.trial(point).rules()))
+
+    def loss(self, point: Array, key: Array, goal: Objective) -> Array:
+        return goal.loss(self.trial(point, goal), self.prepared, key)
+
+
+@jax.jit(static_argnums=2)
+@precisely
+def _started(problem: _Problem, key: Array, goal: Objective) -> tuple[Array, PyTree]:
+    return knobs_of(problem.method, problem.request).start, goal.prepare(problem.request, key)
+
+
+@jax.jit(static_argnums=(3, 4))
+@precisely
+def _with_gradient(problem: _Problem, point: Array, key: Array, goal: Objective, smooth: bool) -> tuple[Array, Array]:
+    """If the loss is not `smooth`, these are of its mean over a small ball, from two opposite points on the same
+    paths. The ball shrinks where it would hold invalid methods, whose loss is NaN."""
+    if smooth:
+        return jax.value_and_grad(problem.loss)(point, key, goal)
     key, turn = jax.random.split(key)
-
-    def both(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        direction = jax.random.normal(turn, point.shape)
-        direction /= jnp.linalg.norm(direction)
-        moves = _WIDTH * jnp.stack([direction, -direction])
-        share = _allowed_share(valid, point, moves)
-        ahead, behind = jax.lax.map(lambda probe: loss(probe, key), point[None] + share * moves)
-        return (ahead + behind) / 2, (ahead - behind) / (2 * share * _WIDTH) * len(point) * direction
-
-    def rule(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-        value, gradient = both(*primals)
-        return value, gradient @ tangents[0]
-
-    function = jax.custom_jvp(lambda point: both(point)[0])
-    function.defjvp(rule)
-    return function
+    direction = jax.random.normal(turn, point.shape)
+    direction /= jnp.linalg.norm(direction)
+    moves = _WIDTH * jnp.stack([direction, -direction])
+    share = _allowed_share(problem.valid, point, moves)
+    ahead, behind = jax.lax.map(lambda probe: problem.loss(probe, key, goal), point[None] + share * moves)
+    return (ahead + behind) / 2, (ahead - behind) / (2 * share * _WIDTH) * len(point) * direction
 
 
-def _has_gradient(loss: Loss, knobs: Knobs, key: jax.Array) -> bool:
-    """A price's derivative by a method's number is often refused, or zero because that number is held still."""
+@jax.jit
+@precisely
+def _shortened(problem: _Problem, point: Array, update: Array) -> Array:
+    share = _allowed_share(problem.valid, point, update[None])
+    return jnp.where(share > _LEAST_SHARE, point + share * update, point)
+
+
+@jax.jit(static_argnums=3)
+@precisely
+def _judged(problem: _Problem, point: Array, key: Array, goal: Objective) -> tuple[Array, Method]:
+    method = knobs_of(problem.method, problem.request).method(point)
+    return goal.score(problem.trial(point, goal), problem.prepared, key), method
+
+
+def _has_gradient(problem: _Problem, point: Array, key: Array, goal: Objective) -> bool:
+    """A price's derivative by a method's number may be refused, or zero because that number is held still."""
     try:
-        gradient = jax.grad(lambda point: loss(knobs.method(point), key))(knobs.start)
+        gradient = _with_gradient(problem, point, key, goal, True)[1]
     except InputError:
         return False
     return bool(jnp.all(jnp.isfinite(gradient)) & jnp.any(gradient != 0))
@@ -115,45 +150,30 @@ def tune(
     (request,) = requests([contract], model, key, method, None, None, None)
     enforce(request.rules())
     request = as_floats(request._replace(budget=replaced(request.budget, devices=())))
-    knobs = knobs_of(method, request)
-    goal: Objective = objective_of(objective, request, contract, model)
+    goal, problem = objective_of(objective, request, contract, model), _Problem(as_floats(method), request)
     steps = goal.steps if steps is None else count("steps", steps, 0)
+    training_key, held_out_key = jax.random.split(jax.random.fold_in(as_key(key), 1))
+    start, prepared = _started(problem, held_out_key, goal)
+    problem = problem._replace(prepared=prepared)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(goal.rate, max(steps, 1), 0.05), b1=0.6, b2=0.9)
-    optimizer = Optimizer.of(optimizer, knobs.start)
-    training_key, held_out_key = jax.random.split(jax.random.fold_in(as_key(key), 1))
-    smooth = _has_gradient(goal.loss, knobs, training_key) if goal.smooth is None else goal.smooth
-
-    def resolved(point: jax.Array) -> Method:
-        return knobs.method(point)._resolved(request.contract, request.model, request.budget)
-
-    def loss(point: jax.Array, key: jax.Array) -> jax.Array:
-        return jnp.asarray(goal.loss(knobs.method(point) if callable(objective) else resolved(point), key), float)
-
-    def valid(point: jax.Array) -> jax.Array:
-        return jnp.asarray(all_hold(request._replace(method=resolved(point)).rules()))
-
-    def shortened(point: jax.Array, update: jax.Array) -> jax.Array:
-        share = _allowed_share(valid, point, update[None])
-        return jnp.where(share > _LEAST_SHARE, point + share * update, point)
+    optimizer, smooth = Optimizer.of(optimizer, start), goal.smooth or _has_gradient(problem, start, training_key, goal)
 
     @jax.jit
-    @precisely
-    def advance(points: Any, state: Any, key: jax.Array) -> tuple[Any, Any, jax.Array]:
-        function = (lambda point: loss(point, key)) if smooth else _smoothed(loss, valid, key)
-        updates, state, value = optimizer.update(function, points, state)
-        return jax.tree.map(shortened, points, updates), state, value
+    def updated(points: Any, state: Any, found: tuple[Array, Array], key: Array) -> tuple[Any, Any]:
+        return optimizer.update(lambda point: _with_gradient(problem, point, key, goal, smooth), found, points, state)
 
-    judged = jax.jit(
-        lambda point: goal.score(knobs.method(point) if callable(objective) else resolved(point), held_out_key)
-    )
-    (points, state), history, every = optimizer.start(knobs.start), [], max(-(-steps // _CHECKPOINTS), 1)
+    (points, state), history, every = optimizer.start(start), [], max(-(-steps // _CHECKPOINTS), 1)
     for step in with_progress(range(steps + 1), "Tuning", steps + 1):
-        point = optimizer.current(points)
-        points, state, value = advance(points, state, jax.random.fold_in(training_key, step))
+        point, step_key = optimizer.current(points), jax.random.fold_in(training_key, step)
+        found = _with_gradient(problem, point, step_key, goal, smooth)
+        updates, state = updated(points, state, found, step_key)
+        points = jax.tree.map(functools.partial(_shortened, problem), points, updates)
         if step % every == 0 or step == steps:
-            tuned = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[()], knobs.method(point))
-            history.append(Checkpoint(step, goal.shown(float(value)), goal.shown(float(judged(point))), tuned))
+            score, tuned = jax.tree.map(
+                lambda leaf: np.asarray(leaf, np.float64)[()], _judged(problem, point, held_out_key, goal)
+            )
+            history.append(Checkpoint(step, goal.shown(float(found[0])), goal.shown(float(score)), tuned))
     scores = goal.sign * np.array([checkpoint.held_out for checkpoint in history])
     if np.isnan(scores).all():
         raise InputError("objective is NaN at every step; check that price works with this method")

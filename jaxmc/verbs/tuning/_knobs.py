@@ -11,16 +11,13 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import replaced
 from jaxmc.methods import ContourBridge, LeastSquares, SequentialContours
 from jaxmc.methods._method import Method
+from jaxmc.methods.exercise._controls import early_dates
 from jaxmc.verbs._request import Request
 
 
 class Knobs(NamedTuple):
     start: jax.Array
     method: Callable[[jax.Array], Any]
-
-
-def early_dates(method: Any) -> list[Any]:
-    return [control.t1 for control in getattr(method, "controls", None) or () if hasattr(control, "t1")]
 
 
 def _dates(method: LeastSquares, request: Request) -> Knobs:
@@ -33,16 +30,17 @@ def _dates(method: LeastSquares, request: Request) -> Knobs:
         controls = tuple(replaced(c, t1=next(dates)) if hasattr(c, "t1") else c for c in method.controls)
         return replaced(method, controls=controls, rollback=controls if shared else method.rollback)
 
-    return Knobs(jax.scipy.special.logit(jnp.array(early_dates(method)) / maturity), at)
+    return Knobs(jax.scipy.special.logit(jnp.array(early_dates(method.controls)) / maturity), at)
 
 
 def _contours(method: SequentialContours, request: Request) -> Knobs:
     model, life = request.model._with_some_vol(), jnp.maximum(request.contract.maturity, 1e-12)
-    sign, spread, heights = method._heights(request.contract, model)
+    bound = replaced(method, extrapolate=False)
+    sign, spread, heights = bound._heights(request.contract, model)
     if method.family == "free":
         # The gaps between contours, today and at maturity, are positive whatever the numbers. They add up from where
         # the paths are, at the first contour today and the last at maturity, so that a step moves those two the least.
-        contours = method._contours(request.contract, model)
+        contours = bound._contours(request.contract, model)
         today, ends = contours.starts, contours.height(jnp.arange(1, method.count), life)
         gaps = -jnp.concatenate([jnp.diff(today), jnp.diff(ends)]) / spread
 
@@ -56,13 +54,19 @@ def _contours(method: SequentialContours, request: Request) -> Knobs:
 
     names = [name for name in heights if name != "first_level" or method.family in (1, 2)]
 
+    first = jnp.array([heights[name] for name in names]) / spread
+    # The search for a knock-in's hit takes ever longer between steeper contours, so those stay within bounds.
+    usual = jnp.array([30.0 if name == "last_level" else 6.0 for name in names])
+    most = jnp.maximum(usual if request.contract._watch is not None else 1e4, 1.5 * jnp.abs(first))
+
     def within_family(point: jax.Array) -> SequentialContours:
-        levels = {name: model.spot * jnp.exp(sign * spread * jnp.sinh(point[i])) for i, name in enumerate(names)}
+        moved = spread * most * jnp.tanh(jnp.sinh(point[:-2]) / most)
+        levels = {name: model.spot * jnp.exp(sign * moved[i]) for i, name in enumerate(names)}
         powers = {"k_min": jnp.exp(point[-2]), "k_max": jnp.exp(point[-2] + jnp.abs(point[-1]))}
         return replaced(method, **levels, **(powers if method.family in (4, 5) else {}))
 
     powers = jnp.log(jnp.array([method.k_min, method.k_max / method.k_min]))
-    return Knobs(jnp.append(jnp.arcsinh(jnp.array([heights[name] for name in names]) / spread), powers), within_family)
+    return Knobs(jnp.append(jnp.arcsinh(most * jnp.arctanh(first / most)), powers), within_family)
 
 
 def _growth(method: ContourBridge, request: Request) -> Knobs:
@@ -78,7 +82,7 @@ def _growth(method: ContourBridge, request: Request) -> Knobs:
 
 
 def knobs_of(method: Method, request: Request) -> Knobs:
-    if isinstance(method, LeastSquares) and early_dates(method):
+    if isinstance(method, LeastSquares) and early_dates(method.controls):
         return _dates(method, request)
     if isinstance(method, SequentialContours):
         return _contours(method, request)

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jaxmc.core._errors import InputError
 
 
+def _square(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return point @ point, 2 * point
+
+
 class Optimizer(NamedTuple):
     """`looks_ahead` says that it keeps a fast and a slow point, as `optax.lookahead` does; `extras` names what its
     `update` takes beside the gradient."""
@@ -29,7 +33,7 @@ class Optimizer(NamedTuple):
         for extras in (("value", "grad", "value_fn"), ("grad_fn",), ("obj_fn",), ("value",), ()):
             trial = Optimizer(given, isinstance(state, optax.LookaheadState), extras)
             try:
-                jax.eval_shape(lambda trial=trial: trial.update(lambda x: x @ x, *trial.start(point)))
+                jax.eval_shape(lambda trial=trial: trial.update(_square, _square(point), *trial.start(point)))
                 return trial
             except (TypeError, ValueError, AttributeError) as error:
                 errors.append(error)
@@ -47,16 +51,19 @@ class Optimizer(NamedTuple):
     def current(self, points: Any) -> jax.Array:
         return points.fast if self.looks_ahead else points
 
-    def update(self, function: Callable[[jax.Array], jax.Array], points: Any, state: Any) -> tuple[Any, Any, jax.Array]:
-        """The updates to `points`, the next state, and the function's value."""
-        value, gradient = jax.value_and_grad(function)(self.current(points))
+    def update(
+        self, both: Callable[[jax.Array], Any], found: tuple[jax.Array, jax.Array], points: Any, state: Any
+    ) -> tuple[Any, Any]:
+        """The updates to `points`, and the next state. `both` gives a value and a gradient, as is `found` here."""
+        value, gradient = found
+        function = jax.custom_jvp(lambda point: both(point)[0])
+        function.defjvp(lambda primals, tangents: ((there := both(*primals))[0], there[1] @ tangents[0]))
         gradient = jnp.nan_to_num(gradient, posinf=0.0, neginf=0.0)
         offered = {
             "value": value,
             "grad": gradient,
             "value_fn": function,
             "obj_fn": function,
-            "grad_fn": lambda point, *_: jax.grad(function)(point),
+            "grad_fn": lambda point, *_: both(point)[1],
         }
-        updates, state = self.transformation.update(gradient, state, points, **{x: offered[x] for x in self.extras})
-        return updates, state, value
+        return self.transformation.update(gradient, state, points, **{x: offered[x] for x in self.extras})

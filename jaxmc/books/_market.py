@@ -1,0 +1,236 @@
+"""The verb `read_market`, and the models that a market gives to trades."""
+
+import dataclasses
+import datetime
+import difflib
+import functools
+import hashlib
+import itertools
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmc.books._dates import valuation_day
+from jaxmc.books._fits import MODELS, Fit, carry_of, flat_fit, local_fit, stochastic_fit
+from jaxmc.books._market_tables import HESTON, JUMPS, Asset, Table, Tables, key_of
+from jaxmc.books._sources import contents
+from jaxmc.books.workbooks._reading import is_workbook, visible_sheets
+from jaxmc.contracts import European
+from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._options import Option
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import choice, replaced
+from jaxmc.models import BlackScholes, Correlated, Quotes, TermStructure
+from jaxmc.models._model import Model
+from jaxmc.models._surface import nodes_shape
+
+_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
+_MOST_TABLES = 256
+
+
+class Market:
+    """Spots, rates, dividends, vols and correlations, from `read_market`.
+
+    Attributes:
+        underlyings: their names.
+        kind: the kind of model: "flat", "local-vol", "heston" or "bates".
+        valuation_date: the date from which the files' dates were counted, if one was given.
+        notes: what you should know of how the files were read, and of the fits that have been made so far.
+    """
+
+    def __init__(self, tables: Tables, kind: str | None, hashes: dict[str, str]) -> None:
+        self._tables, self._assets, self._hashes = tables, tables.assets, hashes
+        self._fits, self.notes, self.valuation_date = dict[tuple[str, float], Fit](), tables.notes, tables.today
+        assets = self._assets.values()
+        quoted = [asset.quotes for asset in assets if asset.quotes is not None]
+        having = {"local-vol": bool(quoted)} | {
+            name: all(asset.terms.keys() >= set(needed) for asset in assets)
+            for name, needed in (("bates", (*HESTON, *JUMPS)), ("heston", HESTON), ("flat", ()))
+        }
+        self.kind = next(filter(having.get, having)) if kind is None else choice("model", kind, MODELS)
+        self._shape = tuple(np.max([nodes_shape(quotes) for quotes in quoted], axis=0).tolist()) if quoted else ()
+
+    @property
+    def underlyings(self) -> list[str]:
+        return [asset.name for asset in self._assets.values()]
+
+    def __repr__(self) -> str:
+        return f"Market({', '.join(self.underlyings)}; {self.kind})"
+
+    def quotes(self, underlying: str) -> Quotes | None:
+        """The implied vols of one underlying, if it has any."""
+        return self._asset(underlying).quotes
+
+    def model(self, *underlyings: str, maturity: float = 1.0) -> Model:
+        """The model of these underlyings, in this order. A flat vol is the one at the money for `maturity`."""
+        if not underlyings or not all(isinstance(name, str) for name in underlyings):
+            raise InputError(f"underlyings is {underlyings!r}; name one or more of {', '.join(self.underlyings)}")
+        return self._model(self._names_in("|".join(underlyings)), European(abs, maturity))
+
+    def _asset(self, name: str) -> Asset:
+        if list(self._assets) == [""] and name:
+            # A market of one underlying without a name takes the first that it is asked for.
+            self._assets[key_of(name)] = dataclasses.replace(self._assets.pop(""), name=name)
+        if (asset := self._assets.get(key_of(name))) is None:
+            close = difflib.get_close_matches(key_of(name), list(self._assets), 3, 0.6) or list(self._assets)[:12]
+            listed = ", ".join(self._assets[key].name for key in close)
+            raise InputError(f"underlying {name[:60]!r} is not in the market; add it, or write such as {listed}")
+        if "spot" not in asset.terms:
+            raise InputError(f"underlying {asset.name!r} has no spot in the market; add a table of underlying and spot")
+        return asset
+
+    def _names_in(self, text: str) -> tuple[str, ...]:
+        """The underlyings that a cell lists. A name may hold spaces and marks itself."""
+        if not text:
+            raise InputError("underlying is empty; name one of the market's, or several parted by ;")
+        for pattern in ("$^", "[;|]", "[;|,+/]", r"[;|,+/\s]"):
+            parts = [part.strip() for part in re.split(pattern, text) if part.strip()]
+            if all(key_of(part) in self._assets for part in parts):
+                break
+        else:
+            parts = parts if any(key_of(x) in self._assets for x in parts) else re.split(r"\s*[;|]\s*", text)
+        names = tuple(self._asset(part).name for part in parts)
+        if len(set(names)) < len(names) or not names:
+            raise InputError(f"underlying is {text[:60]!r}; name each of them once")
+        return names
+
+    def _spots(self, names: Sequence[str]) -> list[float]:
+        return [self._asset(name).terms["spot"] for name in names]
+
+    def _rate(self, asset: Asset) -> Any:
+        curves = self._tables.curves
+        if "rate" in asset.terms and key_of(asset.name) not in curves:
+            return asset.terms["rate"]
+        if not (curve := curves.get(key_of(asset.name)) or curves.get("")):
+            raise InputError(
+                f"underlying {asset.name!r} has no rate; add a column rate, or a table of maturity and rate"
+            )
+        times, rates = zip(*sorted(curve.items()), strict=True)
+        return rates[0] if len(set(rates)) == 1 else TermStructure.from_zero_rates(times, rates)
+
+    def _note(self, text: str) -> None:
+        self.notes += [text] * (text not in self.notes)
+
+    def _carry(self, asset: Asset, keeps_cash: bool) -> dict[str, Any]:
+        carry = carry_of(asset, self._rate(asset), keeps_cash)
+        if asset.terms.get("dividends") and "dividends" not in carry:
+            self._note(f"the cash dividends of {asset.name} are taken as shares of the spot, with the same forwards")
+        return carry
+
+    def _fit(self, name: str, contract: Any, alone: bool, vol_move: float = 0.0) -> Fit:
+        """A flat vol is the implied one at the contract's maturity, and at its strike if it has one on this asset."""
+        asset = self._asset(name)
+        if self.kind == "flat" or (self.kind == "local-vol" and asset.quotes is None):
+            option, strike = option_of(contract), asset.terms["spot"]
+            if alone and isinstance(option, Option) and not getattr(option, "floating", False):
+                strike = getattr(option.payoff, "strike", strike)
+            return flat_fit(asset, self._carry(asset, alone), vol_move, float(contract.maturity), float(strike))
+        if (name, vol_move) not in self._fits:
+            terms = asset, self._carry(asset, False), vol_move
+            try:
+                fit = local_fit(*terms, self._shape) if self.kind == "local-vol" else stochastic_fit(*terms, self.kind)
+            except InputError as error:
+                raise InputError(f"underlying {name!r}: {error}") from None
+            self._fits[name, vol_move] = fit._replace(slopes=functools.cache(fit.slopes))
+            for trouble in fit.troubles if vol_move == 0 else ():
+                self._note(f"{name}: {trouble}")
+        return self._fits[name, vol_move]
+
+    def _correlation(self, names: Sequence[str]) -> np.ndarray:
+        matrix, given = np.eye(len(names)), self._tables.correlations
+        for (row, first), (column, second) in itertools.combinations(enumerate(names), 2):
+            if (value := given.get(tuple(sorted(map(key_of, (first, second)))), given.get(()))) is None:
+                raise InputError(f"correlation of {first} and {second} is not in the market; add it")
+            matrix[row, column] = matrix[column, row] = value
+        return matrix
+
+    def _model(self, names: Sequence[str], contract: Any, spot_move: float = 0.0, vol_move: float = 0.0) -> Model:
+        """With every spot moved by a share, and every quote or vol by an amount. The spots move after the fit."""
+        fits = [self._fit(name, contract, len(names) == 1, vol_move) for name in names]
+        models: list[Any] = [replaced(fit.model, spot=fit.model.spot * (1 + spot_move)) for fit in fits]
+        if len(models) == 1:
+            return models[0]
+        together = Correlated(models, self._correlation(names))
+        if not all(type(one) is BlackScholes and isinstance(one.proportional_dividends, tuple) for one in models):
+            return together
+        spots, vols, yields = ([getattr(one, name) for one in models] for name in ("spot", "vol", "dividend_yield"))
+        return BlackScholes(spots, together.rate, vols, yields, correlation=together.correlation)
+
+    def _beyond_quotes(self, names: Sequence[str], maturity: float) -> Iterator[str]:
+        for asset in map(self._asset, names):
+            if asset.quotes is not None and maturity > 1.25 * (last := asset.quotes.maturities.max()) + 0.1:
+                yield f"its maturity, {maturity:.3g} years, is far beyond the last quote of {asset.name}, {last:.3g}"
+
+
+def _files(source: Any) -> Iterator[tuple[Any, str]]:
+    if not isinstance(source, str | os.PathLike):
+        yield source, ""
+    elif not os.path.isdir(source):
+        yield source, os.fspath(source)
+    elif found := [
+        x for x in sorted(Path(source).iterdir()) if x.suffix.lower() in _SUFFIXES and x.name[0] not in ".~"
+    ]:
+        yield from ((file, str(file)) for file in found)
+    else:
+        raise InputError(f"{source} holds no CSV file or workbook; give the market's folder, or its files")
+
+
+def market_of(
+    sources: Sequence[Any], kind: str | None, valuation_date: Any, encoding: str | None, terms: Mapping[str, Any]
+) -> Market:
+    """`terms` are numbers that the user gives beside the files, for a market of one underlying."""
+    found, hashes = list[Table](), dict[str, str]()
+    for source, name in itertools.chain.from_iterable(map(_files, sources)):
+        data, label = contents(source), name or f"source {len(hashes) + 1}"
+        hashes[label] = hashlib.sha256(data).hexdigest()
+        if is_workbook(data):
+            found += [Table(data, sheet, sheet, f"{label}, sheet {sheet!r}") for sheet in visible_sheets(data)]
+        else:
+            found.append(Table(data, None, Path(name).stem, label))
+        if len(found) > _MOST_TABLES:
+            raise InputError(f"the market has over {_MOST_TABLES} tables, which is the limit; list the quotes in one")
+    tables = Tables(valuation_day(valuation_date), encoding)
+    tables.read(found)
+    if not tables.assets:
+        raise InputError("the market has no underlying; give a table with the columns underlying and spot, and quotes")
+    if given := {name: value for name, value in terms.items() if value is not None}:
+        if len(tables.assets) > 1 and given.keys() != {"rate"}:
+            raise InputError("the market has several underlyings, so its tables must give their spots and yields")
+        if "rate" in given:
+            tables.curves.clear()
+        for asset in tables.assets.values():
+            asset.terms |= given
+    return Market(tables, kind, hashes)
+
+
+def read_market(
+    *sources: Any,
+    model: str | None = None,
+    valuation_date: datetime.date | str | None = None,
+    encoding: str | None = None,
+) -> Market:
+    """Reads spots, rates, dividends, quotes or model parameters, and correlations, as `--market` does.
+
+    Args:
+        sources: workbooks, text files or folders of them, as paths, open files or bytes. The manual lists the tables.
+        model: "flat", "local-vol", "heston" or "bates". By default it is a local vol if there are quotes, and else the
+            model whose parameters are given.
+        valuation_date: today, if the files hold dates.
+        encoding: that of text files that are not Unicode or Windows-1252.
+
+    Returns:
+        A `Market`. Give it to `read_book`, or ask for its `.model("NAME")`.
+
+    Raises:
+        InputError: with a line for each bad cell.
+
+    Example:
+        >>> market = jm.read_market(b"underlying,spot,rate,vol\\nACME,100,3%,25%")
+        >>> float(market.model("ACME").vol)
+        0.25
+    """
+    return market_of(sources, model, valuation_date, encoding, {})

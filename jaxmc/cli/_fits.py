@@ -1,0 +1,37 @@
+"""The report of `jaxmc calibrate`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmc.books._market import Market
+from jaxmc.books._market_tables import HESTON, JUMPS
+from jaxmc.cli._output import Records
+from jaxmc.core._errors import InputError
+
+
+def fit_report(market: Market, chosen: Sequence[str] | None) -> tuple[dict[str, Records], list[str]]:
+    """Each underlying's parameters, its error at each quote in vol points, and what fell short."""
+    quoted = [asset.name for asset in market._assets.values() if asset.quotes is not None]
+    if not quoted:
+        raise InputError("the market holds no quotes; give the columns maturity, strike and vol, or a grid of them")
+    fits, rows, troubles = Records(), Records(), list[str]()
+    for name in chosen or quoted:
+        if (quotes := market.quotes(name)) is None:
+            raise InputError(f"underlying {name!r} has no quotes; choose among {', '.join(quoted)}")
+        parameters: dict[str, Any] = {"vol": float(np.mean(quotes.vols))}
+        errors = parameters["vol"] - quotes.vols
+        if market.kind != "flat":
+            fit = market._fit(name, None, True)
+            parameters = {x: float(getattr(fit.model, x)) for x in (*HESTON, *JUMPS) if hasattr(fit.model, x)}
+            errors, troubles = np.asarray(fit.errors), troubles + [f"{name or 'the fit'}: {x}" for x in fit.troubles]
+        points = 100 * errors
+        sizes = {"rms_error": float(np.sqrt(np.mean(points**2))), "largest_error": float(np.abs(points).max())}
+        fits.append({"underlying": name, "model": market.kind, **parameters, **sizes})
+        columns = (x.tolist() for x in (quotes.maturities, quotes.strikes, quotes.vols, quotes.vols + errors, points))
+        rows += [
+            {"underlying": name, **dict(zip(("maturity", "strike", "vol", "fitted", "error"), row, strict=True))}
+            for row in zip(*columns, strict=True)
+        ]
+    return {"fit": fits, "quotes": rows}, troubles

@@ -1,0 +1,143 @@
+"""What the commands share: their options, their messages, and reading and writing files."""
+
+import contextlib
+import hashlib
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import typer
+
+from jaxmc.books._market import Market, market_of
+from jaxmc.books._reading import Book, book_of
+from jaxmc.books._sources import contents
+from jaxmc.cli._output import Format, Records, as_report, as_text, as_workbook, printable
+from jaxmc.core._errors import AccuracyWarning, InputError
+from jaxmc.core._files import replace_file
+from jaxmc.core._progress import with_progress
+
+FELL_SHORT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+Source = Annotated[
+    Path, typer.Argument(help="A CSV, TSV, xlsx, xls or ods file, or - for standard input.", metavar="BOOK")
+]
+Today = Annotated[str | None, typer.Option(help="Today, for files that hold dates.", metavar="YYYY-MM-DD")]
+Encoding = Annotated[str | None, typer.Option(help="The files' code page, if not Unicode or Windows-1252.")]
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold trades.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(help="Read the file's column THEIRS as OURS, or as a note. May be repeated.", metavar="OURS=THEIRS"),
+]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
+SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Report bad rows, and go on with the rest.")]
+Markets = Annotated[
+    list[Path] | None,
+    typer.Option(help="A workbook, a CSV file or a folder of spots, rates, quotes and correlations. May be repeated."),
+]
+Kind = Annotated[
+    str | None, typer.Option(help="flat, local-vol, heston or bates; by default local-vol, if the market has quotes.")
+]
+Style = Annotated[Format | None, typer.Option("--format", help="By default a table, or by --output.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write the results to this file.")]
+
+
+def say(kind: str, *messages: str) -> None:
+    for line in (line for message in messages for line in message.split("\n")):
+        print(f"{kind}: {printable(line)}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def errors_reported() -> Iterator[None]:
+    """The commands report statuses row by row, in place of warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            yield
+    except (InputError, ModuleNotFoundError) as error:
+        say("error", str(error))
+        raise typer.Exit(BAD_INPUT) from None
+    except KeyboardInterrupt:
+        say("error", "interrupted")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def market_from(
+    paths: Sequence[Path] | None, kind: str | None, today: str | None, encoding: str | None, **terms: float | None
+) -> Market | None:
+    if kind is not None:
+        kind = re.sub(r"[\s_-]+", "", kind.lower())
+        kind = {"localvol": "local-vol", "local": "local-vol", "flatvol": "flat", "blackscholes": "flat"}.get(
+            kind, kind
+        )
+    if not paths and kind not in (None, "flat"):
+        raise InputError(f"--model is {kind}, which needs quotes or parameters; give --market")
+    return market_of(paths, kind, today, encoding, terms) if paths else None
+
+
+class Inputs(NamedTuple):
+    """A book, its market if it has one, and the SHA-256 of each file as it was read."""
+
+    book: Book
+    market: Market | None
+    hashes: dict[str, str]
+
+
+def read_inputs(
+    source: Path,
+    market: Market | None,
+    today: str | None,
+    skip_bad: bool,
+    encoding: str | None,
+    sheet: str | None,
+    pairs: list[str] | None,
+) -> Inputs:
+    columns = dict[str, list[str]]()
+    for pair in pairs or ():
+        ours, equals, theirs = pair.partition("=")
+        if not equals:
+            raise InputError(f"--column is {pair!r}; give OURS=THEIRS, such as strike=Basispreis")
+        columns.setdefault(ours.strip(), []).append(theirs)
+    data = contents(sys.stdin.buffer if str(source) == "-" else source)
+    book = book_of(
+        data, today, skip_bad, encoding, sheet, columns, market, lambda rows: with_progress(rows, "Reading", len(rows))
+    )
+    say("note", *book.notes, *(market.notes if market else ()))
+    say("skipped", *book.skipped)
+    return Inputs(book, market, {str(source): hashlib.sha256(data).hexdigest(), **(market._hashes if market else {})})
+
+
+def check_output(output: Path, book: Path | None, market: Sequence[Path] | None = None) -> None:
+    """Refuses now what would otherwise fail, or do harm, after a long run."""
+    files = [file for path in market or () for file in (path.iterdir() if path.is_dir() else [path])]
+    for what, source in [
+        *[("the book itself", book)] * (book is not None),
+        *(("part of the market", x) for x in files),
+    ]:
+        with contextlib.suppress(OSError):
+            given = os.fstat(sys.stdin.fileno()) if str(source) == "-" else os.stat(str(source))
+            if os.path.samestat(given, output.stat()):
+                raise InputError(f"--output is {what}, {output}; name another file")
+    target = Path(os.path.realpath(output))
+    if os.path.isdir(target) or not os.access(output if os.path.exists(output) else target.parent, os.W_OK):
+        raise InputError(f"cannot write {output}; name a file in a folder that exists, and that you may write")
+
+
+def format_for(output: Path | None, style: Format | None) -> Format:
+    if output is None:
+        if style == Format.xlsx:
+            raise InputError("--format xlsx needs --output")
+        return style or Format.table
+    by_suffix = {"": Format.csv, ".txt": Format.table, **{f".{known}": known for known in Format}}
+    if chosen := style or by_suffix.get(output.suffix.lower()):
+        return chosen
+    raise InputError(f"--output is {output}; end it in .csv, .tsv, .xlsx, .json or .txt, or give --format")
+
+
+def write(sheets: dict[str, Records], style: Format, output: Path | None, titled: bool = False) -> None:
+    if output is not None and style == Format.xlsx:
+        return replace_file(output, as_workbook(sheets))
+    text = as_report(sheets, style) if titled else "\n".join(as_text(records, style) for records in sheets.values())
+    return print(text, end="") if output is None else replace_file(output, text.encode())

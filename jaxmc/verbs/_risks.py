@@ -1,0 +1,62 @@
+"""What a risk report needs of one contract, from two compiled programs: its values, and its derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxmc.core._derivatives import Derivative, inputs_of
+from jaxmc.core._programs import call
+from jaxmc.estimation._adjoint import by_pairs
+from jaxmc.estimation._kernel import Budget
+from jaxmc.estimation._statistics import Summary
+from jaxmc.verbs._greeks import greek_refusals, greeks_task
+from jaxmc.verbs._request import Request
+from jaxmc.verbs._sensitivities import by_reverse_mode, forwards_task
+from jaxmc.verbs._slopes import Slope, sloped
+
+VOL_FIELDS = ("vol", "vols", "v0", "kappa", "theta", "vol_of_vol", "rho", "jump_rate", "jump_mean", "jump_vol")
+"""The fields of a resolved model that a fit to quotes sets."""
+
+
+class Risks(NamedTuple):
+    """Independent estimates, on the last axis, of "delta" and "gamma" by asset and of "vega" by each number among
+    the model's `VOL_FIELDS`. `refused` has the reason for any of the three that is missing."""
+
+    replicates: dict[str, Float[np.ndarray, "inputs replicates"]]
+    refused: dict[str, str]
+
+
+def value_of(request: Request) -> Summary:
+    return jax.tree.map(np.asarray, call(Request.simulated, request))
+
+
+def _slopes(both: tuple[Request, Budget], names: tuple[str, ...], moving: tuple[int, ...]) -> tuple[dict, dict]:
+    request, by_vols = both[0], dict[int, Slope]()
+    if moving:
+        found = (
+            by_reverse_mode(both, moving) if request.goes_backwards(moving) else sloped(request, forwards_task, moving)
+        )
+        by_vols = found.slopes
+    return sloped(request, greeks_task, names).slopes if names else {}, by_vols
+
+
+def risks_of(request: Request) -> Risks:
+    inputs, refused = inputs_of(request), greek_refusals(request, ("delta", "gamma"))
+    moving = tuple(at for at, one in enumerate(inputs) if one.fields[0] == "model" and one.fields[-1] in VOL_FIELDS)
+    if reason := request.objection(Derivative((tuple(inputs[at] for at in moving),))):
+        refused, moving = refused | {"vega": reason}, ()
+    names = tuple(name for name in ("delta", "gamma") if name not in refused)
+    by_spots, by_vols = jax.tree.map(np.asarray, call(_slopes, (request, by_pairs(request.budget)), names, moving))
+    found = {name: [slope] for name, slope in by_spots.items()} | (
+        {"vega": [by_vols[at] for at in moving]} if moving else {}
+    )
+    replicates = {}
+    for name, slopes in found.items():
+        rows = np.concatenate([x.replicates.reshape(-1, x.replicates.shape[-1]) for x in slopes])
+        if np.isfinite(rows).all():
+            replicates[name] = rows
+        else:
+            refused[name] = "it has no finite estimate here"
+    return Risks(replicates, refused)
