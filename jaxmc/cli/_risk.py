@@ -5,6 +5,7 @@ import math
 import re
 import threading
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import PAIRS
 from jaxmc.verbs._price import finished
 from jaxmc.verbs._request import Request, requests
-from jaxmc.verbs._risks import risks_of, value_of
+from jaxmc.verbs._risks import Risks, risks_of, value_of
 
 _MOST_MOVES = 25
 _one_fit = threading.Lock()
@@ -88,14 +89,20 @@ def _by_quote(trade: Trade, market: Market | None) -> dict[str, np.ndarray]:
         return {name: market._fit(name, trade.contract, len(names) == 1).slopes() for name in names}
 
 
+def _with_risks(asked: Request) -> tuple[Request, Summary, Risks]:
+    """The two programs compile side by side. The risks are taken again only if the value needed a finer method."""
+    with ThreadPoolExecutor(1) as pool:
+        risks = pool.submit(risks_of, asked)
+        ((request, base),) = finished([asked], [""], value_of)
+    return request, base, risks.result() if request is asked else risks_of(request)
+
+
 def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _Exposure:
     (simulated,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, None, None)
     exact = exact_method(simulated.contract, simulated.model)
-    for request in [*[simulated._replace(method=exact)] * (exact is not None), simulated]:
-        ((request, base),) = finished([request], [""], value_of)
-        if not base.status and not (found := risks_of(request)).refused:
-            break
-    found = risks_of(request) if base.status else found
+    request, base, found = _with_risks(simulated if exact is None else simulated._replace(method=exact))
+    if exact is not None and (base.status or found.refused):
+        request, base, found = _with_risks(simulated)
     slopes, risks, start = _by_quote(trade, market), {}, 0
     for place, (name, by_quote) in enumerate(slopes.items()):
         risks[name] = {x: _in_pairs(rows[place]) for x, rows in found.replicates.items() if x != "vega"}
@@ -132,7 +139,7 @@ def _trades(found: list[_Exposure]) -> Records:
             "value": float(base.value),
             "stderr": float(base.stderr),
         }
-        | {"bias": float(base.bias), **_figure("position", held * base.replicates), "method": method}
+        | {"bias": float(base.bias), **_figure("position", held * np.asarray(base.replicates)), "method": method}
         for name, underlying, held, base, method in rows
     ]
     total = _figure("position", np.sum([held * base.replicates for _, _, held, base, _ in rows], axis=0))
@@ -140,7 +147,8 @@ def _trades(found: list[_Exposure]) -> Records:
 
 
 def _by_underlying(found: list[_Exposure], market: Market | None) -> tuple[Records, Records]:
-    totals, titles, spots = defaultdict[str, dict[str, Any]](lambda: defaultdict(float)), {}, defaultdict(set)
+    totals = defaultdict[str, dict[str, Any]](lambda: defaultdict(float))
+    titles, spots = dict[str, str](), defaultdict(set)
     for exposure in found:
         for (name, risks), spot in zip(exposure.risks.items(), np.ravel(exposure.trade.model.spot), strict=True):
             title = titles.setdefault(key_of(name), name)

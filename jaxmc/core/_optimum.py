@@ -1,5 +1,6 @@
 """Least squares whose solution can be differentiated by its data, through the condition that its gradient is zero."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._inputs import epsilon, is_traced
-from jaxmc.core._programs import call
+from jaxmc.core._programs import call, runs_now
 
 _MOST_STEPS = 200
 
@@ -89,7 +90,7 @@ def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree],
 @functools.lru_cache(maxsize=256)
 def _kept(function: Callable[..., PyTree], problem: Problem, structure: Hashable, leaves: tuple, _: float) -> PyTree:
     arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
-    with jax.ensure_compile_time_eval():
+    with contextlib.nullcontext() if runs_now(arrays) else jax.ensure_compile_time_eval():
         return jax.tree.map(np.asarray, call(function, jax.tree.unflatten(structure, arrays), problem))
 
 

@@ -79,11 +79,15 @@ class BlackScholes(Model):
             raise InputError(f"spot has shape {shape}; give at least one asset, and exactly one with cash dividends")
         if self.correlation is None:
             return model
-        return replaced(model, _singular=is_singular(self.correlation, *shape, self._singular))
+        return replaced(model, _singular=is_singular(self.correlation, shape[0], self._singular))
 
     @property
     def _pinnable(self) -> bool:
         return not self._singular
+
+    @property
+    def _steady_vols(self) -> bool:
+        return not isinstance(self.vol, TermStructure)
 
     def _correlation(self) -> jax.Array | None:
         return matrix_of(self.correlation, len(self.spot)) if jnp.ndim(self.spot) else None

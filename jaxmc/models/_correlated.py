@@ -19,6 +19,7 @@ from jaxmc.core._autodiff import frozen, safe_sqrt, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, require_scalars
+from jaxmc.models._black_scholes import BlackScholes
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import TermStructure, values_of
@@ -39,6 +40,14 @@ class _Ties(NamedTuple):
     rest: Float[Array, "assets assets"]
 
 
+def _stack(trees: Sequence[Any], axis: int = 0) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis), *trees)
+
+
+def _unstack(tree: Any, count: int) -> list[Any]:
+    return [jax.tree.map(operator.itemgetter(at), tree) for at in range(count)]
+
+
 class Correlated(Model):
     """Assets with their own smiles and yields, on one rate.
 
@@ -50,6 +59,7 @@ class Correlated(Model):
 
     models: tuple[Any, ...]
     correlation: Number
+    _stacked: Any = eqx.field(repr=False)
     _singular: bool = eqx.field(static=True, repr=False)
     _mixed: bool = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"correlation": (0, 2)}
@@ -65,7 +75,7 @@ class Correlated(Model):
                     "on one asset, with a yield or proportional_dividends in place of cash dividends"
                 )
         self.models, self.correlation = tuple(models), number("correlation", correlation)
-        self.proportional_dividends, self._singular, self._mixed = (), False, True
+        self.proportional_dividends, self._singular, self._mixed, self._stacked = (), False, True, None
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         found = (getattr(one, name) for one in self.models)
@@ -152,41 +162,49 @@ class Correlated(Model):
             own.append(one._driven_by(drivers.hidden, shared["variance"][at]) if levered else drivers.hidden)
             log_ratio += drivers.log_ratio
         shared = {name: jnp.swapaxes(rows, 0, 1) for name, rows in shared.items() if name != "variance"}
-        return Drivers(still[:, None], jnp.swapaxes(brownian, 0, 1), (still, own, shared), log_ratio)
+        hidden = still, own if self._stacked is None else _stack(own, 1), shared
+        return Drivers(still[:, None], jnp.swapaxes(brownian, 0, 1), hidden, log_ratio)
 
     def _dimensions(self, dates: int) -> int:
         if self._continuous:
             return len(self.models) * dates * (1 + self._levered)
         return len(self.models) * 4 * max(self._each("_dimensions", dates))
 
-    def _initial_state(self, size: int) -> list[Any] | None:
+    def _initial_state(self, size: int) -> Any:
         states = self._each("_initial_state", size)
-        return states if jax.tree.leaves(states) else None
+        return None if not jax.tree.leaves(states) else states if self._stacked is None else _stack(states)
 
     def _regressors(self, state: Any) -> Array:
-        pairs = zip(self.models, state, strict=True)
+        pairs = zip(self.models, state if self._stacked is None else _unstack(state, len(self.models)), strict=True)
         return jnp.concatenate([one._regressors(own) for one, own in pairs if own is not None])
 
     def _step(self, state: Any, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
-        (tick, own, shared), terms = (
-            hidden,
-            enumerate(zip(self.models, state or [None] * len(self.models), strict=True)),
-        )
-        steps = [one._step(rows, spot[at : at + 1], start, end, own[at]) for at, (one, rows) in terms]
+        def of_one(model: Model, state: Any, spot: Array, hidden: Any) -> tuple[list[Array], Any]:
+            step = model._step(state, spot[None], start, end, hidden)
+            parts = step.mean, step.variance, step.diffusion, step.jumps
+            return [jnp.broadcast_to(part, (1, len(spot)))[0] for part in parts], step.state
+
+        tick, own, shared = hidden
+        if self._stacked is None:
+            steps = list(map(of_one, self.models, state or [None] * len(self.models), spot, own))
+            parts, after = _stack([step[0] for step in steps]), state and [step[1] for step in steps]
+        else:
+            parts, after = jax.vmap(of_one)(self._stacked, state, spot, own)
+        mean, variance, diffusion, jumps = parts
         normals = {name: rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
-        mean, variance, diffusion, jumps = (
-            jnp.concatenate([jnp.broadcast_to(getattr(step, name), spot[:1].shape) for step in steps])
-            for name in ("mean", "variance", "diffusion", "jumps")
-        )
         if not self._continuous:
             mean, variance = mean + safe_sqrt(jumps) * normals["sizes"], jnp.maximum(variance - jumps, 0.0)
         diffusion = jnp.maximum(diffusion, variance)
         if self._levered:
             mean, variance = mean + safe_sqrt(variance) * normals["lean"], variance * self._ties().left[:, None]
-        return Step(mean, variance, diffusion, state and [step.state for step in steps])
+        return Step(mean, variance, diffusion, after)
 
     def _prepared(self, end: Number) -> Self:
-        return replaced(self, models=tuple(self._each("_prepared", end)))
+        """Models of one shape are stacked, so that they are traced and compiled once, however many there are."""
+        if len({(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in self.models}) > 1:
+            return replaced(self, models=tuple(self._each("_prepared", end)))
+        stacked = jax.vmap(lambda one: one._prepared(end))(_stack(self.models))
+        return replaced(self, models=tuple(_unstack(stacked, len(self.models))), _stacked=stacked)
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         moves = zip(self.models, *(jnp.broadcast_to(x, len(self.models)) for x in (spot, vol)), strict=True)
@@ -221,7 +239,9 @@ class Correlated(Model):
         return [jnp.sqrt(jnp.minimum(jnp.stack(self._each("_moment", 2.0, 0.25)), 1.0)), self._carry(0.0, 1.0)]
 
     def _carry(self, start: Number, end: Number) -> Array:
-        return jnp.stack(self._each("_carry", start, end))
+        if self._stacked is None:
+            return jnp.stack(self._each("_carry", start, end))
+        return jax.vmap(lambda one: one._carry(start, end))(self._stacked)
 
     def _changes(self) -> Array:
         found = [self.rate.times] if isinstance(self.rate, TermStructure) else []
@@ -233,6 +253,7 @@ class Correlated(Model):
 
     _vol_name: ClassVar[str] = "vega"
     _constant = property(lambda self: False)
+    _steady_vols = property(lambda self: all(type(one) is BlackScholes and one._steady_vols for one in self.models))
     _exact_steps = property(lambda self: all(self._each("_exact_steps")))  # type: ignore[assignment]
     _scale_free = property(lambda self: all(self._each("_scale_free")))  # type: ignore[assignment]
     _continuous = property(lambda self: all(self._each("_continuous")))  # type: ignore[assignment]

@@ -204,6 +204,11 @@ class Model(Checked):
     def _constant(self) -> bool:
         return not any(isinstance(value, TermStructure) for value in vars(self).values())
 
+    @property
+    def _steady_vols(self) -> bool:
+        """Whether several assets' vols keep their ratios, so that a sum of steps keeps their correlation."""
+        return self._constant
+
     def _regressors(self, state: Any) -> jax.Array:
         """The hidden factors, a row each, as a value is smoothest in them."""
         return state

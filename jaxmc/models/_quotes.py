@@ -1,13 +1,14 @@
 """Implied vols from the market, and the arbitrages that they may hold."""
 
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, enforce, is_traced, number, numbers, positive
+from jaxmc.core._tables import Rows, as_frame, as_html, rows_of
 
 
 class Places(NamedTuple):
@@ -64,6 +65,18 @@ class Quotes(Checked):
 
     def __len__(self) -> int:
         return len(self._places.strikes)
+
+    def _rows(self) -> Rows:
+        vols: Any = self.vols
+        columns = {"value": vols.value, "stderr": vols.stderr} if hasattr(vols, "stderr") else {"vol": vols}
+        return rows_of(maturity=self.maturities, strike=self.strikes, **columns)
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("vols", self.vols)

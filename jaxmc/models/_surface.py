@@ -64,7 +64,7 @@ class _Data(NamedTuple):
     """The quotes, their forwards, and the forwards in the middle of each step of the forward equation."""
 
     vols: Float[Array, " quotes"]
-    strikes: Float[Array, " quotes"]
+    strikes: Number
     forwards: Float[Array, " quotes"]
     on_steps: Float[Array, " steps"]
 
@@ -110,7 +110,7 @@ class Nodes(Checked):
     It answers what a local vol asks of a user's traced function.
     """
 
-    ends: Float[Array, " rows-1"]
+    ends: Number
     knots: Float[Array, "rows knots"]
     vols: Float[Array, "rows knots"]
     may_jump: ClassVar[bool] = False
@@ -123,8 +123,7 @@ class Nodes(Checked):
         knots, vols = (x[0] + jnp.sum(passed * jnp.diff(x, axis=0), axis=0) for x in (self.knots, self.vols))
         # A sum of ramps vectorises over the paths, which a search for the spot's place does not.
         gaps = jnp.diff(knots)
-        slopes = jnp.diff(vols) / gaps
-        return [sum((slopes[at] * jnp.clip(spot - knots[at], 0.0, gaps[at]) for at in range(len(gaps))), vols[0])]
+        return [vols[0] + (jnp.diff(vols) / gaps) @ jnp.clip(spot - knots[:-1], 0.0, gaps)]
 
     def landmarks(self) -> Array:
         return jnp.concatenate([self.ends, self.ends * (1 + 1e-6)])

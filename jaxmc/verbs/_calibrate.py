@@ -12,6 +12,7 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, all_hold, enforce, epsilon, is_traced, known, replaced, rules_of
 from jaxmc.core._optimum import Problem, optimum, slopes_of
+from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.formulas._implied import implied_deviation, time_value
 from jaxmc.models._fourier import fourier_time_values
 from jaxmc.models._model import Model
@@ -44,6 +45,18 @@ class Calibration(NamedTuple):
     model: Any
     errors: Float[Array, " quotes"]
     converged: Number
+
+    def _rows(self) -> Rows:
+        found = {name: getattr(self.model, name) for name in _names(self.model)}
+        found |= {"rms_error": np.sqrt(np.mean(np.square(self.errors))), "converged": self.converged}
+        return [{"name": name, "value": float(value)} for name, value in found.items()]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 def _names(model: Model) -> list[str]:

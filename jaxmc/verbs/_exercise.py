@@ -10,6 +10,7 @@ from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._options import Contract
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, all_hold, count, replaced
+from jaxmc.core._tables import Rows, as_frame, as_html, rows_of
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
 from jaxmc.methods import LeastSquares
@@ -37,6 +38,16 @@ class Bounds(NamedTuple):
         """An interval that holds the true value with at least this probability."""
         return self.lower.interval(level)[0], self.upper.interval(level)[1]
 
+    def _rows(self) -> Rows:
+        return [*self.lower._named_rows("lower"), *self.upper._named_rows("upper")]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
+
 
 class ExerciseBoundary(NamedTuple):
     """The exercise region by date.
@@ -52,6 +63,17 @@ class ExerciseBoundary(NamedTuple):
     levels: jax.Array
     far_levels: jax.Array
     probabilities: Estimate
+
+    def _rows(self) -> Rows:
+        odds = {"probability": self.probabilities.value, "stderr": self.probabilities.stderr}
+        return rows_of(time=self.times, level=self.levels, far_level=self.far_levels, **odds)
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 class ExerciseFit(NamedTuple):

@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxmc.core._derivatives import Derivative, without_derivatives
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, choice
+from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._sums import Sums
@@ -65,7 +66,19 @@ class Greeks(eqx.Module):
         return [name for name in ("price", *_INPUTS) if name in self._estimates or name in self.refused]
 
     def __dir__(self) -> list[str]:
-        return [*self._names(), "refused", *vars(self)]
+        return [*self._names(), "refused", "to_frame", *vars(self)]
+
+    def _rows(self) -> Rows:
+        return [
+            row for name in self._names() if name in self._estimates for row in self._estimates[name]._named_rows(name)
+        ]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
     def __repr__(self) -> str:
         lines = (f"  {name}={self._estimates.get(name, 'refused')},\n" for name in self._names())

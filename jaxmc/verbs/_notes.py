@@ -11,6 +11,7 @@ from jaxmc.contracts import Autocallable
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, all_hold, enforce, finite, is_traced, known, number, replaced
+from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
 from jaxmc.estimation._kernel import Block, Kernel
@@ -39,6 +40,18 @@ class Outcomes(NamedTuple):
     ends: Estimate
     knock_in: Estimate
     life: Estimate
+
+    def _rows(self) -> Rows:
+        ends = zip(self.ends._rows(), np.asarray(self.dates), strict=True)
+        rest = *self.knock_in._named_rows("knock_in"), *self.life._named_rows("life")
+        return [*(row | {"name": f"ends at {date:.4g}"} for row, date in ends), *rest]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 def _require_note(contract: Any) -> None:

@@ -11,6 +11,7 @@ from jaxmc.core._programs import call
 from jaxmc.estimation._adjoint import by_pairs
 from jaxmc.estimation._kernel import Budget
 from jaxmc.estimation._statistics import Summary
+from jaxmc.models import BlackScholes
 from jaxmc.verbs._greeks import greek_refusals, greeks_task
 from jaxmc.verbs._request import Request
 from jaxmc.verbs._sensitivities import by_reverse_mode, forwards_task
@@ -43,11 +44,16 @@ def _slopes(both: tuple[Request, Budget], names: tuple[str, ...], moving: tuple[
 
 
 def risks_of(request: Request) -> Risks:
-    inputs, refused = inputs_of(request), greek_refusals(request, ("delta", "gamma"))
-    moving = tuple(at for at, one in enumerate(inputs) if one.fields[0] == "model" and one.fields[-1] in VOL_FIELDS)
-    if reason := request.objection(Derivative((tuple(inputs[at] for at in moving),))):
+    inputs, flat = inputs_of(request), isinstance(request.model, BlackScholes)
+    # A flat vol's vega is one of the Greeks, and shares their pass.
+    wanted = ("delta", "gamma", "vega")[: 2 + flat]
+    moving = tuple(
+        at for at, x in enumerate(inputs) if x.fields[0] == "model" and x.fields[-1] in VOL_FIELDS and not flat
+    )
+    refused = greek_refusals(request, wanted)
+    if moving and (reason := request.objection(Derivative((tuple(inputs[at] for at in moving),)))):
         refused, moving = refused | {"vega": reason}, ()
-    names = tuple(name for name in ("delta", "gamma") if name not in refused)
+    names = tuple(name for name in wanted if name not in refused)
     by_spots, by_vols = jax.tree.map(np.asarray, call(_slopes, (request, by_pairs(request.budget)), names, moving))
     found = {name: [slope] for name, slope in by_spots.items()} | (
         {"vega": [by_vols[at] for at in moving]} if moving else {}

@@ -12,6 +12,7 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, is_traced
 from jaxmc.core._programs import call
 from jaxmc.core._stages import is_float
+from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.core._tracing import Traced
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import by_pairs, swept
@@ -35,6 +36,17 @@ class Sensitivities(NamedTuple):
     contract: Any
     model: Any
     refused: Any
+
+    def _rows(self) -> Rows:
+        entries = jax.tree.leaves_with_path(self, lambda node: isinstance(node, Estimate))
+        return [row for path, estimate in entries for row in estimate._named_rows(jax.tree_util.keystr(path)[1:])]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
     def __repr__(self) -> str:
         entries = jax.tree.leaves_with_path(self, lambda node: isinstance(node, Estimate))

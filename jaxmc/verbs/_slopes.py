@@ -23,7 +23,7 @@ class Figures(NamedTuple):
     """What is differentiated in a block: its means by replicate, its signed bias, the floor, and what is paid today."""
 
     replicates: Float[Array, "*inputs replicates"]
-    lean: Float[Array, "*inputs"]
+    lean: Number
     floor: Float[Array, "*inputs"]
     settled: Float[Array, "*inputs"]
 
@@ -42,7 +42,7 @@ class Slope(NamedTuple):
     """Independent estimates of a derivative, on the last axis, and the derivative of the signed bias."""
 
     replicates: Float[Array, "*inputs replicates"]
-    lean: Float[Array, "*inputs"]
+    lean: Number
 
     def estimate(self, price: Estimate) -> Estimate:
         xp, value = arrays_for(self.replicates), self.replicates.mean(axis=-1)

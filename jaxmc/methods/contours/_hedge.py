@@ -10,17 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._autodiff import at_least, frozen
+from jaxmc.core._inputs import epsilon
 from jaxmc.methods.contours._hit_value import Hedge, HitValue
 from jaxmc.models._black_scholes import firmness
 
 _POINTS_PER_DIGITAL = 4
-_SETBACK = 1.5
-"""Strikes lie this many deviations of one expiry's spacing beyond the barrier, so that they are smooth along it."""
+
+
+def _setback() -> float:
+    """Strikes lie this many deviations of one expiry's spacing beyond the barrier, so that they are smooth along it.
+
+    Farther ones overlap more, and fit a wavy barrier far better, until rounding spoils the fit.
+    """
+    return 4.0 if epsilon() < 1e-10 else 1.5
 
 
 def _graded(share: np.ndarray) -> np.ndarray:
     """Shares of the time to go: close together at the end of the watch, where the value has a corner."""
-    return share**3 * (1.25 / (share + 0.25)) ** 2
+    return share**3 * (1.15 / (share + 0.15)) ** 2
 
 
 def _likelihood(hit_value: HitValue, sign: float, levels: jax.Array, times: jax.Array) -> jax.Array:
@@ -56,7 +63,7 @@ def fitted_hedge(hit_value: HitValue, digitals: int) -> Hedge:
         expiries = dates[
             jnp.argmin(jnp.where(watched[None], jnp.abs(dates[None] - expiries[:, None]), jnp.inf), axis=1)
         ]
-    setback = frozen(_SETBACK * model._at(expiries).vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
+    setback = frozen(_setback() * model._at(expiries).vol * jnp.sqrt(length * jnp.asarray(spacing * (shares > 0))))
     hedge = Hedge(
         jnp.concatenate([expiries for _ in sides]),
         jnp.concatenate([curve(expiries) * jnp.exp(-sign * setback) for sign, curve in sides]),

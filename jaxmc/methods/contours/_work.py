@@ -33,5 +33,5 @@ def expected_work(frame: Frame, drift: Number, draws: Draws) -> Array:
         return (later, after, weight * chance * after / (after + close)), weight.mean()
 
     ones = jnp.ones(draws.size)
-    start = 0 * ones, jnp.maximum(frame.barrier(0.0), close) * ones, ones
+    start: tuple[Array, ...] = 0 * ones, jnp.maximum(frame.barrier(0.0), close) * ones, ones
     return jax.lax.scan(one_contour, start, jnp.arange(_MOST_CONTOURS, dtype=jnp.int32))[1].sum()

@@ -58,7 +58,7 @@ def grid_through(
     more, or each into `parts`. A time that is not needed becomes an empty step today."""
     parts = parts or (2 if steps else 1)
     # A step of several assets has the stated correlation only while their vols stay as they are.
-    changes = model._changes()[: None if parts > 1 or jnp.ndim(model.spot) else 0]
+    changes = model._changes()[: None if parts > 1 or (jnp.ndim(model.spot) and not model._steady_vols) else 0]
     extra = jnp.concatenate([extra, just_before(model._dividends()[:, 0]), changes])
     events, ranks = jnp.where(own > 0, own, today), jnp.arange(len(own))
     if len(extra):

@@ -41,8 +41,7 @@ class Interval(NamedTuple):
 
 def is_stepwise(model: Model, watched: bool) -> bool:
     """Whether the grid's steps must be taken one by one, since their sum between two dates is not normal or not all."""
-    # Vols that change at different rates would change the correlation of a sum of steps.
-    uneven = jnp.ndim(model.spot) > 0 and not model._constant
+    uneven = jnp.ndim(model.spot) > 0 and not model._steady_vols
     return watched or model._pays_cash or not model._scale_free or uneven
 
 

@@ -14,6 +14,7 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import all_hold, as_key, count, enforce, is_traced, replaced
 from jaxmc.core._programs import as_floats
 from jaxmc.core._progress import with_progress
+from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.verbs._request import Request, requests
@@ -41,6 +42,16 @@ class Tuning(NamedTuple):
 
     method: Method
     history: tuple[Checkpoint, ...]
+
+    def _rows(self) -> Rows:
+        return [dict(zip(x._fields[:3], x, strict=False)) | {"kept": x.method is self.method} for x in self.history]
+
+    def to_frame(self) -> Any:
+        """A pandas `DataFrame`, with a row for each figure."""
+        return as_frame(self)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self)
 
 
 def _allowed_share(valid: Callable[[jax.Array], Any], point: jax.Array, moves: jax.Array) -> jax.Array:
