@@ -1,4 +1,4 @@
-"""The thesis's contracts, and one way to time and print an estimate."""
+"""The thesis's contracts, and one way to time an estimate and to set it beside a paper's."""
 
 import time
 import warnings
@@ -40,20 +40,61 @@ class Scale(NamedTuple):
         return cases[:count] if self.quick else cases
 
 
+class Paper(NamedTuple):
+    """What a paper prints for one estimate. Its `stderr` is for the published number of paths."""
+
+    value: float | None = None
+    stderr: float = 0.0
+    gain: float | None = None
+
+
+def verdict(ours: float, printed: float, factor: float) -> str:
+    """For a size, such as an error or a gain, which reproduces if it is within `factor` of the printed one."""
+    return "reproduces" if 1 / factor <= ours / printed <= factor else f"ours is {ours / printed:.2g} times that"
+
+
+def agreement(ours: float, printed: float, stderr: float, slack: float = 0.0) -> str:
+    """For a value, which agrees if it is within four standard errors, `slack` and the printed figure's rounding."""
+    rounding = 10.0 ** -len(f"{printed}".partition(".")[2])
+    close = abs(ours - printed) <= 4 * stderr + slack + rounding
+    return "agrees" if close else f"differs by {printed / ours - 1:+.2%}"
+
+
 class Table:
     """Prints a row per estimate. The gain is the first row's variance times time over this row's, within a case."""
 
-    def __init__(self, paths: int) -> None:
-        self.paths, self.baseline, self.exact = paths, None, np.nan
-        print(f"{'':36}{'value':>11}{'stderr':>10}{'seconds':>9}{'bias/se':>9}{'gain':>9}")
+    def __init__(self, scale: Scale, published_paths: int) -> None:
+        self.paths, self.published_paths = scale.paths(published_paths), published_paths
+        self.baseline, self.exact, self.gain = 0.0, np.nan, np.nan
+        print(f"{'':36}{'value':>11}{'stderr':>10}{'seconds':>9}{'bias/se':>9}{'gain':>9}  the paper, and the verdict")
 
-    def case(self, title: str, contract: Any, model: jm.BlackScholes, printed: float | None = None) -> None:
-        self.contract, self.model, self.baseline = contract, model, None
+    def case(self, title: str, contract: Any, model: jm.BlackScholes, value: float = 0, stderr: float = 0) -> None:
+        """`value` and `stderr` are those of the paper's benchmark, if it has one."""
+        self.contract, self.model, self.baseline = contract, model, 0.0
         self.exact = jm.reference.price(contract, model)
-        print(f"{title}: {self.exact:.6f} without simulation" + (f"; the paper prints {printed}" if printed else ""))
+        printed = f"; the paper has {value}: {agreement(self.exact, value, stderr, 2e-5 * value)}" if value else ""
+        print(f"{title}: {self.exact:.6f} without simulation{printed}")
+
+    def _verdicts(self, estimate: jm.Estimate, paths: int, paper: Paper) -> list[str]:
+        value, stderr, found = float(estimate.value), float(estimate.stderr), []
+        if paper.value is not None:
+            found.append(f"{paper.value} {agreement(value, paper.value, np.hypot(stderr, paper.stderr))}")
+        if paper.stderr:
+            scaled = stderr * np.sqrt(int(estimate.paths) / paths * self.paths / self.published_paths)
+            found.append(f"stderr {paper.stderr} {verdict(scaled, paper.stderr, 1.25)}")
+        if paper.gain is not None:
+            found.append(f"gain {paper.gain} {verdict(self.gain, paper.gain, 2)}")
+        return found + [estimate.status.name] * bool(estimate.status)
 
     def row(
-        self, label: str, method: Any, key: int = 0, paths: int | None = None, note: str = "", sampler: Any = None
+        self,
+        label: str,
+        method: Any,
+        paper: Paper | None = None,
+        key: int = 0,
+        paths: int | None = None,
+        note: str = "",
+        sampler: Any = None,
     ) -> jm.Estimate:
         def run(count: int) -> jm.Estimate:
             drawn = sampler or jm.PseudoRandom()
@@ -67,11 +108,11 @@ class Table:
         seconds = time.perf_counter() - start
         work = float(estimate.stderr) ** 2 * seconds
         self.baseline = self.baseline or work
-        bias = (estimate.value - self.exact) / estimate.stderr
-        flag = f"  {estimate.status.name}" if estimate.status else ""
+        self.gain, bias = self.baseline / work, (estimate.value - self.exact) / estimate.stderr
         print(
-            f"  {label:34}{estimate.value:11.6f}{estimate.stderr:10.2g}{seconds:9.2f}"
-            f"{bias:9.1f}{self.baseline / work:9.3g}{note}{flag}",
+            f"  {label:34}{estimate.value:11.6f}{estimate.stderr:10.2g}{seconds:9.2f}{bias:9.1f}{self.gain:9.3g}",
+            "; ".join([*self._verdicts(estimate, paths, paper or Paper()), *[note] * bool(note)]),
+            sep="  ",
             flush=True,
         )
         return estimate

@@ -10,11 +10,13 @@ import numpy as np
 
 import jaxmc as jm
 from experiments.common import BARRIERS, Scale, market
-from experiments.contour_tables import PERPETUAL_BOUNDARY, contours, on_dates, put
+from experiments.contour_tables import PERPETUAL_BOUNDARY, contours, on_dates
+from experiments.exercise_tables import put
 from jaxmc.methods import ContourBridge, CriticalBoundary
 from jaxmc.methods.contours._families import forward_times
 
 FIGURES: dict[str, Callable[[Scale], None]] = {}
+OUTPUT = Path(__file__).parent / "output"
 TIMES = np.linspace(0, 1, 400)
 
 
@@ -31,7 +33,7 @@ def figure(number: str, x: str, y: str, panels: int = 1) -> Callable[..., None]:
                 axes.set(xlabel=x, ylabel=y)
                 if axes.get_legend_handles_labels()[0]:
                     axes.legend()
-            path = Path(__file__).parent / "output" / f"figure-{number}.png"
+            path = OUTPUT / f"figure-{number}.png"
             path.parent.mkdir(exist_ok=True)
             sheet.savefig(path, dpi=120)
             print(path)
@@ -74,15 +76,15 @@ def bermudan_convergence(scale: Scale, axes: Any) -> None:
     axes.loglog(counts, american - np.array(values), "o-")
 
 
-def _family(scale: Scale, family: int) -> Any:
-    return contours(scale, family=family, count=32, first_level=PERPETUAL_BOUNDARY)._contours(put(), market())
+def _family(family: int) -> Any:
+    return contours(family=family, count=32, first_level=PERPETUAL_BOUNDARY)._contours(put(), market())
 
 
 @figure("6.4", "years", "spot", panels=4)
 def contour_families(scale: Scale, *panels: Any) -> None:
     boundary = jm.reference.exercise_boundary(put(), market())
     for family, axes in enumerate(panels, 1):
-        lines = _family(scale, family)
+        lines = _family(family)
         for index in range(1, 32):
             axes.plot(TIMES, np.minimum(lines.spot(index, TIMES), 1e3), color="0.6", linewidth=0.7)
         axes.plot(*boundary, linewidth=2, label="exercise boundary")
@@ -91,7 +93,7 @@ def contour_families(scale: Scale, *panels: Any) -> None:
 
 @figure("6.5", "years", "spot")
 def contour_hits(scale: Scale, axes: Any) -> None:
-    lines = _family(scale, 4)
+    lines = _family(4)
     times = np.asarray(forward_times(lines, jm.PseudoRandom()._blocks(jax.random.key(0), 4)(0)))
     for index in range(1, 32):
         reached = times[index][times[index] <= 1]
@@ -107,18 +109,19 @@ def contour_hits(scale: Scale, axes: Any) -> None:
 def contour_boundaries(scale: Scale, axes: Any) -> None:
     axes.plot(*jm.reference.exercise_boundary(put(), market()), "k", label="American")
     for count in scale.some([64, 128]):
-        found = jm.exercise_boundary(put(), market(), method=contours(scale, count=count, extrapolate=False))
+        method = contours(count=count, extrapolate=False, phases=2, fit_paths=scale.paths(50_000))
+        found = jm.exercise_boundary(put(), market(), method=method)
         axes.plot(found.times, found.levels, ".", label=f"{count} contours")
 
 
 @figure("6.8", "exercise opportunities", "shortfall from the American value")
 def contour_convergence(scale: Scale, axes: Any) -> None:
-    counts = scale.some([4, 8, 16, 32, 64], 2)
+    counts = scale.some([4, 8, 16, 32, 64])
     for spot in scale.some([100, 95, 90]):
         exact = jm.reference.price(put(), market(spot))
         methods = {
-            "contours": [contours(scale, count=n, extrapolate=False) for n in counts],
-            "dates": [on_dates(scale, dates=n, extrapolation=1) for n in counts],
+            "contours": [contours(count=n, extrapolate=False) for n in counts],
+            "dates": [on_dates(dates=n, extrapolation=1) for n in counts],
         }
         for name, listed in methods.items():
             values = np.array(

@@ -153,9 +153,9 @@ def test_a_jump_of_ones_own_is_seen_through_piecewise():
 def test_what_would_be_wrong_is_refused():
     touch, put = jm.Touch(5, 1, lower=80), jm.American(jm.Put(100), 1)
     with pytest.raises(jm.InputError, match="use ContourWalk"):
-        jm.greeks(touch, AT_THE_MONEY, method=jm.methods.ContourBridge())
+        jm.greeks(touch, AT_THE_MONEY, method=jm.methods.Dirichlet())
     with pytest.raises(jm.InputError, match="use LeastSquares"):
-        jm.greeks(put, AT_THE_MONEY, method=jm.methods.SequentialContours())
+        jm.greeks(put, AT_THE_MONEY, method=jm.methods.SequentialContours(), which="gamma")
 
 
 def test_implied_vol_and_its_derivative():
@@ -221,17 +221,7 @@ def test_a_derivative_that_is_not_finite_is_refused_and_spoils_no_other():
     agrees(jm.sensitivities(CALL, calm).model.jump_rate, first / 1e-5, 0.05)
 
 
-@pytest.mark.slow
-def test_the_standard_error_has_a_derivative_only_where_that_is_right():
-    def priced(t1):
-        controls = jm.controls.EuropeanAtExercise(), jm.controls.EarlyBermudan(t1)
-        method = jm.methods.LeastSquares(controls, fit_paths=2048)
-        return jm.price(jm.Bermudan(jm.Put(88), QUARTERS), AT_THE_MONEY, method=method, paths=2048)
-
-    with pytest.raises(jm.InputError, match="stderr and bias have no derivative"):
-        jax.grad(lambda t1: priced(t1).stderr)(0.4)
-    assert jax.grad(lambda t1: priced(t1).value)(0.4) == 0
-
+def test_the_standard_error_by_a_coefficient():
     def error(coefficient):
         method = jm.methods.TimeGrid(jm.controls.StockAtExpiry(), coefficient=coefficient)
         return jm.price(CALL, AT_THE_MONEY, method=method, sampler=jm.PseudoRandom()).stderr

@@ -96,7 +96,8 @@ def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: s
     if asset.quotes is None:
         given = _needed(asset, names, kind)
         root = max(given["v0"] ** 0.5 + vol_move, 0.0)
-        return Fit(build(**carry, **given | {"v0": root**2}), lambda: 2 * root * np.eye(len(names), 1))
+        given["v0"] = root**2 if vol_move else given["v0"]
+        return Fit(build(**carry, **given), lambda: 2 * root * np.eye(len(names), 1))
     quotes = _moved(asset, vol_move)
     variance = float(np.median(quotes.vols)) ** 2
     usual = (variance, 1.5, variance, 0.6, -0.6, 0.2, -0.1, 0.15)

@@ -101,3 +101,22 @@ def test_the_coarse_level_control_counts_the_error_of_its_mean():
     values, errors = np.transpose([(estimate.value, estimate.stderr) for estimate in estimates])
     assert values.std() == pytest.approx(errors.mean(), rel=0.3)
     assert values.mean() == pytest.approx(6.09037, abs=5e-3)
+
+
+@pytest.mark.slow
+def test_the_bermudan_control_under_stochastic_vol():
+    contract, model = jm.Bermudan(jm.Put(100), DATES[7::8]), jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.3, -0.5)
+    usual, plain, hedged = (
+        jm.price(contract, model, method=LeastSquares(listed, fit_paths=2**14), paths=2**14, sampler=jm.PseudoRandom())
+        for listed in (None, (), [PUT_TAU, controls.EarlyBermudan(0.5)])
+    )
+    agrees(hedged, usual.value, plain.stderr / 2, 4.5 * usual.stderr + usual.bias + hedged.bias)
+
+
+@pytest.mark.slow
+def test_the_residual_test_of_the_critical_boundary():
+    contract = jm.Bermudan(jm.Put(100), DATES[7::8])
+    passed = jm.price(contract, AT_THE_MONEY, method=jm.methods.CriticalBoundary(residual=3, fit_paths=4096))
+    agrees(passed, jm.reference.price(contract, AT_THE_MONEY), 1e-3, 2e-3)
+    with pytest.warns(jm.AccuracyWarning, match="BOUNDARY_NOT_FOUND"):
+        jm.price(contract, AT_THE_MONEY, method=jm.methods.CriticalBoundary(residual=1e-9, fit_paths=4096))

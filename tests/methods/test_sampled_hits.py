@@ -1,6 +1,5 @@
 """The contour bridge and the two baselines."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,7 +7,7 @@ from scipy import stats
 import jaxmc as jm
 from jaxmc.curves import LinearSine, Steps
 from jaxmc.methods import BrownianBridge, ContourBridge, Dirichlet
-from tests.support import BASE, agrees, one_touch
+from tests.support import BASE, agrees, one_touch, slope
 
 PUT = jm.European(jm.Put(100), 1)
 LINE, WAVE = LinearSine(80, 10, 0, 1), LinearSine(79, -10, 5, 15, 0.2)
@@ -76,6 +75,8 @@ def test_a_book_shares_its_paths():
     estimates = jm.price(book, BASE, method=ContourBridge())
     for contract, estimate in zip(book, estimates, strict=True):
         agrees(estimate, jm.reference.price(contract, BASE), 0.02)
+    first, second, _ = (np.asarray(hits.times) for hits in jm.hitting_times(book, BASE, method=ContourBridge()))
+    assert np.mean(np.abs(first[first <= 1] - second[first <= 1]) < 1e-3) > 0.98
     # On draws of their own, the first two would differ by 1.4 standard errors in root mean square.
     runs = [jm.price(book, BASE, key, method=ContourBridge(), paths=4096) for key in range(12)]
     assert np.sqrt(np.mean([((run[0].value - run[1].value) / run[0].stderr) ** 2 for run in runs])) < 0.3
@@ -88,5 +89,38 @@ def test_failures_are_reported():
         assert np.isnan(jm.price(contract, BASE, method=ContourBridge(stack=2)).value)
     with pytest.raises(jm.InputError, match="growth is -0.5.*outruns"):
         jm.price(contract, BASE, method=ContourBridge("general", growth=-0.5))
-    with pytest.raises(jm.InputError, match="use ContourWalk"):
-        jax.grad(lambda model: jm.price(contract, model, method=ContourBridge()).value)(BASE)
+
+
+@pytest.mark.slow
+def test_the_bridge_has_the_greeks_of_finite_differences():
+    contract = jm.Touch(5, 1, lower=LINE)
+    found = jm.greeks(contract, BASE, method=ContourBridge(), which=("delta", "vega"), paths=2**13)
+    by_spot = slope(lambda spot: jm.reference.price(contract, jm.BlackScholes(spot, 0.05, 0.2)), 85, 0.1)
+    by_vol = slope(lambda vol: jm.reference.price(contract, jm.BlackScholes(85, 0.05, vol)), 0.2, 2e-3)
+    agrees(found.delta, by_spot, 1e-3, 1e-4)
+    agrees(found.vega, by_vol, 0.02, 2e-3)
+
+
+@pytest.mark.slow
+def test_the_general_variant_follows_contours_that_meet_the_barrier_again():
+    contract, method = jm.Touch(5, 1, lower=WAVE), ContourBridge("general")
+    hits, times = jm.hitting_times(contract, BASE, method=method, paths=2**15), np.linspace(0, 1, 2001)
+    sides = np.sign(np.mean(hits.contours) * np.exp(hits.growth * times) - WAVE(times))
+    assert np.count_nonzero(np.diff(sides)) >= 3
+    paid = 5 * np.exp(-0.05 * np.asarray(hits.times))
+    assert abs(paid.mean() - jm.reference.price(contract, BASE)) < 4.5 * paid.std() / 2**7.5 < 0.07
+
+
+@pytest.mark.slow
+def test_a_knock_in_needs_only_the_indicator_under_the_vertical_bridge():
+    contract = jm.KnockIn(PUT, lower=LINE)
+    agrees(jm.price(contract, BASE, method=METHODS["vertical"], paths=2**15), jm.reference.price(contract, BASE), 0.05)
+
+
+@pytest.mark.parametrize("method", [None, ContourBridge()], ids=["walk", "bridge"])
+@pytest.mark.slow
+def test_a_recovery_that_depends_on_time(method):
+    """A floor that grows at the rate undoes the discount, which leaves the chance of a hit."""
+    terms = {"share_at_hit": 0, "floor_at_hit": jm.curves.Exponential(5, 0.05), "share_at_end": 0, "floor_at_end": 0}
+    chance = np.exp(0.05) * jm.reference.price(jm.Touch(1, 1, lower=80, pay="maturity"), BASE)
+    agrees(jm.price(jm.Recovery(1, lower=80, **terms), BASE, method=method, paths=2**15), 5 * chance, 0.012)

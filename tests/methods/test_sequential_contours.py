@@ -8,7 +8,7 @@ import jaxmc as jm
 from jaxmc.controls import EuropeanAtExercise, ExponentialRebate
 from jaxmc.methods import SequentialContours
 from jaxmc.methods.contours._families import Visit, final_spots, forward_times
-from tests.support import AT_THE_MONEY, agrees
+from tests.support import AT_THE_MONEY, agrees, slope
 
 PUT = jm.American(jm.Put(100), 1)
 
@@ -80,6 +80,44 @@ def test_misplaced_contours_are_named():
     assert 5.5 < priced([90, 80, 70], [0.05, 0.15, 0.2]).value < 6.09037
     with pytest.raises(jm.InputError, match="parallel"):
         SequentialContours(family=4, sampling="backward")
+
+
+@pytest.mark.slow
+def test_the_extrapolated_value_has_no_bias_to_be_seen():
+    """Leaning contours would leave 0.002."""
+    agrees(jm.price(PUT, AT_THE_MONEY, method=SequentialContours(), paths=2**20), 6.09037, 3e-4)
+
+
+@pytest.mark.slow
+def test_one_phase_with_a_threshold_and_a_portfolio_of_controls():
+    portfolio = [EuropeanAtExercise(), jm.controls.BarrierPortfolio(4)]
+    plain, controlled = (
+        jm.price(PUT, AT_THE_MONEY, method=method, paths=2**15, sampler=jm.PseudoRandom())
+        for method in (
+            SequentialContours(16, False, fit_paths=2**15),
+            SequentialContours(16, False, controls=portfolio, phases=1, exercise="threshold"),
+        )
+    )
+    agrees(controlled, plain.value, 0.9 * plain.stderr, 4.5 * plain.stderr)
+    with pytest.raises(jm.InputError, match="needs contours"):
+        jm.price(PUT, AT_THE_MONEY, method=jm.methods.LeastSquares(portfolio))
+
+
+def test_the_constant_of_family_5_moves_the_contours_and_keeps_their_growth():
+    usual, moved = (SequentialContours(8, last_level=1, constant=x)._contours(PUT, AT_THE_MONEY) for x in (None, 5))
+    np.testing.assert_allclose(moved.slopes, usual.slopes)
+    np.testing.assert_allclose([usual.spot(7, 0.0), moved.spot(7, 0.0)], [1, 5])
+    with pytest.raises(jm.InputError, match="belongs to family 5"):
+        SequentialContours(family=4, constant=5)
+
+
+@pytest.mark.slow
+def test_delta_and_vega():
+    found = jm.greeks(PUT, AT_THE_MONEY, method=SequentialContours(32), which=("delta", "vega"))
+    by_spot = slope(lambda spot: jm.reference.price(PUT, jm.BlackScholes(spot, 0.05, 0.2)), 100, 0.2)
+    by_vol = slope(lambda vol: jm.reference.price(PUT, jm.BlackScholes(100, 0.05, vol)), 0.2, 2e-3)
+    agrees(found.delta, by_spot, 1e-3, 1e-3)
+    agrees(found.vega, by_vol, 0.05, 0.05)
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import jaxmc as jm
 from jaxmc import sampling
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._hitting import gap_without_hit
+from tests.support import slope
 
 COUNT = 100_000
 
@@ -111,9 +112,26 @@ def test_gap_between_two_known_gaps():
     follows(gaps, cdf_of(lambda g: survival_density(0.8, g, 0.3) * survival_density(g, 0.5, 0.6), 0, 6))
 
 
-def test_samplers_refuse_bad_input_and_wrong_derivatives():
+def test_derivatives_of_the_draws_are_those_of_their_law():
+    """An inverse Gaussian's second moment is `mean**2 + mean**3 / shape`."""
+
+    def holds(function, point, right):
+        slopes = np.asarray(jax.jacfwd(function)(jnp.array(point)))
+        errors = slopes.std(axis=0) / np.sqrt(COUNT)
+        assert np.all(errors < 0.03 * np.abs(right))
+        assert np.all(np.abs(slopes.mean(axis=0) - right) < 4.5 * errors)
+
+    holds(lambda x: sampling.inverse_gaussian(0, *x, COUNT) ** 2, [1.5, 2.0], [3 + 3 * 1.5**2 / 2, -(1.5**3) / 4])
+    holds(lambda x: sampling.hitting_time(1, *x, 0.2, COUNT), [0.3, 0.5], [1 / 0.5, -0.3 / 0.25])
+
+    def mean_time(first):
+        times = np.linspace(0, 1, 200_001)[1:-1]
+        return np.average(times, weights=passage_density(first, times, 0.3) * passage_density(0.2, 1 - times, 0.3))
+
+    holds(lambda x: sampling.inverse_gaussian_bridge(2, x[0], 0.2, 1, 0.3, COUNT), [0.1], [slope(mean_time, 0.1, 1e-5)])
+
+
+def test_samplers_refuse_bad_input():
     with pytest.raises(jm.InputError, match="shape is -1"):
         sampling.inverse_gaussian(0, 1, -1)
-    with pytest.raises(jm.InputError, match="choice of root"):
-        jax.grad(lambda mean: sampling.inverse_gaussian(0, mean, 1.0))(1.0)
     assert np.isnan(jax.jit(lambda vol: sampling.hitting_time(0, 1, 1, vol))(-1.0))
