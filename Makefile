@@ -3,10 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-lowest lint bench sweep
+.PHONY: demo docs test test-all test-lowest lint bench sweep
 
 demo: $(VENV)/.installed
-	$(BIN)/jaxmc price docs/examples/book.csv
+	rm -rf build/demo
+	$(BIN)/jaxmc example build/demo
+	$(BIN)/jaxmc risk build/demo/trades.xlsx --market build/demo/market.xlsx --model flat
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

@@ -1,4 +1,14 @@
-"""Differentiable Monte Carlo option pricing in JAX."""
+"""Differentiable Monte Carlo option pricing in JAX.
+
+Times are in years from today. Rates, yields and vols are fractions per year, and are compounded continuously.
+
+Examples:
+    The examples in all docstrings start from these names.
+
+    >>> import jax, jax.numpy as jnp, numpy as np, jaxmc as jm
+    >>> jax.config.update("jax_enable_x64", True)
+    >>> model, call = jm.BlackScholes(spot=100, rate=0.05, vol=0.2), jm.European(jm.Call(100), maturity=1)
+"""
 
 from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
 from jaxmc.books import read_book, read_market, read_quotes

@@ -5,7 +5,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import adjoint, calibration, notes, processes, reading, speed, startup
+from experiments.benchmarks import adjoint, calibration, desk, notes, processes, reading, speed, startup
 
 BENCHMARKS = {
     "peers": speed.against_peers,
@@ -22,6 +22,9 @@ BENCHMARKS = {
     "memory": processes.memory,
     "first-calls": startup.first_calls,
     "example-book": startup.example_book,
+    "desk": desk.example,
+    "many-notes": desk.many_notes,
+    "tuning": startup.tuning,
     "books": processes.books,
     "reading": reading.reading,
 }

@@ -70,3 +70,27 @@ def example_book() -> None:
             print(
                 f"example book, {name}: {new:.1f} s; the release {old:.1f}, or {old / new:.1f} times that", flush=True
             )
+
+
+TUNING = """
+method, contract, model = {}
+for key in range(2):
+    start = time.perf_counter()
+    history = jm.tune(method, contract, model, key).history
+    print(time.perf_counter() - start, history[-1].held_out)
+"""
+
+
+def tuning() -> None:
+    controls = "[jm.controls.EuropeanAtExercise(), jm.controls.EarlyBermudan(0.3)]"
+    problems = {
+        "t1": f"jm.methods.LeastSquares({controls}), jm.Bermudan(jm.Put(85), jnp.arange(1, 65) / 64), "
+        "jm.BlackScholes(100, 0.05, 0.2)",
+        "contours": f"jm.methods.SequentialContours(16, False), {PUT}",
+        "growth": "jm.methods.ContourBridge(growth=2.0), jm.Touch(5, 1, lower=jm.curves.Linear(80, 10)), model",
+    }
+    with released() as release:
+        for name, problem in problems.items():
+            done = (run("-P", "-c", SETUP + TUNING.format(problem), PYTHONPATH=str(x)) for x in (release, ROOT))
+            (old, reached), (new, ours) = (map(float, process.words[2:]) for process in done)
+            print(f"{name}: {ours:.5g} in {new:.1f} s warm; the release {reached:.5g} in {old / new:.1f} times that")

@@ -228,7 +228,7 @@ def read_market(
     Raises:
         InputError: with a line for each bad cell.
 
-    Example:
+    Examples:
         >>> market = jm.read_market(b"underlying,spot,rate,vol\\nACME,100,3%,25%")
         >>> float(market.model("ACME").vol)
         0.25

@@ -147,6 +147,10 @@ def read_quotes(
 
     Raises:
         InputError: with a line for each bad cell.
+
+    Examples:
+        >>> jm.read_quotes(b"strike,6M,1Y\\n90,25%,24%\\n110,21%,20%").vols.tolist()
+        [0.25, 0.24, 0.21, 0.2]
     """
     today, data, found = valuation_day(valuation_date), contents(source), None
     # A grid's header is made of values, so it is looked for only if no row names a list's columns.

@@ -168,6 +168,11 @@ def read_book(
 
     Raises:
         InputError: with a line for every bad row.
+
+    Examples:
+        >>> text = b"id,style,kind,strike,maturity,spot,rate,vol\\na,european,call,100,1Y,100,5%,20%"
+        >>> jm.read_book(text).trades[0].contract == call
+        True
     """
     if not isinstance(market, Market | None):
         raise InputError(f"market is {market!r}; give the result of read_market")

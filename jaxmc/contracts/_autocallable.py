@@ -71,6 +71,9 @@ class Autocallable(Flows):
         issuer_call: whether the issuer may end the note.
         missed: for a running note with `memory`, the coupons missed so far, as a share of `notional`.
         knocked_in: whether a running note is knocked in already.
+
+    Examples:
+        >>> note = jm.Autocallable([0.5, 1, 1.5, 2], initial=[100, 50], coupon=0.04, memory=True, knock_in=0.6)
     """
 
     dates: Number

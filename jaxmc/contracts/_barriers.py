@@ -250,6 +250,19 @@ class KnockOut(Knock):
 
     On several assets any of them can hit, unless `on` is "worst" or "best", the lowest or the highest spot at the time,
     or the weights of a basket. Without `on`, a barrier may be a vector, with a level for each asset.
+
+    Args:
+        option: a `European`, `Bermudan`, `American`, `Asian`, `PathOption`, or a `Lookback` on dates.
+        lower: a level in the spot's units, a curve from `jaxmc.curves`, or a JAX function of the time in years.
+        upper: the same, above the spot. Give either or both.
+        rebate: an amount of cash.
+        dates: the times at which the barriers are watched; by default they are watched continuously.
+        window: (start, end), in years, if they are watched for part of the life only.
+        on: "worst", "best" or a vector of weights.
+
+    Examples:
+        >>> round(jm.reference.price(jm.KnockOut(call, lower=jm.curves.Linear(80, 10)), model), 3)
+        10.068
     """
 
     def _legs(self) -> Legs:
@@ -266,7 +279,17 @@ class KnockOut(Knock):
 
 
 class KnockIn(Knock):
-    """`option`, alive only once a barrier is hit. `rebate` is paid at maturity if none is."""
+    """`option`, alive only once a barrier is hit. `rebate` is paid at maturity if none is.
+
+    Args:
+        option: a `European`, `Bermudan`, `American`, `Asian`, `PathOption`, or a `Lookback` on dates.
+        lower: a level, a curve or a JAX function of time. The other arguments are those of `KnockOut`.
+        rebate: an amount of cash.
+
+    Examples:
+        >>> round(jm.reference.price(jm.KnockIn(call, lower=90), model), 3)
+        1.785
+    """
 
     def _legs(self) -> Legs:
         return Legs(at_end_if_hit=self.option.payoff, at_end_if_missed=Cash(self.rebate))
@@ -284,7 +307,18 @@ class KnockIn(Knock):
 
 
 class Touch(Barrier):
-    """Pays `amount` if a barrier is hit by `maturity`: at the hit, or with `pay="maturity"` at the end."""
+    """Pays `amount` if a barrier is hit by `maturity`: at the hit, or with `pay="maturity"` at the end.
+
+    Args:
+        amount: in cash.
+        maturity: in years from today.
+        lower: a level, a curve or a JAX function of time. It and the rest are as for `KnockOut`.
+        pay: "hit" or "maturity".
+
+    Examples:
+        >>> round(jm.reference.price(jm.Touch(5, 1, upper=120), model), 3)
+        2.013
+    """
 
     amount: Number
     maturity: Number
@@ -332,6 +366,19 @@ class Recovery(Barrier):
 
     It pays `max(share_at_hit * spot, floor_at_hit)` at the hit, and likewise at maturity with the other two terms. The
     terms at the hit may be functions of its time, or curves.
+
+    Args:
+        maturity: in years from today.
+        lower: a level, a curve or a JAX function of time, watched continuously.
+        share_at_hit: a share of the spot at the hit.
+        floor_at_hit: an amount of cash.
+        share_at_end: a share of the spot at maturity.
+        floor_at_end: an amount of cash.
+
+    Examples:
+        >>> claim = jm.Recovery(1, lower=80, share_at_hit=0.1, floor_at_hit=5, share_at_end=0.05, floor_at_end=5)
+        >>> round(jm.reference.price(claim, model), 3)
+        2.792
     """
 
     maturity: Number

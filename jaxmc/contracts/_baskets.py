@@ -52,21 +52,46 @@ class OnSeveral(Sampled):
 
 
 class OnMax(OnSeveral):
-    """Pays `payoff` of the highest spot."""
+    """Pays `payoff` of the highest spot.
+
+    Args:
+        payoff: a payoff of one number, such as `Call(100)`.
+
+    Examples:
+        >>> float(jm.OnMax(jm.Call(100))(jnp.array([90.0, 115.0])))
+        15.0
+    """
 
     def _index(self, spots: jax.Array) -> jax.Array:
         return spots.max(axis=-1)
 
 
 class OnMin(OnSeveral):
-    """Pays `payoff` of the lowest spot."""
+    """Pays `payoff` of the lowest spot.
+
+    Args:
+        payoff: a payoff of one number, such as `Put(100)`.
+
+    Examples:
+        >>> float(jm.OnMin(jm.Put(100))(jnp.array([90.0, 115.0])))
+        10.0
+    """
 
     def _index(self, spots: jax.Array) -> jax.Array:
         return spots.min(axis=-1)
 
 
 class OnBasket(OnSeveral):
-    """Pays `payoff` of the sum of the spots times `weights`. A negative weight makes a spread."""
+    """Pays `payoff` of the sum of the spots times `weights`. A negative weight makes a spread.
+
+    Args:
+        payoff: a payoff of one number, such as `Call(100)`.
+        weights: one for each asset.
+
+    Examples:
+        >>> float(jm.OnBasket(jm.Call(5), [1, -2])(jnp.array([100.0, 45.0])))
+        5.0
+    """
 
     weights: Number = eqx.field(converter=lambda weights: numbers("weights", weights))
     _sequences: ClassVar[tuple[str, ...]] = ("weights",)

@@ -41,7 +41,12 @@ class Curve(Checked):
 
 
 class Linear(Curve):
-    """`level + slope * t`."""
+    """`level + slope * t`.
+
+    Examples:
+        >>> float(jm.curves.Linear(80, slope=10)(0.5))
+        85.0
+    """
 
     level: Number = leaf("level")
     slope: Number = leaf("slope")
@@ -52,7 +57,12 @@ class Linear(Curve):
 
 
 class Exponential(Curve):
-    """`level * exp(growth * t)`."""
+    """`level * exp(growth * t)`.
+
+    Examples:
+        >>> round(float(jm.curves.Exponential(80, growth=0.05)(1.0)), 2)
+        84.1
+    """
 
     level: Number = leaf("level")
     growth: Number = leaf("growth")
@@ -66,7 +76,12 @@ class Exponential(Curve):
 
 
 class Quadratic(Curve):
-    """`level + slope * t + curvature * t**2`."""
+    """`level + slope * t + curvature * t**2`.
+
+    Examples:
+        >>> float(jm.curves.Quadratic(80, 30, curvature=-30)(0.5))
+        87.5
+    """
 
     level: Number = leaf("level")
     slope: Number = leaf("slope")
@@ -79,7 +94,12 @@ class Quadratic(Curve):
 
 
 class BullSpread(Curve):
-    """A smooth step: `level + rise * N(steepness * (t - centre))`, with N the normal distribution function."""
+    """A smooth step: `level + rise * N(steepness * (t - centre))`, with N the normal distribution function.
+
+    Examples:
+        >>> round(float(jm.curves.BullSpread(80, rise=10, steepness=8, centre=0.4)(0.4)), 2)
+        85.0
+    """
 
     level: Number = leaf("level")
     rise: Number = leaf("rise")
@@ -92,7 +112,12 @@ class BullSpread(Curve):
 
 
 class LinearSine(Curve):
-    """`level + slope * t + amplitude * sin(frequency * (t + shift))`."""
+    """`level + slope * t + amplitude * sin(frequency * (t + shift))`.
+
+    Examples:
+        >>> round(float(jm.curves.LinearSine(79, 10, amplitude=5, frequency=15)(0.1)), 2)
+        84.99
+    """
 
     level: Number = leaf("level")
     slope: Number = leaf("slope")
@@ -119,7 +144,12 @@ class _Points(Curve):
 
 
 class Steps(_Points):
-    """A staircase that changes level at `times`: `levels[0]` before `times[0]`, `levels[1]` from then on, and so on."""
+    """A staircase that changes level at `times`: `levels[0]` before `times[0]`, `levels[1]` from then on, and so on.
+
+    Examples:
+        >>> float(jm.curves.Steps(times=[0.5], levels=[80, 90])(0.5))
+        90.0
+    """
 
     def __init__(self, times: Number, levels: Number) -> None:
         self.times, self.levels = numbers("times", times), numbers("levels", levels)
@@ -140,7 +170,12 @@ class Steps(_Points):
 
 
 class Interpolated(_Points):
-    """Straight lines through the points (`times`, `levels`), flat before the first and after the last."""
+    """Straight lines through the points (`times`, `levels`), flat before the first and after the last.
+
+    Examples:
+        >>> float(jm.curves.Interpolated([0, 1], [80, 90])(0.25))
+        82.5
+    """
 
     def __init__(self, times: Number, levels: Number) -> None:
         self.times, self.levels = numbers("times", times), numbers("levels", levels)

@@ -26,6 +26,17 @@ class CustomContract(Flows):
     Wherever the cash or the state jumps as the spot moves, state the level in `triggers` and go by `reached`. The
     engine then integrates over each trigger and does the discounting, so the price is smooth and its derivatives are
     right. Set `right` to "holder" or "issuer", and write `exercise_value`, for a right to end the contract early.
+
+    Examples:
+        >>> class Coupons(jm.CustomContract):
+        ...     dates: list
+        ...
+        ...     def triggers(self, date, state, spot):
+        ...         return [(spot, 90.0)]
+        ...
+        ...     def pay(self, date, state, spot, reached):
+        ...         return jm.Flow(jnp.where(reached[0], 2.0, 0.0))
+        >>> note = Coupons([0.5, 1])
     """
 
     right: ClassVar[str | None] = None

@@ -95,7 +95,16 @@ class Observing(Option):
 
 
 class European(Observing):
-    """Pays `payoff` of the spot at `maturity`."""
+    """Pays `payoff` of the spot at `maturity`.
+
+    Args:
+        payoff: a payoff such as `Call(100)`, or a JAX function of the spot.
+        maturity: in years from today.
+
+    Examples:
+        >>> round(jm.reference.price(jm.European(jm.Put(100), maturity=1), model), 3)
+        5.574
+    """
 
     maturity: Number = leaf("maturity")
     _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity")
@@ -142,7 +151,16 @@ class Exercisable(Option):
 
 
 class Bermudan(Exercisable):
-    """May be exercised for `payoff` on one of `dates`; today only if 0 is among them."""
+    """May be exercised for `payoff` on one of `dates`; today only if 0 is among them.
+
+    Args:
+        payoff: a payoff such as `Put(100)`, or a JAX function of the spot.
+        dates: in years from today, in rising order. The last is maturity.
+
+    Examples:
+        >>> round(jm.reference.price(jm.Bermudan(jm.Put(100), [0.5, 1]), model), 3)
+        5.839
+    """
 
     dates: Number = eqx.field(converter=lambda dates: numbers("dates", dates))
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
@@ -159,7 +177,17 @@ class Bermudan(Exercisable):
 
 
 class American(Exercisable):
-    """May be exercised for `payoff` at any time from `start` to `maturity`."""
+    """May be exercised for `payoff` at any time from `start` to `maturity`.
+
+    Args:
+        payoff: a payoff such as `Put(100)`, or a continuous JAX function of the spot.
+        maturity: in years from today.
+        start: the first time of exercise, in years from today.
+
+    Examples:
+        >>> round(jm.reference.price(jm.American(jm.Put(100), 1), model), 3)
+        6.09
+    """
 
     maturity: Number = leaf("maturity")
     start: Number = leaf("start", default=0.0)

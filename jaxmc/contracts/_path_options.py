@@ -42,6 +42,18 @@ class Asian(Observing):
     A fixing at 0 is today's spot. Payment is at `maturity`, by default the last fixing. On several assets, the payoff
     is given each asset's average, and `past` has a row per fixing. With `floating`, it is given the spot at `maturity`
     less the average, so that `Call(0)` is the average-strike call.
+
+    Args:
+        payoff: a payoff such as `Call(100)`, or a JAX function of the average.
+        fixings: the times still to come, in years, in rising order.
+        average: "arithmetic" or "geometric".
+        past: the spots that were fixed before today.
+        maturity: the time of payment, in years.
+        floating: whether the average is the strike.
+
+    Examples:
+        >>> round(jm.reference.price(jm.Asian(jm.Call(100), [0.25, 0.5, 0.75, 1]), model), 3)
+        6.939
     """
 
     fixings: Number
@@ -116,6 +128,14 @@ class PathOption(Observing):
 
     The function is given an array with an entry per date or, on several assets, a row per date. It returns the amount
     that is paid on the last date or, with `pay="dates"`, an array of the amounts that are paid on each.
+
+    Args:
+        payoff: the function. It should not discount.
+        dates: in years from today, in rising order.
+        pay: "maturity" or "dates".
+
+    Examples:
+        >>> the_range = jm.PathOption(lambda spots: spots.max() - spots.min(), [0.25, 0.5, 0.75, 1])
     """
 
     dates: Number = eqx.field(converter=lambda dates: numbers("dates", dates))
@@ -160,6 +180,16 @@ class Lookback(Observing):
 
     With `payoff=None` the strike floats: it pays the distance between that extreme and the last spot. The spot is
     watched continuously from today unless `dates` is given. `past` is the extreme so far, for a seasoned option.
+
+    Args:
+        payoff: a payoff of the extreme, such as `Call(100)`; or `None`.
+        maturity: in years from today.
+        extreme: "max" or "min".
+        dates: the times at which the spot is watched, in years.
+        past: in the spot's units.
+
+    Examples:
+        >>> buy_at_the_low = jm.Lookback(None, 1, extreme="min")
     """
 
     maturity: Number

@@ -161,13 +161,29 @@ class Vanilla(Struck):
 
 
 class Call(Vanilla):
-    """Pays `max(spot - strike, 0)`."""
+    """Pays `max(spot - strike, 0)`.
+
+    Args:
+        strike: in the spot's units.
+
+    Examples:
+        >>> float(jm.Call(100)(112.0))
+        12.0
+    """
 
     _sign: ClassVar[float] = 1.0
 
 
 class Put(Vanilla):
-    """Pays `max(strike - spot, 0)`."""
+    """Pays `max(strike - spot, 0)`.
+
+    Args:
+        strike: in the spot's units.
+
+    Examples:
+        >>> float(jm.Put(100)(91.0))
+        9.0
+    """
 
     _sign: ClassVar[float] = -1.0
 
@@ -195,13 +211,31 @@ class _Power(Struck):
 
 
 class PowerCall(_Power):
-    """Pays `max(spot - strike, 0) ** power`."""
+    """Pays `max(spot - strike, 0) ** power`.
+
+    Args:
+        strike: in the spot's units.
+        power: above zero.
+
+    Examples:
+        >>> float(jm.PowerCall(100, 0.5)(116.0))
+        4.0
+    """
 
     _sign: ClassVar[float] = 1.0
 
 
 class PowerPut(_Power):
-    """Pays `max(strike - spot, 0) ** power`."""
+    """Pays `max(strike - spot, 0) ** power`.
+
+    Args:
+        strike: in the spot's units.
+        power: above zero.
+
+    Examples:
+        >>> float(jm.PowerPut(100, 2)(97.0))
+        9.0
+    """
 
     _sign: ClassVar[float] = -1.0
 
@@ -232,19 +266,45 @@ class Digital(Struck):
 
 
 class DigitalCall(Digital):
-    """Pays `cash` if the spot is above `strike`."""
+    """Pays `cash` if the spot is above `strike`.
+
+    Args:
+        strike: in the spot's units.
+        cash: the amount paid.
+
+    Examples:
+        >>> float(jm.DigitalCall(100, cash=5)(101.0))
+        5.0
+    """
 
     _sign: ClassVar[float] = 1.0
 
 
 class DigitalPut(Digital):
-    """Pays `cash` if the spot is below `strike`."""
+    """Pays `cash` if the spot is below `strike`.
+
+    Args:
+        strike: in the spot's units.
+        cash: the amount paid.
+
+    Examples:
+        >>> float(jm.DigitalPut(100, cash=5)(101.0))
+        0.0
+    """
 
     _sign: ClassVar[float] = -1.0
 
 
 class Cash(Payoff):
-    """Pays `amount` whatever the spot."""
+    """Pays `amount` whatever the spot.
+
+    Args:
+        amount: in the price's units.
+
+    Examples:
+        >>> round(jm.reference.price(jm.European(jm.Cash(100), 1), model), 3)
+        95.123
+    """
 
     amount: Number = leaf("amount")
     _differentiable: ClassVar[tuple[str, ...]] = ("amount",)
@@ -329,6 +389,14 @@ class Piecewise(Sampled):
 
     Each piece is a payoff or a continuous JAX function. Unlike a jump written with `jnp.where`, one at a level is seen
     by derivatives with respect to that level.
+
+    Args:
+        levels: spots, in rising order.
+        pieces: one more than there are levels.
+
+    Examples:
+        >>> float(jm.Piecewise([110], [jm.Call(100), jm.Cash(3)])(120.0))
+        3.0
     """
 
     levels: Number

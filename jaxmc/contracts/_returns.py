@@ -27,7 +27,16 @@ _LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
 
 
 class ForwardStart(Flows):
-    """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`. A strike is a share of the spot at `start`."""
+    """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`. A strike is a share of the spot at `start`.
+
+    Args:
+        payoff: a payoff of the return's ratio, such as `Call(1.1)` for a strike 10% above the spot at `start`.
+        start: when the strike is set, in years from today.
+        maturity: in years from today.
+
+    Examples:
+        >>> option = jm.ForwardStart(jm.Call(1.0), start=0.5, maturity=1.5)
+    """
 
     payoff: Any = eqx.field(converter=stored_payoff)
     start: Number = leaf("start")
@@ -81,6 +90,9 @@ class Cliquet(Flows):
         global_floor: the least that their sum counts for.
         global_cap: the most that their sum counts for.
         notional: the amount that is paid for a sum of one.
+
+    Examples:
+        >>> note = jm.Cliquet([0.25, 0.5, 0.75, 1], local_floor=-0.02, local_cap=0.05, global_floor=0)
     """
 
     dates: Number

@@ -37,6 +37,9 @@ class Tarf(Flows):
         target: the sum of gains that ends the contract.
         final: what the fixing that reaches the target pays: "none", what was left of the target ("capped"), or all of
             its gain ("full").
+
+    Examples:
+        >>> note = jm.Tarf(jm.Call(100), np.arange(1, 13) / 12, target=30, final="capped")
     """
 
     payoff: Any

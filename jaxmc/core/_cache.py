@@ -47,6 +47,9 @@ def use_cache(folder: str | os.PathLike[str] | None = None) -> Path:
 
     Raises:
         InputError: if the folder cannot be made, or if somebody else could write to it.
+
+    Examples:
+        >>> folder = jm.use_cache()  # doctest: +SKIP
     """
     if not isinstance(folder, str | os.PathLike | None):
         raise InputError(f"folder is {folder!r}; give a path, or None")

@@ -23,6 +23,13 @@ def use_devices(devices: Sequence[Any]) -> Iterator[None]:
     """Within this context, runs share their blocks among `devices`. The results do not depend on them.
 
     With devices of several hosts, every process must make the same calls in the same order.
+
+    Args:
+        devices: a list of JAX devices.
+
+    Examples:
+        >>> with jm.use_devices(jax.devices()[:1]):
+        ...     estimate = jm.price(call, model)
     """
     listed = tuple(devices) if isinstance(devices, Sequence) else ()
     if not listed or not all(isinstance(x, jax.Device) for x in listed) or len(set(listed)) < len(listed):

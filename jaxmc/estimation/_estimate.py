@@ -28,6 +28,12 @@ class Estimate(eqx.Module):
         paths: how many paths were priced.
         status: a `Status`; under `jit` or `vmap`, an array of their codes.
         bias: an estimate of the size of the error that more paths would not remove.
+
+    Examples:
+        >>> estimate = jm.price(call, model)
+        >>> low, high = estimate.interval(0.9999)
+        >>> bool(low < 10.450584 < high), estimate.status.name
+        (True, 'OK')
     """
 
     value: Number

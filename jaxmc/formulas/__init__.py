@@ -1,4 +1,7 @@
-"""Closed forms that the methods build on. All can be differentiated twice, and their arguments broadcast."""
+"""Closed forms that the methods build on. All can be differentiated twice, and their arguments broadcast.
+
+`t1` and `maturity` are in years from today, and `rate`, `vol` and `dividend_yield` are fractions per year.
+"""
 
 from jaxmc.formulas._public import (
     bivariate_normal_cdf,

@@ -24,19 +24,34 @@ def _unit_passage(time: Number, mean: Number, shape: Number) -> tuple[jax.Array,
 
 
 def inverse_gaussian_pdf(time: Number, mean: Number, shape: Number) -> jax.Array:
-    """The inverse-Gaussian density. `mean` may be infinite."""
+    """The inverse-Gaussian density. `mean` may be infinite.
+
+    Examples:
+        >>> print(f"{jm.formulas.inverse_gaussian_pdf(1, mean=1, shape=2):.4f}")
+        0.5642
+    """
     trust, inside, time, gap, drift = _unit_passage(time, mean, shape)
     return trust * jnp.where(inside, gap * density(drift - gap) / time, 0.0)
 
 
 def inverse_gaussian_cdf(time: Number, mean: Number, shape: Number) -> jax.Array:
-    """The inverse-Gaussian distribution function. It stays finite where `exp(2 * shape / mean)` does not."""
+    """The inverse-Gaussian distribution function. It stays finite where `exp(2 * shape / mean)` does not.
+
+    Examples:
+        >>> print(f"{jm.formulas.inverse_gaussian_cdf(1, mean=1, shape=2):.4f}")
+        0.6277
+    """
     trust, inside, _, gap, drift = _unit_passage(time, mean, shape)
     return trust * jnp.where(inside, hit_probability(gap, drift), jnp.where(jnp.asarray(time) > 0, 1.0, 0.0))
 
 
 def bivariate_normal_cdf(x: Number, y: Number, correlation: Number) -> jax.Array:
-    """The probability that two standard normals with this `correlation` are below `x` and `y`."""
+    """The probability that two standard normals with this `correlation` are below `x` and `y`.
+
+    Examples:
+        >>> print(f"{jm.formulas.bivariate_normal_cdf(0, 0, 0.5):.4f}")
+        0.3333
+    """
     x, y, correlation = number("x", x), number("y", y), number("correlation", correlation)
     in_range = Rule("correlation", correlation, abs(correlation) <= 1, "it must lie between -1 and 1")
     trust = guarded(Rule("x", x, x == x, "give a number"), Rule("y", y, y == y, "give a number"), in_range)
@@ -58,7 +73,12 @@ def critical_spot(
     kind: str, *, strike: Number, t1: Number, maturity: Number, rate: Number, vol: Number, dividend_yield: Number = 0.0
 ) -> jax.Array:
     """The spot nearest the strike at which a "call" or "put" is worth exercising at `t1`, if the only other chance is
-    at maturity. If there is none it is infinity for a call and zero for a put."""
+    at maturity. If there is none it is infinity for a call and zero for a put.
+
+    Examples:
+        >>> print(f"{jm.formulas.critical_spot('put', strike=100, t1=0.5, maturity=1, rate=0.05, vol=0.2):.2f}")
+        90.38
+    """
 
     def formula(option: TwoDates) -> jax.Array:
         near, far = option.exercise_band()
@@ -79,7 +99,13 @@ def twice_exercisable(
     vol: Number,
     dividend_yield: Number = 0.0,
 ) -> jax.Array:
-    """The value of a "call" or "put" that can be exercised at `t1` or at `maturity`."""
+    """The value of a "call" or "put" that can be exercised at `t1` or at `maturity`.
+
+    Examples:
+        >>> terms = dict(spot=100, strike=100, t1=0.5, maturity=1, rate=0.05, vol=0.2)
+        >>> print(f"{jm.formulas.twice_exercisable('put', **terms):.3f}")
+        5.839
+    """
 
     def formula(option: TwoDates, spot: Number) -> jax.Array:
         band = option.exercise_band()
@@ -102,7 +128,13 @@ def compound_option(
     vol: Number,
     dividend_yield: Number = 0.0,
 ) -> jax.Array:
-    """Geske's (1979) value of an `outer` "call" or "put", expiring at `t1`, on a European option of this `kind`."""
+    """Geske's (1979) value of an `outer` "call" or "put", expiring at `t1`, on a European option of this `kind`.
+
+    Examples:
+        >>> terms = dict(spot=100, strike=100, t1=0.5, maturity=1, rate=0.05, vol=0.2)
+        >>> print(f"{jm.formulas.compound_option('call', 'put', outer_strike=5, **terms):.3f}")
+        2.441
+    """
     sign = _SIGNS[choice("outer", outer, _SIGNS)]
     terms = {
         "strike": strike,

@@ -18,6 +18,18 @@ class Bates(SquareRootVariance):
     """`Heston` with `jump_rate` jumps a year, whose logarithms are normal with `jump_mean` and `jump_vol`.
 
     Vega is by the root of `v0`.
+
+    Args:
+        spot: today's price. It and the next six are as for `Heston`.
+        jump_rate: the mean number of jumps in a year.
+        jump_mean: the mean of a jump's logarithm, such as -0.1 for a fall of about 10%.
+        jump_vol: its standard deviation.
+        dividend_yield: per year, continuously compounded; or a `TermStructure`.
+        proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+
+    Examples:
+        >>> round(jm.reference.price(call, jm.Bates(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7, 0.3, -0.1, 0.15)), 3)
+        10.924
     """
 
     jump_rate: Number = leaf("jump_rate")

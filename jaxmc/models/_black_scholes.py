@@ -33,6 +33,20 @@ class BlackScholes(Model):
 
     A vector `spot` means several assets. `vol` and `dividend_yield` may then be vectors too, and `correlation` is a
     matrix or one number for all pairs; without it the assets are independent.
+
+    Args:
+        spot: today's price: a number, or a vector with one for each asset.
+        rate: the interest rate, as a fraction such as 0.05.
+        vol: the vol, as a fraction such as 0.2.
+        dividend_yield: the yield, or a foreign rate, as a fraction.
+        proportional_dividends: (time, share) pairs, on which each spot drops by that share.
+        dividends: (time, cash) pairs, for one asset. Times are in years, above zero.
+        correlation: one number, or a matrix of assets by assets.
+
+    Examples:
+        >>> paying = jm.BlackScholes(100, 0.05, 0.2, dividends=[(0.5, 2)])
+        >>> round(jm.reference.price(call, paying), 3)
+        9.321
     """
 
     spot: Number = leaf("spot")

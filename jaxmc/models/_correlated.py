@@ -55,6 +55,9 @@ class Correlated(Model):
         models: one for each asset: `BlackScholes`, `LocalVol`, `Heston`, `Bates` or `Merton`, without cash dividends.
         correlation: that of the spots' Brownian motions: one number for all pairs, or a matrix. Jumps are independent,
             and variances are tied through their spots alone.
+
+    Examples:
+        >>> pair = jm.Correlated([jm.Heston(50, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7), model], correlation=0.5)
     """
 
     models: tuple[Any, ...]

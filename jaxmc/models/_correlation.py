@@ -63,6 +63,13 @@ def nearest_correlation(matrix: Number) -> np.ndarray:
     """The correlation matrix that is nearest to `matrix` in the sum of squares, by the projections of Higham (2002).
 
     Its eigenvalues are at least about 1e-4, so that it is not singular and has derivatives. It works outside JAX.
+
+    Args:
+        matrix: a square matrix, of assets by assets.
+
+    Examples:
+        >>> jm.nearest_correlation([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]])[0].round(2).tolist()
+        [1.0, 0.5, -0.5]
     """
     found = None if is_traced(matrix) else number("matrix", matrix)
     if found is None or found.ndim != 2 or found.shape[0] != found.shape[1]:

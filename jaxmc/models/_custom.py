@@ -28,6 +28,17 @@ class CustomModel(Model):
 
     Set `factors` to the number of normal draws that a step takes. Derivatives are refused unless you set `smooth`,
     which says that `step` has no kink or jump, and that its variance stays away from zero. Vega is by a field `vol`.
+
+    Examples:
+        >>> class Lognormal(jm.CustomModel):
+        ...     spot: float
+        ...     rate: float
+        ...     vol: float
+        ...     dividend_yield: float = 0.0
+        ...
+        ...     def step(self, state, spot, time, wait, normals):
+        ...         return -(self.vol**2) * wait / 2, self.vol**2 * wait, state
+        >>> own = Lognormal(100, 0.05, 0.2)
     """
 
     factors: ClassVar[int] = 0

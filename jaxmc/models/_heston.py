@@ -216,6 +216,21 @@ class Heston(SquareRootVariance):
     """The variance starts at `v0`, reverts to `theta` at speed `kappa`, and has the correlation `rho` with the spot.
 
     The Feller condition need not hold. Vega is by the root of `v0`.
+
+    Args:
+        spot: today's price.
+        rate: per year, continuously compounded; or a `TermStructure`, as the yield may also be.
+        v0: today's variance, such as 0.04 for a vol of 20%.
+        kappa: the speed of reversion, per year.
+        theta: the variance in the long run.
+        vol_of_vol: the variance's own vol, which multiplies its root.
+        rho: from -1 to 1.
+        dividend_yield: per year, continuously compounded.
+        proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+
+    Examples:
+        >>> round(jm.reference.price(call, jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7)), 3)
+        10.055
     """
 
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)

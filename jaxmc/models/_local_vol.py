@@ -41,7 +41,19 @@ def _function_leaf() -> Any:
 
 
 class LocalVol(Model):
-    """The vol is `vol(t, spot) + shift`, where `vol` is a JAX function of two numbers. Vega is by `shift`."""
+    """The vol is `vol(t, spot) + shift`, where `vol` is a JAX function of two numbers. Vega is by `shift`.
+
+    Args:
+        spot: today's price.
+        rate: per year, continuously compounded; or a `TermStructure`, as the yield may also be.
+        vol: from a time in years and a spot to a vol, as a fraction. `LocalVol.from_quotes` fits one.
+        dividend_yield: per year, continuously compounded.
+        proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        shift: added to the vol everywhere.
+
+    Examples:
+        >>> skewed = jm.LocalVol(100, 0.05, lambda t, spot: 2 / jnp.sqrt(spot))
+    """
 
     spot: Number = leaf("spot")
     rate: Any = parameter_leaf("rate")

@@ -16,7 +16,22 @@ from jaxmc.sampling._samplers import Draws
 
 
 class Merton(Levy):
-    """A lognormal spot with `jump_rate` jumps a year, whose logarithms are normal with `jump_mean` and `jump_vol`."""
+    """A lognormal spot with `jump_rate` jumps a year, whose logarithms are normal with `jump_mean` and `jump_vol`.
+
+    Args:
+        spot: today's price.
+        rate: per year, continuously compounded; or a `TermStructure`, as the yield may also be.
+        vol: the vol between jumps, as a fraction.
+        jump_rate: the mean number of jumps in a year.
+        jump_mean: the mean of a jump's logarithm, such as -0.1 for a fall of about 10%.
+        jump_vol: its standard deviation.
+        dividend_yield: per year, continuously compounded.
+        proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+
+    Examples:
+        >>> round(jm.reference.price(call, jm.Merton(100, 0.05, 0.2, 0.5, -0.1, 0.15)), 3)
+        11.662
+    """
 
     spot: Number = leaf("spot")
     rate: Any = parameter_leaf("rate")

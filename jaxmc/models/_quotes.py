@@ -33,6 +33,10 @@ class Quotes(Checked):
         strikes: in the spot's units.
         vols: fractions, such as 0.2 for 20%. They are the only leaves, so a gradient has the same maturities and
             strikes.
+
+    Examples:
+        >>> len(jm.Quotes(maturities=1, strikes=[90, 100, 110], vols=[0.23, 0.2, 0.19]))
+        3
     """
 
     vols: Number

@@ -113,7 +113,21 @@ class Subordinated(Levy):
 
 class VarianceGamma(Subordinated):
     """The log spot has the drift `theta` and the `vol` on a gamma clock, whose variance grows by `nu` a year (Madan,
-    Carr and Chang 1998)."""
+    Carr and Chang 1998).
+
+    Args:
+        spot: today's price.
+        rate: per year, continuously compounded; or a `TermStructure`, as the yield may also be.
+        vol: per root of a year on the clock, as a fraction.
+        nu: in years. The larger it is, the heavier are the tails.
+        theta: per year on the clock. A negative one skews the spot downwards.
+        dividend_yield: per year, continuously compounded.
+        proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+
+    Examples:
+        >>> round(jm.reference.price(call, jm.VarianceGamma(100, 0.05, 0.2, 0.2, -0.1)), 3)
+        10.445
+    """
 
     _room: ClassVar[float] = 1.0
 
@@ -143,7 +157,15 @@ class VarianceGamma(Subordinated):
 
 
 class NormalInverseGaussian(Subordinated):
-    """The same on an inverse Gaussian clock, whose variance grows by `nu` a year (Barndorff-Nielsen 1997)."""
+    """The same on an inverse Gaussian clock, whose variance grows by `nu` a year (Barndorff-Nielsen 1997).
+
+    Args:
+        spot: today's price. The other arguments are those of `VarianceGamma`.
+
+    Examples:
+        >>> round(jm.reference.price(call, jm.NormalInverseGaussian(100, 0.05, 0.2, 0.2, -0.1)), 3)
+        10.439
+    """
 
     _room: ClassVar[float] = 0.5
 

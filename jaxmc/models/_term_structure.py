@@ -29,6 +29,15 @@ class TermStructure(Checked):
 
     These are forward values, each for its own period, and there is one more of them than there are times. On several
     assets, `values` may have a row for each.
+
+    Args:
+        times: in years, in rising order.
+        values: fractions per year, such as 0.03.
+
+    Examples:
+        >>> rising = jm.TermStructure([0.5], [0.04, 0.06])
+        >>> round(jm.reference.price(call, jm.BlackScholes(100, rising, 0.2)), 3)
+        10.451
     """
 
     times: Number

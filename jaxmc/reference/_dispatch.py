@@ -67,6 +67,13 @@ def price(contract: Any, model: Model) -> float:
     Asians a recursion on the density of the average. The rest use finite differences, refined to about five digits.
     European calls, puts and digitals use a Fourier integral under `Heston`, and a mixture of lognormal laws under the
     models with jumps. An `AccuracyWarning` says when refinement does not settle.
+
+    Returns:
+        A float.
+
+    Examples:
+        >>> round(jm.reference.price(call, model), 6)
+        10.450584
     """
     with jax.enable_x64(True):
         contract, model = _checked(contract, model)
@@ -100,7 +107,15 @@ class Boundary(NamedTuple):
 
 
 def exercise_boundary(contract: American | Bermudan, model: BlackScholes) -> Boundary:
-    """The exercise boundary by finite differences: on a Bermudan option's dates, or on the solver's own times."""
+    """The exercise boundary by finite differences: on a Bermudan option's dates, or on the solver's own times.
+
+    Returns:
+        `.times` in years, and the critical spots in `.levels`.
+
+    Examples:
+        >>> jm.reference.exercise_boundary(jm.Bermudan(jm.Put(100), [0.5, 1]), model).levels.round(1).tolist()
+        [90.4, 100.0]
+    """
     if not isinstance(contract, American | Bermudan) or not hasattr(contract.payoff, "_sign"):
         raise InputError(f"contract is {contract!r}; give an American or Bermudan call or put")
     if not isinstance(model, BlackScholes) or len(model.proportional_dividends):

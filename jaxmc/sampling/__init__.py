@@ -1,4 +1,9 @@
-"""Random draws: the samplers that `price` takes, and exact draws of hitting times and bridges."""
+"""Random draws: the samplers that `price` takes, and exact draws of hitting times and bridges.
+
+`key` is a JAX key or an integer seed, and `size` the shape of the result, against which the other arguments broadcast.
+Gaps are in the units of the Brownian motion, such as the log spot; times are in years. Each draw is a smooth function
+of the arguments, so its derivatives are those of the law.
+"""
 
 from jaxmc.sampling._public import (
     brownian_bridge,

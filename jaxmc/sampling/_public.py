@@ -47,7 +47,13 @@ def _within(time: Number, horizon: Number) -> Rule:
 
 
 def inverse_gaussian(key: Any, mean: Number, shape: Number, size: Size = ()) -> jax.Array:
-    """Inverse-Gaussian draws, by inverting the distribution function. `mean` may be infinite."""
+    """Inverse-Gaussian draws, by inverting the distribution function. `mean` may be infinite.
+
+    Examples:
+        >>> average = lambda mean: jm.sampling.inverse_gaussian(0, mean, shape=2.0, size=100_000).mean()
+        >>> print(f"{jax.grad(average)(1.5):.1f}")
+        1.0
+    """
     mean, shape = _numbers(mean=mean, shape=shape)
     trust = guarded(Rule("mean", mean, mean > 0, "give a number above zero"), positive("shape", shape))
     root = jnp.sqrt(shape)
@@ -55,7 +61,12 @@ def inverse_gaussian(key: Any, mean: Number, shape: Number, size: Size = ()) -> 
 
 
 def hitting_time(key: Any, gap: Number, drift: Number, vol: Number, size: Size = ()) -> jax.Array:
-    """When Brownian motion first covers `gap`. With a negative `drift` it may never do so, and the time is infinite."""
+    """When Brownian motion first covers `gap`. With a negative `drift` it may never do so, and the time is infinite.
+
+    Examples:
+        >>> jm.sampling.hitting_time(0, gap=0.1, drift=0.05, vol=0.2, size=1000).shape
+        (1000,)
+    """
     gap, drift, vol = _numbers(gap=gap, drift=drift, vol=vol)
     trust = guarded(positive("gap", gap), finite("drift", drift), positive("vol", vol))
     return trust * _passage(_uniforms(key, 1, size, gap, drift, vol)[0], gap / vol, drift / vol)

@@ -130,7 +130,11 @@ class Sobol(Sampler):
 
 
 class PseudoRandom(Sampler):
-    """Independent draws. With `antithetic`, paths come in mirrored pairs, and a pair is one sample but two paths."""
+    """Independent draws. With `antithetic`, paths come in mirrored pairs, and a pair is one sample but two paths.
+
+    Examples:
+        >>> sampler = jm.PseudoRandom(antithetic=True)
+    """
 
     antithetic: bool = eqx.field(static=True, default=False, converter=lambda value: flag("antithetic", value))
 

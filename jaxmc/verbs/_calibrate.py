@@ -131,6 +131,12 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
     Returns:
         `.model`, `.errors` (its implied vol less the quoted one, for each quote) and `.converged`. If the search did
         not converge, there is also an `AccuracyWarning`.
+
+    Examples:
+        >>> quotes = jm.Quotes(1, [80, 90, 100, 110, 120], [0.26, 0.23, 0.21, 0.195, 0.19])
+        >>> fitted = jm.calibrate(jm.Merton(100, 0.03, 0.2, 0.5, -0.1, 0.1), quotes)
+        >>> bool(abs(fitted.errors).max() < 0.005)
+        True
     """
     checked_model(model)
     if not hasattr(model, "_log_moment") or not {"v0", "jump_rate", "nu"} & vars(model).keys():

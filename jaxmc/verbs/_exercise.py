@@ -126,6 +126,13 @@ def price_bounds(
     Nothing is extrapolated: an American option gets 512 even dates unless `method` says otherwise.
     Beyond `BlackScholes` on one asset it gets 32. There the upper bound takes 256 inner paths on each step, but
     only one outer path for every 128 of the lower bound's, which has 2**19 by default.
+
+    Returns:
+        An `Estimate` each in `.lower` and `.upper`. `.interval(level)` holds the true value with that probability.
+
+    Examples:
+        >>> print("{:.3f} to {:.3f}".format(*jm.price_bounds(jm.Bermudan(jm.Put(100), [0.5, 1]), model).interval(0.95)))
+        5.839 to 5.839
     """
     market = checked_model(model)
     dates = _BOUND_DATES if is_lognormal(market) else 32
@@ -173,6 +180,21 @@ def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, metho
     """Where and when `method` exercises an American or Bermudan call or put of any kind.
 
     An extrapolating method's boundary is corrected from its finest dates to continuous exercise.
+
+    Args:
+        contract: an `American` or a `Bermudan`.
+        model: `BlackScholes` on one asset.
+        key: a JAX key or an integer seed.
+        method: `LeastSquares`, the default, `CriticalBoundary` or `SequentialContours`.
+
+    Returns:
+        With an entry for each date: `.times` in years, the critical spots in `.levels`, any second boundary in
+        `.far_levels`, and an `Estimate` of the `.probabilities` of exercise.
+
+    Examples:
+        >>> found = jm.exercise_boundary(jm.Bermudan(jm.Put(100), [0.5, 1]), model)
+        >>> print(f"{found.levels[0]:.1f} {found.probabilities.value[0]:.2f}")
+        90.4 0.21
     """
     _require_option(contract)
     _require_lognormal(model)
@@ -195,7 +217,21 @@ def _fit(request: Request) -> tuple[Any, ...]:
 def fit_exercise(
     contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None
 ) -> ExerciseFit:
-    """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too."""
+    """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too.
+
+    Args:
+        contract: an `American` or a `Bermudan`.
+        model: `BlackScholes` on one asset.
+        key: a JAX key or an integer seed.
+        method: a `LeastSquares`.
+
+    Returns:
+        `.method`, which holds the rule; and, with an entry for each control, the `.coefficients` and `.correlations`
+        of the payoff's regression on them, with its `.r_squared`.
+
+    Examples:
+        >>> kept = jm.fit_exercise(jm.Bermudan(jm.Put(100), [0.5, 1]), model).method
+    """
     _require_option(contract)
     _require_lognormal(model)
     method = _least_squares(method, LeastSquares())

@@ -87,6 +87,18 @@ def expectation(
     `control` is a function of the same draws whose mean is `control_mean`. Its `coefficient` is regressed on separate
     draws unless it is given. The other arguments are those of `price`. Derivatives are those of the function on each
     draw, so the second misses any kink.
+
+    Args:
+        function: from a draw, or a vector of draws, to one number.
+        key: a JAX key or an integer seed.
+        dimensions: the length of that vector.
+
+    Returns:
+        An `Estimate`.
+
+    Examples:
+        >>> print(f"{jm.expectation(jnp.exp).value:.2f}")
+        1.65
     """
     shape = () if dimensions is None else (count("dimensions", dimensions),)
     if (control is None) != (control_mean is None) or (control is None and coefficient is not None):
@@ -146,6 +158,16 @@ def sample_paths(
 
     A model whose steps are not exact takes about `steps` more in between. `Sobol` paths are not independent, so use
     `sampler=PseudoRandom()` if you work out a standard error yourself.
+
+    Args:
+        model: any model.
+        times: in years, in rising order.
+        key: a JAX key or an integer seed.
+        paths: how many; 65,536 by default.
+
+    Examples:
+        >>> jm.sample_paths(model, [0.5, 1], paths=4096).shape
+        (4096, 2)
     """
     model, times = checked_model(model), numbers("times", times)
     if times.ndim != 1:

@@ -224,6 +224,14 @@ def greeks(
 
     Greeks are per unit, so vega is per 1.00 of vol. Theta is per year of time passing, with dates and barrier curves
     fixed in the calendar. `tolerance` is for the price. On several assets, those by the spot or the vol are per asset.
+
+    Returns:
+        An `Estimate` under each name, and the reasons for any that are missing in `.refused`.
+
+    Examples:
+        >>> found = jm.greeks(call, model, which=("delta", "gamma"))
+        >>> print(f"{found.delta.value:.4f} {found.gamma.value:.4f}")
+        0.6368 0.0188
     """
 
     def estimated(contracts: list[Any], labels: list[str]) -> list[Greeks]:

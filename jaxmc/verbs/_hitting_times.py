@@ -52,6 +52,15 @@ def hitting_times(
 
     `method` is `ContourBridge()`, the default, `Dirichlet()` or `BrownianBridge()`. A list or dict of contracts gives
     the same container of `HittingTimes`; under `ContourBridge("single-hit")` they are those of the very same paths.
+
+    Returns:
+        With an entry for each path, `.times` in years, infinite without a hit, and the `.spots` there; and the
+        contours' `.growth`, with their levels today in `.contours`.
+
+    Examples:
+        >>> hits = jm.hitting_times(jm.Touch(5, 1, lower=90), model, paths=4096)
+        >>> print(f"{np.mean(hits.times <= 1):.1f}")
+        0.5
     """
     method = ContourBridge() if method is None else method
     if not isinstance(method, SampledHits):

@@ -148,9 +148,22 @@ def implied_vol(
 
     It can be differentiated twice, by the price and by any other number. The other arguments are those of `price`.
 
+    Args:
+        contract: any contract on one asset.
+        model: a `BlackScholes`.
+        price: the contract's value today.
+        bounds: the least and the greatest vol to try, as fractions.
+
+    Returns:
+        An `Estimate` of the vol, as a fraction.
+
     Raises:
         InputError: if a scan of the vols finds no solution, or more than one. Under `jit` or `vmap`, the value is then
             NaN and the status `NO_SOLUTION` or `SEVERAL_SOLUTIONS`.
+
+    Examples:
+        >>> print(f"{jm.implied_vol(call, model, 12.336, method=jm.methods.Analytic()).value:.4f}")
+        0.2500
     """
     if not isinstance(model, BlackScholes):
         raise InputError(f"model is {type(model).__name__}; an implied vol is that of a BlackScholes model")

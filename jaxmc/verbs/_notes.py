@@ -98,6 +98,15 @@ def note_outcomes(
     """When a note ends, and how often at a loss. The arguments are those of `price`.
 
     An issuer calls by the rule that `price` fits. `bias` is not estimated.
+
+    Returns:
+        The note's `.dates`; and an `Estimate` each of the risk-neutral chances that it `.ends` on each date, of the
+        chance that it is uncalled and has a `.knock_in`, and of its mean `.life` in years.
+
+    Examples:
+        >>> odds = jm.note_outcomes(jm.Autocallable([1, 2, 3], 100, coupon=0.08), model)
+        >>> print(f"{odds.ends.value[0]:.2f}")
+        0.56
     """
     _require_note(contract)
     (request,) = requests([contract], model, key, None, paths, None, sampler)
@@ -125,6 +134,13 @@ def par_coupon(
 
     It is found by Newton's method on the price's own derivative, and can be differentiated once. The note's own coupon
     is not used. The other arguments are those of `price`.
+
+    Returns:
+        An `Estimate` of the coupon, as a share of the notional for each date.
+
+    Examples:
+        >>> print(f"{jm.par_coupon(jm.Autocallable([1, 2, 3], 100, memory=True), model).value:.3f}")
+        0.103
     """
     _require_note(contract)
     target = contract.notional if price is None else number("price", price)

@@ -115,6 +115,10 @@ def price(
 
     Raises:
         InputError: if a concrete input is not valid. A traced one gives NaN and `Status.BAD_INPUT`.
+
+    Examples:
+        >>> print(f"{jm.price(call, model).value:.3f}")
+        10.451
     """
     return map_book(
         lambda contracts, labels: priced(requests(contracts, model, key, method, paths, tolerance, sampler), labels),

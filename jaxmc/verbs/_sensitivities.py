@@ -157,6 +157,15 @@ def sensitivities(
 
     The arguments are those of `price`. Numbers inside a plain function are not seen; a curve's or a payoff's are.
     Beyond six numbers they all come from one reverse sweep.
+
+    Returns:
+        `.price`; `.contract` and `.model`, in which an `Estimate` of the same shape stands in the place of each number
+        or array; and the reasons for any that are missing in `.refused`.
+
+    Examples:
+        >>> risks = jm.sensitivities(call, model, method=jm.methods.Analytic())
+        >>> print(f"{risks.contract.payoff.strike.value:.4f} {risks.model.vol.value:.2f}")
+        -0.5323 37.52
     """
 
     def one(contract: Any, label: str) -> Sensitivities:

@@ -57,7 +57,15 @@ def _checksum(method: Any) -> str:
 
 
 def save_method(method: Method, path: str | os.PathLike[str]) -> None:
-    """Writes `method`, such as one from `tune`, to a JSON file that `load_method` reads in this and later releases."""
+    """Writes `method`, such as one from `tune`, to a JSON file that `load_method` reads in this and later releases.
+
+    Args:
+        method: it must hold no function of your own, and no fitted rule.
+        path: the file, which is replaced atomically.
+
+    Examples:
+        >>> jm.save_method(jm.methods.SequentialContours(count=16), "tuned.json")
+    """
     if not isinstance(method, Method) or is_traced(method):
         raise InputError(f"method is {method!r}; give a method, such as tune(...).method, outside jit and grad")
     body = _encoded(method, "method")
@@ -66,7 +74,19 @@ def save_method(method: Method, path: str | os.PathLike[str]) -> None:
 
 
 def load_method(path: str | os.PathLike[str]) -> Method:
-    """Reads a file from `save_method`. Raises `InputError` if it is damaged, or from a later release."""
+    """Reads a file from `save_method`. Raises `InputError` if it is damaged, or from a later release.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The method.
+
+    Examples:
+        >>> jm.save_method(jm.methods.Dirichlet(steps=64), "method.json")
+        >>> jm.load_method("method.json").steps
+        64
+    """
     try:
         with open(path, "rb") as file:
             content = json.loads(file.read(_LARGEST))

@@ -75,7 +75,8 @@ def test_a_book_shares_its_paths():
     estimates = jm.price(book, BASE, method=ContourBridge())
     for contract, estimate in zip(book, estimates, strict=True):
         agrees(estimate, jm.reference.price(contract, BASE), 0.02)
-    first, second, _ = (np.asarray(hits.times) for hits in jm.hitting_times(book, BASE, method=ContourBridge()))
+    found = jm.hitting_times(book, BASE, method=METHODS["single-hit"], paths=2**13)
+    first, second, _ = (np.asarray(hits.times) for hits in found)
     assert np.mean(np.abs(first[first <= 1] - second[first <= 1]) < 1e-3) > 0.98
     # On draws of their own, the first two would differ by 1.4 standard errors in root mean square.
     runs = [jm.price(book, BASE, key, method=ContourBridge(), paths=4096) for key in range(12)]

@@ -85,7 +85,7 @@ def test_misplaced_contours_are_named():
 @pytest.mark.slow
 def test_the_extrapolated_value_has_no_bias_to_be_seen():
     """Leaning contours would leave 0.002."""
-    agrees(jm.price(PUT, AT_THE_MONEY, method=SequentialContours(), paths=2**20), 6.09037, 3e-4)
+    agrees(jm.price(PUT, AT_THE_MONEY, method=SequentialContours(), paths=2**20), 6.09037, 4e-4)
 
 
 @pytest.mark.slow

@@ -140,6 +140,9 @@ class BrownianBridge(_Search):
     Args:
         steps: the number of steps in the grid.
         correction: as for `Dirichlet`: `False` drops the crossing test, and dates a hit at the end of its step.
+
+    Examples:
+        >>> baseline = jm.methods.BrownianBridge(steps=256)
     """
 
     steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))
@@ -180,6 +183,9 @@ class ContourBridge(_Search):
         probability_tolerance: a stretch is passed over if it crosses the barrier with less than this probability.
         test_below: only stretches shorter than this get that test. It uses a strict bound, so by default all do.
         stack: how many stretches a path may have waiting.
+
+    Examples:
+        >>> method = jm.methods.ContourBridge("single-hit", growth=0.13)
     """
 
     growth: Number

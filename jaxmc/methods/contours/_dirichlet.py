@@ -27,6 +27,9 @@ class Dirichlet(SampledHits):
         steps: the number of even steps while the barrier is watched.
         correction: `False` looks at the ends of steps only, and dates a hit at the end of its step. That misses hits,
             with a bias that shrinks like `1 / sqrt(steps)`.
+
+    Examples:
+        >>> biased = jm.methods.Dirichlet(steps=64, correction=False)
     """
 
     steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen
-from jaxmc.core._inputs import Number
+from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._passage import hit_probability
 from jaxmc.methods.contours._families import Contours, Visit, Visits, final_spots
 from jaxmc.methods.contours._sampled import Hits
@@ -41,7 +41,9 @@ class Course(NamedTuple):
             return spot if self.projection == "S" else time
         slope = self.contours.slopes[index]
         growth = self.contours.sign * jnp.where(jnp.abs(slope) > 1e-6, slope, 1e-6)
-        now, first = (jnp.hypot(1.0, growth * level) for level in (spot, self.contours.spot(index, 0.0)))
+        # A steep contour starts so far above the spot that a distance from there would be all rounding.
+        origin = jnp.minimum(self.contours.spot(index, 0.0), self.contours.model.spot / epsilon() ** (1 / 3))
+        now, first = (jnp.hypot(1.0, growth * level) for level in (spot, origin))
         return time + (now - first - jnp.log((1 + now) / (1 + first))) / growth
 
     def reward(self, time: Number, spot: jax.Array) -> jax.Array:

@@ -93,6 +93,9 @@ class SequentialContours(ExerciseMethod):
         exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one spot on each contour.
         constant: in family 5, the last contour's level today, if that is not to be `last_level`, which then only sets
             the growth. This is the C of the thesis's (7.1.4).
+
+    Examples:
+        >>> lower_bound = jm.methods.SequentialContours(count=16, extrapolate=False, family=4)
     """
 
     controls: tuple[Control, ...]

@@ -66,6 +66,9 @@ class ContourWalk(Method):
         digitals: how many digitals per barrier make up the static hedge that serves as a control; 0 for none.
         resolution: at how many times a curve is sampled to bound its slope and find its jumps.
         exercise_dates: the finest number of dates from which a delivered American option's value is extrapolated.
+
+    Examples:
+        >>> without_the_hedge = jm.methods.ContourWalk(digitals=0)
     """
 
     max_steps: int = eqx.field(static=True, default=4096, converter=lambda value: count("max_steps", value))

@@ -42,6 +42,10 @@ class Analytic(Method):
 
     Args:
         nodes: the number of points in a Fourier integral. With `tolerance`, it grows until `bias` is below that.
+
+    Examples:
+        >>> print(f"{jm.price(call, model, method=jm.methods.Analytic()).value:.6f}")
+        10.450584
     """
 
     nodes: int = eqx.field(static=True, default=NODES, converter=lambda value: count("nodes", value, 16))

@@ -34,6 +34,10 @@ class Convolution(Method):
     Args:
         dates: the finest number of exercise intervals from which an American value is extrapolated.
         nodes: the number of spots in a table.
+
+    Examples:
+        >>> print(f"{jm.price(jm.American(jm.Put(100), 1), model, method=jm.methods.Convolution()).value:.4f}")
+        6.0904
     """
 
     dates: int = eqx.field(static=True, default=128, converter=lambda value: 4 * -(-count("dates", value) // 4))

@@ -113,6 +113,9 @@ class CriticalBoundary(ExerciseMethod):
         extrapolation: the number of levels for an American option: 1, 2 or 3.
         residual: if given, each root is simulated again, and kept only if holding and exercise there agree to this
             many standard errors of the value of holding. The chapter's test is 1.
+
+    Examples:
+        >>> method = jm.methods.CriticalBoundary(dates=32, residual=2)
     """
 
     _pricer: LeastSquares

@@ -86,6 +86,10 @@ class LeastSquares(ExerciseMethod):
         spacing: "graded" puts those dates closer together at the start, for a spot near the boundary; or "even".
         extrapolation: the number of levels for an American option: 1, 2 or 3.
         coarse_paths: if given, the coarser levels' values are controls too, with means from this many other paths.
+
+    Examples:
+        >>> controls = [jm.controls.EuropeanAtExercise(), jm.controls.EarlyBermudan(t1=0.5)]
+        >>> method = jm.methods.LeastSquares(controls, basis=jm.bases.Laguerre(8))
     """
 
     controls: tuple[Control, ...]

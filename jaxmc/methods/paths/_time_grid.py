@@ -56,6 +56,9 @@ class TimeGrid(Method):
         steps: how many steps to add where their length leaves a bias: under a continuous barrier, or a model whose
             steps are not exact. The default is 64, doubled as `tolerance` needs. Under a model with jumps, what
             happens within a step is drawn exactly, so a half of them, or an eighth for a straight barrier, are taken.
+
+    Examples:
+        >>> textbook = jm.methods.TimeGrid(jm.controls.StockAtExpiry(), coefficient=1)
     """
 
     controls: tuple[GridControl, ...] | None

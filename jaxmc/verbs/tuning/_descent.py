@@ -153,6 +153,15 @@ def tune(
         steps: how many steps to take.
         objective: the first in the table by default; or a JAX function of `(method, contract, model, key)` to minimise,
             which can also tune the numbers of any other method.
+
+    Returns:
+        The `.method` that did best on held-out paths, and the `.history` of checkpoints.
+
+    Examples:
+        >>> start = jm.methods.LeastSquares(jm.controls.EarlyBermudan(t1=0.1))
+        >>> tuned = jm.tune(start, jm.Bermudan(jm.Put(100), [0.5, 1]), model, objective="value").method
+        >>> print(f"{tuned.controls[0].t1:.2f}")
+        0.56
     """
     import optax
 

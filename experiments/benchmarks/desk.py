@@ -1,0 +1,67 @@
+"""Risk reports from the command line, each in a new process."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from experiments.benchmarks.processes import Process, run
+
+COUNTED = """
+import atexit, jax
+from jaxmc.cli import main
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+atexit.register(lambda: print(sum(event.endswith("backend_compile_duration") for event in events)))
+main()
+"""
+
+
+def _risk(folder: Path, trades: str, model: str, *options: str) -> Process:
+    files = str(folder / trades), "--market", str(folder / "market"), "-o", str(folder / "risk.xlsx")
+    return run("-c", COUNTED, "risk", *files, "--model", model, *options, XDG_CACHE_HOME=str(folder))
+
+
+def example() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        run("-m", "jaxmc", "example", name, "--csv")
+        for model in ("flat", "local-vol"):
+            cold, warm = (_risk(Path(name), "trades.csv", model).seconds for _ in range(2))
+            print(f"the example's risks under {model}: {cold:.0f} s cold, and {warm:.0f} s from the cache", flush=True)
+
+
+def _write_notes(folder: Path) -> None:
+    random, names = np.random.default_rng(0), [f"U{number}" for number in range(10)]
+    quotes = [
+        f"{name},{maturity},{strike},{0.2 + 0.01 * at - 0.1 * np.log(strike / 100) / maturity**0.4:.4f}"
+        for at, name in enumerate(names)
+        for maturity in (1, 2, 3)
+        for strike in (60, 80, 100, 120)
+    ]
+    notes = [
+        f"{row},{';'.join(random.choice(names, 1 + row % 3, replace=False))},autocallable,{random.integers(9, 37)}M,"
+        f"{random.integers(2, 13)} dates,{random.choice(['95%', '100%', 'none'])},{random.integers(1, 5)}%,"
+        f"{random.integers(70, 95)}%,{random.choice(['yes', 'no'])},{random.integers(50, 70)}%,"
+        f"{random.choice(['maturity', 'dates'])}"
+        for row in range(200)
+    ]
+    header = "id,underlying,style,maturity,observation_dates,call_level,coupon,coupon_level,memory,knock_in,watch"
+    tables = {
+        "market/spots": ["underlying,spot,rate", *(f"{name},100,3%" for name in names)],
+        "market/quotes": ["underlying,maturity,strike,vol", *quotes],
+        "market/correlation": ["correlation", "0.5"],
+        **{str(count): [header, *notes[:count]] for count in (20, 200)},
+    }
+    (folder / "market").mkdir()
+    for name, lines in tables.items():
+        (folder / f"{name}.csv").write_text("\n".join(lines))
+
+
+def many_notes() -> None:
+    """Mixed terms and dates, each on one to three of ten underlyings, with vega by quote and no ladder."""
+    with tempfile.TemporaryDirectory() as name:
+        _write_notes(folder := Path(name))
+        options = "flat", "--paths", "4096", "--spot-moves=0", "--vol-moves=0"
+        cold, few, many = (_risk(folder, f"{count}.csv", *options) for count in (200, 20, 200))
+    print(f"200 notes: {cold.words[-1]} compilations and {cold.seconds:.0f} s cold")
+    print(f"from the cache, {many.seconds:.0f} s, or {many.seconds / few.seconds:.1f} times as long as 20 notes")
