@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import difflib
+import unicodedata
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +35,7 @@ _SPELLINGS = {
 
 
 def key_of(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class Table(NamedTuple):
@@ -100,6 +101,12 @@ class Tables:
                 faults += [f"{table.place}: {line}" for line in str(error).split("\n")]
         if faults:
             raise InputError("\n".join(faults[:40]))
+        priced = {key for key, asset in self.assets.items() if "spot" in asset.terms}
+        if priced and (
+            strays := [key for key in dict.fromkeys([*self.assets, *self.curves]) if key not in {*priced, ""}]
+        ):
+            listed = ", ".join(repr(self.assets[key].name if key in self.assets else key) for key in strays[:12])
+            self.notes.append(f"these have no spot, so their rows are not used; check their spelling: {listed}")
 
     def _columns(self, sheet: Sheet) -> dict[str, Column]:
         columns = dict[str, Column]()
@@ -195,10 +202,14 @@ class Tables:
             raise InputError(f"column {columns['amount'].header!r} has no dates; name it dividend_yield, or add them")
         if "vol" in columns and "maturity" in columns and "strike" not in columns:
             raise InputError("it has vols by maturity, but no column strike; add one")
-        self._rows(sheet, columns, lambda cells: self._terms(cells.text("underlying") or owner, cells))
-        by_name = dict[str, list[Row]]()
-        for row in sheet.rows if "strike" in columns else ():
-            name = row.cell(columns["underlying"].place) if "underlying" in columns else owner
+        names, by_name = list[str](), dict[str, list[Row]]()
+
+        def read_row(cells: Cells) -> None:
+            names.append(cells.text("underlying") or owner)
+            self._terms(names[-1], cells)
+
+        self._rows(sheet, columns, read_row)
+        for name, row in zip(names, sheet.rows if "strike" in columns else (), strict=False):
             by_name.setdefault(key_of(name), []).append(row)
         for key, rows in by_name.items():
             self._quoted(self.assets[key], quotes_in(sheet._replace(rows=rows), self.today))

@@ -56,7 +56,7 @@ def read_text(data: bytes, encoding: str | None, knows: Knows, notify: Callable[
     if text.lstrip().startswith("```"):
         text = text.rstrip().removesuffix("```")
     if not text.strip():
-        raise InputError(f"the file is empty; it needs a header with the columns {', '.join(REQUIRED)}")
+        raise InputError("the file is empty; it needs a header and rows, such as `jaxmc example` writes")
     if re.match(r"\s*<(\?xml|!doctype|html|table)|%PDF", text[:200], re.IGNORECASE):
         raise InputError("the file is HTML, XML or PDF; open it in a spreadsheet, and save it as xlsx or CSV")
     found = {delimiter: header_among(_rows(text[: 2**17], delimiter), knows) for delimiter in ",;\t|"}

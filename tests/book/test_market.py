@@ -128,3 +128,11 @@ def test_a_bad_row_is_named(cells, message):
 def test_a_missing_correlation_is_named():
     with pytest.raises(jm.InputError, match="correlation of ACME and CORE"):
         trade(jm.read_market(SPOTS), **NOTE, underlying="ACME|CORE")
+
+
+def test_a_name_in_wide_letters_is_the_same_and_a_misspelt_one_is_noted():
+    market = jm.read_market(
+        SPOTS, "underlying,maturity,strike,vol\nＡＣＭＥ,1,90,0.2\nacme,1,99,0.2\nACNE,1,110,0.2".encode()
+    )
+    assert len(market.quotes("ACME")) == 2
+    assert "check their spelling: 'ACNE'" in market.notes[0]

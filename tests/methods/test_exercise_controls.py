@@ -105,12 +105,13 @@ def test_the_coarse_level_control_counts_the_error_of_its_mean():
 
 @pytest.mark.slow
 def test_the_bermudan_control_under_stochastic_vol():
+    """Without a control, the standard error would be above 0.05."""
     contract, model = jm.Bermudan(jm.Put(100), DATES[7::8]), jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.3, -0.5)
-    usual, plain, hedged = (
+    usual, hedged = (
         jm.price(contract, model, method=LeastSquares(listed, fit_paths=2**14), paths=2**14, sampler=jm.PseudoRandom())
-        for listed in (None, (), [PUT_TAU, controls.EarlyBermudan(0.5)])
+        for listed in (None, [PUT_TAU, controls.EarlyBermudan(0.5)])
     )
-    agrees(hedged, usual.value, plain.stderr / 2, 4.5 * usual.stderr + usual.bias + hedged.bias)
+    agrees(hedged, usual.value, 0.025, 4.5 * usual.stderr + usual.bias + hedged.bias)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from jaxmc.methods.exercise._controls import early_dates, two_dates
 from jaxmc.methods.exercise._least_squares import regressed_among
 from jaxmc.methods.exercise._variance import Stopped, log_variance
 from jaxmc.verbs._request import Request
+from jaxmc.verbs.tuning._knobs import knobs_of
 
 Loss: TypeAlias = Callable[[Any, Any, Array], Array]
 """A function of a request that holds the method on trial, of what was prepared, and of a key."""
@@ -137,6 +138,7 @@ def objective_of(objective: Any, request: Request, contract: Any, model: Any) ->
     elif isinstance(method, SequentialContours | ContourBridge):
         known = _FOR_CONTOURS if isinstance(method, SequentialContours) else _FOR_GROWTH
     if not known:
+        knobs_of(method, request)  # A method without numbers is told that first.
         raise InputError(
             f"objective is {objective!r}, but a {request.method._name} has none built in here; give a function"
         )
