@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 BLOCK = re.compile(r"```python\n(?P<code>.*?)```(?:\n\n```text\n(?P<output>.*?)```)?", re.DOTALL)
-NUMBER = re.compile(r"-?\d+\.(\d+)(?:e([-+]\d+))?")
+NUMBER = re.compile(r"(?P<value>-?\d+\.(?P<digits>\d+))(?: ± (?P<stderr>\d+\.\d+))?")
 
 
 def outputs(page):
@@ -19,11 +19,19 @@ def outputs(page):
         yield block, printed.getvalue()
 
 
+def close(shown, printed):
+    """Rounding can change a fitted control, which moves an estimate by up to its standard error."""
+    rounding = 2.5 * 10.0 ** -len(shown["digits"])
+    (value, stderr), (other, its_stderr) = (
+        [float(x[name] or 0) for name in ("value", "stderr")] for x in (shown, printed)
+    )
+    return abs(value - other) <= rounding + 4 * stderr and abs(stderr - its_stderr) <= rounding + stderr / 2
+
+
 def same(shown, printed):
-    """The words are equal, and each decimal number is within two of its last digit."""
-    pairs = zip(NUMBER.finditer(shown), NUMBER.finditer(printed), strict=False)
-    close = all(abs(float(a[0]) - float(b[0])) <= 2.5 * 10.0 ** (int(a[2] or 0) - len(a[1])) for a, b in pairs)
-    return close and NUMBER.sub("#", shown).split() == NUMBER.sub("#", printed).split()
+    """The words are equal, and each decimal number is within two of its last digit, or four of its standard errors."""
+    words = [NUMBER.sub("#", text).split() for text in (shown, printed)]
+    return words[0] == words[1] and all(map(close, NUMBER.finditer(shown), NUMBER.finditer(printed)))
 
 
 def rewrite(page):

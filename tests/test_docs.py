@@ -40,7 +40,8 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch):
 
 
 def test_a_changed_output_is_noticed():
-    assert same("delta -0.4106 ± 1.2e-04", "delta -0.4105 ± 1.3e-04")
+    assert same("delta -0.4106 ± 0.0010", "delta -0.4125 ± 0.0012")
+    assert not same("0.4106 ± 0.0010", "0.4156 ± 0.0010")
     assert not any(same("delta 0.4106", other) for other in ("delta 0.4109", "vega 0.4106", "delta 0.4106 0.1", ""))
 
 
