@@ -62,6 +62,8 @@ def many_notes() -> None:
     with tempfile.TemporaryDirectory() as name:
         _write_notes(folder := Path(name))
         options = "flat", "--paths", "4096", "--spot-moves=0", "--vol-moves=0"
-        cold, few, many = (_risk(folder, f"{count}.csv", *options) for count in (200, 20, 200))
-    print(f"200 notes: {cold.words[-1]} compilations and {cold.seconds:.0f} s cold")
+        for count in (200, 20):
+            first = _risk(folder, f"{count}.csv", *options)
+            print(f"{count} notes: {first.words[-1]} compilations, in a run of {first.seconds:.0f} s", flush=True)
+        few, many = (_risk(folder, f"{count}.csv", *options) for count in (20, 200))
     print(f"from the cache, {many.seconds:.0f} s, or {many.seconds / few.seconds:.1f} times as long as 20 notes")
