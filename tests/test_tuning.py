@@ -75,10 +75,11 @@ def test_the_contours_objective_is_their_price_however_steep():
 
 @pytest.mark.slow
 def test_sixteen_contours_on_a_knock_in_of_table_7_6():
-    contract, model = jm.KnockIn(jm.American(jm.Call(100), 1), lower=95), jm.BlackScholes(105, 0.1, 0.3, 0.08)
+    """At this spot the tuned contours are steep enough to need a deep stack in the search for the hit."""
+    contract, model = jm.KnockIn(jm.American(jm.Call(100), 1), lower=95), jm.BlackScholes(98, 0.1, 0.3, 0.08)
     result = jm.tune(SequentialContours(count=16, extrapolate=False), contract, model)
-    assert result.history[0].held_out < max(checkpoint.held_out for checkpoint in result.history) < 5.8462
-    agrees(jm.price(contract, model, 1, method=result.method, paths=2**17), 5.8461, 0.01, 0.002 * 5.8461)
+    assert result.history[0].held_out < max(checkpoint.held_out for checkpoint in result.history) < 8.1414
+    agrees(jm.price(contract, model, 1, method=result.method, paths=2**17), 8.1413, 0.01, 0.002 * 8.1413)
 
 
 @pytest.mark.slow

@@ -124,7 +124,8 @@ def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Numbe
     last = jnp.maximum(frame.depth_range()[1], depths[-1])
     times = jnp.concatenate([times, times[-1:] + _wait(draws, 3 * len(depths), last - depths[-1], drift)[None]])
     strategy = single_hit(frame, Tolerances(_TOLERANCE, jnp.inf, _TOLERANCE), True)
-    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, _STACK)
+    # Contours that suit exercise are steep, and between those the search takes many small bites.
+    hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, 4 * _STACK)
     return hits.with_hit_today(frame.barrier(0.0) <= 0, frame.side.origin)
 
 
