@@ -9,6 +9,7 @@ from jaxmc.books._market import Market
 from jaxmc.books._market_tables import HESTON, JUMPS
 from jaxmc.cli._output import Records
 from jaxmc.core._errors import InputError
+from jaxmc.core._tables import rows_of
 
 
 def fit_report(market: Market, chosen: Sequence[str] | None) -> tuple[dict[str, Records], list[str]]:
@@ -29,9 +30,6 @@ def fit_report(market: Market, chosen: Sequence[str] | None) -> tuple[dict[str, 
         points = 100 * errors
         sizes = {"rms_error": float(np.sqrt(np.mean(points**2))), "largest_error": float(np.abs(points).max())}
         fits.append({"underlying": name, "model": market.kind, **parameters, **sizes})
-        columns = (x.tolist() for x in (quotes.maturities, quotes.strikes, quotes.vols, quotes.vols + errors, points))
-        rows += [
-            {"underlying": name, **dict(zip(("maturity", "strike", "vol", "fitted", "error"), row, strict=True))}
-            for row in zip(*columns, strict=True)
-        ]
+        columns = {"maturity": quotes.maturities, "strike": quotes.strikes, "vol": quotes.vols}
+        rows += [{"underlying": name, **row} for row in rows_of(**columns, fitted=quotes.vols + errors, error=points)]
     return {"fit": fits, "quotes": rows}, troubles

@@ -35,6 +35,7 @@ from jaxmc.methods.exercise._controls import (
     EuropeanAtExercise,
     ExponentialRebate,
     as_controls,
+    has_control,
 )
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws, paths_of_one_phase
@@ -214,9 +215,6 @@ class SequentialContours(ExerciseMethod):
                 )
         return tuple(dict.fromkeys(found))
 
-    def _uses(self, kind: type) -> bool:
-        return any(isinstance(control, kind) for control in self.controls)
-
     def _rules(self) -> Iterator[Rule]:
         for name in (*_LEVELS, "k_max", "k_min", "levels", "constant"):
             if getattr(self, name) is not None:
@@ -254,7 +252,7 @@ class SequentialContours(ExerciseMethod):
             return f"which holds its exercise rule still, so it has first derivatives only; use {better}"
         if isinstance(contract, KnockIn):
             return ContourWalk()._derivative_objection(contract, model, derivative)
-        if not self._uses(EuropeanAtExercise):
+        if not has_control(self.controls, EuropeanAtExercise):
             return f"whose derivatives need the control EuropeanAtExercise(); add it, or use {better}"
         if known(contract.start > 0) or derivative.times_by("contract.start"):
             return f"whose paths jump as their hits cross the start of exercise; use {better}"
@@ -302,7 +300,7 @@ class SequentialContours(ExerciseMethod):
 
     def _course(self, contract: Any, model: BlackScholes) -> Course:
         option = option_of(contract)
-        anchored = contract is not option or self._uses(EuropeanAtExercise)
+        anchored = contract is not option or has_control(self.controls, EuropeanAtExercise)
         market = Market(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
         # Every level keeps the last contour, so that all end alike.
         allowed = nested_levels(np.arange(self.count) + 1, 3 if self.extrapolate else 1)[0]
@@ -363,7 +361,7 @@ class SequentialContours(ExerciseMethod):
             ending: Ending = follow_contours(course, rule, visits, draws, rebates, hits)
             changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
             if market.anchored and side is None:
-                sold = list(jnp.swapaxes(ending.sold, 0, 1)) if self._uses(BarrierPortfolio) else []
+                sold = list(jnp.swapaxes(ending.sold, 0, 1)) if has_control(self.controls, BarrierPortfolio) else []
                 changes += [row - opened for row in (ending.europeans, *sold)]
             stacked = frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((len(blend), 0, draws.size))
             return start + ending.rewards, stacked, status

@@ -3,7 +3,7 @@
 Each is a deflated value process stopped at a stopping time, so its change has mean zero whatever the exercise rule.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -51,6 +51,10 @@ def _european(market: Market, time: Number, brownian: Number) -> jax.Array:
 
 def two_dates(payoff: Any, t1: Number, maturity: Number, model: Any) -> TwoDates:
     return TwoDates(payoff._sign, payoff.strike, t1, maturity, model.rate, model.vol, model.dividend_yield)
+
+
+def has_control(controls: Sequence[Control], kind: type) -> bool:
+    return any(isinstance(control, kind) for control in controls)
 
 
 def early_dates(controls: Any) -> list[Number]:

@@ -25,7 +25,14 @@ from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exact._tables import martingale
 from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
-from jaxmc.methods.exercise._controls import Control, EuropeanAtExercise, Martingale, as_controls, early_dates
+from jaxmc.methods.exercise._controls import (
+    Control,
+    EuropeanAtExercise,
+    Martingale,
+    as_controls,
+    early_dates,
+    has_control,
+)
 from jaxmc.methods.exercise._fitting import fit_rule, tabulated_rule
 from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
 from jaxmc.methods.exercise._general import GeneralLeastSquares
@@ -41,13 +48,9 @@ from jaxmc.sampling._samplers import Draws
 _MOST_DATES, _FIT_PATHS = 1024, 2**16
 
 
-def _has(controls: Sequence[Control], kind: type) -> bool:
-    return any(isinstance(control, kind) for control in controls)
-
-
 def regressed_among(controls: Sequence[Control]) -> list[Control]:
     """Regression cannot improve on a coefficient of one for the anchor when the martingale is there too."""
-    implied = (Martingale, EuropeanAtExercise) if _has(controls, Martingale) else ()
+    implied = (Martingale, EuropeanAtExercise) if has_control(controls, Martingale) else ()
     return [control for control in controls if not isinstance(control, implied)]
 
 
@@ -203,7 +206,7 @@ class LeastSquares(ExerciseMethod):
         if contract is not option and (self._rule is not None or self.boundary is not None):
             raise InputError("method holds a given exercise rule, which a barrier contract cannot use; let it fit one")
         only_martingale = all(
-            len(listed) == 1 and _has(listed, Martingale) for listed in (self.controls, self.rollback)
+            len(listed) == 1 and has_control(listed, Martingale) for listed in (self.controls, self.rollback)
         )
         if isinstance(contract, KnockOut) and not (
             only_martingale and self.dispersion is None and self.exercise == "function"
@@ -230,7 +233,7 @@ class LeastSquares(ExerciseMethod):
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if self._rule is not None or self.boundary is not None:
             return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
-        if derivative.order == 2 and not _has(self.controls, Martingale):
+        if derivative.order == 2 and not has_control(self.controls, Martingale):
             return "whose second derivatives need the Martingale control; use LeastSquares()"
         return table_objection(contract, model, derivative)
 
@@ -243,15 +246,15 @@ class LeastSquares(ExerciseMethod):
         # A Bermudan's only bias is its rule's loss.
         paths, fitted = (
             4 * (self.fit_paths or _FIT_PATHS),
-            self.boundary is None and not _has(self.rollback, Martingale),
+            self.boundary is None and not has_control(self.rollback, Martingale),
         )
         return replaced(self, fit_paths=paths) if fitted and paths * max(len(contract.dates), 32) <= 2**25 else None
 
     def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
         option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
-        knocks_out, tabled = isinstance(contract, KnockOut), _has((*self.controls, *self.rollback), Martingale)
-        undispersed = _has(self.rollback, Martingale) or self.phases == 1
+        knocks_out, tabled = isinstance(contract, KnockOut), has_control((*self.controls, *self.rollback), Martingale)
+        undispersed = has_control(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
         market = market_of(contract, model, tabled, lead)
         model = market.model
@@ -261,8 +264,8 @@ class LeastSquares(ExerciseMethod):
         tables = martingale(market, schedule, lines if knocks_out else None) if tabled else None
 
         def setting(controls: Sequence[Control]) -> Setting:
-            own = tables if _has(controls, Martingale) else None
-            anchored = market.anchored and (own is not None or _has(controls, EuropeanAtExercise))
+            own = tables if has_control(controls, Martingale) else None
+            anchored = market.anchored and (own is not None or has_control(controls, EuropeanAtExercise))
             regressed = [frozen(control)._bound(market) for control in regressed_among(controls)]
             return Setting(market._replace(anchored=anchored), schedule, own, regressed, lines)
 
@@ -364,7 +367,7 @@ class LeastSquares(ExerciseMethod):
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         method, payoff, centred = self, contract.payoff, model
-        if _has(self.rollback, Martingale) and self.dispersion is None and self.phases == 2:
+        if has_control(self.rollback, Martingale) and self.dispersion is None and self.phases == 2:
             # The boundary does not depend on the spot, so the tables are laid around the boundary instead.
             method, centred = (
                 replaced(self, dispersion=contract.maturity),
