@@ -55,6 +55,7 @@ def test_sampled_paths_have_the_right_law():
     np.testing.assert_allclose(np.cov(logs.T), 0.25**2 * np.minimum.outer(QUARTERS, QUARTERS), atol=3e-4)
 
 
+@pytest.mark.filterwarnings("ignore:HEAVY_TAIL")  # Far from the money, few paths pay one of the two.
 @given(st.floats(50, 200), st.floats(0.02, 0.9), st.floats(0, 2), st.floats(0, 1))
 def test_parity_of_seasoned_forward_starting_asians(strike, vol, start, delay):
     fixings, model = start + QUARTERS, jm.BlackScholes(100, 0.05, vol, 0.02)
