@@ -24,6 +24,15 @@ def test_greeks_per_asset_of_an_exchange_option():
         assert np.all(np.abs(estimate.value - np.array(right)) < 4.5 * estimate.stderr)
 
 
+def test_errors_of_an_unbounded_payoff_in_few_dimensions_are_not_skewed():
+    """Without widened draws, a run that misses the far tail is low and has a small error bar too."""
+    option, model = jm.European(jm.OnBasket(jm.Call(0), [1, -1]), 1), jm.BlackScholes([100, 90], 0.03, 0.3)
+    found = [jm.price(option, model, key, paths=2**14) for key in range(1000)]
+    values, errors = np.array([[estimate.value, estimate.stderr] for estimate in found]).T
+    assert abs(values.mean() - black_scholes(1, 100, 90, 1, 0, 0.3 * 2**0.5)) < 4 * values.std() / 1000**0.5 < 1e-3
+    assert abs(np.corrcoef(values, errors)[0, 1]) < 5 / 1000**0.5
+
+
 def test_barriers_on_the_worst_and_the_best_of_independent_assets():
     model = jm.BlackScholes([100, 105], 0, [0.2, 0.3])
     first, second = one_touch(100, 85, 1, 0, 0.2), one_touch(105, 85, 1, 0, 0.3)

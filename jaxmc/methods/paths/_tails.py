@@ -19,10 +19,12 @@ from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._paths import walk_dates
-from jaxmc.sampling._samplers import Draws
+from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 
 _HELD = np.concatenate([np.zeros(8), (np.arange(16) + 0.5) / 16, np.ones(8)])
 """For each equal part of the mixture, the share of the dates for which the asset is the numeraire."""
+
+_FEW_DIMENSIONS = 4
 
 
 def growth_of(contract: Any) -> tuple[Number, bool]:
@@ -103,3 +105,16 @@ def size_of(contract: Any, model: Model) -> jax.Array:
         forward = jnp.broadcast_to(forward, (len(option.dates), *jnp.shape(forward)))
     size = frozen(forward) if option.payoff is None else jnp.sum(option.payoff._size(forward))
     return frozen(model._discount(contract.maturity)) * size
+
+
+def widened(draws: Draws, dimensions: int) -> tuple[Draws, Number]:
+    """Normal draws with a wider spread, if there are few, and the weight that makes up for it; else a weight of `None`.
+
+    In a few dimensions the outermost stratum holds most of the error of an unbounded payoff. Runs that miss its far end
+    are then low, and have a small error bar too. The weight falls faster than any power of the spot rises.
+    """
+    if not draws.stratified or dimensions > _FEW_DIMENSIONS:
+        return draws, None
+    scale, normals = 1 + 0.4 / dimensions, jax.lax.map(draws.normal, jnp.arange(dimensions, dtype=jnp.int32))
+    weight = scale**dimensions * jnp.exp((1 - scale**2) / 2 * jnp.sum(normals**2, axis=0))
+    return draws.starting_with(scale * normals, FAR_DIMENSION), weight

@@ -18,6 +18,7 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, count, finite, known, number, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
+from jaxmc.estimation._ratios import weighted
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
@@ -33,8 +34,8 @@ from jaxmc.methods.paths._stepping import (
     watches_extreme,
 )
 from jaxmc.methods.paths._stick_breaking import STICKS
-from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
-from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is, widened
+from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
@@ -236,9 +237,15 @@ class TimeGrid(Method):
         settled = contract._paid_today(model.spot) if isinstance(contract, Barrier) else 0.0
         certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
 
+        grows = growth_of(contract)[0] is not None
+        widens = grows and self.controls is None and not smooth and isinstance(model, BlackScholes)
+
         def sample(draws: Draws) -> Block:
+            draws, weight = widened(draws, model._dimensions(len(grid.times))) if widens else (draws, None)
             values, error, change = estimator(draws)
             paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
+            if weight is not None:
+                values, error, change = weighted(values, jnp.zeros(()), weight), weight * error, weight * change
             return Block(values + unknown, change, paying=paying, forward_error=error * watches_forward)
 
         unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
