@@ -5,7 +5,7 @@ import platform
 
 import jax
 
-from experiments.benchmarks import adjoint, calibration, desk, notes, processes, reading, speed, startup
+from experiments.benchmarks import adjoint, calibration, desk, knock_outs, notes, processes, reading, speed, startup
 
 BENCHMARKS = {
     "peers": speed.against_peers,
@@ -17,7 +17,9 @@ BENCHMARKS = {
     "note-loops": notes.against_loops,
     "note-size": notes.first_call_and_memory,
     "calibration": calibration.against_quantlib,
+    "knock-outs": knock_outs.against_loops,
     "max-call": speed.max_call,
+    "max-call-memory": processes.max_call_memory,
     "devices": processes.devices,
     "memory": processes.memory,
     "first-calls": startup.first_calls,

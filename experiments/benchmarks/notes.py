@@ -1,6 +1,5 @@
 """Autocallables: their errors, their time beside compiled loops, their first call and their memory."""
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxmc as jm
@@ -23,13 +22,10 @@ def errors() -> None:
 
 
 def against_loops() -> None:
-    skew = jm.LocalVol(
-        100, 0.03, lambda t, s: 0.25 * (0.6 + 0.8 / (1 + (s / 100) ** 3)) * (1 + 0.2 * jnp.exp(-t)), 0.01
-    )
     for name, model, target, quarter, paths in (
         ("three assets", THREE, 0.002, loops.three_assets, 4 * 10**6),
-        ("Heston", jm.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.6, -0.7), 0.005, loops.heston, 10**6),
-        ("local vol", skew, 0.005, loops.local_vol, 4 * 10**5),
+        ("Heston", loops.HESTON, 0.005, loops.heston, 10**6),
+        ("local vol", loops.SKEW, 0.005, loops.local_vol, 4 * 10**5),
     ):
         jm.price(NOTE, model, tolerance=target)
         (found, seconds), peer = timed(jm.price, NOTE, model, 1, tolerance=target), loops.note(quarter, paths)

@@ -61,7 +61,7 @@ def _process(rate: float = 0.05, vol: float = 0.2, dividend_yield: float = 0.0) 
     )
 
 
-def _timed(option: Any, engine: Any, simulated: bool = True) -> Timing:
+def engine_timing(option: Any, engine: Any, simulated: bool = True) -> Timing:
     option.setPricingEngine(engine)
     start = time.perf_counter()
     return Timing(option.NPV(), option.errorEstimate() if simulated else 0.0, time.perf_counter() - start)
@@ -74,7 +74,7 @@ def _put() -> Any:
 def quantlib_put() -> Timing:
     """MCAmericanEngine on the at-the-money put: 64 steps, antithetic pairs."""
     options = {"timeSteps": 64, "antitheticVariate": True, "requiredSamples": 200_000, "seed": 1}
-    return _timed(_put(), ql.MCAmericanEngine(_process(), "pr", **options))
+    return engine_timing(_put(), ql.MCAmericanEngine(_process(), "pr", **options))
 
 
 def quantlib_deterministic_puts() -> dict[str, Timing]:
@@ -83,7 +83,7 @@ def quantlib_deterministic_puts() -> dict[str, Timing]:
         "QuantLib QdFp, accurate": ql.QdFpAmericanEngine(_process(), ql.QdFpAmericanEngine.accurateScheme()),
         "QuantLib finite differences, 2000 x 2000": ql.FdBlackScholesVanillaEngine(_process(), 2000, 2000),
     }
-    return {name: _timed(_put(), engine, simulated=False) for name, engine in engines.items()}
+    return {name: engine_timing(_put(), engine, simulated=False) for name, engine in engines.items()}
 
 
 def quantlib_asian() -> Timing:
@@ -92,7 +92,7 @@ def quantlib_asian() -> Timing:
     option = ql.DiscreteAveragingAsianOption(
         ql.Average.Arithmetic, 0.0, 0, fixings, payoff, ql.EuropeanExercise(fixings[-1])
     )
-    return _timed(
+    return engine_timing(
         option, ql.MCDiscreteArithmeticAPEngine(_process(), "pr", controlVariate=True, requiredSamples=400_000, seed=1)
     )
 
@@ -103,4 +103,4 @@ def quantlib_max_call() -> Timing:
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
     option = ql.BasketOption(payoff, ql.AmericanExercise(TODAY, TODAY + 3 * 365))
     options = {"timeSteps": 9, "antitheticVariate": True, "requiredSamples": 200_000, "nCalibrationSamples": 32_768}
-    return _timed(option, ql.MCAmericanBasketEngine(assets, "pr", seed=1, **options))
+    return engine_timing(option, ql.MCAmericanBasketEngine(assets, "pr", seed=1, **options))

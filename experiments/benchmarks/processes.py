@@ -63,6 +63,18 @@ def memory() -> None:
     print(f"peak memory: {few:.0f} MB at 2^20 paths, and {many / few:.2f} times that at 2^25")
 
 
+def max_call_memory() -> None:
+    script = """
+option = jm.Bermudan(jm.OnMax(jm.Call(100)), jnp.arange(1, 10) / 3)
+print(jm.price(option, jm.BlackScholes([100] * {}, 0.05, 0.2, 0.1), paths=2**14))
+"""
+    for assets in (25, 50, 100):
+        done = run("-c", SETUP + script.format(assets))
+        print(
+            f"max-call on {assets} assets: {' '.join(done.words)} in {done.seconds:.0f} s and {done.megabytes:.0f} MB"
+        )
+
+
 def _book(rows: int) -> str:
     shapes = [
         "european,call,{strike},,,,,,",

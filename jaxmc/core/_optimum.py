@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import precisely
+from jaxmc.core._autodiff import frozen, movement, precisely
 from jaxmc.core._inputs import epsilon, is_traced
 from jaxmc.core._programs import call, runs_now
 
@@ -42,9 +42,14 @@ class Optimum(NamedTuple):
 def _search(data: PyTree, problem: Problem) -> Optimum:
     import optimistix
 
-    def residuals(point: Array, _: None = None) -> Array:
+    def plain(point: Array) -> Array:
         # A step to where the residuals have no value must count as a bad one.
         return jnp.nan_to_num(problem.residuals(point, data, problem.layout), nan=1e3, posinf=1e3, neginf=-1e3)
+
+    def residuals(point: Array, _: None = None) -> Array:
+        """The solver applies the slopes several times a step, so they are worked out once, as a matrix."""
+        slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
+        return values + slopes @ movement(point)
 
     def descend(start: Array) -> Optimum:
         tolerance = max(problem.tolerance, 1e4 * epsilon())

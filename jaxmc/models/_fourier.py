@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number, epsilon
 
 NODES = 1024
+
+_STRETCH = 32
+"""Many options are integrated this many nodes at a time, until all their integrands have died away."""
 
 
 def has_fourier_value(payoff: Any, model: Any) -> bool:
@@ -50,14 +53,25 @@ def fourier_time_values(
     angles = jax.vmap(_angle, (None, 0, 0))(model, -moneyness, maturities[slices])
     groups, count = 2 * slices + (angles > 0), 2 * len(maturities)
     widths = jnp.minimum(jax.ops.segment_min(jnp.abs(angles), groups, count), 0.3)
-    powers, weights = jax.vmap(lambda angle: contour(angle, NODES // 2, -0.7 * math.log(epsilon())))(
+    lines = jax.vmap(lambda angle: contour(angle, NODES // 2, -0.7 * math.log(epsilon())))(
         widths * np.tile([-1.0, 1.0], len(maturities))
     )
-    moments = jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2))
-    waves = jnp.exp(moments[groups] + (1 - powers[groups]) * moneyness[:, None])
-    return jnp.sum((waves * (weights / (powers * (powers - 1)))[groups]).real, axis=1) + jnp.exp(
-        jnp.minimum(moneyness, 0)
-    )
+
+    def added(total: Array, powers: Array, weights: Array) -> tuple[Array, Array]:
+        # The barrier keeps XLA from working a line's moments out again for each option.
+        moments = jax.lax.optimization_barrier(jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2)))
+        waves = jnp.exp(frozen(moments)[groups] + (1 - powers[groups]) * moneyness[:, None])
+        terms, ones = waves * (weights / (powers * (powers - 1)))[groups], jnp.exp(movement(moments))
+        # Those ones carry the derivatives by the model, which so cost one product of matrices.
+        sums = jnp.hstack([terms.real, -terms.imag]) @ jnp.hstack([ones.real, ones.imag]).T
+        matter = ~jnp.all(jnp.abs(frozen(terms[:, -4:])) < epsilon() / 16)
+        return total + jnp.take_along_axis(sums, groups[:, None], axis=1)[:, 0], matter
+
+    def stretch(state: tuple[Array, Array], line: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        return jax.lax.cond(state[1], lambda: added(state[0], *line), lambda: state), None
+
+    stretches = [jnp.swapaxes(x.reshape(count, -1, _STRETCH), 0, 1) for x in lines]
+    return jax.lax.scan(stretch, (jnp.exp(jnp.minimum(moneyness, 0)), jnp.array(True)), tuple(stretches))[0][0]
 
 
 def fourier_value(
