@@ -1,7 +1,6 @@
 """Prices a book's rows, and adds them up."""
 
 import math
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ from jaxmc.books._reading import Book, Trade
 from jaxmc.cli._output import Records
 from jaxmc.contracts._padded import in_one_shape
 from jaxmc.core._errors import EXPLANATIONS
+from jaxmc.estimation._cores import cores
 from jaxmc.methods._choice import exact_method
 from jaxmc.verbs._greeks import greeks_by_replicate
 from jaxmc.verbs._price import finished
@@ -44,10 +44,6 @@ class Result(NamedTuple):
     troubles: list[str]
     bias: float
     method: str
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Settings(NamedTuple):

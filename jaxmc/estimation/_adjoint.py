@@ -4,21 +4,28 @@ Each block is differentiated by the prepared values that it reads. Those derivat
 pulled back through the preparation once (Savine 2018).
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmc.core._autodiff import precisely
 from jaxmc.core._inputs import Number, replaced
 from jaxmc.core._loops import for_reverse_mode
+from jaxmc.core._programs import Source, as_floats, programs_for
 from jaxmc.core._stages import in_stages
-from jaxmc.estimation._driver import run_blocks
-from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
+from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
+from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, sums_of, tally
 from jaxmc.sampling._samplers import PAIRS, REPLICATES
+
+Prepare: TypeAlias = Callable[[PyTree], tuple[Kernel, Run, Number]]
+"""From a tree of inputs to the kernel, its run and whether the inputs are valid."""
 
 
 def by_pairs(budget: Budget) -> Budget:
@@ -31,68 +38,123 @@ def _by_replicate(samples: Float[Array, "pairs rows points"]) -> Float[Array, "r
     return jnp.swapaxes(samples.reshape(PAIRS, 2, 2, -1), 1, 2).reshape(REPLICATES, -1)
 
 
+class _Sweep:
+    """The three stages of a gradient by the leaves at the places `moving`: `prepared`, `summed` and `pulled`.
+
+    With `points`, those of a budget from `by_pairs`, each derivative has a first axis for the pairs of replicates.
+    """
+
+    def __init__(
+        self, leaves: list[Any], structure: Any, prepare: Prepare, moving: tuple[int, ...], points: int | None
+    ) -> None:
+        runs = list[Run]()
+
+        @precisely
+        def whole(leaves: list[Array], stretch: Array, pair: Array) -> tuple[PyTree, PyTree]:
+            kernel, run, valid = prepare(as_floats(jax.tree.unflatten(structure, leaves)))
+            runs.append(run)
+            if isinstance(kernel.sample, Block):
+                return (kernel.facts(valid), kernel.sample), None
+            if points is None:
+                draws = run.sampler._blocks(run.key, run.budget.points)(stretch)
+            else:
+                draws = run.sampler._pairs(run.key, points // PAIRS)(stretch, pair)
+            return (kernel.facts(valid), None), kernel.sample(draws)
+
+        with for_reverse_mode():
+            self.stages = in_stages(whole, leaves, 2)
+        self.moving, self.active, self.sampler = moving, self.stages.active(moving), runs[0].sampler
+        self.rows = () if points is None else (PAIRS,)
+        like = (self.stages.values[at] for at in self.active)
+        self.slopes = [jax.ShapeDtypeStruct((*self.rows, *x.shape), x.dtype) for x in like]
+
+    def prepared(self, leaves: Sequence[Array]) -> tuple[list[Array], Facts, Block | None, Callable[..., PyTree]]:
+        """The prepared values, the facts, the block of an exact method, and the way back from them."""
+
+        def moved(*moved: Array) -> tuple[PyTree, PyTree]:
+            values, (facts, exact) = self.stages.prepare(*_swapped(leaves, self.moving, moved))
+            own = 0.0 if exact is None else exact.values
+            return ([values[at] for at in self.active], facts.floor, jnp.asarray(own, float)), (values, facts, exact)
+
+        _, pull, (values, facts, exact) = jax.vjp(moved, *(leaves[at] for at in self.moving), has_aux=True)
+        return values, facts, exact, pull
+
+    def like(self) -> Sums:
+        sums = jax.eval_shape(lambda block: sums_of(block, self.sampler._samples), self.stages.varying)
+        return sums._replace(slopes=self.slopes)
+
+    def summed(self, values: list[Array], stretch: Array) -> Sums:
+        def one(pair: Array) -> tuple[Block, list[Array]]:
+            def mean(moved: list[Array]) -> tuple[Array, Block]:
+                block = self.stages.sample(_swapped(values, self.active, moved), stretch, pair)
+                return block.values.mean(), block
+
+            gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
+            return block, gradient
+
+        if not self.rows:
+            block, gradient = one(jnp.int32(0))
+            return sums_of(block, self.sampler._samples)._replace(slopes=gradient)
+        blocks, gradients = jax.lax.map(one, jnp.arange(PAIRS, dtype=jnp.int32))
+        return _joined(blocks, self.sampler)._replace(slopes=gradients)
+
+    def pulled(self, pull: Callable[..., PyTree], cotangents: PyTree) -> tuple[Array, ...]:
+        return (jax.vmap(pull) if self.rows else pull)(cotangents)
+
+
+def _cotangents(found: Statistics, points: int | None) -> PyTree:
+    """The value's derivatives by the prepared values, by the floor and by an exact value."""
+    nothing = found.xp.zeros(() if points is None else PAIRS, found.blocks.dtype)
+    slopes = [found.settled(total, 0.0) for total in found.sums.slopes]
+    return slopes, found.settled(nothing, 1.0), found.settled(nothing + found.blocks, 0.0)
+
+
+def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
+    sweep, ways_back = _Sweep(leaves, *terms), list[Any]()
+
+    def prepare(*leaves: Array) -> tuple[list[Array], Facts, list[Array]]:
+        values, facts, _, pull = sweep.prepared(leaves)
+        tape, way_back = jax.tree.flatten(pull)
+        ways_back.append(way_back)
+        return values, facts, tape
+
+    def pull(tape: list[Array], cotangents: PyTree) -> tuple[Array, ...]:
+        return sweep.pulled(jax.tree.unflatten(ways_back[0], tape), cotangents)
+
+    yield sampling_source(precisely(sweep.summed), sweep.stages.values, sweep.like())
+    yield Source(prepared := jax.jit(precisely(prepare)).lower(*leaves), hot=False)
+    weight = jax.ShapeDtypeStruct(sweep.rows, jnp.result_type(float))
+    yield Source(jax.jit(precisely(pull)).lower(prepared.out_info[2], (sweep.slopes, weight, weight)), hot=False)
+
+
 def swept(
-    prepare: Callable[[PyTree], tuple[Kernel, Run, Number]],
-    tree: PyTree,
-    moving: Sequence[int],
-    stretches: Budget | None = None,
+    prepare: Prepare, tree: PyTree, moving: tuple[int, ...], budget: Budget, paired: bool = False
 ) -> tuple[Summary, tuple[Array, ...]]:
     """The summary of a run, and the derivatives of its value by the leaves of `tree` at the places `moving`.
 
-    `prepare` gives the kernel, its run and whether the inputs are valid. With `stretches`, a budget from `by_pairs`,
-    each derivative has a first axis: its estimate from each pair of replicates.
+    If the budget is `paired` by `by_pairs`, each derivative has a row for each pair of replicates.
     """
-    (leaves, structure), runs = jax.tree.flatten(tree), list[Run]()
-
-    def whole(leaves: list[Array], stretch: Array, pair: Array) -> tuple[PyTree, PyTree]:
-        kernel, run, valid = prepare(jax.tree.unflatten(structure, leaves))
-        runs.append(run)
-        if isinstance(kernel.sample, Block):
-            return (kernel.facts(valid), run.budget, kernel.sample), None
-        if stretches is None:
-            draws = run.sampler._blocks(run.key, run.budget.points)(stretch)
-        else:
-            draws = run.sampler._pairs(run.key, stretches.points // PAIRS)(stretch, pair)
-        return (kernel.facts(valid), run.budget, None), kernel.sample(draws)
-
-    with for_reverse_mode():
-        stages = in_stages(whole, leaves, 2)
-    active, sampler = stages.active(moving), runs[0].sampler
-
-    def prepared(*moved: Array) -> tuple[PyTree, PyTree]:
-        values, (facts, budget, exact) = stages.prepare(*_swapped(leaves, moving, moved))
-        own = 0.0 if exact is None else exact.values
-        return ([values[at] for at in active], facts.floor, jnp.asarray(own, float)), (values, facts, budget, exact)
-
-    (moved, _, _), pull, (values, facts, budget, exact) = jax.vjp(
-        prepared, *(leaves[at] for at in moving), has_aux=True
-    )
-
-    def one(stretch: Array, pair: Array) -> tuple[Block, list[Array]]:
-        def mean(moved: list[Array]) -> tuple[Array, Block]:
-            block = stages.sample(_swapped(values, active, moved), stretch, pair)
-            return block.values.mean(), block
-
-        gradient, block = jax.grad(mean, has_aux=True)(moved)
-        return block, gradient
-
-    def summed(stretch: Array) -> Sums:
-        if stretches is None:
-            block, gradient = one(stretch, jnp.int32(0))
-            return sums_of(block, sampler._samples)._replace(slopes=gradient)
-        blocks, gradients = jax.lax.map(lambda pair: one(stretch, pair), jnp.arange(PAIRS, dtype=jnp.int32))
-        return _joined(blocks, sampler)._replace(slopes=gradients)
-
-    rows = () if stretches is None else (PAIRS,)
-    nothing = [jnp.zeros((*rows, *x.shape), x.dtype) for x in moved]
+    (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
+    sweep = _Sweep(leaves, structure, prepare, moving, points)
+    values, facts, exact, pull = sweep.prepared(leaves)
     if exact is not None:
-        found = Statistics(tally(exact, sampler, None)._replace(slopes=nothing), facts, budget, False)
+        nothing = [jnp.zeros(x.shape, x.dtype) for x in sweep.slopes]
+        found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=nothing), facts, budget, False)
     else:
-        like = jax.eval_shape(lambda block: sums_of(block, sampler._samples), stages.varying)._replace(slopes=nothing)
-        found = run_blocks(summed, like, facts, stretches or budget, sampler._stratified)
-    slopes = [found.settled(total, 0.0) for total in found.sums.slopes]
-    weights = found.settled(jnp.zeros(rows), 1.0), found.settled(jnp.ones(rows) * found.blocks, 0.0)
-    return found.summary(), (jax.vmap(pull) if rows else pull)((slopes, *weights))
+        found = run_blocks(partial(sweep.summed, values), sweep.like(), facts, budget, sweep.sampler._stratified)
+    return found.summary(), sweep.pulled(pull, _cotangents(found, points))
+
+
+def swept_now(
+    prepare: Prepare, tree: PyTree, moving: tuple[int, ...], budget: Budget, stratified: bool, paired: bool = False
+) -> tuple[Summary, tuple[np.ndarray, ...]]:
+    """The same for concrete inputs and a method that draws paths, with each stage a program of its own."""
+    (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
+    sample, first, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
+    values, facts, tape = first(*leaves)
+    found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
+    with np.errstate(all="ignore"):
+        return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found, points)))
 
 
 def _swapped(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:

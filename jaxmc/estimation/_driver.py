@@ -1,5 +1,7 @@
 """The one loop over blocks. Its memory does not depend on their number."""
 
+import functools
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -13,6 +15,7 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import Source, as_floats, programs_for
 from jaxmc.core._stages import Stages, in_stages
+from jaxmc.estimation._cores import lanes_for, side_by_side
 from jaxmc.estimation._devices import on_each
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary
@@ -91,6 +94,27 @@ def _stages(leaves: Sequence[Any], structure: Any, task: Task, exact: bool, stat
     return in_stages(flat, leaves)
 
 
+def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[Any], like: Sums) -> Source:
+    """The program that adds up a range of blocks. `one` takes prepared `values` and a block's number to its sums."""
+
+    def sample(values: list[Array], first: Array, until: Array) -> Sums:
+        return _advanced(lambda block: one(values, first + block), _empty(like), until - first)
+
+    return Source(jax.jit(sample).lower(values, np.int32(0), np.int32(0)))
+
+
+def run_sampling(program: Any, values: list[Array], facts: Facts, budget: Budget, stratified: bool) -> Statistics:
+    """`run_blocks` for a compiled `sampling_source`. Each core takes a range of the blocks, and the rest is NumPy."""
+    budget, lanes = jax.tree.map(np.asarray, budget), lanes_for(program)
+    with np.errstate(all="ignore"):
+        found = Statistics(_empty(program.out_info, np.zeros), facts, budget, stratified)
+        while found.sums.blocks < (until := found.next_stop()):
+            edges = np.unique(np.linspace(found.sums.blocks, until, lanes + 1).astype(np.int32))
+            shares = side_by_side([functools.partial(program, values, *ends) for ends in itertools.pairwise(edges)])
+            found = Statistics(functools.reduce(Sums.merged, shares, found.sums), facts, budget, stratified)
+    return found
+
+
 def _sources(leaves: Sequence[Any], *task: Any) -> Iterator[Source]:
     stages = _stages(leaves, *task)
 
@@ -99,28 +123,22 @@ def _sources(leaves: Sequence[Any], *task: Any) -> Iterator[Source]:
         # One array for all the facts is one transfer to the host.
         return values, (jnp.stack(facts[:-1]), facts.floor_slopes, sums)
 
-    def sample(values: list[Array], sums: Sums, until: Array) -> Sums:
-        return _advanced(lambda block: stages.sample(values, block), sums, until)
-
     if stages.varying is not None:
-        yield Source(jax.jit(sample).lower(stages.values, stages.varying, np.int32(0)))
+        yield sampling_source(stages.sample, stages.values, stages.varying)
     yield Source(jax.jit(prepare).lower(*leaves), hot=False)
 
 
 def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Hashable) -> Statistics:
-    """Runs a task on concrete inputs. Preparing and sampling are programs of their own, and the rest is NumPy."""
+    """Runs a task on concrete inputs. Preparing and sampling are programs of their own."""
     leaves, structure = jax.tree.flatten(tree)
     *sample, prepare = programs_for(_sources, leaves, structure, task, exact, static)
     values, fixed = prepare(*leaves)
     numbers, floor_slopes, sums = jax.tree.map(np.asarray, fixed)
-    facts, budget = Facts._make((*numbers, floor_slopes)), jax.tree.map(np.asarray, budget)
+    facts = Facts._make((*numbers, floor_slopes))
+    if not exact:
+        return run_sampling(sample[0], values, facts, budget, stratified)
     with np.errstate(all="ignore"):
-        found = Statistics(sums if exact else _empty(sample[0].out_info, np.zeros), facts, budget, stratified)
-        while not exact and found.sums.blocks < (until := found.next_stop()):
-            found = Statistics(
-                jax.tree.map(np.asarray, sample[0](values, found.sums, until)), facts, budget, stratified
-            )
-    return found
+        return Statistics(sums, facts, jax.tree.map(np.asarray, budget), stratified)
 
 
 def run_traced(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Any) -> Statistics:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._errors import Status
+from jaxmc.core._inputs import arrays_for
 from jaxmc.estimation._kernel import Block
 from jaxmc.sampling._samplers import REPLICATES, Sampler
 
@@ -34,20 +35,21 @@ class Sums(NamedTuple):
     slopes: PyTree = None
 
     def merged(self, other: "Sums") -> "Sums":
-        centre, count = jnp.where(self.blocks == 0, other.centre, self.centre), other.blocks.astype(float)
+        xp = arrays_for(self.centre, other.centre)
+        centre, count = xp.where(self.blocks == 0, other.centre, self.centre), other.blocks.astype(other.centre.dtype)
         offset = other.centre - centre
         return Sums(
             self.blocks + other.blocks,
-            jnp.maximum(self.samples, other.samples),
+            xp.maximum(self.samples, other.samples),
             centre,
             self.by_replicate + other.by_replicate + (count * offset)[..., None],
             self.squares + other.squares + offset * (count * offset + 2 * other.by_replicate.mean(axis=-1)),
-            jnp.maximum(self.farthest, other.farthest),
+            xp.maximum(self.farthest, other.farthest),
             self.bias + other.bias,
             self.forward_error + other.forward_error,
-            jnp.minimum(self.paying + other.paying, FEWEST_PAYING),
-            jnp.maximum(self.status, other.status),
-            jax.tree.map(jnp.add, self.slopes, other.slopes),
+            xp.minimum(self.paying + other.paying, FEWEST_PAYING),
+            xp.maximum(self.status, other.status),
+            jax.tree.map(xp.add, self.slopes, other.slopes),
         )
 
 

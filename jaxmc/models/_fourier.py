@@ -67,7 +67,7 @@ def fourier_time_values(
         matter = ~jnp.all(jnp.abs(frozen(terms[:, -4:])) < epsilon() / 16)
         return total + jnp.take_along_axis(sums, groups[:, None], axis=1)[:, 0], matter
 
-    def stretch(state: tuple[Array, Array], line: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+    def stretch(state: tuple[Array, Array], line: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         return jax.lax.cond(state[1], lambda: added(state[0], *line), lambda: state), None
 
     stretches = [jnp.swapaxes(x.reshape(count, -1, _STRETCH), 0, 1) for x in lines]

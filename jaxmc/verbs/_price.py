@@ -4,14 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._derivatives import Moves, gated, inputs_of, with_jacobians
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._adjoint import swept
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
@@ -25,29 +23,48 @@ from jaxmc.verbs._request import (
     status_of,
     with_underived_errors,
 )
+from jaxmc.verbs._slopes import forwards_task, run_slopes
+
+
+def _with_gradient(request: Request, moving: tuple[int, ...]) -> tuple[Summary, Summary]:
+    """Only the value has derivatives here; `with_underived_errors` refuses the others."""
+    if request.goes_backwards(moving):
+        summary, gradient = request.swept(moving)
+    else:
+        summary, slopes = run_slopes(request, forwards_task, moving)
+        gradient = tuple(slopes[at].replicates.mean(axis=-1) for at in moving)
+    rest = (tuple(np.zeros((*x.shape, *by.shape), by.dtype) for by in gradient) for x in summary[1:])
+    return Summary._make((gradient, *rest)), summary
+
+
+def _moving(request: Request, moves: Moves) -> Moving:
+    inputs = inputs_of(request)
+    own = {inputs[place].fields[0] == "method" for places in moves for place in places}
+    return Moving(False in own, True in own)
 
 
 def _differentiated(request: Request, moves: Moves) -> Any:
-    if not (moves and request.goes_backwards(moves[0])):
-        inputs = inputs_of(request)
-        own = {inputs[place].fields[0] == "method" for places in moves for place in places}
-        moving = Moving(False in own, True in own) if moves else None
-        return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
+    if moves and request.goes_backwards(moves[0]):
+        return with_jacobians(lambda moved: _with_gradient(moved, moves[0]), moves[1:])(request)
+    moving = _moving(request, moves) if moves else None
+    return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
 
-    def with_gradient(request: Request) -> tuple[Summary, Summary]:
-        """Only the value has derivatives here; `with_underived_errors` refuses the others."""
-        summary, gradient = swept(Request.prepared, request, moves[0])
-        rest = (tuple(jnp.zeros((*x.shape, *by.shape)) for by in gradient) for x in summary[1:])
-        return Summary._make((gradient, *rest)), summary
 
-    return with_jacobians(with_gradient, moves[1:])(request)
+def _evaluated(request: Request, moves: Moves) -> Any:
+    """A first derivative of the value alone, at concrete inputs, runs in stages as a price does."""
+    first = len(moves) == 1 and request.samples_now() and not _moving(request, moves).own
+    if first and (
+        request.goes_backwards(moves[0]) or request.method._unseen_by_errors(request.contract, request.model)
+    ):
+        return jax.device_put(_with_gradient(request, moves[0]))
+    return call(_differentiated, request, moves)
 
 
 def run_price(request: Request) -> Summary:
     if runs_now(request):
         with np.errstate(all="ignore"):
             return request.statistics(Request.tallied).summary()
-    return gated(lambda given, moves: call(_differentiated, given, moves), Request.objection, request)
+    return gated(_evaluated, Request.objection, request)
 
 
 def finished(

@@ -29,6 +29,7 @@ from jaxmc.core._inputs import (
 )
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._adjoint import swept, swept_now
 from jaxmc.estimation._devices import devices_for
 from jaxmc.estimation._driver import Task, run_now, run_traced, simulate
 from jaxmc.estimation._kernel import Budget, Facts, Kernel, Run
@@ -92,6 +93,15 @@ class Request(NamedTuple):
         """Runs a task on this request."""
         driver = run_now if runs_now(self) else run_traced
         return driver(task, self, self.budget, self.sampler._stratified, not self.method._simulates, *static)
+
+    def samples_now(self) -> bool:
+        """Whether paths are to be drawn outside every transformation, where the host can share them among cores."""
+        return self.method._simulates and runs_now(self)
+
+    def swept(self, moving: tuple[int, ...], stretches: Budget | None = None) -> tuple[Summary, tuple[Number, ...]]:
+        """The summary, and the value's derivatives by reverse mode: with `stretches`, by pair of replicates."""
+        terms, paired = (Request.prepared, self, moving, stretches or self.budget), stretches is not None
+        return swept_now(*terms, self.sampler._stratified, paired) if self.samples_now() else swept(*terms, paired)
 
     def goes_backwards(self, moving: Sequence[int]) -> bool:
         """Whether reverse mode is the way to differentiate by the leaves at these places."""

@@ -14,8 +14,7 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.models import BlackScholes
 from jaxmc.verbs._greeks import greek_refusals, greeks_task
 from jaxmc.verbs._request import Request
-from jaxmc.verbs._sensitivities import by_reverse_mode, forwards_task
-from jaxmc.verbs._slopes import Slope, sloped
+from jaxmc.verbs._slopes import Slope, by_reverse_mode, forwards_task, sloped
 
 VOL_FIELDS = ("vol", "vols", "v0", "kappa", "theta", "vol_of_vol", "rho", "jump_rate", "jump_mean", "jump_vol")
 """The fields of a resolved model that a fit to quotes sets."""

@@ -15,15 +15,13 @@ from jaxmc.core._stages import is_float
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.core._tracing import Traced
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._adjoint import by_pairs, swept
-from jaxmc.estimation._kernel import Budget, Facts
-from jaxmc.estimation._sums import Sums
+from jaxmc.estimation._adjoint import by_pairs
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, map_book
 from jaxmc.verbs._request import Request, estimate_of, requests
-from jaxmc.verbs._slopes import Figures, Slope, Sloped, figures_of, run_slopes, sorted_out, with_slopes
+from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, run_slopes, sorted_out
 
 
 class Sensitivities(NamedTuple):
@@ -64,33 +62,14 @@ class _Reasons(dict[str, str]):
 jax.tree_util.register_static(_Reasons)
 
 
-def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> tuple[Facts, Sums]:
-    """The driver's task for derivatives by the request's leaves at the places `moving`."""
-    leaves, structure = jax.tree.flatten(request)
-
-    def outcome(moved: dict[int, Array]) -> tuple[Figures, tuple[Facts, Sums]]:
-        return figures_of(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()), block)
-
-    found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
-    slopes = {at: Figures(jnp.moveaxis(found[0][at], 0, -1), *(x[at] for x in found[1:])) for at in moving}
-    return with_slopes(run[0], run[1], slopes)
-
-
-def by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
-    """A sweep has one output, so the bias of each derivative is taken to be the same share as the price's."""
-    summary, gradients = swept(Request.prepared, both[0], moving, both[1])
-    share = jnp.minimum(summary.bias / jnp.where(summary.value == 0, 1.0, jnp.abs(summary.value)), 1.0)
-    slopes = (Slope(jnp.moveaxis(rows, 0, -1), share * rows.mean(axis=0)) for rows in gradients)
-    return Sloped(summary, dict(zip(moving, slopes, strict=True)))
-
-
 def _sloped(request: Request, moving: tuple[int, ...], backwards: bool) -> Sloped:
     stretches = by_pairs(request.budget)
 
     def run(given: Request) -> Sloped:
-        return (
-            call(by_reverse_mode, (given, stretches), moving) if backwards else run_slopes(given, forwards_task, moving)
-        )
+        if not backwards:
+            return run_slopes(given, forwards_task, moving)
+        both = given, stretches
+        return by_reverse_mode(both, moving) if given.samples_now() else call(by_reverse_mode, both, moving)
 
     reason = "sensitivities cannot be differentiated again; apply jax.grad to price(...).value instead"
     return without_derivatives(run, request, reason)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +13,7 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, epsilon, known
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._kernel import Facts
+from jaxmc.estimation._kernel import Budget, Facts
 from jaxmc.estimation._statistics import Summary
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Moving
@@ -36,6 +37,18 @@ def figures_of(request: Request, block: Number) -> tuple[Figures, tuple[Facts, S
 def with_slopes(facts: Facts, sums: Sums, slopes: dict[Any, Figures]) -> tuple[Facts, Sums]:
     floors = {name: slope.floor for name, slope in slopes.items()}
     return facts._replace(floor_slopes=floors), sums._replace(slopes={name: x[:2] for name, x in slopes.items()})
+
+
+def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> tuple[Facts, Sums]:
+    """The driver's task for derivatives by the request's leaves at the places `moving`."""
+    leaves, structure = jax.tree.flatten(request)
+
+    def outcome(moved: dict[int, Array]) -> tuple[Figures, tuple[Facts, Sums]]:
+        return figures_of(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()), block)
+
+    found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
+    slopes = {at: Figures(jnp.moveaxis(found[0][at], 0, -1), *(x[at] for x in found[1:])) for at in moving}
+    return with_slopes(run[0], run[1], slopes)
 
 
 class Slope(NamedTuple):
@@ -76,6 +89,16 @@ def run_slopes(request: Request, task: Callable[..., tuple[Facts, Sums]], *stati
     """Runs a task that ends in `with_slopes`."""
     with np.errstate(all="ignore"):
         return sloped(request, task, *static) if runs_now(request) else call(sloped, request, task, *static)
+
+
+def by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
+    """For a request and its budget `by_pairs`. A sweep has one output, so the bias of each derivative is taken to be
+    the same share as the price's."""
+    summary, gradients = both[0].swept(moving, both[1])
+    xp = arrays_for(summary.value)
+    share = xp.minimum(summary.bias / xp.where(summary.value == 0, 1.0, xp.abs(summary.value)), 1.0)
+    slopes = (Slope(xp.moveaxis(rows, 0, -1), share * rows.mean(axis=0)) for rows in gradients)
+    return Sloped(summary, dict(zip(moving, slopes, strict=True)))
 
 
 def sorted_out(slopes: dict[str, Slope], price: Estimate) -> tuple[dict[str, Estimate], dict[str, str]]:

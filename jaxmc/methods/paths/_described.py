@@ -22,6 +22,9 @@ from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws
 
+_MOST_SWEPT = 200
+"""The steps of all assets through which the pilot of a rotation is taken back; it keeps every one in memory."""
+
 
 def watches_throughout(contract: Any) -> bool:
     return contract._watch is not None and contract._watch.dates is None
@@ -57,7 +60,7 @@ def engine_for(
     return Engine(description, model, grid, factors, contract._roughness, held and model._has_density, firm, inputs)
 
 
-def described_kernel(contract: Any, model: Model, steps: int, today: Number, run: Run) -> Kernel:
+def described_kernel(contract: Any, model: Model, steps: int, today: Number, run: Run, long_run: bool) -> Kernel:
     """For a contract without a right, under a prepared model."""
 
     def engine_of(contract: Any, model: Model, today: Number) -> Engine:
@@ -72,8 +75,9 @@ def described_kernel(contract: Any, model: Model, steps: int, today: Number, run
         drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
         return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
 
-    # A sweep through many short steps would treble the compiling, and gain less.
-    rotated = rotation(pilot, used * (model._continuous and not grid.halved), run)
+    # A sweep through many short steps doubles the compiling, which only a long run wins back.
+    worth = not grid.halved or (long_run and len(grid.times) * jnp.size(model.spot) <= _MOST_SWEPT)
+    rotated = rotation(pilot, used * (model._continuous and worth), run)
 
     def priced_on(grid: Grid, drivers: Drivers) -> Priced:
         period = engine._replace(grid=grid).walked(drivers)[1]

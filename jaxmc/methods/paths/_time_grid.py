@@ -38,10 +38,13 @@ from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_varian
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
-from jaxmc.sampling._samplers import Draws
+from jaxmc.sampling._samplers import REPLICATES, Draws
 
 _STEPS, _MOST_STEPS = 64, 4096
 _PILOT_PATHS = 2**13
+
+_MANY_PATHS = 2**18
+"""A run that may draw this many is worth a longer wait for the compiler."""
 
 
 class TimeGrid(Method):
@@ -67,6 +70,7 @@ class TimeGrid(Method):
     _today: Number
     steps: int = eqx.field(static=True)
     _sees_today: bool = eqx.field(static=True)
+    _long_run: bool = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"coefficient": (0, 1)}
 
     def __init__(
@@ -88,6 +92,7 @@ class TimeGrid(Method):
         if coefficient is not None and (not listed or self.coefficient.shape[-1:] not in ((), (len(listed),))):
             raise InputError(f"coefficient is {coefficient!r}, for {len(listed)} controls; give one for each")
         self.steps, self._today, self._sees_today = count("steps", steps, 2), None, False
+        self._long_run = False
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
@@ -124,7 +129,8 @@ class TimeGrid(Method):
                 raise InputError(
                     "controls are for options with plain barriers or none; leave them out for this contract"
                 )
-            return self
+            many = budget.blocks * budget.points * REPLICATES >= _MANY_PATHS
+            return replaced(self, _long_run=bool(many) and needs_steps(contract, model))
         for control in self.controls or ():
             control._check(option, model)
         dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
@@ -221,7 +227,7 @@ class TimeGrid(Method):
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
         if self._by_engine(contract, model):
-            return described_kernel(contract, model, self._steps(contract, model), today, run)
+            return described_kernel(contract, model, self._steps(contract, model), today, run, self._long_run)
         grid = grid_of(contract, model, self._steps(contract, model), today)
         estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
         # Traced dates hide from `_derivative_objection` that today's spot is observed.
