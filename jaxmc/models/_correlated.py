@@ -257,6 +257,7 @@ class Correlated(Model):
     _vol_name: ClassVar[str] = "vega"
     _constant = property(lambda self: False)
     _steady_vols = property(lambda self: all(type(one) is BlackScholes and one._steady_vols for one in self.models))
+    _random_vols = property(lambda self: self._levered and not self._singular)
     _exact_steps = property(lambda self: all(self._each("_exact_steps")))  # type: ignore[assignment]
     _scale_free = property(lambda self: all(self._each("_scale_free")))  # type: ignore[assignment]
     _continuous = property(lambda self: all(self._each("_continuous")))  # type: ignore[assignment]

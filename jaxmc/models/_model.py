@@ -209,6 +209,11 @@ class Model(Checked):
         """Whether several assets' vols keep their ratios, so that a sum of steps keeps their correlation."""
         return self._constant
 
+    @property
+    def _random_vols(self) -> bool:
+        """Whether it has several assets, with an invertible correlation, and hidden factors move some of their vols."""
+        return False
+
     def _regressors(self, state: Any) -> jax.Array:
         """The hidden factors, a row each, as a value is smoothest in them."""
         return state

@@ -18,7 +18,7 @@ from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Method
-from jaxmc.models._black_scholes import is_lognormal
+from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, map_book
@@ -99,6 +99,12 @@ def _by_equation(request: Request) -> bool:
     return request.method._aged(0.0) is None
 
 
+def _takes_steps(request: Request) -> bool:
+    if not request.method._simulates or isinstance(request.model, BlackScholes):
+        return False
+    return not request.model._exact_steps or request.contract._watch is not None
+
+
 def greek_refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
     fields = {"spot": "model.spot", "vol": f"model.{request.model._vol_name}", "rate": "model.rate", "time": "time"}
     inputs = {**_INPUTS, "theta": _INPUTS["gamma"]} if _by_equation(request) else _INPUTS
@@ -133,14 +139,13 @@ def _lanes(
     return lanes, places
 
 
-def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
-    """The driver's task for Greeks. Each pair of directions gives two first derivatives and the mixed second one."""
+def _in_one_pass(
+    request: Request, block: Number, names: set[str]
+) -> tuple[dict[str, Figures], Figures, tuple[Facts, Sums]]:
+    """These Greeks, the plain figures and the run. A pair of directions gives two slopes and the mixed second one."""
     model, shape = request.model, jnp.shape(request.model.spot)
-    assets, by_equation = math.prod(shape), "theta" in names and _by_equation(request)
-    needed = {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names)
-    lanes, places = _lanes(needed, assets, request.method._symmetric(request.contract, model))
-    if not lanes:
-        return with_slopes(*request.tallied(block), {})
+    assets = math.prod(shape)
+    lanes, places = _lanes(names, assets, request.method._symmetric(request.contract, model))
     used = {axis for lane in lanes for axis in lane}
 
     def outcome(shift: Array) -> tuple[Figures, tuple[Facts, Sums]]:
@@ -168,7 +173,21 @@ def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tupl
         (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
         return Figures(*(jnp.stack([x[row] for row in rows]).reshape(*own, *x.shape[1:]) for x in found[kind]))
 
-    slopes = {name: picked(name) for name in sorted(needed)}
+    return {name: picked(name) for name in sorted(names)}, plain, run
+
+
+def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
+    """The driver's task for Greeks."""
+    model, by_equation = request.model, "theta" in names and _by_equation(request)
+    if not (needed := {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names)):
+        return with_slopes(*request.tallied(block), {})
+    # Beside second derivatives, rho and theta would bring mixed ones that nobody reads. A pass of their own takes
+    # longer to compile, which pays where paths take many steps.
+    second_order = any(len(_INPUTS[name]) > 1 for name in needed)
+    apart = needed & {"rho", "theta"} if second_order and _takes_steps(request) else set()
+    slopes, plain, run = _in_one_pass(request, block, needed - apart)
+    if apart:
+        slopes |= _in_one_pass(request, block, apart)[0]
     if by_equation:
         # What is not paid today obeys the Black-Scholes equation.
         now: Any = model._at(0.0)

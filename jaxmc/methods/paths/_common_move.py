@@ -99,3 +99,31 @@ def split(
     log_ratio = _dot(shift, others - shift / 2) - hold(jnp.where(firm, volume, 0.0))
     rest = noise(others - shift)
     return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio)
+
+
+class Summed(NamedTuple):
+    """What adds up over steps whose vols differ by asset and path: their `rest`, and the `noise` and `variance` of
+    their common moves. A shift of the start is spread over the steps by that variance, so the likelihood ratio's
+    `score` and the assets' `shares` in the common move are weighted by it too."""
+
+    rest: Float[Array, "assets paths"]
+    noise: Float[Array, " paths"]
+    variance: Float[Array, " paths"]
+    score: Float[Array, "assets paths"]
+    shares: Float[Array, "assets paths"]
+
+    @staticmethod
+    def of(variance: Float[Array, "assets paths"], normals: Float[Array, "assets paths"], factors: Factors) -> "Summed":
+        step = split(jnp.zeros_like(normals), variance, normals, factors, jnp.zeros_like)
+        spreads, common = jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5), step.spread[None]
+        precision, ratios = factors.inverse.T @ factors.inverse, common / spreads
+        score = common * ratios * _product(precision, step.rest / spreads)
+        shares = common**2 * ratios * _product(precision, ratios)
+        return Summed(step.rest, step.spread * normals[0], step.spread**2, *frozen((score, shares)))
+
+    def split(self, start: Float[Array, "assets paths"], mean: Float[Array, "assets paths"], hold: Hold) -> Split:
+        """As `split`, but the spots' ratios are held against moves of the `start` alone, and to first order."""
+        firm = self.variance > epsilon()
+        shift = jnp.where(firm[None], hold(start) / frozen(jnp.where(firm, self.variance, 1.0))[None], 0.0)
+        rest = self.rest - shift * frozen(self.variance)[None] + _dot(shift, self.shares)[None]
+        return Split(start + mean + rest, rest, jnp.sqrt(self.variance), _dot(shift, self.score))

@@ -16,6 +16,7 @@ from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._grid import Grid, Priced, barrier_times, grid_through, on_both_levels
+from jaxmc.methods.paths._intervals import sums_common_moves
 from jaxmc.methods.paths._rotation import rotation
 from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
 from jaxmc.models._black_scholes import is_plain
@@ -39,6 +40,12 @@ def needs_steps(contract: Any, model: Model) -> bool:
     return bool(others) or curve._growth() is None or not is_plain(model) or contract._watch is contract
 
 
+def has_density(contract: Any, model: Model) -> bool:
+    """Whether the move to each date has a density that is tame enough to differentiate the contract through."""
+    summed = sums_common_moves(model, watches_throughout(contract))
+    return model._has_density or (summed and contract._roughness != Roughness.JUMPS)
+
+
 def _holds_firmly(contract: Any, model: Model) -> bool:
     """Likelihood ratios see the value jump where a fitted rule changes its mind, but need long, tame steps."""
     tame = model._pinnable and model._exact_steps
@@ -50,14 +57,16 @@ def engine_for(
 ) -> Engine:
     """`model` must be prepared. The grid has about `steps` more than it needs, or each cut into `parts`."""
     extra, complete = barrier_times(description.barrier, model)
-    grid = grid_through(description.dates, extra, model, steps, today, complete, parts)
+    # Under a local vol, gamma is a likelihood ratio over the first step, whose noise falls with that step's length.
+    grid = grid_through(description.dates, extra, model, steps, today, complete, parts, not model._scale_free)
     bridged = description.barrier is not None and model._pinnable
     held = contract._roughness > Roughness.SMOOTH or contract._right is not None or bridged or not model._scale_free
     firm = _holds_firmly(contract, model) or model._jumps_with_spot()
     leaves = filter(is_float, jax.tree.leaves((contract, model, today)))
     inputs = sum((jnp.sum(movement(leaf)) for leaf in leaves), jnp.zeros(()))
     factors = Factors.of(model._correlation())
-    return Engine(description, model, grid, factors, contract._roughness, held and model._has_density, firm, inputs)
+    held = held and has_density(contract, model)
+    return Engine(description, model, grid, factors, contract._roughness, held, firm, inputs)
 
 
 def described_kernel(contract: Any, model: Model, steps: int, today: Number, run: Run, long_run: bool) -> Kernel:
@@ -109,11 +118,14 @@ def engine_objection(contract: Any, model: Model, derivative: Derivative) -> str
     if (objection := model._derivative_objection(derivative)) is not None:
         return objection
     under, roughness = f"which under {model._described()}", contract._roughness
-    if not model._has_density:
+    if not has_density(contract, model):
         calm = contract._watch is None and contract._right is not None and not _pays_a_jump(contract)
         if not calm or derivative.order > 1:
             having = "first derivatives only" if calm else "no derivatives, since its value jumps,"
             return f"{under} has {having} for this contract"
+    by_spots = all(one.fields[0] == "model" and one.fields[-1] == "spot" for inputs in derivative.by for one in inputs)
+    if not model._has_density and derivative.order > 1 and not by_spots:
+        return f"{under} has second derivatives by the spots only for this contract"
     if roughness == Roughness.JUMPS and watches_throughout(contract) and not model._pinnable:
         return f"{under} has no derivatives for this contract, since its value jumps between steps"
     terms = [

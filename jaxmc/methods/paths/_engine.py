@@ -158,7 +158,10 @@ class Engine(NamedTuple):
 
     def advanced(self, now: Position, period: Period, leg: Leg, date: Date | None) -> tuple[Position, Period]:
         """Takes paths over one leg and, if it ends on a `date`, through what the contract does there."""
-        step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
+        if leg.summed is None:
+            step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
+        else:
+            step = leg.summed.split(now.place, leg.mean, self.hold)
         regions, score, log_ratio = self._regions(now, leg, step, date), leg.normals[0], step.log_ratio
         cash, chance, reached, moments = jnp.zeros_like(period.cash), jnp.ones(()), list[Array](), None
         if not regions and self.held:
@@ -234,7 +237,7 @@ class Engine(NamedTuple):
     def walked(self, drivers: Drivers, dates: Array | None = None) -> tuple[Position, Period]:
         """The periods that end on these of the dates and on the last, stacked; and the positions at their edges."""
         size = drivers.brownian.shape[-1]
-        intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch())
+        intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch(), self.factors)
         rows = self.grid.observed[dates] if dates is not None and self.stepwise else dates
         first, count = self.today(size), len(intervals.time) - 1
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxmc.core._autodiff import safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
+from jaxmc.methods.paths._common_move import Factors, Summed
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.models._dividends import cash_on, waits_between
 from jaxmc.models._model import Drivers, Model
@@ -16,7 +17,8 @@ from jaxmc.models._model import Drivers, Model
 
 class Leg(NamedTuple):
     """The law of the log spots' change up to `time`, and independent `normals` for it. `carry` is the log growth of
-    the forward, `hidden` the model's state at the end, and `dividend` the cash that is paid there."""
+    the forward, `hidden` the model's state at the end, and `dividend` the cash that is paid there. If the leg
+    is `summed`, its one row of normals is for the common move."""
 
     time: Number
     mean: Float[Array, "assets columns"]
@@ -27,6 +29,7 @@ class Leg(NamedTuple):
     hidden: Any
     dividend: Number = 0.0
     watch: Any = None
+    summed: Summed | None = None
 
 
 class Interval(NamedTuple):
@@ -39,9 +42,17 @@ class Interval(NamedTuple):
     step: tuple[Number, Any, Float[Array, "assets paths"], Any] | None
 
 
+def sums_common_moves(model: Model, watched: bool) -> bool:
+    """Whether several assets with random vols go from date to date by the sum of their steps' common moves.
+
+    That of one short step can be next to nothing, which would make derivatives through a trigger wild.
+    """
+    return model._random_vols and model._scale_free and not watched
+
+
 def is_stepwise(model: Model, watched: bool) -> bool:
     """Whether the grid's steps must be taken one by one, since their sum between two dates is not normal or not all."""
-    uneven = jnp.ndim(model.spot) > 0 and not model._steady_vols
+    uneven = jnp.ndim(model.spot) > 0 and not model._steady_vols and not sums_common_moves(model, watched)
     return watched or model._pays_cash or not model._scale_free or uneven
 
 
@@ -58,7 +69,7 @@ def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
     step = model._step(state, spots, time - wait, time, hidden)
     law = (_columns(x, len(spots)) for x in (*step[:3], model._carry(time - wait, time)))
     dividend = jnp.where(wait > 0, cash_on(model._dividends(), time), 0.0)
-    return Leg._make((time, *law, normals, step.state, dividend, watch))
+    return Leg._make((time, *law, normals, step.state, dividend, watch, None))
 
 
 def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watch: Any) -> Interval:
@@ -67,7 +78,9 @@ def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watc
     return Interval(times, indices, None, (waits_between(times, today), hidden, normals, watch))
 
 
-def intervals_of(model: Model, grid: Grid, drivers: Drivers, stepwise: bool, watch: Any) -> Interval:
+def intervals_of(
+    model: Model, grid: Grid, drivers: Drivers, stepwise: bool, watch: Any, factors: Factors | None
+) -> Interval:
     """A row for each."""
     count, (_, assets, size) = len(grid.observed), drivers.brownian.shape
     steps = steps_of(grid.times, grid.today, grid.indices(), drivers, watch)
@@ -76,16 +89,19 @@ def intervals_of(model: Model, grid: Grid, drivers: Drivers, stepwise: bool, wat
 
     def one(state: Any, interval: Interval) -> tuple[Any, Leg]:
         leg = leg_of(model, interval, jnp.ones((assets, size)), state)
-        return leg.hidden, leg._replace(normals=jnp.zeros(0))
+        summed = Summed.of(leg.variance, leg.normals, factors) if factors and model._random_vols else None
+        return leg.hidden, leg._replace(normals=jnp.zeros(0), summed=summed)
 
     assert steps.step is not None
     legs = over_dates(one, model._initial_state(size), steps)[1]._replace(normals=steps.step[2])
-    if len(grid.times) > count:
+    if len(grid.times) > count or legs.summed:
         rows = jnp.arange(len(grid.times))[None]
         member = ((rows <= grid.observed[:, None]) & (rows > jnp.append(-1, grid.observed[:-1])[:, None])).astype(float)
         parts = legs.mean, legs.variance, legs.carry, safe_sqrt(legs.variance) * legs.normals
         mean, variance, carry, noise = (jnp.tensordot(member, part, 1) for part in parts)
         normals = noise * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1.0))
         time, hidden, dividend = jax.tree.map(lambda x: x[grid.observed], (legs.time, legs.hidden, legs.dividend))
-        legs = Leg(time, mean, variance, variance, carry, normals, hidden, dividend)
+        if summed := jax.tree.map(lambda part: jnp.tensordot(member, part, 1), legs.summed):
+            normals = (summed.noise * jax.lax.rsqrt(summed.variance))[:, None]
+        legs = Leg(time, mean, variance, variance, carry, normals, hidden, dividend, None, summed)
     return Interval(legs.time, jnp.arange(count), legs, None)

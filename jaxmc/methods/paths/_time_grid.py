@@ -23,7 +23,13 @@ from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
 from jaxmc.methods.paths._controls import GridControl, without_dividends
-from jaxmc.methods.paths._described import described_kernel, engine_objection, needs_steps, watches_throughout
+from jaxmc.methods.paths._described import (
+    described_kernel,
+    engine_objection,
+    has_density,
+    needs_steps,
+    watches_throughout,
+)
 from jaxmc.methods.paths._european import corrected_values, european_values
 from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, grid_of, on_both_levels
 from jaxmc.methods.paths._stepping import (
@@ -110,7 +116,7 @@ class TimeGrid(Method):
             return True
         if self.controls is not None or contract._roughness is None or self._is_smooth(contract, model):
             return False
-        if is_lognormal(model) or isinstance(model, Levy) or not model._has_density:
+        if is_lognormal(model) or isinstance(model, Levy) or not has_density(contract, model):
             return False
         if contract._roughness == Roughness.JUMPS and model._pinnable:
             return False
