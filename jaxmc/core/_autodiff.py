@@ -38,6 +38,21 @@ def after_first(value: Number, inputs: Number) -> jax.Array:
 after_first.defjvp(lambda primals, _: (jnp.asarray(primals[0]), jnp.zeros_like(primals[0])))
 
 
+@jax.custom_jvp
+def stored(values: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
+
+    XLA on the CPU would else repeat their whole history in each loop that uses them, until it is too long to vectorise.
+    """
+    return values
+
+
+@stored.defjvp
+def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    never = jnp.abs(frozen(primals[0][0]).ravel()[0]) < -1
+    return stored(*primals), jax.lax.cond(never, lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
+
+
 def held(value: Number, firmly: Number) -> jax.Array:
     """`value`, frozen where `firmly` is one and untouched where it is zero."""
     return value - firmly * movement(value)

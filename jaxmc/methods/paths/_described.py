@@ -82,14 +82,14 @@ def described_kernel(contract: Any, model: Model, steps: int, today: Number, run
 
     def pilot(draws: Draws) -> jax.Array:
         drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
-        return still._replace(held=False, firm=False).walked(drivers)[1].cash[0, 0]
+        return still._replace(held=False, firm=False, hedged=False).walked(drivers)[1].cash[0, 0]
 
     # A sweep through many short steps doubles the compiling, which only a long run wins back.
     worth = not grid.halved or (long_run and len(grid.times) * jnp.size(model.spot) <= _MOST_SWEPT)
     rotated = rotation(pilot, used * (model._continuous and worth), run)
 
     def priced_on(grid: Grid, drivers: Drivers) -> Priced:
-        period = engine._replace(grid=grid).walked(drivers)[1]
+        period = engine._replace(grid=grid, hedged=checks_forward is not False).walked(drivers)[1]
         values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
         if checks_forward is False:
             return Priced(values)

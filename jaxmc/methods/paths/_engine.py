@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.core._autodiff import after_first, frozen, movement, undefined
+from jaxmc.core._autodiff import after_first, frozen, movement, stored, undefined
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.core._loops import over_dates
 from jaxmc.formulas._normal import cdf
@@ -53,7 +53,8 @@ class Engine(NamedTuple):
     """Paths move with the parameters unless they are `held`, when likelihood ratios carry the derivatives instead.
 
     Held paths are held for second and later derivatives, which would miss a kink, and also for the first where `firm`
-    is one, since that would miss a jump. `inputs` moves with every parameter.
+    is one, since that would miss a jump. `inputs` moves with every parameter. Periods have `gains` and `swings` only if
+    they are `hedged`.
     """
 
     description: Description
@@ -64,6 +65,7 @@ class Engine(NamedTuple):
     held: bool
     firm: Number
     inputs: Number
+    hedged: bool = True
 
     @property
     def origin(self) -> Array:
@@ -162,6 +164,9 @@ class Engine(NamedTuple):
             step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
         else:
             step = leg.summed.split(now.place, leg.mean, self.hold)
+        if date is not None:
+            base, spread = stored((step.base, step.spread))
+            step = step._replace(base=base, spread=spread)
         regions, score, log_ratio = self._regions(now, leg, step, date), leg.normals[0], step.log_ratio
         cash, chance, reached, moments = jnp.zeros_like(period.cash), jnp.ones(()), list[Array](), None
         if not regions and self.held:
@@ -174,7 +179,7 @@ class Engine(NamedTuple):
                 goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
                 there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
                 paid = self._arrived(now, period, leg, step.base + (step.spread * there)[None], date, flags)[2]
-                weight = region.chance * jnp.exp(ratio)
+                weight, paid = stored((region.chance * jnp.exp(ratio), paid))
                 cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
                 if date.last:
                     moments += weight[None] * jnp.stack([there, there**2 - 1])
@@ -198,7 +203,7 @@ class Engine(NamedTuple):
             cash += jnp.where(jnp.broadcast_to(chance, score.shape)[None] > 0, paid * jnp.atleast_1d(chance)[None], 0.0)
             if date is not None and not regions:
                 chance = jnp.where(date.last | self._flow(date, now.state, step.base, [], False).ends, 0.0, 1.0)
-        gains, swings = self._moves(now, leg, step, score, moments)
+        gains, swings = self._moves(now, leg, step, score, moments) if self.hedged else (0.0, 0.0)
         weight = period.alive[None]
         totals = period.log_ratio + log_ratio, period.gains + weight * gains, period.swings + weight * swings
         return after, Period._make((period.cash + weight * cash, period.alive * chance, clear, *totals))

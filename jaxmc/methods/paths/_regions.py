@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, movement, stored
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density, log, mass, quantile
 from jaxmc.methods.paths._common_move import Hold, Split
@@ -33,7 +33,7 @@ class Edge(NamedTuple):
     def at(score: Array) -> "Edge":
         depth = jnp.where(score > 0, score, -score)
         tail = jnp.where(depth < reach(), cdf(-depth), 0.0)
-        return Edge(score, jnp.where(score > 0, 1 - tail, tail), jnp.where(score > 0, tail, 1 - tail))
+        return Edge(*stored((score, jnp.where(score > 0, 1 - tail, tail), jnp.where(score > 0, tail, 1 - tail))))
 
 
 class Region(NamedTuple):
@@ -50,15 +50,16 @@ class Region(NamedTuple):
         chance, upper = self.chance, self.low.score > 0
         tail = jnp.where(upper, self.high.above + (1 - uniform) * chance, self.low.below + uniform * chance)
         score = quantile(jnp.where(chance > 0, jnp.clip(tail, epsilon() ** 2, 1 - epsilon()), 0.5))
-        return jnp.where(chance > 0, jnp.where(upper, -score, score), 0.0)
+        return stored((jnp.where(chance > 0, jnp.where(upper, -score, score), 0.0),))[0]
 
     def held_draw(self, uniform: Array, step: Split, hold: Hold) -> tuple[Float[Array, " paths"], Array]:
         """The same, with the arrival held still by `hold`, and the log likelihood ratio that makes up for that."""
-        low, score, high = (step.held_score(x) for x in (self.low.score, self.draw(uniform), self.high.score))
+        low, score, high = stored(tuple(map(step.held_score, (self.low.score, self.draw(uniform), self.high.score))))
         firm = (step.spread > epsilon() ** 0.5) & (self.chance > epsilon() ** 1.5)
         chance = jnp.where(firm, mass(low, high), 1.0)
         share, log_slope = mass(low, score) / chance, -(score**2) / 2 - log(step.spread * chance)
-        return self.draw(uniform + hold(jnp.where(firm, share, 0.0))), hold(jnp.where(firm, log_slope, 0.0))
+        shift, log_ratio = stored((hold(jnp.where(firm, share, 0.0)), hold(jnp.where(firm, log_slope, 0.0))))
+        return self.draw(uniform + shift), log_ratio
 
     def moments(self) -> Float[Array, "2 paths"]:
         """The means of z and of z**2 - 1, counting this region only."""
@@ -85,7 +86,7 @@ def scores_of(
         sure = jnp.where(reached == up, -reach(), reach())
         scores.append(jnp.where(certain, sure, jnp.clip(distance / jnp.where(certain, 1.0, spread), -reach(), reach())))
         rising.append(up)
-    return scores, rising
+    return list(stored(tuple(scores))), rising
 
 
 def regions_of(scores: Sequence[Array], rising: Sequence[Array], size: int) -> list[tuple[Region, list[Array]]]:
@@ -126,6 +127,7 @@ def chosen(regions: Sequence[tuple[Region, list[Array]]], goes_on: Sequence[Arra
         kept, own, within = jax.tree.map(
             lambda new, old, taken=taken: jnp.where(taken, new, old), (entry, chance, left), (kept, own, within)
         )
+    *edges, own, total = stored((*kept[0].low, *kept[0].high, own, total))
     own, whole = (jnp.where(own > epsilon() ** 2, x, 1.0) for x in (own, total))
     uniform = jnp.clip(within / frozen(own), epsilon(), 1 - epsilon())
-    return Choice(*kept, uniform, total, movement(log(own / whole)))
+    return Choice(Region(Edge(*edges[:3]), Edge(*edges[3:])), kept[1], uniform, total, movement(log(own / whole)))
