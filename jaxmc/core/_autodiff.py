@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import PyTree
 
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, is_traced
@@ -39,7 +40,7 @@ after_first.defjvp(lambda primals, _: (jnp.asarray(primals[0]), jnp.zeros_like(p
 
 
 @jax.custom_jvp
-def stored(values: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def stored(values: PyTree) -> PyTree:
     """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
 
     XLA on the CPU would else repeat their whole history in each loop that uses them, until it is too long to vectorise.
@@ -49,7 +50,7 @@ def stored(values: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
 
 @stored.defjvp
 def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    never = jnp.abs(frozen(primals[0][0]).ravel()[0]) < -1
+    never = jnp.abs(frozen(jax.tree.leaves(primals)[0]).ravel()[0]) < -1
     return stored(*primals), jax.lax.cond(never, lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
 
 

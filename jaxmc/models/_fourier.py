@@ -58,8 +58,7 @@ def fourier_time_values(
     )
 
     def added(total: Array, powers: Array, weights: Array) -> tuple[Array, Array]:
-        # The barrier keeps XLA from working a line's moments out again for each option.
-        moments = jax.lax.optimization_barrier(jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2)))
+        moments = jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2))
         waves = jnp.exp(frozen(moments)[groups] + (1 - powers[groups]) * moneyness[:, None])
         terms, ones = waves * (weights / (powers * (powers - 1)))[groups], jnp.exp(movement(moments))
         # Those ones carry the derivatives by the model, which so cost one product of matrices.

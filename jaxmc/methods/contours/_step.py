@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._slope_table import SlopeTable
-from jaxmc.core._autodiff import frozen, held, movement
+from jaxmc.core._autodiff import frozen, held, movement, stored
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import truncated
 from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
@@ -124,7 +124,8 @@ def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Numbe
     free_pull = jnp.where(drift > _LEAST_PULL, drift, jnp.where(drift < -_LEAST_PULL, -drift, _LEAST_PULL))
     pull, still_gap = held(free_pull, firmly), held(gap, firmly)
     score, probability = truncated(uniform, None, pull - still_gap)
-    time = jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5)
+    score, probability = stored((score, probability))
+    time = stored(jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5))
     extra_drift = jnp.where(drift > _LEAST_PULL, 0.0, drift - free_pull) + firmly * movement(free_pull)
     drift_sum = jnp.where(drift < -_LEAST_PULL, 0.0, drift + free_pull) - firmly * movement(free_pull)
     extra_gap = firmly * movement(gap)
@@ -148,7 +149,10 @@ def step_to_contour(
     for side, height, slope in zip(sides, walkers.heights, slopes, strict=True):
         gaps.append(jnp.where(moving, (side.sign * walkers.place - height) * per_spread, 1.0))
         drifts.append(jnp.where(moving, (slope - side.sign * model._drift()) * horizon * per_spread, 1.0))
-    hits = [jnp.where(moving, hit_probability(gap, drift), 0.0) for gap, drift in zip(gaps, drifts, strict=True)]
+    gaps, drifts = stored((gaps, drifts))
+    hits = stored(
+        [jnp.where(moving, hit_probability(gap, drift), 0.0) for gap, drift in zip(gaps, drifts, strict=True)]
+    )
 
     if survivors is not None:
         # Of all the steps at which a path might have missed its contour, one goes on to the next check.
@@ -173,7 +177,7 @@ def step_to_contour(
         return jnp.where(first, pair[0], pair[-1])
 
     fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
-    ratio = jnp.where(moving, ratio * odds, 0.0)
+    ratio = stored(jnp.where(moving, ratio * odds, 0.0))
     expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
     total = walkers.total + walkers.weight * (expected - chosen(controls) * ratio)
     if len(sides) == 2:

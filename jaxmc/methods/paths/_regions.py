@@ -50,7 +50,7 @@ class Region(NamedTuple):
         chance, upper = self.chance, self.low.score > 0
         tail = jnp.where(upper, self.high.above + (1 - uniform) * chance, self.low.below + uniform * chance)
         score = quantile(jnp.where(chance > 0, jnp.clip(tail, epsilon() ** 2, 1 - epsilon()), 0.5))
-        return stored((jnp.where(chance > 0, jnp.where(upper, -score, score), 0.0),))[0]
+        return stored(jnp.where(chance > 0, jnp.where(upper, -score, score), 0.0))
 
     def held_draw(self, uniform: Array, step: Split, hold: Hold) -> tuple[Float[Array, " paths"], Array]:
         """The same, with the arrival held still by `hold`, and the log likelihood ratio that makes up for that."""
@@ -86,7 +86,7 @@ def scores_of(
         sure = jnp.where(reached == up, -reach(), reach())
         scores.append(jnp.where(certain, sure, jnp.clip(distance / jnp.where(certain, 1.0, spread), -reach(), reach())))
         rising.append(up)
-    return list(stored(tuple(scores))), rising
+    return stored(scores), rising
 
 
 def regions_of(scores: Sequence[Array], rising: Sequence[Array], size: int) -> list[tuple[Region, list[Array]]]:
@@ -127,7 +127,7 @@ def chosen(regions: Sequence[tuple[Region, list[Array]]], goes_on: Sequence[Arra
         kept, own, within = jax.tree.map(
             lambda new, old, taken=taken: jnp.where(taken, new, old), (entry, chance, left), (kept, own, within)
         )
-    *edges, own, total = stored((*kept[0].low, *kept[0].high, own, total))
+    own, total, region = stored((own, total, kept[0]))
     own, whole = (jnp.where(own > epsilon() ** 2, x, 1.0) for x in (own, total))
     uniform = jnp.clip(within / frozen(own), epsilon(), 1 - epsilon())
-    return Choice(Region(Edge(*edges[:3]), Edge(*edges[3:])), kept[1], uniform, total, movement(log(own / whole)))
+    return Choice(region, kept[1], uniform, total, movement(log(own / whole)))
