@@ -40,6 +40,11 @@ class Sticks(NamedTuple):
     given_ratio: jax.Array
 
 
+def _total(by_piece: jax.Array) -> jax.Array:
+    """As a product, since XLA on the CPU does not vectorise a sum over the first axis, nor the work that feeds it."""
+    return jnp.ones(len(by_piece)) @ by_piece
+
+
 def _log_density(distance: jax.Array, variance: jax.Array) -> jax.Array:
     """A normal log density, of which only the derivatives count."""
     firm = variance > tiniest() ** 0.25
@@ -102,7 +107,7 @@ def free_rise(sticks: Sticks, sign: float) -> jax.Array:
     """The maximum of `sign` times the log spot, over its start. It moves with the parameters."""
     spread = safe_sqrt(sticks.variance)
     noise = sticks.noise * (1 + movement(spread) / frozen(jnp.where(spread > 0, spread, 1.0)))
-    return jnp.maximum(sign * (sticks.mean + noise), 0.0).sum(axis=0)
+    return _total(jnp.maximum(sign * (sticks.mean + noise), 0.0))
 
 
 def overshoot(
@@ -116,12 +121,12 @@ def overshoot(
     mean = sign * sticks.mean - tilt * sticks.share
     changes = frozen(mean) + sign * sticks.noise
     rising = changes > 0
-    rise, fall = (jnp.where(side, jnp.abs(changes), 0.0).sum(axis=0) for side in (rising, ~rising))
+    rise, fall = (_total(jnp.where(side, jnp.abs(changes), 0.0)) for side in (rising, ~rising))
     beyond = frozen(jnp.minimum(rise - first_gap, fall - last_gap))
     up, down = (movement(gap) / jnp.where(beyond > 0, x, 1.0) for gap, x in ((first_gap, rise), (last_gap, fall)))
     moved = changes * jnp.where(rising, up[None], down[None]) - movement(mean)
-    log_ratio = _log_density(sign * sticks.noise + moved, sticks.variance).sum(axis=0)
-    rises = rising.sum(axis=0).astype(float)
+    log_ratio = _total(_log_density(sign * sticks.noise + moved, sticks.variance))
+    rises = _total(rising.astype(float))
     log_ratio += (rises - 1) * jnp.log1p(up) + (len(changes) - rises - 1) * jnp.log1p(down)
     log_ratio += sticks.hidden_ratio + sticks.given_ratio
     return beyond, jnp.where(beyond > 0, jnp.exp(jnp.where(beyond > 0, log_ratio, 0.0)), 0.0)
