@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
 from jaxmc.contracts._payoffs import Struck, Vanilla
@@ -11,7 +12,7 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, replaced, tiniest
 from jaxmc.methods.exercise._bases import Basis, Splines
 
-_LEADERS, _REMEMBERED = 5, 4
+_LEADERS, _REMEMBERED, _MEMORY_PRIOR = 5, 4, 4.0
 _COARSE = Splines(6)
 
 
@@ -89,13 +90,28 @@ class Scales(NamedTuple):
     def of(view: View, final: jax.Array) -> "Scales":
         rows = jnp.concatenate([view.level[None], view.factors, view.memory])
         means, deviations = rows.mean(axis=1), rows.std(axis=1)
+        # A state that few paths are in must not get a huge score, or the prior on its terms would count for nothing.
+        remembered = jnp.arange(len(rows)) > len(view.factors)
+        deviations = jnp.maximum(deviations, jnp.where(remembered, jnp.ptp(rows, axis=1) / 4, 0.0))
         positive = (view.level > 0) & (final > 0)
         variance = jnp.var(jnp.log(jnp.where(positive, final / view.level, 1.0)))
         return Scales(means, jnp.where(deviations > 1e-5 * jnp.abs(means), deviations, jnp.inf), variance)
 
 
-def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[jax.Array, jax.Array]:
-    """Rows of features for the value, and rows for the size of each hedge."""
+class Rows(NamedTuple):
+    """Functions of the view, of which the last `remembered` depend on the contract's state."""
+
+    values: jax.Array
+    remembered: int
+
+    def prior(self) -> np.ndarray:
+        """The paths' worth of trust that each has a coefficient of zero. Few paths may be in a state, or at some levels
+        in it, and a fit to those alone would run wild on others."""
+        return np.pad(np.full(self.remembered, _MEMORY_PRIOR), (len(self.values) - self.remembered, 0))
+
+
+def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[Rows, Rows]:
+    """Features for the value, and for the size of each hedge."""
     rows = jnp.concatenate([view.level[None], view.factors, view.memory])
     scores, memory = jnp.split((rows - scales.means[:, None]) / scales.deviations[:, None], [1 + len(view.factors)])
     share, factors = (1 + scores[0] * jax.lax.rsqrt(3 + scores[0] ** 2)) / 2, list(jnp.clip(scores[1:], -5, 5))
@@ -114,10 +130,9 @@ def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[j
         *(first * second for first in factors[3:8] for second in factors[:8] if view.picks is None),
     ]
     main = basis._features(share, view.level)
-    crossed += [main * row[None] for row in memory[:_REMEMBERED]]
-    singles += [*memory[_REMEMBERED:], *(row * term for row in memory[:_REMEMBERED] for term in leading)]
-    features = jnp.concatenate([main, jnp.stack(singles), *crossed])
+    recalled = [main * row[None] for row in memory[:_REMEMBERED]]
+    recalled += [memory[_REMEMBERED:], *((row * term)[None] for row in memory[:_REMEMBERED] for term in leading)]
+    features = jnp.concatenate([main, jnp.stack(singles), *crossed, *recalled])
     features = features if view.unit is None else features * view.unit[None]
-    return features, jnp.concatenate(
-        [coarse, *(term[None] for term in (*factors[:2], *products[:1], *memory[:_REMEMBERED]))]
-    )
+    sizes = jnp.concatenate([coarse, *(term[None] for term in (*factors[:2], *products[:1])), memory[:_REMEMBERED]])
+    return Rows(features, sum(map(len, recalled))), Rows(sizes, len(memory[:_REMEMBERED]))

@@ -28,8 +28,9 @@ class Stage(NamedTuple):
     before the next stage, unless it stops here, does so with the surplus `ending` and the controls at `last_closing`.
 
     A stage may bring its own `features`, and `hedges` whose mean is zero. The regression is then over all paths, and
-    the fitted hedges' gains are taken out of the surplus. If it has `income` before the next stage, only the share
-    `alive` of each path gets there. A threshold is a value of `ranked`, by default the variable.
+    the fitted hedges' gains are taken out of the surplus; `prior` holds a ridge for each of those rows. If it has
+    `income` before the next stage, only the share `alive` of each path gets there. A threshold is a value of `ranked`,
+    by default the variable.
     """
 
     variable: jax.Array
@@ -50,6 +51,7 @@ class Stage(NamedTuple):
     income: Any = None
     alive: Any = None
     ranked: Any = None
+    prior: Any = None
 
 
 class Regression(NamedTuple):
@@ -79,7 +81,7 @@ def _best_threshold(sign: float, variable: jax.Array, advantage: jax.Array) -> j
 
 
 def _near_boundary(
-    rows: jax.Array, residuals: jax.Array, advantage: jax.Array, paying: jax.Array, width: float
+    rows: jax.Array, residuals: jax.Array, advantage: jax.Array, paying: jax.Array, width: float, ridge: Number
 ) -> jax.Array:
     """By level, coefficients for what a fit has left over, with the paths weighted by how close the decision is.
 
@@ -87,7 +89,7 @@ def _near_boundary(
     """
     scale = width * jnp.sum(jnp.where(paying, jnp.abs(advantage), 0.0)) / jnp.maximum(paying.sum(dtype=float), 1)
     roots = jnp.where(paying & (scale > 0), jax.lax.rsqrt(1 + (advantage / jnp.where(scale > 0, scale, 1.0)) ** 2), 0.0)
-    prior = _NEAR_PRIOR * jnp.mean(rows[:, :_SCALE_PATHS] ** 2, axis=1)
+    prior = _NEAR_PRIOR * jnp.mean(rows[:, :_SCALE_PATHS] ** 2, axis=1) + ridge
     return jax.vmap(regress, (None, 0, None))(rows * roots[None], residuals * roots[None], prior)
 
 
@@ -100,7 +102,8 @@ def _audited(
     def change(residuals: jax.Array, closing: jax.Array) -> jax.Array:
         controls = jnp.where(stage.running[:, None], closing - stage.opening, 0.0)
         rows = jnp.concatenate([features[:, half], controls[:, half]])
-        found = _near_boundary(rows, residuals[:, half], advantage[0, half], stage.paying[half], width)
+        ridge = 0.0 if stage.prior is None else jnp.pad(stage.prior[: len(features)], (0, len(controls)))
+        found = _near_boundary(rows, residuals[:, half], advantage[0, half], stage.paying[half], width, ridge)
         return found[:, : len(features)] @ features
 
     if len(stage.opening) == 0:
@@ -148,6 +151,7 @@ def induct(
             some = slice(len(stage.paying) // 2)
             features, counted = jnp.concatenate([stage.features[:, some], stage.hedges[:, some]]), jnp.array(True)
         priors = jnp.pad(jnp.full(len(features), prior * jnp.mean(stage.unit**2)), (0, len(stage.opening)))
+        priors += 0.0 if stage.prior is None else jnp.pad(stage.prior, (0, len(stage.opening)))
 
         def one_level(surplus: jax.Array, closing: jax.Array) -> jax.Array:
             controls = jnp.where(stage.running[:, None], closing - stage.opening, 0.0)[:, some]
@@ -163,7 +167,9 @@ def induct(
         surplus -= 0.0 if stage.hedges is None else coefficients[:, len(own) :] @ stage.hedges
         residuals = surplus - immediate + advantage
         if stage.features is not None:
-            change = _near_boundary(stage.features, residuals, advantage[0], stage.paying, _WIDTHS[0])
+            change = _near_boundary(
+                stage.features, residuals, advantage[0], stage.paying, _WIDTHS[0], stage.prior[: len(own)]
+            )
             fit, shift = fit._replace(near=coefficients[:, : len(own)] + change), change @ stage.features
             advantage, residuals = advantage - shift, residuals - shift
         stops, levels = advantage > 0, jnp.zeros(len(advantage))

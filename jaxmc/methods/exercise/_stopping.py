@@ -17,7 +17,7 @@ from jaxmc.core._loops import over_dates
 from jaxmc.estimation._kernel import Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.exercise._bases import Basis
-from jaxmc.methods.exercise._features import Scales, View, regressors, view_of
+from jaxmc.methods.exercise._features import Rows, Scales, View, regressors, view_of
 from jaxmc.methods.exercise._hedges import Sizes
 from jaxmc.methods.exercise._induction import Stage, induct
 from jaxmc.methods.paths._described import forward_error
@@ -99,9 +99,10 @@ class Stopping(NamedTuple):
         )
         return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory), sizes=sizes)
 
-    def regressors(self, view: View, scales: Scales) -> tuple[Array, Array]:
+    def regressors(self, view: View, scales: Scales) -> tuple[Rows, Rows]:
         features, fitted = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
-        return features, jnp.concatenate([fitted] * self.fits_hedges + [view.sizes] * (view.sizes is not None))
+        sizes = jnp.concatenate([view.sizes] * (view.sizes is not None) + [fitted.values] * self.fits_hedges)
+        return features, Rows(sizes, fitted.remembered * self.fits_hedges)
 
     def reward(self, step: Number, position: Position, hit: Array) -> Array:
         """Today's value to the right's owner of using it at the start of a period; minus infinity if there is none."""
@@ -121,7 +122,7 @@ class Stopping(NamedTuple):
         """By level: today's value of going on from the start of `step`, the size of each hedge on it, and that value
         as fitted near the boundary."""
         scales, coefficients, near, _ = _row(rule, step)
-        features, sizes = self.regressors(view, scales)
+        (features, _), (sizes, _) = self.regressors(view, scales)
         hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
         hedges = hedges @ sizes
         if self.engine.knocks_in:
@@ -187,12 +188,16 @@ class Stopping(NamedTuple):
 
         def stage_at(_: None, step: Number) -> tuple[None, Stage]:
             view, reward, cash, moves, alive, real = sample_at(step)[:6]
-            features, sizes = self.regressors(view, _row(scales, step))
-            hedges, paying = (moves[:, None] * sizes[None]).reshape(-1, len(final)), real & (reward > -jnp.inf)
-            features, hedges = (jnp.where(real[None], rows, 0.0) for rows in (features, hedges))
+            rows, sizes = self.regressors(view, _row(scales, step))
+            moves, paying = jnp.where(real[None], moves, 0.0), real & (reward > -jnp.inf)
+            prior = jnp.append(rows.prior(), jnp.mean(moves**2, axis=1)[:, None] * sizes.prior()[None])
+            hedges = (moves[:, None] * sizes.values[None]).reshape(-1, len(final))
+            features, hedges = (jnp.where(real[None], x, 0.0) for x in (rows.values, hedges))
             terms = view.level, paying, jnp.where(paying, reward, 0.0), zeros[0] + 1, self.allowed[step], zeros, zeros
             flows: Any = {"income": jnp.where(real, cash, 0.0), "alive": jnp.where(real, alive, 0.0)}
-            return None, Stage(*terms, none, none, none[:, 0] > 0, features=features, hedges=hedges, **flows)
+            return None, Stage(
+                *terms, none, none, none[:, 0] > 0, features=features, hedges=hedges, prior=prior, **flows
+            )
 
         fits = induct(
             stage_at, None, (zeros, none[None] + zeros[:, None]), len(self.allowed), self.basis, audited=True
