@@ -50,6 +50,17 @@ def test_an_issuers_call_is_bracketed():
     assert low < 100.614 < high < low + 0.1
 
 
+@pytest.mark.slow
+def test_an_issuers_call_when_few_paths_are_knocked_in():
+    """Table 3 of Becker, Cheridito and Jentzen (2019) has 97.609 to 97.646."""
+    terms = {"call_level": None, "coupon": 7 / 1200, "coupon_level": 0, "knock_in": 0.7, "issuer_call": True}
+    note = jm.Autocallable(np.arange(1, 13) / 12, [100] * 2, watch=np.arange(1, 253) / 252, **terms)
+    model = jm.BlackScholes([100] * 2, 0, 0.2, correlation=0.1, proportional_dividends=[(0.5, 0.05)])
+    found = jm.price(note, model, paths=2**14)
+    agrees(found, 97.6275, 0.05, 0.02)
+    assert found.bias < 0.02
+
+
 def by_hand(spots, watched):
     """A running note on three dates, with its cash carried to the last, and the dates on which it ends."""
     total, owed, alive, ends = 0.0, 0.03, np.ones(len(spots), bool), []

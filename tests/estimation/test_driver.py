@@ -73,6 +73,20 @@ def test_european_options_at_any_scale(moneyness, maturity, rate, vol, spot):
         agrees(jm.price(jm.European(payoff(spot * moneyness), maturity), model), exact, 1e-5 * spot, 1e-12 * spot)
 
 
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    def figures():
+        estimate = jm.price(CALL, AT_THE_MONEY, tolerance=0.05, sampler=jm.PseudoRandom())
+        return [float(x) for x in (estimate.value, estimate.stderr, estimate.paths)]
+
+    in_one_program = jax.jit(lambda: jm.price(CALL, AT_THE_MONEY, tolerance=0.05, sampler=jm.PseudoRandom()).value)()
+    found = []
+    for cores in (1, 2, 7):
+        monkeypatch.setattr("jaxmc.estimation._cores.cores", lambda cores=cores: cores)
+        found.append(figures())
+    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-11)
+    assert found[0][0] == pytest.approx(float(in_one_program), rel=1e-11)
+
+
 def test_certain_outcomes_are_exact():
     assert jm.price(jm.European(jm.Call(90), 0), AT_THE_MONEY).value == 10
     agrees(jm.price(CALL, jm.BlackScholes(100, 0.05, 0)), 100 - 100 * np.exp(-0.05), 1e-12)

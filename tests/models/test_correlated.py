@@ -44,6 +44,30 @@ def test_a_note_and_its_greeks_match_those_of_black_scholes_with_uneven_term_str
 
 
 @pytest.mark.slow
+def test_a_note_on_two_heston_assets_against_plain_paths_and_bumps():
+    note, method = jm.Autocallable([0.5, 1], 100, coupon=0.05, knock_in=0.8), jm.methods.TimeGrid(steps=16)
+
+    def pair(spot):
+        return jm.Correlated([jm.Heston(spot, 0.03, 0.06, 1.5, 0.06, 0.5, -0.7), HESTON], 0.5)
+
+    down, found, up = (
+        jm.greeks(note, pair(spot), which=("delta", "gamma", "volga"), method=method) for spot in (97, 100, 103)
+    )
+    assert "by the spots only" in found.refused["volga"]
+    first, last = np.asarray(jm.sample_paths(pair(100), [0.5, 1], paths=2**18, steps=32)).min(axis=-1).T
+    at_end = np.where(last >= 100, 105, np.where(last <= 80, last, 100))
+    paid = np.where(first >= 100, 105 * np.exp(-0.015), at_end * np.exp(-0.03))
+    agrees(found.price, paid.mean(), 0.02, 4 * paid.std() / 2**9)
+
+    # By Simpson's rule, each derivative's mean over the bump is the difference of the figure below it.
+    for lower, name, largest in (("price", "delta", 0.004), ("delta", "gamma", 8e-4)):
+        (low, high), slopes = (getattr(x, lower) for x in (down, up)), [getattr(x, name) for x in (down, found, up)]
+        mean = np.average([x.value[0] for x in slopes], weights=[1, 4, 1])
+        error = np.hypot(slopes[1].stderr[0], np.ravel(np.hypot(low.stderr, high.stderr))[0] / 6)
+        assert abs(mean - np.ravel(high.value - low.value)[0] / 6) < 4 * error < 4 * largest, name
+
+
+@pytest.mark.slow
 def test_exercise_on_one_of_two_assets_ignores_the_other():
     pair = jm.Correlated([HESTON, jm.Heston(1e4, 0.03, 0.04, 1.5, 0.04, 0.3, -0.5)], 0.5)
     found = jm.price(jm.Bermudan(jm.OnMin(jm.Put(105)), np.arange(1, 13) / 12), pair, paths=2**14)
