@@ -84,7 +84,8 @@ def described_kernel(contract: Any, model: Model, steps: int, today: Number, run
         drivers = frozen(source)._drivers(still.grid.times, draws, still.grid.today)
         return still._replace(held=False, firm=False, hedged=False).walked(drivers)[1].cash[0, 0]
 
-    # A sweep through many short steps doubles the compiling, which only a long run wins back.
+    # A sweep through many short steps doubles the compiling, which only a run to a tolerance wins back. It
+    # does nothing for gamma.
     worth = not grid.halved or (long_run and len(grid.times) * jnp.size(model.spot) <= _MOST_SWEPT)
     rotated = rotation(pilot, used * (model._continuous and worth), run)
 

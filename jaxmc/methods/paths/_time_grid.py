@@ -1,6 +1,7 @@
 """Steps to the dates that a contract and a model need."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -44,13 +45,10 @@ from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_varian
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
-from jaxmc.sampling._samplers import REPLICATES, Draws
+from jaxmc.sampling._samplers import Draws
 
 _STEPS, _MOST_STEPS = 64, 4096
 _PILOT_PATHS = 2**13
-
-_MANY_PATHS = 2**18
-"""A run that may draw this many is worth a longer wait for the compiler."""
 
 
 class TimeGrid(Method):
@@ -135,8 +133,7 @@ class TimeGrid(Method):
                 raise InputError(
                     "controls are for options with plain barriers or none; leave them out for this contract"
                 )
-            many = budget.blocks * budget.points * REPLICATES >= _MANY_PATHS
-            return replaced(self, _long_run=bool(many) and needs_steps(contract, model))
+            return replaced(self, _long_run=bool(known(budget.tolerance) != math.inf) and needs_steps(contract, model))
         for control in self.controls or ():
             control._check(option, model)
         dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
