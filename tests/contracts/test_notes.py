@@ -1,5 +1,6 @@
 """Notes and the other contracts on the protocol."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm, qmc
@@ -10,6 +11,7 @@ from tests.support import AT_THE_MONEY, agrees, black_scholes, simulated, slope
 QUARTERS = np.arange(1, 13) / 4
 MARKET = jm.BlackScholes(100, 0.03, 0.25, 0.01)
 HESTON = jm.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.6, -0.7)
+SKEW = jm.LocalVol(100, 0.03, lambda t, s: 0.25 * (0.6 + 0.8 / (1 + (s / 100) ** 3)) * (1 + 0.2 * jnp.exp(-t)), 0.01)
 NOTE = jm.Autocallable(QUARTERS, 100, coupon=0.02, memory=True)
 CALLABLE = jm.Autocallable(QUARTERS[:8], 100, call_level=None, coupon=0.025, coupon_level=0.75, issuer_call=True)
 STEP_DOWN = {"call_level": np.linspace(1.05, 0.91, 8), "coupon": 0.018, "coupon_level": 0.8, "memory": True}
@@ -25,8 +27,13 @@ STEP_DOWN = {"call_level": np.linspace(1.05, 0.91, 8), "coupon": 0.018, "coupon_
             (91.3484, 0.332137, -0.0186565, -35.5786),
         ),
         (NOTE, HESTON, (99.2547, 0.145875, -0.0097524, -13.9508)),
+        (
+            jm.Autocallable(QUARTERS[:8], 100, knock_in=0.7, watch="dates", **STEP_DOWN),
+            SKEW,
+            (94.7789, 0.444925, -0.0206374, -40.9344),
+        ),
     ],
-    ids=["two assets", "Heston"],
+    ids=["two assets", "Heston", "local vol"],
 )
 def test_prices_and_greeks_against_finite_differences(note, model, figures):
     found = jm.greeks(note, model, which=("delta", "gamma", "vega"), paths=2**15)

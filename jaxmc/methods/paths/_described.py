@@ -57,8 +57,7 @@ def engine_for(
 ) -> Engine:
     """`model` must be prepared. The grid has about `steps` more than it needs, or each cut into `parts`."""
     extra, complete = barrier_times(description.barrier, model)
-    # Under a local vol, gamma is a likelihood ratio over the first step, whose noise falls with that step's length.
-    grid = grid_through(description.dates, extra, model, steps, today, complete, parts, not model._scale_free)
+    grid = grid_through(description.dates, extra, model, steps, today, complete, parts)
     bridged = description.barrier is not None and model._pinnable
     held = contract._roughness > Roughness.SMOOTH or contract._right is not None or bridged or not model._scale_free
     firm = _holds_firmly(contract, model) or model._jumps_with_spot()

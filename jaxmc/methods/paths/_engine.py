@@ -158,8 +158,13 @@ class Engine(NamedTuple):
     def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
         return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
 
-    def advanced(self, now: Position, period: Period, leg: Leg, date: Date | None) -> tuple[Position, Period]:
-        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there."""
+    def advanced(
+        self, now: Position, period: Period, leg: Leg, date: Date | None, taken: Number = 0.0
+    ) -> tuple[Position, Period]:
+        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there.
+
+        `taken` is zero; its derivatives are taken out of the paths' arrival, and put into a likelihood ratio.
+        """
         if leg.summed is None:
             step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
         else:
@@ -170,9 +175,15 @@ class Engine(NamedTuple):
         regions, score, log_ratio = self._regions(now, leg, step, date), leg.normals[0], step.log_ratio
         cash, chance, reached, moments = jnp.zeros_like(period.cash), jnp.ones(()), list[Array](), None
         if not regions and self.held:
-            firm, moved = step.spread > epsilon() ** 0.5, step.held_score(score)
+            firm, moved = (
+                step.spread > epsilon() ** 0.5,
+                step._replace(base=step.base - jnp.reshape(taken, (1, -1))).held_score(score),
+            )
             score += self.hold(jnp.where(firm, moved, 0.0))
             log_ratio += self.hold(jnp.where(firm, -(moved**2) / 2 - jnp.log(step.spread), 0.0))
+            if not isinstance(taken, float):
+                tilt = jnp.where(firm, taken / step.spread, 0.0)
+                score, log_ratio = score - tilt, log_ratio + tilt * (score - tilt / 2)
         if regions and date is not None:
             uniform, goes_on, moments = jnp.clip(cdf(score), epsilon(), 1 - epsilon()), [], jnp.zeros((2, len(score)))
             for region, flags in regions:
@@ -219,10 +230,23 @@ class Engine(NamedTuple):
         swings = step.rest**2 - (leg.variance - spread**2) + 2 * step.rest * spread * first + spread**2 * second
         return spots * gains, frozen(spots) * swings
 
+    def _spot_taken(self, leg: Leg, wait: Number) -> Number:
+        """Under a local vol, most of a move of the spot is taken out of the paths before the first date, in step with
+        their variance (Fournié and others 1999). Else it would reach a trigger, over whose short step slopes are noisy.
+        """
+        clock = frozen(getattr(self.model, "_variance_clock", None))
+        if self.model._scale_free or jnp.ndim(self.model.spot) or clock is None:
+            return 0.0
+        first, last, end, wait = frozen((self.grid.times[self.grid.observed[0]], self.grid.times[-1], leg.time, wait))
+        whole = clock.gathered(0.0, first) + clock.gathered(0.0, last) / 32 + epsilon()
+        share = jnp.minimum(frozen(leg.variance[0]), clock.gathered(end - wait, end)) / whole
+        return jnp.where(end < first, share, 0.0) * movement(jnp.log(self.model.spot))
+
     def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
         def onward(date: Date | None) -> tuple[Position, Period]:
             leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
-            return self.advanced(now, period, leg, date)
+            taken = 0.0 if date is not None or interval.step is None else self._spot_taken(leg, interval.step[0])
+            return self.advanced(now, period, leg, date, taken)
 
         date = Date(jnp.maximum(interval.index, 0), interval.time, last)
         if last or interval.step is None:

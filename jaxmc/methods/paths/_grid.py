@@ -51,20 +51,8 @@ def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
     return jumps if barrier.window is None else jnp.append(jumps, jnp.stack(barrier._span())), complete
 
 
-def _with_long_start(times: jax.Array, readings: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A clock by which the first few steps are twice as long."""
-    return times, readings - jnp.minimum(readings, readings[-1] / 16) / 2
-
-
 def grid_through(
-    own: jax.Array,
-    extra: jax.Array,
-    model: Model,
-    steps: int,
-    today: Number,
-    complete: Number = True,
-    parts: int = 0,
-    long_start: bool = False,
+    own: jax.Array, extra: jax.Array, model: Model, steps: int, today: Number, complete: Number = True, parts: int = 0
 ) -> Grid:
     """The sorted dates `own`, those of `extra` before their end and those that the model needs, cut up by about `steps`
     more, or each into `parts`. A time that is not needed becomes an empty step today."""
@@ -78,8 +66,7 @@ def grid_through(
         events = jnp.where(times > 0, times, today)
     # Dates beyond as many as the steps do the steps' work, though some are kept for a long gap between them.
     more = max(min(steps - len(events), steps // 2), steps // 8)
-    clock = model._clock() if parts > 1 else None
-    times, places = subdivided(events, today, more, parts, _with_long_start(*clock) if clock and long_start else clock)
+    times, places = subdivided(events, today, more, parts, model._clock() if parts > 1 else None)
     return Grid(today, times, places[ranks], parts > 1, complete)
 
 
