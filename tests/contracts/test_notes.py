@@ -36,7 +36,7 @@ STEP_DOWN = {"call_level": np.linspace(1.05, 0.91, 8), "coupon": 0.018, "coupon_
     ids=["two assets", "Heston", "local vol"],
 )
 def test_prices_and_greeks_against_finite_differences(note, model, figures):
-    found = jm.greeks(note, model, which=("delta", "gamma", "vega"), paths=2**15)
+    found = jm.greeks(note, model, which=("delta", "gamma", "vega"), paths=2**17 if model is SKEW else 2**15)
     for name, right, largest in zip(("price", "delta", "gamma", "vega"), figures, (0.05, 0.01, 2e-3, 1), strict=True):
         estimate = getattr(found, name)
         assert np.ravel(estimate.stderr)[0] < largest

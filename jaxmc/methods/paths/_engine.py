@@ -237,10 +237,11 @@ class Engine(NamedTuple):
         clock = frozen(getattr(self.model, "_variance_clock", None))
         if self.model._scale_free or jnp.ndim(self.model.spot) or clock is None:
             return 0.0
-        first, last, end, wait = frozen((self.grid.times[self.grid.observed[0]], self.grid.times[-1], leg.time, wait))
-        whole = clock.gathered(0.0, first) + clock.gathered(0.0, last) / 32 + epsilon()
-        share = jnp.minimum(frozen(leg.variance[0]), clock.gathered(end - wait, end)) / whole
-        return jnp.where(end < first, share, 0.0) * movement(jnp.log(self.model.spot))
+        times, rows = frozen(jnp.append(0.0, self.grid.times)), self.grid.observed
+        row = rows[jnp.argmax(times[rows + 1] > 0)]
+        end, whole = frozen(leg.time), clock.gathered(0.0, times[row]) + clock.gathered(0.0, times[-1]) / 512
+        share = jnp.minimum(4 * frozen(leg.variance[0]), clock.gathered(end - frozen(wait), end)) / (whole + epsilon())
+        return jnp.where(end <= times[row], share, 0.0) * movement(jnp.log(self.model.spot))
 
     def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
         def onward(date: Date | None) -> tuple[Position, Period]:
