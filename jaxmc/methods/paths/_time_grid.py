@@ -41,7 +41,15 @@ from jaxmc.methods.paths._stepping import (
     watches_extreme,
 )
 from jaxmc.methods.paths._stick_breaking import STICKS
-from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is, widened
+from jaxmc.methods.paths._tails import (
+    forward_matters,
+    growth_of,
+    has_no_variance,
+    is_heavy,
+    size_of,
+    where_the_mean_is,
+    widened,
+)
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
@@ -246,11 +254,14 @@ class TimeGrid(Method):
         settled = contract._paid_today(model.spot) if isinstance(contract, Barrier) else 0.0
         certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
 
-        grows = growth_of(contract)[0] is not None
-        widens = grows and self.controls is None and not smooth and isinstance(model, BlackScholes)
+        growth = growth_of(contract)[0]
+        widens = growth is not None and self.controls is None and not smooth and isinstance(model, BlackScholes)
 
         def sample(draws: Draws) -> Block:
-            draws, weight = widened(draws, model._dimensions(len(grid.times))) if widens else (draws, None)
+            weight = None
+            if widens:
+                heavy = is_heavy(model, growth, grid.times[-1])
+                draws, weight = widened(draws, model._dimensions(len(grid.times)), heavy)
             values, error, change = estimator(draws)
             paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
             if weight is not None:
