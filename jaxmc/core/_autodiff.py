@@ -44,6 +44,7 @@ def stored(values: PyTree) -> PyTree:
     """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
 
     XLA on the CPU would else repeat their whole history in each loop that uses them, until it is too long to vectorise.
+    Reverse mode cannot go back through it inside a `vmap`.
     """
     return values
 

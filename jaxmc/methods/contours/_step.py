@@ -124,8 +124,7 @@ def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Numbe
     free_pull = jnp.where(drift > _LEAST_PULL, drift, jnp.where(drift < -_LEAST_PULL, -drift, _LEAST_PULL))
     pull, still_gap = held(free_pull, firmly), held(gap, firmly)
     score, probability = truncated(uniform, None, pull - still_gap)
-    score, probability = stored((score, probability))
-    time = stored(jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5))
+    time = jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5)
     extra_drift = jnp.where(drift > _LEAST_PULL, 0.0, drift - free_pull) + firmly * movement(free_pull)
     drift_sum = jnp.where(drift < -_LEAST_PULL, 0.0, drift + free_pull) - firmly * movement(free_pull)
     extra_gap = firmly * movement(gap)
@@ -177,7 +176,7 @@ def step_to_contour(
         return jnp.where(first, pair[0], pair[-1])
 
     fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
-    ratio = stored(jnp.where(moving, ratio * odds, 0.0))
+    fraction, ratio = stored((fraction, jnp.where(moving, ratio * odds, 0.0)))
     expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
     total = walkers.total + walkers.weight * (expected - chosen(controls) * ratio)
     if len(sides) == 2:
