@@ -71,6 +71,18 @@ def safe_sqrt(value: Number) -> jax.Array:
     return jnp.where(empty, 0.0, jnp.sqrt(jnp.where(empty, 1.0, value)))
 
 
+@jax.custom_jvp
+def inverse_root(value: Number) -> jax.Array:
+    """One over the square root. XLA's own is a call on the CPU, which keeps a whole loop from vectorising."""
+    return jnp.sqrt(1 / jnp.asarray(value))
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[jax.Array, jax.Array]:
+    root = inverse_root(*primals)
+    return root, -0.5 * root / primals[0] * tangents[0]
+
+
 def undefined(where: jax.Array, argument: Number, order: int) -> jax.Array:
     """Zero, but with NaN for its derivatives by `argument` from this order on, wherever `where` is one."""
     if order == 0:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, tiniest
+from jaxmc.formulas._normal import expm1
 
 
 def weighted(values: jax.Array, log_ratio: jax.Array, weight: Number = None) -> jax.Array:
@@ -20,7 +21,7 @@ def weighted(values: jax.Array, log_ratio: jax.Array, weight: Number = None) -> 
         return jnp.broadcast_to(means[..., None, :, None], grouped.shape).reshape(values.shape)
 
     if weight is None:
-        return values + (values - over_others(values)) * jnp.broadcast_to(jnp.expm1(log_ratio), values.shape)
+        return values + (values - over_others(values)) * jnp.broadcast_to(expm1(log_ratio), values.shape)
     weight = jnp.broadcast_to(weight, values.shape)
     others = over_others(weight * values) / jnp.maximum(over_others(weight), tiniest())
     ratio = weight * jnp.broadcast_to(jnp.exp(log_ratio), values.shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.formulas._normal import density, mass, pinned
+from jaxmc.formulas._normal import density, expm1, mass, pinned
 
 _REACH = 7.5
 _LATTICE_POINTS = 32
@@ -67,7 +67,7 @@ def power_mean(law: Lognormal, sign: float, strike: Number, power: Number, low: 
         end = jnp.clip(sign * law.score(distant), start, end)
     nodes, weights = (jnp.asarray(array).reshape(-1, *[1] * jnp.ndim(end)) for array in _squared_nodes())
     beyond = (end - start)[None] * nodes
-    excess = sign * strike * jnp.expm1(sign * (law.spread[None] * (beyond + (start - money)[None])))
+    excess = sign * strike * expm1(sign * (law.spread[None] * (beyond + (start - money)[None])))
     paying = excess > 0
     paid = jnp.where(paying, jnp.where(paying, excess, 1.0) ** power, 0.0)
     return (end - start) * jnp.sum(weights * paid * density(start[None] + beyond), axis=0)

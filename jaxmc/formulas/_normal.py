@@ -13,14 +13,14 @@ from jaxmc.core._autodiff import held, movement
 from jaxmc.core._inputs import Number, tiniest
 
 _PIVOT = 5.0
-_CENTRAL, _DEEPEST = 6.25, 710.0
+_CENTRAL, _DRAWN, _DEEPEST = 6.25, 21.5, 710.0
 
 
-def _horner(coefficients: list[float], x: jax.Array) -> jax.Array:
-    total: Number = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def _series(coefficients: list[Number], x: jax.Array) -> jax.Array:
+    """By Estrin's scheme: short chains of multiply-adds overlap, where Horner's one long chain would wait."""
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    terms = pairs + coefficients[2 * len(pairs) :]
+    return terms[0] if len(terms) == 1 else _series(terms, x * x)
 
 
 def polynomial(
@@ -32,14 +32,7 @@ def polynomial(
     coefficients = chebyshev.cheb2poly(
         chebyshev.chebinterpolate(lambda s: function(middle + half * s), degree)
     ).tolist()
-
-    def evaluate(x: jax.Array) -> jax.Array:
-        # Even and odd terms apart: two short chains of multiply-adds overlap where one long chain would wait.
-        s = (x - middle) * (1 / half)
-        even, odd = (_horner(coefficients[k::2], s * s) for k in (0, 1))
-        return even + s * odd
-
-    return evaluate
+    return lambda x: _series(coefficients, (x - middle) * (1 / half))
 
 
 @functools.cache
@@ -50,18 +43,19 @@ def _scaled_mills() -> Callable[..., Any]:
     return polynomial(lambda y: math.sqrt(math.pi / 2) * erfcx((1 / y - _PIVOT) / math.sqrt(2)) / y, 20, 0, 1 / _PIVOT)
 
 
-@functools.cache
-def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """The quantile over 2p - 1 as a function of w = -log(4p(1 - p)), the variable of Giles (2011): in the centre as a
-    polynomial in w, and in the tails as the root of w times a polynomial in w to the power -1/4."""
+def _scaled_quantile(w: np.ndarray) -> np.ndarray:
+    """The quantile over 2p - 1 as a function of w = -log(4p(1 - p)), the variable of Giles (2011)."""
     from scipy.special import ndtri_exp
 
-    def scaled(w: np.ndarray) -> np.ndarray:
-        distance = np.sqrt(-np.expm1(-w))
-        return -ndtri_exp(-w - np.log(2 + 2 * distance)) / distance
+    distance = np.sqrt(-np.expm1(-w))
+    return -ndtri_exp(-w - np.log(2 + 2 * distance)) / distance
 
-    return polynomial(scaled, 22, 0, _CENTRAL), polynomial(
-        lambda v: scaled(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25
+
+@functools.cache
+def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """In the centre a polynomial in w, and in the tails the root of w times a polynomial in w to the power -1/4."""
+    return polynomial(_scaled_quantile, 22, 0, _CENTRAL), polynomial(
+        lambda v: _scaled_quantile(v**-4) * v**2, 26, _DEEPEST**-0.25, _CENTRAL**-0.25
     )
 
 
@@ -71,7 +65,7 @@ def _log(x: jax.Array) -> jax.Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) * (1 / (mantissa + 1))
-    series = _horner([2 / k for k in range(1, 22, 2)], s * s)
+    series = _series([2 / k for k in range(1, 22, 2)], s * s)
     return exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
 
 
@@ -84,15 +78,27 @@ def log(x: jax.Array) -> jax.Array:
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
 
 
-def _apart(function: Callable[[jax.Array], jax.Array]) -> Callable[[Number], jax.Array]:
+@jax.custom_jvp
+def expm1(x: jax.Array) -> jax.Array:
+    """`exp(x) - 1` for use in loops over paths, which XLA's own would keep from vectorising."""
+    return jnp.where(jnp.abs(x) < 0.125, x * _series([1 / math.factorial(k) for k in range(1, 11)], x), jnp.exp(x) - 1)
+
+
+expm1.defjvp(lambda primals, tangents: (expm1(*primals), jnp.exp(*primals) * tangents[0]))
+
+
+def apart(function: Callable[[jax.Array], Any]) -> Callable[[Number], Any]:
     """`function` of numbers that are never negative, behind a branch that is always taken.
 
     Without it, XLA on the CPU repeats a long polynomial in every loop that uses the result, and may not vectorise them.
     """
 
     @functools.wraps(function)
-    def branched(x: jax.Array) -> jax.Array:
-        return function(x) if x.size < 64 else jax.lax.cond(x.ravel()[0] < 0, lambda same: same, function, x)
+    def branched(x: jax.Array) -> Any:
+        if x.size < 64:
+            return function(x)
+        once = jax.jit(function)
+        return jax.lax.cond(x.ravel()[0] < 0, lambda x: jax.tree.map(lambda _: x, once.eval_shape(x)), once, x)
 
     return jax.jit(branched)
 
@@ -102,7 +108,7 @@ def density(x: Number) -> jax.Array:
 
 
 @jax.custom_jvp
-@_apart
+@apart
 def mills(x: Number) -> jax.Array:
     """The upper tail probability over the density, for x ≥ 0."""
     inverse = 1 / (x + _PIVOT)
@@ -127,7 +133,7 @@ cdf.defjvp(lambda primals, tangents: (cdf(*primals), density(*primals) * tangent
 
 
 @jax.custom_jvp
-@_apart
+@apart
 def quantile(probability: Number) -> jax.Array:
     """The inverse of `cdf`, strictly between 0 and 1. Free of branches, it is several times faster than `ndtri`."""
     product = jnp.maximum(4 * probability * (1 - probability), tiniest())
@@ -142,6 +148,25 @@ def quantile(probability: Number) -> jax.Array:
 def _quantile_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[jax.Array, jax.Array]:
     x = quantile(*primals)
     return x, tangents[0] / density(x)
+
+
+@functools.cache
+def _drawn_quantile() -> Callable[..., Any]:
+    return polynomial(lambda y: _scaled_quantile(y**-2 - 8) * y, 31, (_DRAWN + 8) ** -0.5, 8**-0.5)
+
+
+@apart
+def _depth(uniform: jax.Array) -> jax.Array:
+    return jnp.sqrt(8 - log(4 * uniform * (1 - uniform)))
+
+
+def drawn_quantile(uniform: jax.Array) -> jax.Array:
+    """`quantile` in half the time, for a draw of 32 bits, which one polynomial covers."""
+
+    def scaled(depth: jax.Array) -> jax.Array:
+        return (2 * uniform - 1) * depth * _drawn_quantile()(1 / depth)
+
+    return apart(scaled)(_depth(uniform))
 
 
 def far() -> float:

@@ -7,8 +7,9 @@ in on it at speed `drift`. The series for two lines are those of Anderson (1960)
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import inverse_root
 from jaxmc.core._inputs import Number
-from jaxmc.formulas._normal import cdf, density, mills
+from jaxmc.formulas._normal import cdf, density, expm1, mills
 
 _IMAGES = 6
 _NARROWEST = 0.25
@@ -27,13 +28,13 @@ def hit_probability(gap: Number, drift: Number) -> jax.Array:
 
 def passage_distribution(time: Number, gap: Number, drift: Number) -> jax.Array:
     """The probability of a hit by `time`."""
-    return hit_probability(gap * jax.lax.rsqrt(time), drift * jnp.sqrt(time))
+    return hit_probability(gap * inverse_root(time), drift * jnp.sqrt(time))
 
 
 def odds_distribution(odds: Number, gap: Number, rest: Number) -> jax.Array:
     """Given that `gap` and then `rest` were covered just at the horizon, the probability that the time for the first,
     over that for the second, is at most `odds`."""
-    ahead, behind = rest * jnp.sqrt(odds), gap * jax.lax.rsqrt(odds)
+    ahead, behind = rest * jnp.sqrt(odds), gap * inverse_root(odds)
     return cdf(ahead - behind) + (rest - gap) / (rest + gap) * density(ahead - behind) * mills(ahead + behind)
 
 
@@ -71,7 +72,7 @@ def crossing_exponent(gap: Number, end_gap: Number, variance: Number = 1.0) -> j
 def bridge_survival(gap: Number, end_gap: Number, width: Number = None, end_width: Number = None) -> jax.Array:
     """The probability that a Brownian bridge misses a line, or both lines of a corridor, given its gaps at the ends."""
     if width is None:
-        return -jnp.expm1(-2 * gap * end_gap)
+        return -expm1(-2 * gap * end_gap)
     passable, safe_width = _corridor(width, end_width, 1.0)
     end_gap = jnp.where(passable, end_gap, gap)
     n = _images(gap)

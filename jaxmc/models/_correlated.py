@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen, safe_sqrt, undefined
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, require_scalars
@@ -126,7 +126,7 @@ class Correlated(Model):
         leaning = jax.scipy.linalg.solve_triangular(mixing, across.T, lower=True).T
         rest = total / jnp.outer(own, own) - leaning @ leaning.T
         left = jnp.maximum(jnp.diagonal(rest), 1e-12)
-        return _Ties(mixing, leaning, left, matrix_of(rest * jax.lax.rsqrt(jnp.outer(left, left)), len(left)))
+        return _Ties(mixing, leaning, left, matrix_of(rest * inverse_root(jnp.outer(left, left)), len(left)))
 
     @property
     def _levered(self) -> bool:
@@ -134,6 +134,9 @@ class Correlated(Model):
 
     def _correlation(self) -> Array:
         return self._ties().rest if self._levered else matrix_of(self.correlation, len(self.models))
+
+    def _skew(self) -> Array | None:
+        return jnp.array([[0.0 if x is None else x] for x in self._each("_skew")]) if self._levered else None
 
     def _independent(self) -> Self:
         return replaced(self, _mixed=False)
@@ -194,7 +197,7 @@ class Correlated(Model):
         else:
             parts, after = jax.vmap(of_one)(self._stacked, state, spot, own)
         mean, variance, diffusion, jumps = parts
-        normals = {name: rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
+        normals = {name: rise * inverse_root(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
         if not self._continuous:
             mean, variance = mean + safe_sqrt(jumps) * normals["sizes"], jnp.maximum(variance - jumps, 0.0)
         diffusion = jnp.maximum(diffusion, variance)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, number, replaced
@@ -152,7 +152,7 @@ class _TracedModel(Model):
 
     def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         moves, (tick, rises) = end > start, hidden
-        normals = rises * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0))
+        normals = rises * inverse_root(jnp.where(tick > 0, tick, 1.0))
         wait, fields = jnp.where(moves, end - start, 1.0), jax.tree.leaves(self.model)
 
         def one(state: jax.Array, spot: jax.Array, normals: jax.Array) -> tuple[jax.Array, ...]:

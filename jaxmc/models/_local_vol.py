@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import at_least, frozen
+from jaxmc.core._autodiff import at_least, frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
@@ -184,10 +184,10 @@ class LocalVol(Model):
         now, before = (self._vol_at(middle, one) ** 2 for one in (spot, state[0]))
         lead = frozen(jnp.minimum((end - start) / jnp.where(state[1] > 0, state[1], jnp.inf), 2))
         change = lead / 2 * (1 - before / now)
-        rate = now * (1 + change * jax.lax.rsqrt(1 + 4 * change**2))
+        rate = now * (1 + change * inverse_root(1 + 4 * change**2))
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
         variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * wait, 1e6))
         after = jnp.where(end > start, spot, state[0]), jnp.where(end > start, frozen(end - start), state[1])
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
-        variance *= jax.lax.rsqrt(jnp.sqrt(1 + (variance / widest) ** 4))
+        variance *= jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
         return Step(self._carry(start, end) - variance / 2, variance, variance, after)

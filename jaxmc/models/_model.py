@@ -144,6 +144,10 @@ class Model(Checked):
         """The correlation of the spot's Brownian motion with that of its variance; `None` if that has none."""
         return None
 
+    def _skew(self) -> Number:
+        """How a hidden variance moves with the log spot, on average; `None` if there is none. A row for each asset."""
+        return None
+
     def _rules(self) -> Iterator[Rule]:
         yield positive("spot", self.spot)
         yield from rate_rules("rate", self.rate)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.models._correlation import invertible
@@ -103,7 +103,7 @@ def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number =
         time, wait, tick, rise, hidden, follow = date
         step = model._step(state, origin * jnp.exp(place), time - wait, time, hidden)
         mean, variance = by_asset(step.mean), by_asset(step.variance)
-        spread, shock = safe_sqrt(variance), rise * jax.lax.rsqrt(jnp.where(tick > 0, tick, 1.0))[None]
+        spread, shock = safe_sqrt(variance), rise * inverse_root(jnp.where(tick > 0, tick, 1.0))[None]
         arrival, cash = place + mean + spread * shock, jnp.where(wait > 0, cash_on(rows, time), 0.0) / origin
         if follow is not None:
             firm = (variance > _LEAST_PINNED_VARIANCE) & usable

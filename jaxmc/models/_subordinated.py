@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, inverse_root, movement
 from jaxmc.core._inputs import Number, Rule, finite, leaf, positive, tiniest
 from jaxmc.formulas._normal import quantile
 from jaxmc.models._dividends import waits_between
@@ -173,7 +173,7 @@ class NormalInverseGaussian(Subordinated):
         return 2 * power / (1 + jnp.sqrt(1 - 2 * self.nu * power))
 
     def _log_tick(self, wait: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
-        speed = jax.lax.rsqrt(self.nu)
+        speed = inverse_root(self.nu)
         return jnp.log(passage_time(normal, uniform, wait * speed, speed))
 
     def _log_density(self, wait: Number, log_tick: jax.Array) -> jax.Array:
@@ -184,5 +184,5 @@ class NormalInverseGaussian(Subordinated):
         return self.nu * quantile(uniform / 2) ** 2
 
     def _log_odds(self, total: jax.Array, before: jax.Array, after: jax.Array, draws: Draws) -> jax.Array:
-        gaps = before * jax.lax.rsqrt(self.nu), after * jax.lax.rsqrt(self.nu)
+        gaps = before * inverse_root(self.nu), after * inverse_root(self.nu)
         return -jnp.log(odds_after(draws.normal(0), draws.uniform(1), *gaps, total))

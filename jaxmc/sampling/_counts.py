@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
+from jaxmc.core._autodiff import inverse_root
 from jaxmc.core._inputs import Number
 from jaxmc.sampling._samplers import Draws
 
@@ -65,7 +66,7 @@ def log_gamma(shape: Number, normal: jax.Array, uniform: jax.Array, spare: Draws
 
     def attempt(state: Any) -> Any:
         turn, done, kept, normal = state
-        rise = normal * jax.lax.rsqrt(9 * mode)
+        rise = normal * inverse_root(9 * mode)
         proposal = 3 * jnp.log1p(jnp.maximum(rise, -0.999999))
         limit = normal**2 / 2 + mode * (proposal - jnp.expm1(proposal))
         accepted = (rise > -0.999999) & ~(jnp.log(spare.uniform(2 * turn)) > limit)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
 
@@ -55,7 +55,7 @@ def passage_time(normal: Number, uniform: Number, gap: Number, drift: Number) ->
 
 def odds_after(normal: Number, uniform: Number, first_gap: Number, second_gap: Number, total: Number) -> jax.Array:
     """The time for `second_gap` over that for `first_gap`, given that both took `total` (Ribeiro and Webber 2003)."""
-    scale = jax.lax.rsqrt(total)
+    scale = inverse_root(total)
     small, large = _roots(normal, second_gap * scale, first_gap * scale)
     chance = second_gap * first_gap * (1 + small) / ((first_gap + second_gap) * (second_gap + first_gap * small))
     return jnp.where(uniform <= chance, small, large)
@@ -68,7 +68,7 @@ def passage_between(normal: Number, uniform: Number, first_gap: Number, second_g
 
 def passage_in_bridge(normal: Number, uniform: Number, gap: Number, end_gap: Number, total: Number) -> jax.Array:
     """When a bridge of length `total` first hits, given that it does. The odds of the time are inverse Gaussian."""
-    scale = jax.lax.rsqrt(total)
+    scale = inverse_root(total)
     return total / (1 + 1 / passage_time(normal, uniform, gap * scale, jnp.abs(end_gap) * scale))
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._inputs import Number, as_key, epsilon, flag, key_words
-from jaxmc.formulas._normal import cdf, quantile
+from jaxmc.formulas._normal import cdf, drawn_quantile
 from jaxmc.sampling._sobol import hashed_words, sobol_bits, stream_of
 
 REPLICATES = 32
@@ -48,7 +48,7 @@ class Draws(NamedTuple):
 
     def normal(self, dimension: Number) -> jax.Array:
         """One standard normal draw per path: the quantile of the uniform draw of the same dimension."""
-        return quantile(self.uniform(dimension)) if self.normals is None else self.normals(dimension)
+        return drawn_quantile(self.uniform(dimension)) if self.normals is None else self.normals(dimension)
 
     def strided(self, first: Number, stride: int = 1) -> "Draws":
         """Every `stride`th dimension from `first` on, numbered from 0."""

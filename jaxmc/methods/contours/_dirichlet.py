@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._inputs import Number, count, flag
+from jaxmc.formulas._normal import expm1
 from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.contours._monitoring import FAR
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
@@ -59,7 +60,7 @@ class Dirichlet(SampledHits):
                 clear = jnp.all(gaps > 0, axis=0).astype(float)
                 if bridged:
                     exponents = crossing_exponent(signs * place[None] - heights[index - 1], gaps, spread**2)
-                    clear *= jnp.where((index > 0) & (spread > 0), jnp.prod(-jnp.expm1(-exponents), 0), 1.0)
+                    clear *= jnp.where((index > 0) & (spread > 0), jnp.prod(-expm1(-exponents), 0), 1.0)
                 going = survival > threshold
                 kept = (jnp.where(going, new, old) for new, old in ((index, stop), (place, before), (moved, place)))
                 return *kept, survival * clear

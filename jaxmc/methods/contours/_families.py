@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, Rule
 from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.models import BlackScholes
@@ -107,7 +107,7 @@ def _between(normal: jax.Array, uniform: jax.Array, first: Number, second: Numbe
     """The time to cover the `first` of two gaps that took `total`."""
     counts = (first > 0) & (second > 0)
     first, rest = jnp.where(counts, first, 1.0), jnp.where(counts, second, 1.0)
-    scale, odds = jax.lax.rsqrt(total), 1 / odds_after(normal, uniform, *frozen((first, rest, total)))
+    scale, odds = inverse_root(total), 1 / odds_after(normal, uniform, *frozen((first, rest, total)))
     odds = at_its_quantile(lambda odds: odds_distribution(odds, first * scale, rest * scale), odds)
     return jnp.where(counts, total / (1 + 1 / odds), total)
 

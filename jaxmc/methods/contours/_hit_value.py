@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._slope_table import CELLS
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
@@ -43,7 +43,7 @@ class Hedge(NamedTuple):
         beyond = self.signs[:, None] * (jnp.log(self.strikes / origin)[:, None] - jnp.log(spots / origin)[None])
         ends = jnp.where(wait > 0, self.expiries[:, None], times[None] + 1)
         drift, variance = model._log_drift(times[None], ends), model._variance(times[None], ends)
-        score = (beyond - self.signs[:, None] * drift) * jax.lax.rsqrt(variance)
+        score = (beyond - self.signs[:, None] * drift) * inverse_root(variance)
         return jnp.where(wait > 0, cdf(score), jnp.where((wait == 0) & (beyond >= 0), 1.0, 0.0))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:

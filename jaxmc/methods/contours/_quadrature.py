@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.formulas._normal import cdf
 from jaxmc.formulas._passage import hit_probability, time_of_score
 from jaxmc.methods.contours._passes import Course
@@ -42,9 +42,9 @@ def hit_distribution(contract: Any, model: BlackScholes) -> tuple[Float[Array, "
 
     ends, middles = times[1:], (times[1:] + times[:-1]) / 2
     waits = jnp.maximum(ends[:, None] - middles[None], 1e-30)
-    beyond = cdf((depth(middles)[None] - depth(ends)[:, None]) * jax.lax.rsqrt(waits))
+    beyond = cdf((depth(middles)[None] - depth(ends)[:, None]) * inverse_root(waits))
     beyond = jnp.where(np.eye(_HIT_TIMES, dtype=bool), jnp.maximum(beyond, 0.05), beyond)
-    masses = jax.scipy.linalg.solve_triangular(beyond, cdf(-depth(ends) * jax.lax.rsqrt(ends)), lower=True)
+    masses = jax.scipy.linalg.solve_triangular(beyond, cdf(-depth(ends) * inverse_root(ends)), lower=True)
     return times, jnp.append(0.0, jnp.cumsum(jnp.maximum(masses, 1e-14)))
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._slope_table import SlopeTable
-from jaxmc.core._autodiff import frozen, held, movement, stored
+from jaxmc.core._autodiff import frozen, held, inverse_root, movement, stored
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import truncated
 from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
@@ -91,7 +91,7 @@ def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None
     heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + movement(time)) for side in stretch.sides]
     at_stake = jnp.where(walkers.doubt > 0, frozen(walkers.weight), 0.0)
     doubt, dip, variance = at_stake, walkers.dip, frozen(model.vol**2)
-    wander = jax.lax.rsqrt(variance * jnp.maximum(frozen(stretch.end - time), epsilon() ** 2))
+    wander = inverse_root(variance * jnp.maximum(frozen(stretch.end - time), epsilon() ** 2))
     for index, (side, height) in enumerate(zip(stretch.sides, heights, strict=True)):
         gap = frozen(side.sign * walkers.place - height)
         rounding = 4 * epsilon() * (1 + jnp.abs(frozen(height)))
@@ -142,7 +142,7 @@ def step_to_contour(
     stopped = walkers.doubt == 0
     moving = ~stopped & (left > epsilon() * maturity)
     horizon = jnp.where(moving, left, 1.0)
-    per_spread = jax.lax.rsqrt(horizon) / model.vol
+    per_spread = inverse_root(horizon) / model.vol
     slopes = [side.slope(walkers.time) for side in sides]
     gaps, drifts = [], []
     for side, height, slope in zip(sides, walkers.heights, slopes, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
 from jaxmc.contracts._payoffs import Struck, Vanilla
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, replaced, tiniest
 from jaxmc.methods.exercise._bases import Basis, Splines
 
@@ -114,7 +114,7 @@ def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[R
     """Features for the value, and for the size of each hedge."""
     rows = jnp.concatenate([view.level[None], view.factors, view.memory])
     scores, memory = jnp.split((rows - scales.means[:, None]) / scales.deviations[:, None], [1 + len(view.factors)])
-    share, factors = (1 + scores[0] * jax.lax.rsqrt(3 + scores[0] ** 2)) / 2, list(jnp.clip(scores[1:], -5, 5))
+    share, factors = (1 + scores[0] * inverse_root(3 + scores[0] ** 2)) / 2, list(jnp.clip(scores[1:], -5, 5))
     coarse, size = _COARSE._features(share, view.level), jnp.sqrt(1 + (scores[0] / 4) ** 2)[None]
     inner, leading = inner_payoff(payoff), factors[: 1 if view.picks is None and len(factors) == 1 else 3]
     singles = [view.paid if view.unit is None else view.paid / view.unit, scores[0]]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, inverse_root, movement
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.estimation._ratios import weighted
@@ -76,7 +76,7 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
     market, schedule, still, lines = setting.market, setting.schedule, setting.market.still(), setting.lines
     times, (middles, spreads) = schedule.times, market.frame(schedule.times)
     waits, cash = market.waits(times), market.cash(times)
-    per_step = jax.lax.rsqrt(jnp.where(waits > 0, waits, 1.0))
+    per_step = inverse_root(jnp.where(waits > 0, waits, 1.0))
     crossed = None if lines is None else crossings(setting, draws)
 
     def one_date(now: _Paths, index: jax.Array) -> tuple[_Paths, None]:

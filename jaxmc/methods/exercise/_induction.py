@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._autodiff import inverse_root
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exercise._bases import Basis
@@ -88,7 +89,7 @@ def _near_boundary(
     A fit over all paths spends its few functions on regions where its errors change no decision.
     """
     scale = width * jnp.sum(jnp.where(paying, jnp.abs(advantage), 0.0)) / jnp.maximum(paying.sum(dtype=float), 1)
-    roots = jnp.where(paying & (scale > 0), jax.lax.rsqrt(1 + (advantage / jnp.where(scale > 0, scale, 1.0)) ** 2), 0.0)
+    roots = jnp.where(paying & (scale > 0), inverse_root(1 + (advantage / jnp.where(scale > 0, scale, 1.0)) ** 2), 0.0)
     prior = _NEAR_PRIOR * jnp.mean(rows[:, :_SCALE_PATHS] ** 2, axis=1) + ridge
     return jax.vmap(regress, (None, 0, None))(rows * roots[None], residuals * roots[None], prior)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.models._correlation import factor_of, invertible
 
@@ -76,7 +76,7 @@ def split(
     if factors is None:
         return Split(centre, 0.0, spreads[0], 0.0)
     slopes = factors.inverse @ (1 / spreads)
-    spread = jax.lax.rsqrt(jnp.sum(slopes**2, axis=0))
+    spread = inverse_root(jnp.sum(slopes**2, axis=0))
     direction = slopes * spread[None]
     first = (np.arange(len(centre)) == 0)[:, None]
     mirror = direction + first

@@ -120,7 +120,14 @@ class Engine(NamedTuple):
         if leg.watch is not None:
             watch = self._watch_on(leg)
             clear *= survival_to(
-                watch, self.description.barrier, self.factors, now.place, arrival, place, leg.diffusion
+                watch,
+                self.description.barrier,
+                self.factors,
+                now.place,
+                arrival,
+                place,
+                leg.diffusion,
+                self.model._skew(),
             )
             if (at_hit := self.description.at_hit) is not None:
                 time, spots = leg.time - watch.waits / 2, self.spots(watch.crossed(now.place, place))

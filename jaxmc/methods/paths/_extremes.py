@@ -11,7 +11,7 @@ from jaxmc.contracts import Lookback
 from jaxmc.contracts._payoffs import Struck
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
-from jaxmc.formulas._normal import truncated
+from jaxmc.formulas._normal import expm1, truncated
 from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stick_breaking import free_rise, over_steps, overshoot
@@ -85,9 +85,9 @@ def _bridged(
     exponent = crossing_exponent(height[None] - first, height[None] - last, variance)
     counts = bridged & beyond[None] & (exponent > 0)
     exponent = jnp.where(counts, exponent, 1.0)
-    log_below = jnp.sum(jnp.where(counts, jnp.log(-jnp.expm1(-exponent)), 0.0), axis=0)
+    log_below = jnp.sum(jnp.where(counts, jnp.log(-expm1(-exponent)), 0.0), axis=0)
     rates = (2 * height[None] - first - last) / variance * jnp.exp(-exponent)
-    hazard = jnp.sum(jnp.where(counts, rates / -jnp.expm1(-exponent), 0.0), axis=0)
+    hazard = jnp.sum(jnp.where(counts, rates / -expm1(-exponent), 0.0), axis=0)
     ratio = jnp.exp(movement(log_below + jnp.log(jnp.where(hazard > 0, hazard, 1.0))))
     return paid + jnp.where(beyond, (_paid(option, paths, height) - paid) * ratio, 0.0), weight
 
@@ -102,7 +102,7 @@ def _broken(option: Lookback, model: Levy, grid: Grid, paths: Paths, known: jax.
     else:
         rises, ratios = over_steps(model, grid, paths, draws, lambda x, _: (free_rise(x, sign), x.hidden_ratio), None)
         paid = _paid(option, paths, jnp.maximum(jnp.max(first + rises, axis=0), known))
-        return paid + (paid - _paid(option, paths, known)) * jnp.expm1(ratios.sum(axis=0))
+        return paid + (paid - _paid(option, paths, known)) * expm1(ratios.sum(axis=0))
 
     def higher(paid: jax.Array, peak: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         """A step's ratio carries the derivatives of the chance that its peak replaces those below it."""

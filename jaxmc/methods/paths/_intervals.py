@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import safe_sqrt
+from jaxmc.core._autodiff import inverse_root, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.methods.paths._common_move import Factors, Summed
@@ -74,7 +74,7 @@ def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
 
 def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watch: Any) -> Interval:
     ticks, rises, hidden = jax.tree.map(lambda rows: jnp.diff(rows, axis=0, prepend=0.0), tuple(drivers[:3]))
-    normals = rises * jax.lax.rsqrt(jnp.where(ticks > 0, ticks, 1.0))[:, None]
+    normals = rises * inverse_root(jnp.where(ticks > 0, ticks, 1.0))[:, None]
     return Interval(times, indices, None, (waits_between(times, today), hidden, normals, watch))
 
 
@@ -99,9 +99,9 @@ def intervals_of(
         member = ((rows <= grid.observed[:, None]) & (rows > jnp.append(-1, grid.observed[:-1])[:, None])).astype(float)
         parts = legs.mean, legs.variance, legs.carry, safe_sqrt(legs.variance) * legs.normals
         mean, variance, carry, noise = (jnp.tensordot(member, part, 1) for part in parts)
-        normals = noise * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1.0))
+        normals = noise * inverse_root(jnp.where(variance > 0, variance, 1.0))
         time, hidden, dividend = jax.tree.map(lambda x: x[grid.observed], (legs.time, legs.hidden, legs.dividend))
         if summed := jax.tree.map(lambda part: jnp.tensordot(member, part, 1), legs.summed):
-            normals = (summed.noise * jax.lax.rsqrt(summed.variance))[:, None]
+            normals = (summed.noise * inverse_root(summed.variance))[:, None]
         legs = Leg(time, mean, variance, variance, carry, normals, hidden, dividend, None, summed)
     return Interval(legs.time, jnp.arange(count), legs, None)

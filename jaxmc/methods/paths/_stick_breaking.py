@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number, tiniest
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.models._dividends import waits_between
@@ -49,7 +49,7 @@ def _log_density(distance: jax.Array, variance: jax.Array) -> jax.Array:
     """A normal log density, of which only the derivatives count."""
     firm = variance > tiniest() ** 0.25
     variance = jnp.where(firm, variance, 1.0)
-    return movement(jnp.where(firm, -((distance * jax.lax.rsqrt(variance)) ** 2 + jnp.log(variance)) / 2, 0.0))
+    return movement(jnp.where(firm, -((distance * inverse_root(variance)) ** 2 + jnp.log(variance)) / 2, 0.0))
 
 
 def _broken_step(

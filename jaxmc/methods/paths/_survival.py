@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._grid import Grid
@@ -77,19 +77,38 @@ def _watched(on: str | None, ranking: jax.Array, *rows: jax.Array) -> tuple[jax.
     return tuple(jnp.take_along_axis(row, chosen, axis=0) for row in rows)
 
 
-def survival_on_step(watch: Watch, departure: jax.Array, arrival: jax.Array, diffusion: jax.Array) -> jax.Array:
-    """By asset, the probability that the bridge over one step of `watch` misses the chords of the barriers."""
-    (departure,), (arrival, diffusion) = (
+def survival_on_step(
+    watch: Watch, departure: jax.Array, arrival: jax.Array, diffusion: jax.Array, skew: Number = None
+) -> jax.Array:
+    """By asset, the probability that the bridge over one step of `watch` misses the chords of the barriers.
+
+    The variance rises by `skew` with the log spot. What decides a crossing is its value halfway from the middle of the
+    step to the barrier (Baldi and Caramellino 2002); without that, the error would be of first order in the step.
+    """
+    lean = jnp.broadcast_to(0.0 if skew is None else skew * watch.waits / 4, arrival.shape)
+    (departure,), (arrival, diffusion, lean) = (
         _watched(watch.on, departure, departure),
-        _watched(watch.on, arrival, arrival, diffusion),
+        _watched(watch.on, arrival, arrival, diffusion, lean),
     )
     first, last = _clear(watch.signs, watch.starts, departure), _clear(watch.signs, watch.ends, arrival)
     inside = jnp.all(jnp.stack([*first, *last]) > 0, axis=0)
     bridged = inside & (diffusion > epsilon() ** 2)
-    scale = jax.lax.rsqrt(jnp.where(bridged, diffusion, 1.0))
-    first, last = ([jnp.where(bridged, gap * scale, 1.0) for gap in gaps] for gaps in (first, last))
+    scales = [inverse_root(jnp.where(bridged, diffusion, 1.0))] * len(first)
+    if skew is not None:
+        shares = (-sign * lean * (a + b) * scales[0] ** 2 for sign, a, b in zip(watch.signs, first, last, strict=True))
+        scales = [scales[0] * inverse_root(_one_plus(share)) for share in shares]
+    first, last = (
+        [jnp.where(bridged, gap * scale, 1.0) for gap, scale in zip(gaps, scales, strict=True)]
+        for gaps in (first, last)
+    )
     widths = (sum(first), sum(last)) if len(watch.signs) == 2 else ()
     return jnp.where(watch.lined, jnp.where(bridged, bridge_survival(first[0], last[0], *widths), inside), 1.0)
+
+
+def _one_plus(share: jax.Array) -> jax.Array:
+    """`1 + share` for a small one, and always above zero."""
+    share = jnp.clip(share, -1e2, 1e2)
+    return share + jnp.sqrt(1 + share**2)
 
 
 def passes_check(watch: Watch, place: jax.Array) -> jax.Array:
@@ -106,12 +125,13 @@ def survival_to(
     arrival: jax.Array,
     place: jax.Array,
     diffusion: jax.Array,
+    skew: Number,
 ) -> jax.Array:
     """By path, the probability of no hit on a step to `arrival`, or at the check at `place` that ends it."""
     diffusion = jnp.broadcast_to(diffusion, arrival.shape)
     if barrier.on == "basket":
         # Over one step, the basket is lognormal with the weights that it starts with.
-        parts = barrier._weights[:, None] * jnp.exp(departure)
+        parts, skew = barrier._weights[:, None] * jnp.exp(departure), None
         diffusion = (
             jnp.sum((factors.factor.T @ (parts * safe_sqrt(diffusion))) ** 2, 0, keepdims=True)
             / parts.sum(0)[None] ** 2
@@ -125,7 +145,7 @@ def survival_to(
             **{name: getattr(watch, name)[:, None, None] + shares for name in ("starts", "ends", "gates")}
         )
     return jnp.where(
-        passes_check(watch, place), survival_on_step(watch, departure, arrival, diffusion).prod(axis=0), 0.0
+        passes_check(watch, place), survival_on_step(watch, departure, arrival, diffusion, skew).prod(axis=0), 0.0
     )
 
 
@@ -160,7 +180,7 @@ def hits(
     def one_date(state: tuple[jax.Array, jax.Array], date: tuple[Any, ...]) -> tuple[tuple[jax.Array, jax.Array], None]:
         (alive, total), (now, departure, arrival, place, diffusion, jumped) = state, date
         now = now._replace(signs=watch.signs, on=watch.on)
-        survival = survival_on_step(now, departure, arrival, diffusion).prod(axis=0)
+        survival = survival_on_step(now, departure, arrival, diffusion, model._skew()).prod(axis=0)
         ends_beyond = survival <= 0
         if jumped is not None:
             survival = jnp.where(now.lined & ~ends_beyond, 1 - jumped, survival)
