@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -39,20 +40,39 @@ def after_first(value: Number, inputs: Number) -> jax.Array:
 after_first.defjvp(lambda primals, _: (jnp.asarray(primals[0]), jnp.zeros_like(primals[0])))
 
 
+def _never() -> jax.Array:
+    """False, in a form that the compiler does not see through."""
+    return jax.lax.optimization_barrier(np.False_)
+
+
+def apart(function: Callable[[jax.Array], PyTree]) -> Callable[[Number], PyTree]:
+    """`function` behind a branch that is always taken. Its results must be arrays like its argument.
+
+    Without it, XLA on the CPU repeats a long polynomial in every loop that uses the result, and may not vectorise them.
+    """
+
+    @functools.wraps(function)
+    def branched(x: jax.Array) -> PyTree:
+        if x.size < 64:
+            return function(x)
+        once = jax.jit(function)
+        return jax.lax.cond(_never(), lambda x: jax.tree.map(lambda _: x, once.eval_shape(x)), once, x)
+
+    return jax.jit(branched)
+
+
 @jax.custom_jvp
 def stored(values: PyTree) -> PyTree:
     """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
 
     XLA on the CPU would else repeat their whole history in each loop that uses them, until it is too long to vectorise.
-    Reverse mode cannot go back through it inside a `vmap`.
     """
     return values
 
 
 @stored.defjvp
 def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    never = jnp.abs(frozen(jax.tree.leaves(primals)[0]).ravel()[0]) < -1
-    return stored(*primals), jax.lax.cond(never, lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
+    return stored(*primals), jax.lax.cond(_never(), lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
 
 
 def held(value: Number, firmly: Number) -> jax.Array:

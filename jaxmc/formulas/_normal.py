@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import held, movement
+from jaxmc.core._autodiff import apart, held, movement
 from jaxmc.core._inputs import Number, tiniest
 
 _PIVOT = 5.0
@@ -85,22 +85,6 @@ def expm1(x: jax.Array) -> jax.Array:
 
 
 expm1.defjvp(lambda primals, tangents: (expm1(*primals), jnp.exp(*primals) * tangents[0]))
-
-
-def apart(function: Callable[[jax.Array], Any]) -> Callable[[Number], Any]:
-    """`function` of numbers that are never negative, behind a branch that is always taken.
-
-    Without it, XLA on the CPU repeats a long polynomial in every loop that uses the result, and may not vectorise them.
-    """
-
-    @functools.wraps(function)
-    def branched(x: jax.Array) -> Any:
-        if x.size < 64:
-            return function(x)
-        once = jax.jit(function)
-        return jax.lax.cond(x.ravel()[0] < 0, lambda x: jax.tree.map(lambda _: x, once.eval_shape(x)), once, x)
-
-    return jax.jit(branched)
 
 
 def density(x: Number) -> jax.Array:

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import at_least, frozen, inverse_root
+from jaxmc.core._autodiff import apart, at_least, frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
@@ -34,6 +34,11 @@ def _stored_function(vol: Any) -> Any:
     if isinstance(vol, type) or not callable(vol):
         raise InputError(f"vol is {vol!r}; give a JAX function of time and spot, such as lambda t, s: 20 / s")
     return as_pytree(vol)
+
+
+@apart
+def _checked(vol: jax.Array) -> jax.Array:
+    return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
 
 
 def _function_leaf() -> Any:
@@ -147,13 +152,8 @@ class LocalVol(Model):
 
         vol = (jax.vmap(on_spots) if jnp.ndim(time) else on_spots)(time) + self.shift
 
-        def checked(vol: jax.Array) -> jax.Array:
-            return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
-
-        if jnp.ndim(time) or vol.size < 64:
-            return checked(vol)
-        # A branch keeps the function's table lookups out of the step's loop, which could then not be vectorised.
-        return jax.lax.cond(vol.ravel()[0] < 0, lambda vol: jnp.where(vol >= 0, vol, jnp.nan), checked, vol)
+        # The function's table lookups must stay out of the step's loop, which could then not be vectorised.
+        return _checked(vol)
 
     def _mean_rate(self, times: jax.Array, spots: jax.Array) -> jax.Array:
         vol = self._vol_at(times, spots)

@@ -18,8 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc.core._autodiff import apart
 from jaxmc.core._inputs import Number, epsilon
-from jaxmc.formulas._normal import apart, density, log, mills, polynomial
+from jaxmc.formulas._normal import density, log, mills, polynomial
 
 _WIDEST = 1e6
 """The largest s / m² that is matched."""
@@ -59,8 +60,8 @@ def _centre(r: np.ndarray, knee: np.ndarray, halvings: int) -> np.ndarray:
 
 
 class _Shape(NamedTuple):
-    """Functions of r: the knee, the centre less `2 / r`, the log of the mean that the knee takes away, and the cumulants of orders
-    3 to 5 as `_cumulants` scales them."""
+    """Functions of r: the knee, the centre less `2 / r`, the log of the mean that the knee takes away, and the
+    cumulants of orders 3 to 5 as `_cumulants` scales them."""
 
     knee: Callable[[Array], Array]
     offset: Callable[[Array], Array]

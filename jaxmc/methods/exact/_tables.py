@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import apart, frozen, movement
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.methods.exact._barrier_lines import BarrierLines
 from jaxmc.methods.exact._market import REACH, Market
@@ -34,12 +34,8 @@ def interpolate(table: jax.Array, position: Number, offset: Number = 0, nodes: i
     index += offset
     outer, inner = s * (s - 1) * (1 / 6), (s + 1) * (s - 2) * 0.5
     weights = outer * (2 - s), inner * (s - 1), -inner * s, outer * (s + 1)
-
-    def row(values: jax.Array) -> jax.Array:
-        near = (values.at[index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
-        return sum((weight * node for weight, node in zip(weights, near, strict=True)), jnp.zeros(()))
-
-    return jnp.stack([row(values) for values in table])
+    near = (table.at[:, index + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in range(-1, 3))
+    return sum((weight[None] * node for weight, node in zip(weights, near, strict=True)), jnp.zeros(()))
 
 
 def _expectation(table: jax.Array, variance: Number, positions: jax.Array, drift: Number = None) -> jax.Array:
@@ -79,15 +75,15 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     at_root = (1 - share) * advantage[:, :-1] + share * advantage[:, 1:] - bend * share * (1 - share) / 2
     shift = jnp.where(crosses, movement(at_root), 0.0)
 
-    def spread(to_left: jax.Array, to_right: jax.Array) -> jax.Array:
+    def spread(amounts: jax.Array, share: Number) -> jax.Array:
+        to_left, to_right = apart(lambda x: (x * (1 - share), x * share))(amounts)
         return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
 
     # A sum over nodes misjudges the kink's cell by this Euler-Maclaurin term, and its derivative by the second.
     misplaced = jnp.where(crosses, drop * (share**2 - share + 1 / 6) / 2, 0.0)
     misplaced -= rising * (share - 0.5) * shift
-    surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced / 2, misplaced / 2)
-    mass = shift**2 / (2 * drop)
-    return surplus, spread(mass * (1 - share), mass * share)
+    surplus = jnp.where(counts & (advantage > 0), advantage, 0.0) + spread(misplaced, 0.5)
+    return surplus, spread(shift**2 / (2 * drop), share)
 
 
 class Martingale(NamedTuple):
@@ -113,7 +109,7 @@ def martingale(
     def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
         places = middle + spread * grid(nodes)
-        advantage = market.reward(time, places)[None] - holding
+        advantage = apart(lambda holding: market.reward(time, places)[None] - holding)(holding)
         counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, places)) > 0)[None]
         surplus, curvature = _surplus(advantage, counts & ~last)
         value = holding + jnp.where(last, advantage, surplus)
