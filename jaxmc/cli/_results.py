@@ -14,8 +14,8 @@ from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Book, Trade
 from jaxmc.cli._output import Records
 from jaxmc.contracts._padded import in_one_shape
+from jaxmc.core._cores import cores
 from jaxmc.core._errors import EXPLANATIONS
-from jaxmc.estimation._cores import cores
 from jaxmc.methods._choice import exact_method
 from jaxmc.verbs._greeks import greeks_by_replicate
 from jaxmc.verbs._price import finished

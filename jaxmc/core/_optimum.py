@@ -11,20 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, precisely
-from jaxmc.core._inputs import epsilon, is_traced
-from jaxmc.core._programs import call, runs_now
+from jaxmc.core._inputs import arrays_for, epsilon, is_traced
+from jaxmc.core._programs import call, call_each, runs_now
 
 _MOST_STEPS = 200
 
 
 class Problem(NamedTuple):
-    """`residuals(point, data, layout)` is to be made small from each row of `starts(data, layout)`, until steps are
-    below `tolerance`."""
+    """`residuals(point, data, layout)` is to be made small from the first `tries` rows of `starts(data, layout)`,
+    until steps are below `tolerance`."""
 
     residuals: Callable[..., Float[Array, " residuals"]]
     starts: Callable[..., Float[Array, "starts unknowns"]]
     layout: Hashable
     tolerance: float
+    tries: int = 1
 
     def cost(self, point: Array, data: PyTree) -> Array:
         return jnp.sum(self.residuals(point, data, self.layout) ** 2) / 2
@@ -39,8 +40,11 @@ class Optimum(NamedTuple):
 
 
 @precisely
-def _search(data: PyTree, problem: Problem) -> Optimum:
+def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
+    """From the start whose number comes with the data."""
     import optimistix
+
+    data, row = given
 
     def plain(point: Array) -> Array:
         # A step to where the residuals have no value must count as a bad one.
@@ -51,18 +55,18 @@ def _search(data: PyTree, problem: Problem) -> Optimum:
         slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
         return values + slopes @ movement(point)
 
-    def descend(start: Array) -> Optimum:
-        tolerance = max(problem.tolerance, 1e4 * epsilon())
-        solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(tolerance, tolerance)
-        found: optimistix.Solution = optimistix.least_squares(
-            residuals, solver, start, max_steps=_MOST_STEPS, throw=False
-        )
-        settled = found.result == optimistix.RESULTS.successful
-        return Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
+    tolerance, start = max(problem.tolerance, 1e4 * epsilon()), problem.starts(data, problem.layout)[row]
+    solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(tolerance, tolerance)
+    found: optimistix.Solution = optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
+    settled = found.result == optimistix.RESULTS.successful
+    return Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
 
-    found = jax.lax.map(descend, problem.starts(data, problem.layout))
-    best = jnp.argmin(jnp.nan_to_num(jnp.sum(found.residuals**2, axis=1), nan=jnp.inf))
-    return jax.tree.map(lambda rows: rows[best], found)
+
+def _search(data: PyTree, problem: Problem) -> Optimum:
+    found = call_each(_descent, [(data, np.int32(row)) for row in range(problem.tries)], problem)
+    xp = arrays_for(found[0].point)
+    best = xp.argmin(xp.nan_to_num(xp.stack([xp.sum(one.residuals**2) for one in found]), nan=np.inf))
+    return jax.tree.map(lambda *rows: xp.stack(rows)[best], *found)
 
 
 def _inverse(curvature: Array) -> Array:
@@ -78,6 +82,9 @@ def _inverse_curvature(at: tuple[Array, PyTree], problem: Problem) -> Array:
         return jax.jvp(lambda moved: jax.grad(problem.cost)(moved, data), (point,), (direction,))[1]
 
     return _inverse(jax.lax.map(column, jnp.eye(len(point)), batch_size=16))
+
+
+_curvature_at = functools.partial(call, _inverse_curvature)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -96,13 +103,13 @@ def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree],
 def _kept(function: Callable[..., PyTree], problem: Problem, structure: Hashable, leaves: tuple, _: float) -> PyTree:
     arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
     with contextlib.nullcontext() if runs_now(arrays) else jax.ensure_compile_time_eval():
-        return jax.tree.map(np.asarray, call(function, jax.tree.unflatten(structure, arrays), problem))
+        return jax.tree.map(np.asarray, function(jax.tree.unflatten(structure, arrays), problem))
 
 
 def _once(function: Callable[..., PyTree], tree: PyTree, problem: Problem) -> PyTree:
     """Every price under a fitted model asks for the fit again, so results for concrete numbers are kept."""
     if is_traced(tree):
-        return call(function, tree, problem)
+        return function(tree, problem)
     leaves, structure = jax.tree.flatten(tree)
     contents = tuple((np.shape(x), np.asarray(x, np.float64).tobytes()) for x in leaves)
     return _kept(function, problem, structure, contents, epsilon())
@@ -117,7 +124,7 @@ def _optimum(problem: Problem, data: PyTree) -> Optimum:
 def _optimum_jvp(problem: Problem, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Optimum, Optimum]:
     (data,), (change,) = primals, tangents
     found = _optimum(problem, data)
-    inverse = _once(_inverse_curvature, (found.point, data), problem)
+    inverse = _once(_curvature_at, (found.point, data), problem)
     moved = -jnp.matmul(inverse, _change_of_gradient(found.point, data, change, problem), precision="highest")
     residuals = _change_of_residuals((found.point, data), (moved, change), problem)
     return found, Optimum(moved, residuals, jnp.zeros_like(found.settled))
@@ -134,9 +141,12 @@ def _slopes(at: tuple[Array, PyTree], problem: Problem) -> PyTree:
     return jax.tree.map(lambda rows: -jnp.tensordot(_inverse(curvature), rows, 1), mixed)
 
 
+_slopes_at = functools.partial(call, _slopes)
+
+
 def slopes_of(problem: Problem, data: PyTree) -> PyTree:
     """In the place of each leaf of concrete `data`, the derivatives of the best point by it, a row for each unknown."""
-    return _once(_slopes, (optimum(problem, data).point, data), problem)
+    return _once(_slopes_at, (optimum(problem, data).point, data), problem)
 
 
 def optimum(problem: Problem, data: PyTree) -> Optimum:

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import hashlib
+import operator
 import threading
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 
 from jaxmc.core import _cache
 from jaxmc.core._autodiff import precisely
+from jaxmc.core._cores import side_by_side
 from jaxmc.core._inputs import is_traced
 from jaxmc.core._stages import is_float
 
@@ -142,3 +144,14 @@ def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> Py
     if not runs_now(leaves):
         return _applied(leaves, structure, function, static)
     return programs_for(_whole, leaves, structure, function, static)[0](leaves)
+
+
+def call_each(function: Callable[..., PyTree], trees: Sequence[PyTree], *static: Hashable) -> list[PyTree]:
+    """`call` on trees of one shape; if they are concrete, side by side."""
+    leaves, structure = jax.tree.flatten(trees[0])
+    if not runs_now(trees):
+        stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *trees)
+        found = jax.lax.map(lambda tree: call(function, tree, *static), stacked)
+        return [jax.tree.map(operator.itemgetter(at), found) for at in range(len(trees))]
+    (program,) = programs_for(_whole, leaves, structure, function, static)
+    return side_by_side([functools.partial(program, jax.device_put(jax.tree.leaves(tree))) for tree in trees])

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxmc.core._autodiff import frozen, precisely
+from jaxmc.core._cores import lanes_for, side_by_side
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import Source, as_floats, programs_for
 from jaxmc.core._stages import Stages, in_stages
-from jaxmc.estimation._cores import lanes_for, side_by_side
 from jaxmc.estimation._devices import on_each
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary

@@ -97,7 +97,7 @@ def _starts(data: tuple[Any, Array], places: Places) -> Array:
     usual = {"v0": vol**2, "vol": 0.8 * vol, "theta": -0.2 if hasattr(model, "nu") else vol**2}
     guesses = (usual | {name: pair[row] for name, pair in _USUAL.items()} for row in range(2))
     others = [replaced(model, **{name: guess[name] for name in _names(model)}) for guess in guesses]
-    return jnp.stack([_point_of(one) for one in (model, *others[: 1 + hasattr(model, "jump_rate")])])
+    return jnp.stack([_point_of(one) for one in (model, *others)])
 
 
 def _least_value() -> float:
@@ -160,7 +160,7 @@ _fitted = jax.jit(_model_at)
 
 
 def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number]]:
-    return Problem(_residuals, _starts, quotes._places, 1e-5), (model, quotes.vols)
+    return Problem(_residuals, _starts, quotes._places, 1e-5, 2 + hasattr(model, "jump_rate")), (model, quotes.vols)
 
 
 def parameter_slopes(start: Model, quotes: Quotes) -> dict[str, Float[np.ndarray, " quotes"]]:

@@ -81,7 +81,7 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     in_one_program = jax.jit(lambda: jm.price(CALL, AT_THE_MONEY, tolerance=0.05, sampler=jm.PseudoRandom()).value)()
     found = []
     for cores in (1, 2, 7):
-        monkeypatch.setattr("jaxmc.estimation._cores.cores", lambda cores=cores: cores)
+        monkeypatch.setattr("jaxmc.core._cores.cores", lambda cores=cores: cores)
         found.append(figures())
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-11)
     assert found[0][0] == pytest.approx(float(in_one_program), rel=1e-11)

@@ -76,7 +76,7 @@ def fitted_hedge(hit_value: HitValue, digitals: int) -> Hedge:
     widths = jnp.asarray(np.diff(edges[::2]))
     weights = jnp.concatenate([_likelihood(hit_value, sign, curve(points), points) * widths for sign, curve in sides])
     times, levels = jnp.tile(points, len(sides)), jnp.concatenate([curve(points) for _, curve in sides])
-    design = hedge.chances(model, times, levels)
+    design = hedge.chances(model, times, levels).T
     weighted = design * weights[None]
     gram = weighted @ design.T
     ridge = (1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4) * frozen(jnp.trace(gram)) / len(gram)

@@ -37,18 +37,19 @@ class Hedge(NamedTuple):
     amounts: jax.Array
 
     def chances(self, model: BlackScholes, times: jax.Array, spots: jax.Array) -> jax.Array:
-        """The probability that each digital (a row) will pay, at each time and spot (a column)."""
-        wait = self.expiries[:, None] - times[None]
-        origin = frozen(model.spot)
-        beyond = self.signs[:, None] * (jnp.log(self.strikes / origin)[:, None] - jnp.log(spots / origin)[None])
-        ends = jnp.where(wait > 0, self.expiries[:, None], times[None] + 1)
-        drift, variance = model._log_drift(times[None], ends), model._variance(times[None], ends)
-        score = (beyond - self.signs[:, None] * drift) * inverse_root(variance)
+        """The probability that each digital (a column) will pay, at each time and spot (a row)."""
+        times, expiries, signs, origin = times[:, None], self.expiries[None], self.signs[None], frozen(model.spot)
+        wait, beyond = (
+            expiries - times,
+            signs * (jnp.log(self.strikes / origin)[None] - jnp.log(spots / origin)[:, None]),
+        )
+        ends = jnp.where(wait > 0, expiries, times + 1)
+        score = (beyond - signs * model._log_drift(times, ends)) * inverse_root(model._variance(times, ends))
         return jnp.where(wait > 0, cdf(score), jnp.where((wait == 0) & (beyond >= 0), 1.0, 0.0))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
         time, spot = jnp.broadcast_arrays(jnp.asarray(time, float), spot)
-        return (self.amounts @ self.chances(model, time.ravel(), spot.ravel())).reshape(time.shape)
+        return (self.chances(model, time.ravel(), spot.ravel()) @ self.amounts).reshape(time.shape)
 
 
 class HitValue(NamedTuple):

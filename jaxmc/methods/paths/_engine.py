@@ -15,11 +15,11 @@ from jaxmc.contracts._description import Date, Description, Flow, Roughness
 from jaxmc.core._autodiff import after_first, frozen, movement, stored, undefined
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.core._loops import over_dates
-from jaxmc.formulas._normal import cdf
+from jaxmc.formulas._normal import cdf, log
 from jaxmc.methods.paths._common_move import Factors, Split, split
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._intervals import Interval, Leg, intervals_of, is_stepwise, leg_of
-from jaxmc.methods.paths._regions import Region, chosen, regions_of, scores_of
+from jaxmc.methods.paths._regions import Flagged, Region, chosen, regions_of, scores_of
 from jaxmc.methods.paths._survival import Watch, by_date, survival_to, watch_of
 from jaxmc.models._dividends import dropped
 from jaxmc.models._model import Drivers, Model
@@ -47,6 +47,20 @@ class Period(NamedTuple):
     log_ratio: Float[Array, " paths"]
     gains: Float[Array, "assets paths"]
     swings: Float[Array, "assets paths"]
+
+
+class _Passage(NamedTuple):
+    """The common move on which paths go on, with the `chance` that they do and the triggers that they have `reached`.
+
+    `cash` is for the regions in which the contract ends, and `moments` then stand in for z and z**2 - 1.
+    """
+
+    score: Float[Array, " paths"]
+    log_ratio: Number
+    cash: Number = 0.0
+    chance: Number = 1.0
+    reached: Sequence[Array] = ()
+    moments: Float[Array, "2 paths"] | None = None
 
 
 class Engine(NamedTuple):
@@ -149,7 +163,7 @@ class Engine(NamedTuple):
         barrier = self.description.barrier
         return leg.watch._replace(signs=tuple(sign for sign, _ in barrier._sides()), on=barrier.on)
 
-    def _regions(self, now: Position, leg: Leg, step: Split, date: Date | None) -> list[tuple[Region, list[Array]]]:
+    def _regions(self, now: Position, leg: Leg, step: Split, date: Date | None) -> list[Flagged]:
         if date is None:
             return []
 
@@ -165,69 +179,77 @@ class Engine(NamedTuple):
     def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
         return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
 
+    def _held_score(self, step: Split, score: Array, taken: Number) -> tuple[Array, Array]:
+        """The common move that holds the arrival still, and the log likelihood ratio that makes up for that."""
+        firm = step.spread > epsilon() ** 0.5
+        moved = (step if taken is None else step._replace(base=step.base - taken[None])).held_score(score)
+        score += self.hold(jnp.where(firm, moved, 0.0))
+        log_ratio = self.hold(jnp.where(firm, -(moved**2) / 2 - log(step.spread), 0.0))
+        if taken is not None:
+            tilt = jnp.where(firm, taken / step.spread, 0.0)
+            score, log_ratio = score - tilt, log_ratio + tilt * (score - tilt / 2)
+        return stored((score, log_ratio))
+
+    def _through_regions(
+        self, now: Position, period: Period, leg: Leg, step: Split, date: Date, regions: Sequence[Flagged]
+    ) -> _Passage:
+        """Pays for the regions in which the contract ends and, before the last date, goes on in one of the others."""
+        score, cash, goes_on = leg.normals[0], jnp.zeros_like(period.cash), []
+        uniform, moments = jnp.clip(cdf(score), epsilon(), 1 - epsilon()), jnp.zeros((2, len(score)))
+        for region, flags in regions:
+            goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
+            there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
+            paid = self._arrived(now, period, leg, step.base + (step.spread * there)[None], date, flags)[2]
+            weight, paid = stored((region.chance * jnp.exp(ratio), paid))
+            cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
+            if date.last:
+                moments += weight[None] * jnp.stack([there, there**2 - 1])
+            else:
+                moments -= jnp.where(goes_on[-1][None], region.moments(), 0.0)
+        # A step with no common move leaves nothing to integrate over.
+        widest = frozen(leg.variance).max(axis=0)
+        blind = (step.spread < 1e-4 * jnp.sqrt(widest)) & (widest > epsilon())
+        log_ratio = 0.0 if self.factors is None else undefined(blind.any().astype(float), self.inputs, 1)
+        if date.last:
+            return _Passage(score, log_ratio, cash, 0.0, [], moments)
+        choice = chosen(regions, goes_on, uniform)
+        score, ratio = self._drawn(choice.region, choice.uniform, step, self.held)
+        moments += choice.chance[None] * jnp.stack([score, score**2 - 1])
+        return _Passage(score, log_ratio + choice.log_ratio + ratio, cash, choice.chance, choice.reached, moments)
+
     def advanced(
-        self, now: Position, period: Period, leg: Leg, date: Date | None, taken: Number = 0.0
+        self, now: Position, period: Period, leg: Leg, date: Date | None, taken: Number = None
     ) -> tuple[Position, Period]:
         """Takes paths over one leg and, if it ends on a `date`, through what the contract does there.
 
-        `taken` is zero; its derivatives are taken out of the paths' arrival, and put into a likelihood ratio.
+        `taken` is zero by path; its derivatives are taken out of the paths' arrival, and put into a likelihood ratio.
         """
         if leg.summed is None:
             step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
         else:
             step = leg.summed.split(now.place, leg.mean, self.hold)
-        if date is not None:
-            base, spread = stored((step.base, step.spread))
-            step = step._replace(base=base, spread=spread)
-        regions, score, log_ratio = self._regions(now, leg, step, date), leg.normals[0], step.log_ratio
-        cash, chance, reached, moments = jnp.zeros_like(period.cash), jnp.ones(()), list[Array](), None
-        if not regions and self.held:
-            firm, moved = (
-                step.spread > epsilon() ** 0.5,
-                step._replace(base=step.base - jnp.reshape(taken, (1, -1))).held_score(score),
-            )
-            score += self.hold(jnp.where(firm, moved, 0.0))
-            log_ratio += self.hold(jnp.where(firm, -(moved**2) / 2 - jnp.log(step.spread), 0.0))
-            if not isinstance(taken, float):
-                tilt = jnp.where(firm, taken / step.spread, 0.0)
-                score, log_ratio = score - tilt, log_ratio + tilt * (score - tilt / 2)
+        base, spread = stored((step.base, step.spread))
+        step = step._replace(base=base, spread=spread)
+        regions = self._regions(now, leg, step, date)
         if regions and date is not None:
-            uniform, goes_on, moments = jnp.clip(cdf(score), epsilon(), 1 - epsilon()), [], jnp.zeros((2, len(score)))
-            for region, flags in regions:
-                goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
-                there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
-                paid = self._arrived(now, period, leg, step.base + (step.spread * there)[None], date, flags)[2]
-                weight, paid = stored((region.chance * jnp.exp(ratio), paid))
-                cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
-                if date.last:
-                    moments += weight[None] * jnp.stack([there, there**2 - 1])
-                else:
-                    moments -= jnp.where(goes_on[-1][None], region.moments(), 0.0)
-            # A step with no common move leaves nothing to integrate over.
-            blind = (step.spread < 1e-4 * jnp.sqrt(frozen(leg.variance).max(axis=0))) & (
-                leg.variance.max(axis=0) > epsilon()
-            )
-            log_ratio += 0.0 if self.factors is None else undefined(blind.any().astype(float), self.inputs, 1)
-            if not date.last:
-                choice = chosen(regions, goes_on, uniform)
-                score, ratio = self._drawn(choice.region, choice.uniform, step, self.held)
-                chance, reached, log_ratio = choice.chance, choice.reached, log_ratio + choice.log_ratio + ratio
-                moments += chance[None] * jnp.stack([score, score**2 - 1])
-        arrival, clear = step.base + (step.spread * score)[None], period.clear
-        if regions and date is not None and date.last:
-            after, chance = Position(arrival, leg.hidden, now.state), jnp.zeros(())
+            way = self._through_regions(now, period, leg, step, date, regions)
         else:
-            after, clear, paid = self._arrived(now, period, leg, arrival, date, reached)
-            cash += jnp.where(jnp.broadcast_to(chance, score.shape)[None] > 0, paid * jnp.atleast_1d(chance)[None], 0.0)
+            way = _Passage(*(self._held_score(step, leg.normals[0], taken) if self.held else (leg.normals[0], 0.0)))
+        arrival, cash, chance = step.base + (step.spread * way.score)[None], way.cash, way.chance
+        if regions and date is not None and date.last:
+            after, clear = Position(arrival, leg.hidden, now.state), period.clear
+        else:
+            after, clear, paid = self._arrived(now, period, leg, arrival, date, way.reached)
+            chance = jnp.broadcast_to(chance, way.score.shape)
+            cash += jnp.where(chance[None] > 0, paid * chance[None], 0.0)
             if date is not None and not regions:
                 chance = jnp.where(date.last | self._flow(date, now.state, step.base, [], False).ends, 0.0, 1.0)
-        gains, swings = self._moves(now, leg, step, score, moments) if self.hedged else (0.0, 0.0)
-        weight = period.alive[None]
-        totals = period.log_ratio + log_ratio, period.gains + weight * gains, period.swings + weight * swings
+        gains, swings = self._moves(now, leg, step, way.score, way.moments) if self.hedged else (0.0, 0.0)
+        weight, log_ratio = period.alive[None], period.log_ratio + step.log_ratio + way.log_ratio
+        totals = log_ratio, period.gains + weight * gains, period.swings + weight * swings
         return after, Period._make((period.cash + weight * cash, period.alive * chance, clear, *totals))
 
     def _moves(self, now: Position, leg: Leg, step: Split, score: Array, moments: Array | None) -> tuple[Array, Array]:
-        """`moments` stand in for z and z**2 - 1 where the draw is conditional."""
         spread, spots = step.spread[None], self.origin * jnp.exp(now.place)
         first, second = (score[None], score[None] ** 2 - 1) if moments is None else moments[:, None]
         common = jnp.exp(spread * first)
@@ -243,7 +265,7 @@ class Engine(NamedTuple):
         """
         clock = frozen(getattr(self.model, "_variance_clock", None))
         if self.model._scale_free or jnp.ndim(self.model.spot) or clock is None:
-            return 0.0
+            return None
         times, rows = frozen(jnp.append(0.0, self.grid.times)), self.grid.observed
         row = rows[jnp.argmax(times[rows + 1] > 0)]
         end, whole = frozen(leg.time), clock.gathered(0.0, times[row]) + clock.gathered(0.0, times[-1]) / 512
@@ -253,7 +275,7 @@ class Engine(NamedTuple):
     def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
         def onward(date: Date | None) -> tuple[Position, Period]:
             leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
-            taken = 0.0 if date is not None or interval.step is None else self._spot_taken(leg, interval.step[0])
+            taken = None if date is not None or interval.step is None else self._spot_taken(leg, interval.step[0])
             return self.advanced(now, period, leg, date, taken)
 
         date = Date(jnp.maximum(interval.index, 0), interval.time, last)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import inverse_root, safe_sqrt
+from jaxmc.core._autodiff import inverse_root, safe_sqrt, stored
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.methods.paths._common_move import Factors, Summed
@@ -67,7 +67,7 @@ def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
         return interval.leg
     (wait, hidden, normals, watch), time = interval.step, interval.time
     step = model._step(state, spots, time - wait, time, hidden)
-    law = (_columns(x, len(spots)) for x in (*step[:3], model._carry(time - wait, time)))
+    law = (_columns(x, len(spots)) for x in (*stored(step[:3]), model._carry(time - wait, time)))
     dividend = jnp.where(wait > 0, cash_on(model._dividends(), time), 0.0)
     return Leg._make((time, *law, normals, step.state, dividend, watch, None))
 

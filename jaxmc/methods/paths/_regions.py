@@ -5,7 +5,7 @@ A path is paid for each region in which the contract ends, by its probability, a
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,10 @@ class Region(NamedTuple):
         return low - high
 
 
+Flagged: TypeAlias = tuple[Region, list[Array]]
+"""A region, and whether each trigger is reached in it."""
+
+
 def scores_of(
     triggers: Sequence[tuple[Array, Array]], spread: Array, drop: Number
 ) -> tuple[list[Float[Array, " paths"]], list[Bool[Array, " paths"]]]:
@@ -89,8 +93,8 @@ def scores_of(
     return stored(scores), rising
 
 
-def regions_of(scores: Sequence[Array], rising: Sequence[Array], size: int) -> list[tuple[Region, list[Array]]]:
-    """From the lowest up, each region and the triggers that are reached in it."""
+def regions_of(scores: Sequence[Array], rising: Sequence[Array], size: int) -> list[Flagged]:
+    """From the lowest up, each region with its triggers."""
     ordered = list(scores)
     for last in range(len(ordered) - 1, 0, -1):
         for at in range(last):
@@ -117,7 +121,7 @@ class Choice(NamedTuple):
     log_ratio: Array
 
 
-def chosen(regions: Sequence[tuple[Region, list[Array]]], goes_on: Sequence[Array], uniform: Array) -> Choice:
+def chosen(regions: Sequence[Flagged], goes_on: Sequence[Array], uniform: Array) -> Choice:
     chances = [jnp.where(goes, region.chance, 0.0) for (region, _), goes in zip(regions, goes_on, strict=True)]
     total, kept, own = sum(chances[1:], chances[0]), regions[0], chances[0]
     left = within = uniform * frozen(total)

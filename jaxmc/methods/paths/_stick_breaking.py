@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt, stored
 from jaxmc.core._inputs import Number, tiniest
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.models._dividends import waits_between
@@ -42,7 +42,7 @@ class Sticks(NamedTuple):
 
 def _total(by_piece: jax.Array) -> jax.Array:
     """As a product, since XLA on the CPU does not vectorise a sum over the first axis, nor the work that feeds it."""
-    return jnp.ones(len(by_piece)) @ by_piece
+    return jnp.ones(len(by_piece)) @ stored(by_piece)
 
 
 def _log_density(distance: jax.Array, variance: jax.Array) -> jax.Array:

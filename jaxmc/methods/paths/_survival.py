@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt, stored
 from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._grid import Grid
@@ -97,10 +97,8 @@ def survival_on_step(
     if skew is not None:
         shares = (-sign * lean * (a + b) * scales[0] ** 2 for sign, a, b in zip(watch.signs, first, last, strict=True))
         scales = [scales[0] * inverse_root(_one_plus(share)) for share in shares]
-    first, last = (
-        [jnp.where(bridged, gap * scale, 1.0) for gap, scale in zip(gaps, scales, strict=True)]
-        for gaps in (first, last)
-    )
+    scaled = ([gap * scale for gap, scale in zip(gaps, scales, strict=True)] for gaps in (first, last))
+    first, last = stored([[jnp.where(bridged, gap, 1.0) for gap in gaps] for gaps in scaled])
     widths = (sum(first), sum(last)) if len(watch.signs) == 2 else ()
     return jnp.where(watch.lined, jnp.where(bridged, bridge_survival(first[0], last[0], *widths), inside), 1.0)
 
