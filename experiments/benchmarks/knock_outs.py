@@ -44,13 +44,15 @@ def _finite_differences(model: jm.Heston | jm.LocalVol, size: int) -> Timing:
 
 
 def against_loops() -> None:
-    """A loop takes 256 steps. If those leave a bias above the target, the ratio flatters the loop."""
+    """The loop's bias falls as one over its steps, so a run on 16 says how many bring it down to the target."""
     for name, model, sizes in (("Heston", loops.HESTON, (100, 400)), ("local vol", loops.SKEW, (400, 3200))):
         jm.price(OPTION, model, tolerance=TARGET)
-        (found, seconds), peer = timed(jm.price, OPTION, model, 1, tolerance=TARGET), loops.knock_out(model, 256, 10**6)
+        found, seconds = timed(jm.price, OPTION, model, 1, tolerance=TARGET)
+        steps = max(round(16 * abs(loops.knock_out(model, 16, 8 * 10**6).value - float(found.value)) / TARGET), 16)
+        peer = loops.knock_out(model, steps, 10**8 // steps)
         print(
-            f"{name}: {found.value:.4f} ± {found.stderr:.4f}, bias {found.bias:.4f}, in {seconds:.1f} s; the loop has "
-            f"{peer.value:.3f} ± {peer.stderr:.3f}, and takes {peer.seconds_to(TARGET) / seconds:.1f} times as long",
+            f"{name}: {found.value:.4f} ± {found.stderr:.4f}, bias {found.bias:.4f}, in {seconds:.1f} s; the loop "
+            f"needs {steps} steps, and takes {peer.seconds_to(TARGET) / seconds:.1f} times as long",
             flush=True,
         )
         for size in sizes:

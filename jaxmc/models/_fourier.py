@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import apart, frozen, movement, stored
 from jaxmc.core._inputs import Number, epsilon
 
 NODES = 1024
@@ -60,7 +60,8 @@ def fourier_time_values(
     def added(total: Array, powers: Array, weights: Array) -> tuple[Array, Array]:
         moments = jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2))
         waves = jnp.exp(frozen(moments)[groups] + (1 - powers[groups]) * moneyness[:, None])
-        terms, ones = waves * (weights / (powers * (powers - 1)))[groups], jnp.exp(movement(moments))
+        terms = apart(lambda waves: waves * (weights / (powers * (powers - 1)))[groups])(waves)
+        ones = stored(jnp.exp(movement(moments)))
         # Those ones carry the derivatives by the model, which so cost one product of matrices.
         sums = jnp.hstack([terms.real, -terms.imag]) @ jnp.hstack([ones.real, ones.imag]).T
         matter = ~jnp.all(jnp.abs(frozen(terms[:, -4:])) < epsilon() / 16)

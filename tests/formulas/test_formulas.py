@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 
 import jaxmc as jm
 from jaxmc import formulas
-from jaxmc.formulas._normal import cdf, quantile
+from jaxmc.formulas._normal import cdf, drawn_quantile, expm1, quantile
 from tests.support import black_scholes, curvature, slope
 
 TERMS = {"strike": 100.0, "t1": 0.4, "maturity": 1.0, "vol": 0.25}
@@ -111,3 +111,14 @@ def test_critical_spot_and_its_implicit_derivatives():
     assert second == pytest.approx(float(curvature(critical, 0.05, 1e-4)), rel=1e-4)
     with pytest.raises(jm.InputError, match="t1 is 2"):
         formulas.critical_spot("put", rate=0.05, **{**TERMS, "t1": 2})
+
+
+def test_the_quantile_of_a_draw_reaches_its_outermost_value():
+    low = np.geomspace(2.0**-33, 0.5, 4001)
+    for p in (low, 1 - low):
+        np.testing.assert_allclose(drawn_quantile(p), special.ndtri(p), rtol=2e-11, atol=1e-14)
+
+
+def test_expm1_keeps_its_digits():
+    x = np.outer([-1, 1], np.geomspace(1e-300, 50, 20001)).ravel()
+    np.testing.assert_allclose(expm1(x), np.expm1(x), rtol=1e-14)
