@@ -59,6 +59,8 @@ class _Unnamed(Exception):
 def _described(item: Any) -> Any:
     if item is None or isinstance(item, bool | int | float | str | bytes | np.dtype | np.generic | jax.lax.Precision):
         return repr(item)
+    if type(item) is object:
+        return "a marker"  # Older versions of Equinox put one in the place of a missing field.
     if isinstance(item, tuple | list | frozenset):
         parts = [_described(part) for part in item]
         return sorted(parts, key=repr) if isinstance(item, frozenset) else parts

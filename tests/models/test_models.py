@@ -84,7 +84,7 @@ def test_a_tolerance_shrinks_the_step_bias_when_the_feller_condition_fails():
 
 @pytest.mark.parametrize("vol_of_vol", [pytest.param(0.2, marks=pytest.mark.slow), 1])
 def test_long_heston_steps_keep_the_mean(vol_of_vol):
-    """The martingale correction holds, however heavy the variance's tail."""
+    """The martingale correction is exact, however heavy the variance's tail."""
     model = jm.Heston(100, 0, 0.04, 0.5, 0.04, vol_of_vol, -0.9)
     agrees(jm.price(jm.European(jm.Call(0), 2), model, method=TimeGrid(steps=2), paths=2**23), 100, 2e-3)
 
