@@ -30,7 +30,7 @@ def test_the_next_variance_has_its_moments(ratio):
 def test_a_knock_out_on_few_steps():
     """Crank-Nicolson on 32, 64 and 128 spots to the barrier gives 6.9773, 6.9850 and 6.9873, which tend to 6.9882.
 
-    A crossing at the step's own variance would be 0.08 too low on these steps.
+    A crossing at the step's own variance would be 0.04 too low on these steps.
     """
     option = jm.KnockOut(jm.European(jm.Call(100), 1), upper=130)
     model = jm.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.6, -0.7)

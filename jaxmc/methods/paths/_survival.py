@@ -104,9 +104,9 @@ def survival_on_step(
 
 
 def _one_plus(share: jax.Array) -> jax.Array:
-    """`1 + share` for a small one, and always above zero."""
+    """`1 + share` for a small one, and always between zero and two."""
     share = jnp.clip(share, -1e2, 1e2)
-    return share + jnp.sqrt(1 + share**2)
+    return 1 + share * inverse_root(1 + share**2)
 
 
 def passes_check(watch: Watch, place: jax.Array) -> jax.Array:
