@@ -7,7 +7,7 @@ import operator
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,28 +17,10 @@ from jaxtyping import PyTree
 
 from jaxmc.core import _cache
 from jaxmc.core._autodiff import precisely
+from jaxmc.core._compiling import Source
 from jaxmc.core._cores import side_by_side
 from jaxmc.core._inputs import is_traced
 from jaxmc.core._stages import is_float
-
-
-class Source(NamedTuple):
-    """A lowered program. One that is not `hot` runs once for a whole price, so compiling it soon matters more."""
-
-    lowered: Any
-    hot: bool = True
-
-    def compiled(self) -> Any:
-        if jax.default_backend() != "cpu":
-            return self.lowered.compile()
-        # Higher levels compile for longer and run no faster, and a library call costs more than a short sum does.
-        options: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
-        if not self.hot and jax.__version__.startswith("0.10."):
-            options["xla_cpu_use_fusion_emitters"] = False
-        try:
-            return self.lowered.compile(options)
-        except jax.errors.JaxRuntimeError:  # XLA drops options from time to time.
-            return self.lowered.compile()
 
 
 def as_floats(tree: PyTree) -> PyTree:
@@ -137,7 +119,7 @@ def _applied(leaves: list[Any], structure: Any, function: Callable[..., PyTree],
 
 
 def _whole(leaves: list[Any], *static: Any) -> Iterable[Source]:
-    yield Source(_applied.lower(leaves, *static))
+    yield Source.of(_applied, leaves, *static)
 
 
 def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:

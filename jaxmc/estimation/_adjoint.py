@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import precisely
+from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, replaced
 from jaxmc.core._loops import for_reverse_mode
-from jaxmc.core._programs import Source, as_floats, programs_for
+from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.core._stages import in_stages
 from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
@@ -122,9 +123,9 @@ def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
         return sweep.pulled(jax.tree.unflatten(ways_back[0], tape), cotangents)
 
     yield sampling_source(precisely(sweep.summed), sweep.stages.values, sweep.like())
-    yield Source(prepared := jax.jit(precisely(prepare)).lower(*leaves), hot=False)
+    yield (first := Source.of(jax.jit(precisely(prepare)), *leaves))
     weight = jax.ShapeDtypeStruct(sweep.rows, jnp.result_type(float))
-    yield Source(jax.jit(precisely(pull)).lower(prepared.out_info[2], (sweep.slopes, weight, weight)), hot=False)
+    yield Source.of(jax.jit(precisely(pull)), first.lowered.out_info[2], (sweep.slopes, weight, weight))
 
 
 def swept(

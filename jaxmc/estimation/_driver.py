@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxmc.core._autodiff import frozen, precisely
+from jaxmc.core._compiling import Source
 from jaxmc.core._cores import lanes_for, side_by_side
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
-from jaxmc.core._programs import Source, as_floats, programs_for
+from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.core._stages import Stages, in_stages
 from jaxmc.estimation._devices import on_each
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
@@ -100,7 +101,7 @@ def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[
     def sample(values: list[Array], first: Array, until: Array) -> Sums:
         return _advanced(lambda block: one(values, first + block), _empty(like), until - first)
 
-    return Source(jax.jit(sample).lower(values, np.int32(0), np.int32(0)))
+    return Source.of(jax.jit(sample), values, np.int32(0), np.int32(0))
 
 
 def run_sampling(program: Any, values: list[Array], facts: Facts, budget: Budget, stratified: bool) -> Statistics:
@@ -125,7 +126,7 @@ def _sources(leaves: Sequence[Any], *task: Any) -> Iterator[Source]:
 
     if stages.varying is not None:
         yield sampling_source(stages.sample, stages.values, stages.varying)
-    yield Source(jax.jit(prepare).lower(*leaves), hot=False)
+    yield Source.of(jax.jit(prepare), *leaves)
 
 
 def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Hashable) -> Statistics:

@@ -76,6 +76,13 @@ class Statistics:
     def _is_uneven(self) -> Number:
         return self.xp.any(self._outlier() > _SLIGHT * self.xp.abs(self.mean))
 
+    def _in_whole_nets(self, wanted: Number) -> Number:
+        """Stratified points are best in powers of two, so a run stops at each, and between them at quarters only."""
+        xp = self.xp
+        power = xp.left_shift(1, xp.frexp(self.blocks)[1] - 1).astype(np.int32)
+        quarter = xp.maximum(power // 4, 1)
+        return xp.minimum(-(-wanted // quarter) * quarter, 2 * power)
+
     def next_stop(self) -> Number:
         """The number of blocks at which to look again; no more than there are if the run is over."""
         xp, sums, tolerance, most = self.xp, self.sums, self.budget.tolerance, self.budget.blocks
@@ -88,10 +95,10 @@ class Statistics:
         hopeless = (best > 4 * tolerance) | xp.any((rounding >= tolerance) & (noise <= rounding))
         done = may_stop & ((error <= tolerance) | (hopeless & (worth >= 16 * _FEWEST_BLOCKS)))
         done |= (sums.paying == 0) & (worth >= _MOST_EMPTY_BLOCKS)
-        # Stratified points come in powers of two. Other runs go as far as their error says, but at most double too.
-        growth = 2.0 if self.stratified else xp.where(may_stop, xp.minimum((error / tolerance) ** 2, 2.0), 2.0)
+        growth = xp.where(may_stop, xp.minimum((error / tolerance) ** 2, 2.0), 2.0)
         first = _FEWEST_BLOCKS if self.budget.points <= POINTS else 1
         wanted = xp.maximum(self._still(xp.nan_to_num(xp.ceil(self.blocks * growth))).astype(np.int32), sums.blocks + 1)
+        wanted = self._in_whole_nets(wanted) if self.stratified else wanted
         wanted = xp.where(targeted, xp.minimum(xp.where(sums.blocks == 0, first, wanted), most), most)
         return xp.where((targeted & done) | (self.status >= Status.NOT_FINITE.value), 0, wanted).astype(np.int32)
 

@@ -116,7 +116,7 @@ class SquareRootVariance(Model):
         scale = frozen(jnp.minimum((1 - jnp.minimum(share**2, 1e-3)) / jnp.maximum(explained, tiny), 1.0))
         explained *= scale
         tilt = self.rho * jnp.sqrt(scale) * (1 + self.kappa * lever) / xi - explained * lever / 2
-        change, log_mean = next_variance(mean, ratio, normal, tilt)
+        change, log_mean = next_variance(mean, ratio, normal, tilt, xi**2 * span)
         total = at_least(usual + lever * change, 0.0)
         drift = self._carry(start, end) + tilt * change - log_mean
         variance = (1 - explained) * total

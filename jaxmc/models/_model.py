@@ -36,6 +36,11 @@ class Drivers(NamedTuple):
     log_ratio: Number = 0.0
     weight: Number = None
 
+    def weighted_by(self, weight: Number) -> "Drivers":
+        if weight is None:
+            return self
+        return self._replace(weight=weight if self.weight is None else self.weight * weight)
+
 
 class Step(NamedTuple):
     """The `mean` and `variance` of the log spot's change given the hidden factors, and the `state` after the step.

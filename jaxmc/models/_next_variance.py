@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -30,9 +31,12 @@ _WIDEST = 1e6
 _CLEAR = 7.0
 """From a centre this large, no draw reaches zero."""
 
+_GENTLE = 0.05
+"""Up to this `tilt * s / m`, four cumulants give the forward to 1e-8 a step, in a fraction of the closed form's time."""
 
-def _cumulants(centre: np.ndarray, knee: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """s / m², and the third cumulant over s² / m."""
+
+def _cumulants(centre: np.ndarray, knee: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """s / m², the third cumulant over s² / m, and the fourth over s³ / m²."""
     nodes, weights = (x[:, None] for x in _legendre())
     pieces = (np.maximum(-centre, -9), knee), (knee, knee + 8)
     normal = np.concatenate([low + (high - low) * (nodes + 1) / 2 for low, high in pieces])
@@ -41,8 +45,9 @@ def _cumulants(centre: np.ndarray, knee: np.ndarray) -> tuple[np.ndarray, np.nda
     values = (centre + normal) ** 2 - np.maximum(normal - knee, 0) ** 2
     mean, at_zero = np.sum(chances * values, axis=0), np.where(centre < 8, 1 - chances.sum(axis=0), 0.0)
     change = values / mean - 1
-    ratio, third = np.sum(chances * change**2, axis=0) + at_zero, np.sum(chances * change**2 * change, axis=0) - at_zero
-    return ratio, third / ratio**2
+    terms = chances * change**2
+    ratio, third = terms.sum(axis=0) + at_zero, np.sum(terms * change, axis=0) - at_zero
+    return ratio, third / ratio**2, (np.sum(terms * change**2, axis=0) + at_zero - 3 * ratio**2) / ratio**3
 
 
 @functools.cache
@@ -63,11 +68,14 @@ def _centre(r: np.ndarray, knee: np.ndarray, halvings: int) -> np.ndarray:
 
 
 class _Shape(NamedTuple):
-    """Functions of r: the knee, the centre less `2 / r`, and the log of the mean that the knee takes away."""
+    """Functions of r: the knee, the centre less `2 / r`, the log of the mean that the knee takes away, and two
+    cumulants as `_cumulants` scales them."""
 
     knee: Callable[[Array], Array]
     offset: Callable[[Array], Array]
     straightened: Callable[[Array], Array]
+    third: Callable[[Array], Array]
+    fourth: Callable[[Array], Array]
 
 
 @functools.cache
@@ -88,7 +96,8 @@ def _shape() -> _Shape:
     span = 0.0, float(np.sqrt(np.log1p(_WIDEST)))
     knee = polynomial(matched, 7, *span)
     offset = polynomial(lambda r: _centre(r, knee(r), 48) - 2 / r, 23, *span)
-    return _Shape(knee, offset, polynomial(lambda r: straightened(knee(r)), 19, *span))
+    third, fourth = (polynomial(lambda r, k=k: _cumulants(2 / r + offset(r), knee(r))[k], 15, *span) for k in (1, 2))
+    return _Shape(knee, offset, polynomial(lambda r: straightened(knee(r)), 19, *span), third, fourth)
 
 
 def _log1p(x: Array) -> Array:
@@ -110,13 +119,15 @@ def _log_mean(t: Array, centre: Array, knee: Array, below: Array) -> Array:
     return shifted - t + apart(log)(floored + peak * (mills(beyond) - root * mills(beyond * root)))
 
 
-def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number) -> tuple[Array, Array]:
+def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest: Number) -> tuple[Array, Array]:
     """For a `ratio` of s / m²: the next variance less its mean, and the log of the mean of `exp(tilt * that)`.
 
-    Where that is out of reach, on a long step with a positive tilt, it is taken as if the variance were normal.
+    `widest` is one number that bounds s / m. Where that mean is out of reach, on a long step with a positive tilt, it
+    is taken as if the variance were normal.
     """
     ratio = jnp.minimum(ratio, _WIDEST)
-    centre, knee, straightened = apart(_shaped)(apart(lambda ratio: jnp.sqrt(_log1p(ratio)))(ratio))
+    r = apart(lambda ratio: jnp.sqrt(_log1p(ratio)))(ratio)
+    centre, knee, straightened = apart(_shaped)(r)
     near = jnp.minimum(centre, _CLEAR)
     tail = density(near) * mills(jnp.abs(near))
     cut = (1 + near**2) * tail - jnp.abs(near) * density(near)
@@ -126,7 +137,15 @@ def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number) -> tup
     change = jnp.where(centre > _CLEAR, 2 * centre * normal + normal**2 - 1, floored)
     change += straightened - jnp.maximum(normal - knee, 0.0) ** 2
     scale = stored(mean / (square - straightened))
-    reached = 2 * tilt * scale * (centre + knee) < jnp.minimum(knee, 0.4 * (centre + knee))
-    t = jnp.where(reached, tilt * scale, 0.0)
-    log_mean = _log_mean(t, centre, knee, jnp.where(centre > 0, tail, 1 - tail)) + t * (lost + straightened)
-    return stored((scale * change, jnp.where(reached, log_mean, (tilt * mean) ** 2 * ratio / 2)))
+
+    def by_cumulants() -> Array:
+        x = tilt * mean * ratio
+        return tilt * mean * x / 2 * (1 + x / 3 * (_shape().third(r) + x / 4 * (_shape().fourth(r) + 1.5 * x)))
+
+    def in_closed_form() -> Array:
+        reached = 2 * tilt * scale * (centre + knee) < jnp.minimum(knee, 0.4 * (centre + knee))
+        t = jnp.where(reached, tilt * scale, 0.0)
+        log_mean = _log_mean(t, centre, knee, jnp.where(centre > 0, tail, 1 - tail)) + t * (lost + straightened)
+        return jnp.where(reached, log_mean, (tilt * mean) ** 2 * ratio / 2)
+
+    return stored(scale * change), jax.lax.cond(jnp.abs(tilt) * widest < _GENTLE, by_cumulants, in_closed_form)

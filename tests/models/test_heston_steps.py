@@ -17,9 +17,9 @@ CHANCES = stats.norm.pdf(NORMALS) / stats.norm.pdf(NORMALS).sum()
 @pytest.mark.parametrize("ratio", [1e-10, 1e-3, 0.1, 0.5, 2, 10, 1e3])
 def test_the_next_variance_has_its_moments(ratio):
     ones = np.ones_like(NORMALS)
-    for pull in (-2, -0.02, 0.02):
+    for pull in (-2, -0.051, -0.049, -0.02, 0.02, 0.049):
         tilt = pull / max(ratio, 1)
-        change, log_mean = map(np.asarray, jax.jit(next_variance)(ones, ratio * ones, NORMALS, tilt))
+        change, log_mean = map(np.asarray, jax.jit(next_variance)(ones, ratio * ones, NORMALS, tilt, ratio))
         assert log_mean[0] == pytest.approx(np.log1p(CHANCES @ np.expm1(tilt * change)), rel=1e-5, abs=1e-11)
     assert change.min() >= -1 - 1e-12
     assert abs(CHANCES @ change) < 1e-6 * ratio**0.5

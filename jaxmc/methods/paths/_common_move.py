@@ -40,12 +40,23 @@ class Factors(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The log spots arrive at `base + spread * z`, for a standard normal z. `rest` is the noise in `base`."""
+    """The log spots arrive at `base + spread * z`, for a standard normal z. `rest` is the noise in `base`.
+
+    Any `lean` is zero, and adds to each asset's spread under the first differentiation.
+    """
 
     base: Float[Array, "assets paths"]
     rest: Number
     spread: Float[Array, " #paths"]
     log_ratio: Number
+    lean: Float[Array, "assets 1"] | None = None
+
+    @property
+    def spreads(self) -> Float[Array, "#assets #paths"]:
+        return self.spread[None] if self.lean is None else self.spread[None] + self.lean
+
+    def arrival(self, score: Float[Array, " paths"]) -> Float[Array, "assets paths"]:
+        return self.base + self.spreads * score[None]
 
     def held_score(self, score: Number) -> Array:
         """The value of z that keeps the arrival at `score` where it is, as the parameters move."""
@@ -77,7 +88,11 @@ def split(
         return Split(centre, 0.0, spreads[0], 0.0)
     slopes = factors.inverse @ (1 / spreads)
     spread = inverse_root(jnp.sum(slopes**2, axis=0))
-    direction = slopes * spread[None]
+    direction, lean = slopes * spread[None], None
+    if spreads.shape[1] == 1:
+        # The common direction turns as a vol moves, and all the draws with it, which would be most of vega's noise.
+        direction = frozen(direction) + hold(direction)
+        lean = jnp.where(factors.usable, movement(spreads * (factors.factor @ direction) - spread[None]), 0.0)
     first = (np.arange(len(centre)) == 0)[:, None]
     mirror = direction + first
 
@@ -98,7 +113,7 @@ def split(
     volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
     log_ratio = _dot(shift, others - shift / 2) - hold(jnp.where(firm, volume, 0.0))
     rest = noise(others - shift)
-    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio)
+    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio, lean)
 
 
 class Summed(NamedTuple):

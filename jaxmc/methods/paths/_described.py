@@ -17,7 +17,7 @@ from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._grid import Grid, Priced, barrier_times, grid_through, on_both_levels
 from jaxmc.methods.paths._intervals import sums_common_moves
-from jaxmc.methods.paths._rotation import rotation
+from jaxmc.methods.paths._rotation import aimed
 from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Drivers, Model
@@ -86,7 +86,7 @@ def described_kernel(contract: Any, model: Model, steps: int, today: Number, run
     # A sweep through many short steps doubles the compiling, which only a run to a tolerance wins back. It
     # does nothing for gamma.
     worth = not grid.halved or (long_run and len(grid.times) * jnp.size(model.spot) <= _MOST_SWEPT)
-    rotated = rotation(pilot, used * (model._continuous and worth), run)
+    aim = aimed(pilot, used * (model._continuous and worth), run)
 
     def priced_on(grid: Grid, drivers: Drivers) -> Priced:
         period = engine._replace(grid=grid, hedged=checks_forward is not False).walked(drivers)[1]
@@ -96,7 +96,8 @@ def described_kernel(contract: Any, model: Model, steps: int, today: Number, run
         return Priced(values, checks_forward * forward_error(engine, period.gains[0], drivers.weight))
 
     def sample(draws: Draws) -> Block:
-        drivers = source._enriched_drivers(grid.times, rotated(draws), grid.today)
+        turned, weight = aim(draws)
+        drivers = source._enriched_drivers(grid.times, turned, grid.today).weighted_by(weight)
         if growth is not None:
             drivers = where_the_mean_is(still.model, still.grid, drivers, frozen(growth), draws.strided(used))
         values, error, change = on_both_levels(priced_on, grid, drivers)

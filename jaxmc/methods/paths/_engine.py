@@ -174,7 +174,12 @@ class Engine(NamedTuple):
 
         spots = self.spots(step.base)
         triggers, drop = jax.vmap(one, -1)(now.state, spots), leg.dividend / spots if self.model._pays_cash else 0.0
-        return regions_of(*scores_of(triggers, step.spread, drop), spots.shape[-1]) if triggers else []
+        spreads = [step.spread] * len(triggers)
+        if step.lean is not None:
+            leaning = jax.vmap(one, -1)(now.state, self.spots(step.base + step.lean))
+            sizes = ((jnp.where(x == 0, 1.0, x), y - x) for (x, _), (y, _) in zip(triggers, leaning, strict=True))
+            spreads = [step.spread + movement(change / size) for size, change in sizes]
+        return regions_of(*scores_of(triggers, spreads, drop), spots.shape[-1]) if triggers else []
 
     def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
         return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
@@ -199,7 +204,7 @@ class Engine(NamedTuple):
         for region, flags in regions:
             goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
             there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
-            paid = self._arrived(now, period, leg, step.base + (step.spread * there)[None], date, flags)[2]
+            paid = self._arrived(now, period, leg, step.arrival(there), date, flags)[2]
             weight, paid = stored((region.chance * jnp.exp(ratio), paid))
             cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
             if date.last:
@@ -235,7 +240,7 @@ class Engine(NamedTuple):
             way = self._through_regions(now, period, leg, step, date, regions)
         else:
             way = _Passage(*(self._held_score(step, leg.normals[0], taken) if self.held else (leg.normals[0], 0.0)))
-        arrival, cash, chance = step.base + (step.spread * way.score)[None], way.cash, way.chance
+        arrival, cash, chance = step.arrival(way.score), way.cash, way.chance
         if regions and date is not None and date.last:
             after, clear = Position(arrival, leg.hidden, now.state), period.clear
         else:
@@ -250,7 +255,7 @@ class Engine(NamedTuple):
         return after, Period._make((period.cash + weight * cash, period.alive * chance, clear, *totals))
 
     def _moves(self, now: Position, leg: Leg, step: Split, score: Array, moments: Array | None) -> tuple[Array, Array]:
-        spread, spots = step.spread[None], self.origin * jnp.exp(now.place)
+        spread, spots = step.spreads, self.origin * jnp.exp(now.place)
         first, second = (score[None], score[None] ** 2 - 1) if moments is None else moments[:, None]
         common = jnp.exp(spread * first)
         if moments is not None:

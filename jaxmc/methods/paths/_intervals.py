@@ -86,22 +86,33 @@ def intervals_of(
     steps = steps_of(grid.times, grid.today, grid.indices(), drivers, watch)
     if stepwise:
         return steps
+    assert steps.step is not None
+    sums_moves = factors is not None and model._random_vols
 
     def one(state: Any, interval: Interval) -> tuple[Any, Leg]:
         leg = leg_of(model, interval, jnp.ones((assets, size)), state)
-        summed = Summed.of(leg.variance, leg.normals, factors) if factors and model._random_vols else None
-        return leg.hidden, leg._replace(normals=jnp.zeros(0), summed=summed)
+        summed = Summed.of(leg.variance, leg.normals, factors) if factors and sums_moves else None
+        return leg.hidden, leg._replace(summed=summed)
 
-    assert steps.step is not None
-    legs = over_dates(one, model._initial_state(size), steps)[1]._replace(normals=steps.step[2])
-    if len(grid.times) > count or legs.summed:
-        rows = jnp.arange(len(grid.times))[None]
-        member = ((rows <= grid.observed[:, None]) & (rows > jnp.append(-1, grid.observed[:-1])[:, None])).astype(float)
-        parts = legs.mean, legs.variance, legs.carry, safe_sqrt(legs.variance) * legs.normals
-        mean, variance, carry, noise = (jnp.tensordot(member, part, 1) for part in parts)
-        normals = noise * inverse_root(jnp.where(variance > 0, variance, 1.0))
-        time, hidden, dividend = jax.tree.map(lambda x: x[grid.observed], (legs.time, legs.hidden, legs.dividend))
-        if summed := jax.tree.map(lambda part: jnp.tensordot(member, part, 1), legs.summed):
-            normals = (summed.noise * inverse_root(summed.variance))[:, None]
-        legs = Leg(time, mean, variance, variance, carry, normals, hidden, dividend, None, summed)
+    def parts(leg: Leg) -> tuple[Any, ...]:
+        return leg.mean, leg.variance, leg.carry, leg.summed or safe_sqrt(leg.variance) * leg.normals
+
+    def gathering(carry: tuple[Any, Any], given: tuple[Interval, Array]) -> tuple[Any, Any]:
+        """Adds a step to those since the last date."""
+        state, leg = one(carry[0], given[0])
+        sums = jax.tree.map(lambda sum, part: jnp.where(given[1], 0.0, sum) + part, carry[1], parts(leg))
+        return (state, sums), (sums, state, leg.dividend)
+
+    first = model._initial_state(size)
+    if len(grid.times) == count and not sums_moves:
+        return Interval(grid.times, jnp.arange(count), over_dates(one, first, steps)[1], None)
+    like = jax.eval_shape(lambda: parts(one(first, jax.tree.map(lambda rows: rows[0], steps))[1]))
+    start, anew = (first, jax.tree.map(jnp.zeros_like, like)), jnp.roll(steps.index >= 0, 1)
+    by_step = over_dates(gathering, start, (steps, anew))[1]
+    (mean, variance, carry, noise), hidden, dividend = jax.tree.map(lambda rows: rows[grid.observed], by_step)
+    if sums_moves:
+        normals, summed = (noise.noise * inverse_root(noise.variance))[:, None], noise
+    else:
+        normals, summed = noise * inverse_root(jnp.where(variance > 0, variance, 1.0)), None
+    legs = Leg(grid.times[grid.observed], mean, variance, variance, carry, normals, hidden, dividend, None, summed)
     return Interval(legs.time, jnp.arange(count), legs, None)

@@ -72,14 +72,14 @@ Flagged: TypeAlias = tuple[Region, list[Array]]
 
 
 def scores_of(
-    triggers: Sequence[tuple[Array, Array]], spread: Array, drop: Number
+    triggers: Sequence[tuple[Array, Array]], spreads: Sequence[Array], drop: Number
 ) -> tuple[list[Float[Array, " paths"]], list[Bool[Array, " paths"]]]:
     """For each trigger, measured where the draw is zero: its threshold, and whether it is reached above that.
 
     `drop` is a dividend that is paid first, as a share of the spot.
     """
     scores, rising = [], []
-    for measure, level in triggers:
+    for (measure, level), spread in zip(triggers, spreads, strict=True):
         reached, up = measure >= level, measure >= 0
         crosses = (measure * level > 0) & jnp.isfinite(level * measure)
         distance = log(jnp.where(crosses, level, 1.0) / jnp.where(crosses, measure, 1.0) + drop)

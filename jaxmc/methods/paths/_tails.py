@@ -84,7 +84,7 @@ def under_numeraires(model: Model, grid: Grid, drivers: Drivers, growth: Number,
     gains = loadings * jnp.diff(brownian, axis=0, prepend=0.0)
     log_numeraires = jnp.tensordot(held, gains, 1) - jnp.tensordot(held**2, variance / 2, 1)
     weight = jnp.exp(-jax.nn.logsumexp(log_numeraires, axis=(0, 1))) * (len(_HELD) * assets)
-    return drivers._replace(brownian=brownian, weight=weight if drivers.weight is None else drivers.weight * weight)
+    return drivers._replace(brownian=brownian).weighted_by(weight)
 
 
 def where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number, spare: Draws) -> Drivers:

@@ -136,7 +136,7 @@ class TimeGrid(Method):
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
         option = option_of(contract)
-        if _needs_engine(contract):
+        if self._by_engine(contract, model):
             if self.controls:
                 raise InputError(
                     "controls are for options with plain barriers or none; leave them out for this contract"

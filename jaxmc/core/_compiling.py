@@ -1,0 +1,48 @@
+"""How much effort the compiler spends on a program."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend import core
+
+_LITTLE_WORK = 2e7
+"""Optimising a program with fewer operations than this would take seconds, to save milliseconds a run."""
+
+_TURNS = 1000
+"""What a loop of unknown length counts for."""
+
+
+def _work(jaxpr: core.Jaxpr) -> float:
+    """A rough count of the operations on single numbers in one run."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        inner = sum(map(_work, core.jaxprs_in_params(equation.params)))
+        turns = _TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        total += turns * inner or sum(math.prod(getattr(name.aval, "shape", ())) for name in equation.outvars)
+    return total
+
+
+class Source(NamedTuple):
+    """A lowered program, and whether it does enough work to be `optimised`."""
+
+    lowered: Any
+    optimised: bool
+
+    @staticmethod
+    def of(jitted: Any, *arguments: Any) -> "Source":
+        traced = jitted.trace(*arguments)
+        return Source(traced.lower(), _work(traced.jaxpr.jaxpr) > _LITTLE_WORK)
+
+    def compiled(self) -> Any:
+        if jax.default_backend() != "cpu":
+            return self.lowered.compile()
+        # Higher levels compile for longer and run no faster, and a library call costs more than a short sum does.
+        options = {"xla_backend_optimization_level": int(self.optimised), "xla_cpu_experimental_ynn_fusion_type": ""}
+        if jax.__version__.startswith("0.10."):
+            # This version still has the older code generator, which takes half as long.
+            options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+        try:
+            return self.lowered.compile(options)
+        except jax.errors.JaxRuntimeError:  # XLA drops options from time to time.
+            return self.lowered.compile()
