@@ -118,3 +118,43 @@ def test_the_cross_gamma_of_an_exchange_option():
     gamma = np.exp(-(0.1**2) / 2) / np.sqrt(2 * np.pi) / 20
     assert np.all(np.abs(found.value - gamma * np.array([[1, -1], [-1, 1]])) < 4.5 * found.stderr)
     assert np.all(found.stderr < 3e-4)
+
+
+@pytest.mark.parametrize("sampler", [jm.Sobol(), jm.PseudoRandom()], ids=["Sobol", "PseudoRandom"])
+def test_a_portfolio_has_the_error_of_its_sum(sampler):
+    """A call spread on shared draws is far less noisy than either leg."""
+    book, model = {strike: jm.European(jm.Call(strike), 1) for strike in (102, 100)}, pieces(np.full(10, 0.2))
+    options = {"sampler": sampler, "paths": 4096}
+    runs = [jm.sensitivities(book, model, key, quantities={100: 3, 102: -3}, **options) for key in range(40)]
+
+    def spread(spot=100, vol=0.2, strike=102):
+        return 3 * (black_scholes(1, spot, 100, 1, 0.05, vol) - black_scholes(1, spot, strike, 1, 0.05, vol))
+
+    leg = jm.sensitivities(book[100], model, **options)
+    for figure, right, noise in (
+        (lambda x: x.price, spread(), leg.price.stderr),
+        (lambda x: x.model.spot, slope(lambda x: spread(spot=x), 100, 1e-3), leg.model.spot.stderr),
+        (lambda x: x.contract[102].payoff.strike, slope(lambda x: spread(strike=x), 102, 1e-3), 0.1),
+    ):
+        values, errors = (np.array([getattr(figure(run), name) for run in runs]) for name in ("value", "stderr"))
+        assert abs(values.mean() - right) < 4.5 * errors.mean() / 40**0.5 + 1e-9
+        assert values.std() == pytest.approx(np.sqrt(np.mean(errors**2)), rel=0.5)
+        assert errors.mean() < noise
+    vega = np.mean([run.model.vol.values.value.sum() for run in runs])
+    assert vega == pytest.approx(slope(lambda x: spread(vol=x), 0.2, 1e-5), abs=0.02)
+
+
+def test_a_portfolio_is_the_sum_of_its_contracts():
+    book, exact = [jm.European(jm.Call(100), 1), jm.European(jm.Put(100), 1)], jm.methods.Analytic()
+    forward = jm.sensitivities(book, AT_THE_MONEY, quantities=np.array([2, -2]), method=exact)
+    assert float(forward.price.value) == pytest.approx(200 * (1 - np.exp(-0.05)))
+    assert float(forward.model.spot.value) == pytest.approx(2)
+    assert abs(forward.model.vol.value) < 1e-9
+    both = jm.sensitivities(book, AT_THE_MONEY, quantities=1, method=exact)
+    assert float(both.model.vol.value) == pytest.approx(2 * 37.524035)
+
+
+@pytest.mark.parametrize("quantities", [[1], [1, np.nan], {"a": 1, "b": 2}, [1, "two"], np.ones((2, 2))], ids=str)
+def test_quantities_must_suit_the_book(quantities):
+    with pytest.raises(jm.InputError, match="quantities is"):
+        jm.sensitivities([jm.European(jm.Call(100), 1)] * 2, AT_THE_MONEY, quantities=quantities)

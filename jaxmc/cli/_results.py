@@ -65,7 +65,7 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
             replicates["vega"] = np.sum(replicates["vega"], axis=0)
             estimates["vega"] = Slope(replicates["vega"], np.zeros(())).estimate(found.price)
     else:
-        ((_, summary),) = finished([request], [""])
+        ((_, summary),) = finished([request], [""], in_levels=True)
         estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}
     figures = {
         name.replace("price", "value"): Figure(float(x.value), float(x.stderr), np.array(replicates[name]))
@@ -109,8 +109,9 @@ def results(book: Book, market: Market | None, settings: Settings) -> Iterator[R
 
 
 def on_each_trade(function: Callable[[Trade], T], given: Sequence[Trade]) -> Iterator[T]:
-    """In the book's order, with a row on each core."""
-    pool = ThreadPoolExecutor(cores())
+    """In the book's order, with the rows shared among the cores."""
+    # While XLA compiles for one row, another can be traced.
+    pool = ThreadPoolExecutor(cores() + 1)
     contracts = in_one_shape([trade.contract for trade in given], [np.size(trade.model.spot) for trade in given])
     padded = [trade._replace(contract=contract) for trade, contract in zip(given, contracts, strict=True)]
     try:

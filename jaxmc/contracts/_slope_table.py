@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._curves import Curve
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import elementwise, frozen, movement
 from jaxmc.core._inputs import Number, epsilon
 
 CELLS = 256
@@ -21,6 +21,11 @@ MARGIN = 1e-3
 """Contours rise this much more than they must, which keeps them valid for the nearby curves that derivatives see."""
 
 _MOST_DATED_JUMPS = 16
+
+
+@elementwise
+def _log_level(time: jax.Array, terms: tuple[Curve, Number]) -> jax.Array:
+    return jnp.log(terms[0](time) / terms[1])
 
 
 class SlopeTable(NamedTuple):
@@ -42,7 +47,7 @@ class SlopeTable(NamedTuple):
     resolved: Number
 
     def height(self, time: Number) -> jax.Array:
-        return self.sign * jnp.log(self.curve(time) / self.origin)
+        return self.sign * _log_level(jnp.asarray(time, float), (self.curve, self.origin))
 
     def cell(self, time: Number) -> jax.Array:
         position = frozen((time - self.start) * (CELLS / _length(self.start, self.end)))

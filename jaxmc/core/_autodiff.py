@@ -75,6 +75,29 @@ def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     return stored(*primals), jax.lax.cond(_never(), lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
 
 
+def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[[jax.Array, PyTree], jax.Array]:
+    """For `function(x, terms)` that treats each entry of `x` alone: its slope is worked out once for all directions."""
+
+    def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[jax.Array, jax.Array]:
+        (x, terms), (leaves, structure), moves = primals, jax.tree.flatten(primals[1]), jax.tree.leaves(tangents[1])
+        value = wrapped(x, terms)
+        change = jnp.zeros_like(value)
+        if is_moving(tangents[0]):
+            slope = jax.jvp(lambda x: function(x, terms), (x,), (jnp.ones_like(x),))[1]
+            change += apart(lambda slope: slope)(slope) * tangents[0]
+        if moving := {at: move for at, move in enumerate(moves) if is_moving(move)}:
+
+            def by_terms(moved: dict[int, Number]) -> jax.Array:
+                return function(x, jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()))
+
+            change += jax.jvp(by_terms, ({at: leaves[at] for at in moving},), (moving,))[1]
+        return value, change
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
 def held(value: Number, firmly: Number) -> jax.Array:
     """`value`, frozen where `firmly` is one and untouched where it is zero."""
     return value - firmly * movement(value)

@@ -4,6 +4,7 @@ Outside `jit` this runs in NumPy: it is a few dozen scalar operations, and each 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,19 @@ class Summary(NamedTuple):
     status: Float[Array, ""]
     bias: Float[Array, "*estimates"]
     replicates: Float[Array, "*estimates replicates"]
+
+
+def total_of(summaries: Sequence[Summary], quantities: Sequence[Number], stratified: bool) -> Summary:
+    """That of a weighted sum of runs on the same draws, whose errors are correlated."""
+    xp = arrays_for(*quantities, *(summary.value for summary in summaries))
+    each, held = Summary(*(xp.stack(field) for field in zip(*summaries, strict=True))), xp.asarray(quantities)
+    value, replicates = ((held * rows.T).sum(axis=-1) for rows in (each.value, each.replicates))
+    own, joint = (rows.var(axis=-1, ddof=1) / REPLICATES for rows in (each.replicates, replicates))
+    # Rounding, and an error of the preparation, are not in the spread of the replicates.
+    unseen = (xp.abs(held) * xp.sqrt(xp.maximum(each.stderr**2 - own, 0) * stratified)).sum()
+    stderr = xp.abs(held[0]) * each.stderr[0] if len(held) == 1 else xp.sqrt(joint + unseen**2)
+    found = value, stderr, each.paths.max(), each.status.max(), (xp.abs(held) * each.bias).sum(), replicates
+    return Summary(*(xp.asarray(x, each.value.dtype) for x in found))
 
 
 class Statistics:

@@ -79,6 +79,7 @@ log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
 
 
 @jax.custom_jvp
+@apart
 def expm1(x: jax.Array) -> jax.Array:
     """`exp(x) - 1` for use in loops over paths, which XLA's own would keep from vectorising."""
     return jnp.where(jnp.abs(x) < 0.125, x * _series([1 / math.factorial(k) for k in range(1, 11)], x), jnp.exp(x) - 1)

@@ -74,3 +74,7 @@ class Method(Checked):
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
         """A costlier version that may avoid `status`, if there is one."""
         return None
+
+    def _halved(self, contract: Any, model: Any) -> Self | None:
+        """A version with each step cut in two, whose blocks' `bias` is, by path, this one's value less its own."""
+        return None

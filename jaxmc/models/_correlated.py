@@ -212,6 +212,9 @@ class Correlated(Model):
         stacked = jax.vmap(lambda one: one._prepared(end))(_stack(self.models))
         return replaced(self, models=tuple(_unstack(stacked, len(self.models))), _stacked=stacked)
 
+    def _nested(self) -> Self:
+        return replaced(self, models=tuple(self._each("_nested")))
+
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         moves = zip(self.models, *(jnp.broadcast_to(x, len(self.models)) for x in (spot, vol)), strict=True)
         return replaced(self, models=tuple(one._shifted(*own, rate) for one, *own in moves))

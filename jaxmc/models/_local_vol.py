@@ -66,6 +66,7 @@ class LocalVol(Model):
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
     shift: Number = leaf("shift", default=0.0, kw_only=True)
     _variance_clock: VarianceClock | None = eqx.field(default=None, init=False, repr=False)
+    _widens: bool = eqx.field(default=True, static=True, init=False, repr=False)
 
     _vol_name: ClassVar[str] = "shift"
     _exact_steps: ClassVar[bool] = False
@@ -167,7 +168,11 @@ class LocalVol(Model):
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         """A step that spans two dates may be twice as wide, so that the bias shows what the limit on widths does."""
-        return super()._drivers(times, draws)._replace(hidden=jnp.arange(1, len(times) + 1, dtype=float))
+        spans = self._widens * jnp.arange(1, len(times) + 1, dtype=float)
+        return super()._drivers(times, draws)._replace(hidden=spans)
+
+    def _nested(self) -> Self:
+        return replaced(self, _widens=False)
 
     def _initial_state(self, size: int) -> tuple[jax.Array, jax.Array]:
         """The spot at the start of the step before, and that step's length."""

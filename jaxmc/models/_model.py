@@ -125,6 +125,10 @@ class Model(Checked):
         """The model with the work done that all paths up to `end` share."""
         return self
 
+    def _nested(self) -> Self:
+        """The model whose step has one law, whether it was drawn as one step or as two."""
+        return self
+
     def _clock(self) -> tuple[jax.Array, jax.Array] | None:
         """Times, and a clock on them by which steps should be even; `None` for the calendar."""
         pace = getattr(self, "_variance_clock", None)

@@ -32,7 +32,7 @@ _CLEAR = 7.0
 """From a centre this large, no draw reaches zero."""
 
 _GENTLE = 0.05
-"""Up to this `tilt * s / m`, four cumulants give the forward to 1e-8 a step, in a fraction of the closed form's time."""
+"""Up to this `tilt * s / m`, four cumulants give the forward to 1e-8 a step, far sooner than the closed form."""
 
 
 def _cumulants(centre: np.ndarray, knee: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -96,8 +96,11 @@ def _shape() -> _Shape:
     span = 0.0, float(np.sqrt(np.log1p(_WIDEST)))
     knee = polynomial(matched, 7, *span)
     offset = polynomial(lambda r: _centre(r, knee(r), 48) - 2 / r, 23, *span)
-    third, fourth = (polynomial(lambda r, k=k: _cumulants(2 / r + offset(r), knee(r))[k], 15, *span) for k in (1, 2))
-    return _Shape(knee, offset, polynomial(lambda r: straightened(knee(r)), 19, *span), third, fourth)
+
+    def cumulant(place: int) -> Callable[[Array], Array]:
+        return polynomial(lambda r: _cumulants(2 / r + offset(r), knee(r))[place], 15, *span)
+
+    return _Shape(knee, offset, polynomial(lambda r: straightened(knee(r)), 19, *span), cumulant(1), cumulant(2))
 
 
 def _log1p(x: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxmc.core._derivatives import Moves, gated, inputs_of, with_jacobians
+from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
@@ -14,6 +15,7 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._multilevel import over_levels
 from jaxmc.verbs._request import (
     FEW_INPUTS,
     Request,
@@ -68,14 +70,21 @@ def run_price(request: Request) -> Summary:
 
 
 def finished(
-    asked: list[Request], labels: list[str], run: Callable[[Request], Any] = run_price
+    asked: list[Request], labels: list[str], run: Callable[[Request], Any] = run_price, in_levels: bool = False
 ) -> list[tuple[Request, Any]]:
-    """Runs each request, and again with a finer method for as long as that may cure a status that is known now."""
+    """Runs each request, and again with a finer method for as long as that may cure a status that is known now.
+
+    With `in_levels`, finer steps only correct a concrete price, and its request comes back as it was.
+    """
 
     def refined(request: Request, summary: Any, label: str) -> tuple[Request, Any]:
         while (status := status_of(summary.status)) and (
             method := request.method._refined(request.contract, request.model, status)
         ):
+            levelled = in_levels and status == Status.BIAS_ABOVE_TOLERANCE and runs_now(request)
+            if levelled and request.method._halved(request.contract, request.model):
+                summary = over_levels(request, summary, run)
+                break
             request = request._replace(method=method)
             summary = run(request)
         report(request.rules, summary.status, label)
@@ -91,16 +100,26 @@ def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
             return with_underived_errors(estimate_of(summary), unseen)
         return with_underived_errors(estimate_of(summary), terms, FEW_INPUTS)
 
-    return [estimated(*run) for run in finished(asked, labels)]
+    return [estimated(*run) for run in finished(asked, labels, in_levels=True)]
+
+
+def _is_entry(node: Any) -> bool:
+    return not isinstance(node, list | tuple | dict)
+
+
+def entries_of(book: Any) -> list[Any]:
+    return jax.tree.leaves(book, _is_entry)
+
+
+def labelled(book: Any) -> tuple[list[Any], list[str]]:
+    """A book's contracts, and their labels for messages."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(book, _is_entry)]
+    return entries_of(book), [f"contract{jax.tree_util.keystr(path)}: " * bool(path) for path in paths]
 
 
 def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:
     """Gives `function` the book's contracts, with labels for messages, and returns its results in the book's shape."""
-    if not isinstance(book, list | tuple | dict):
-        return function([book], [""])[0]
-    entries, shape = jax.tree.flatten_with_path(book, lambda node: not isinstance(node, list | tuple | dict))
-    labels = [f"contract{jax.tree_util.keystr(path)}: " for path, _ in entries]
-    result = jax.tree.unflatten(shape, function([entry for _, entry in entries], labels))
+    result = jax.tree.unflatten(jax.tree.structure(book, _is_entry), function(*labelled(book)))
     # JAX sorts a dict's keys; give them back in the caller's order.
     return {name: result[name] for name in book} if type(book) is dict else result
 

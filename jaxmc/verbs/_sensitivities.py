@@ -1,5 +1,6 @@
 """The verb `sensitivities`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,18 @@ from jaxtyping import Array
 
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, is_traced
+from jaxmc.core._inputs import Number, enforce, finite, is_traced, number
 from jaxmc.core._programs import call
 from jaxmc.core._stages import is_float
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.core._tracing import Traced
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import by_pairs
+from jaxmc.estimation._statistics import total_of
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._price import finished, map_book
+from jaxmc.verbs._price import entries_of, finished, labelled, map_book
 from jaxmc.verbs._request import Request, estimate_of, requests
 from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, run_slopes, sorted_out
 
@@ -76,7 +78,7 @@ def _sloped(request: Request, moving: tuple[int, ...], backwards: bool) -> Slope
 
 
 class _Terms(NamedTuple):
-    """A contract and a model as the user gave them."""
+    """A contract, or a book of them, and a model, as the user gave them."""
 
     contract: Any
     model: Any
@@ -84,42 +86,99 @@ class _Terms(NamedTuple):
     def leaves(self) -> dict[str, Number]:
         return {jax.tree_util.keystr(path)[1:]: leaf for path, leaf in jax.tree.leaves_with_path(self)}
 
-    def placed(self, request: Request, moved: dict[str, Array]) -> Request:
-        contract, model = jax.tree.unflatten(jax.tree.structure(self), (self.leaves() | moved).values())
-        return request._replace(contract=contract._resolved(jnp.shape(model.spot)), model=model._resolved())
+    def placed(self, asked: list[Request], moved: dict[str, Array]) -> list[Request]:
+        book, model = jax.tree.unflatten(jax.tree.structure(self), (self.leaves() | moved).values())
+        pairs, resolved = zip(asked, entries_of(book), strict=True), model._resolved()
+        return [x._replace(contract=one._resolved(jnp.shape(model.spot)), model=resolved) for x, one in pairs]
 
-    def refusals(self, request: Request) -> dict[str, str]:
-        leaves, inputs = self.leaves(), inputs_of(self)
-        floats = {name: one for (name, leaf), one in zip(leaves.items(), inputs, strict=True) if is_float(leaf)}
-        found = {name: request.objection(Derivative(((one,),))) for name, one in floats.items()}
-        functions = jax.tree.leaves(request.contract, lambda node: isinstance(node, Traced))
-        for name in floats if any(isinstance(x, Traced) and x.may_jump for x in functions) else ():
+    def refusals(self, asked: list[Request]) -> dict[str, str]:
+        leaves, pairs = self.leaves(), zip(asked, entries_of(self.contract), strict=True)
+        owners = [[request] for request, contract in pairs for _ in jax.tree.leaves(contract)]
+        owners += [asked] * (len(leaves) - len(owners))
+        found = {
+            name: next(filter(None, (request.objection(Derivative(((one,),))) for request in own)), None)
+            for (name, leaf), one, own in zip(leaves.items(), inputs_of(self), owners, strict=True)
+            if is_float(leaf)
+        }
+        functions = jax.tree.leaves([request.contract for request in asked], lambda node: isinstance(node, Traced))
+        for name in found if any(isinstance(x, Traced) and x.may_jump for x in functions) else ():
             try:
                 moved = {name: jnp.asarray(leaves[name], float)}
-                jax.jvp(lambda moved: self.placed(request, moved)[:0], (moved,), (moved,))
+                jax.jvp(lambda moved: self.placed(asked, moved)[:0], (moved,), (moved,))
             except InputError as error:
                 found[name] = found[name] or str(error)
         return {name: reason for name, reason in found.items() if reason is not None}
 
-    def slopes(self, request: Request, label: str, names: list[str], forwards: bool) -> tuple[Request, Sloped]:
-        """Derivatives by the request's leaves, pulled back through the tracing of the user's functions."""
-        moving, given = list[int](), self.leaves()
 
-        def moved_leaves(moved: dict[str, Array]) -> tuple[list[Array], Request]:
-            placed = self.placed(request, moved)
-            leaves, own = jax.tree.leaves(placed[:2]), set(map(id, given.values()))
-            moving.extend(at for at, x in enumerate(leaves) if id(x) not in own and is_traced(x) and is_float(x))
-            return [jnp.asarray(leaves[at], float) for at in moving], placed
+class _Portfolio(NamedTuple):
+    """By contract: its request, its label in messages and how many of it are held."""
 
-        _, pull, request = jax.vjp(
-            moved_leaves, {name: jnp.asarray(given[name], float) for name in names}, has_aux=True
-        )
-        backwards = not forwards and request.goes_backwards(moving)
-        ((request, found),) = finished([request], [label], lambda asked: _sloped(asked, tuple(moving), backwards))
-        (rows,) = jax.vmap(pull, -1, -1)([found.slopes[at].replicates for at in moving])
-        (leans,) = pull([found.slopes[at].lean for at in moving])
+    terms: _Terms
+    asked: list[Request]
+    labels: list[str]
+    quantities: list[Number]
+
+    def slopes(self, names: list[str], forwards: bool) -> Sloped:
+        """Each contract's derivatives by its request's leaves. All are pulled back at once, through the fit of the
+        model and the tracing of the user's functions."""
+        places, given = list[tuple[int, ...]](), self.terms.leaves()
+        own = set(map(id, given.values()))
+
+        def moved_leaves(moved: dict[str, Array]) -> tuple[list[Array], list[Request]]:
+            placed, found = self.terms.placed(self.asked, moved), []
+            for leaves in (jax.tree.leaves(request[:2]) for request in placed):
+                places.append(tuple(at for at, x in enumerate(leaves) if id(x) not in own and _moves(x)))
+                found += [jnp.asarray(leaves[at], float) for at in places[-1]]
+            return found, placed
+
+        _, pull, asked = jax.vjp(moved_leaves, {name: jnp.asarray(given[name], float) for name in names}, has_aux=True)
+        # The two modes group the paths differently, so errors add up only if all contracts take the same one.
+        backwards = not forwards and all(request.method._reversible for request in asked)
+        backwards &= any(map(Request.goes_backwards, asked, places))
+        summaries, held = [], []
+        for request, label, moving, quantity in zip(asked, self.labels, places, self.quantities, strict=True):
+            ((_, found),) = finished([request], [label], partial(_sloped, moving=moving, backwards=backwards))
+            summaries.append(found.summary)
+            held += [Slope(*(quantity * x for x in found.slopes[at])) for at in moving]
+        (rows,), (leans,) = jax.vmap(pull, -1, -1)([x.replicates for x in held]), pull([x.lean for x in held])
         slopes = {name: Slope(rows[name], leans[name]) for name in names}
-        return request, found._replace(slopes=slopes if is_traced(slopes) else jax.tree.map(np.asarray, slopes))
+        total = total_of(summaries, self.quantities, asked[0].sampler._stratified)
+        return Sloped(total, slopes if is_traced(slopes) else jax.tree.map(np.asarray, slopes))
+
+    def sensitivities(self) -> Sensitivities:
+        leaves, reasons = self.terms.leaves(), self.terms.refusals(self.asked)
+        if not (names := [name for name, leaf in leaves.items() if is_float(leaf) and name not in reasons]):
+            raise InputError(f"{self.labels[0] * (len(self.labels) == 1)}{reasons['model.spot']}")
+        summary, slopes = self.slopes(names, False)
+        price = estimate_of(summary)
+        estimates, failures = sorted_out(slopes, price)
+        # One derivative that is NaN spoils those that were taken with it.
+        for name in failures:
+            kept, failed = sorted_out(self.slopes([name], True).slopes, price)
+            estimates, reasons = estimates | kept, reasons | failed
+        by_leaf = jax.tree.unflatten(jax.tree.structure(self.terms), [estimates.get(name) for name in leaves])
+        return Sensitivities(price, by_leaf.contract, by_leaf.model, _Reasons(reasons))
+
+
+def _moves(leaf: Any) -> bool:
+    return is_traced(leaf) and is_float(leaf)
+
+
+def _quantities_of(book: Any, quantities: Any) -> list[Number]:
+    if not (count := len(entries_of(book))):
+        raise InputError("contract is an empty book; give at least one contract")
+    listed = isinstance(quantities, list | tuple | dict)
+    given = entries_of(quantities) if listed or not np.ndim(quantities) else list(quantities)
+    keyed = isinstance(book, dict) or isinstance(quantities, dict)
+    if not listed and not np.ndim(quantities):
+        given *= count
+    elif len(given) != count or (keyed and not (isinstance(quantities, type(book)) and set(quantities) == set(book))):
+        raise InputError(f"quantities is {quantities!r}; give one number, or one for each contract in the book's shape")
+    given = [number("quantities", quantity) for quantity in given]
+    if any(map(np.ndim, given)):
+        raise InputError(f"quantities is {quantities!r}; give one number for each contract")
+    enforce(finite("quantities", quantity) for quantity in given)
+    return given
 
 
 def sensitivities(
@@ -127,6 +186,7 @@ def sensitivities(
     model: Model,
     key: Any = 0,
     *,
+    quantities: Any = None,
     method: Method | None = None,
     paths: int | None = None,
     tolerance: Number = None,
@@ -134,8 +194,12 @@ def sensitivities(
 ) -> Any:
     """The price, and its first derivative by every number in the contract and the model, each with its standard error.
 
-    The arguments are those of `price`. Numbers inside a plain function are not seen; a curve's or a payoff's are.
+    The other arguments are those of `price`. Numbers inside a plain function are not seen; a curve's or a payoff's are.
     Beyond six numbers they all come from one reverse sweep.
+
+    Args:
+        quantities: how many are held of each contract in a list or a dict: one number, or one for each in the same
+            shape. The result is then that of the whole portfolio, and `tolerance` is for one unit of each contract.
 
     Returns:
         `.price`; `.contract` and `.model`, in which an `Estimate` of the same shape stands in the place of each number
@@ -146,20 +210,13 @@ def sensitivities(
         >>> print(f"{risks.contract.payoff.strike.value:.4f} {risks.model.vol.value:.2f}")
         -0.5323 37.52
     """
+    if quantities is not None:
+        held, (entries, labels) = _quantities_of(contract, quantities), labelled(contract)
+        asked = requests(entries, model, key, method, paths, tolerance, sampler)
+        return _Portfolio(_Terms(contract, model), asked, labels, held).sensitivities()
 
     def one(contract: Any, label: str) -> Sensitivities:
-        (request,), terms = requests([contract], model, key, method, paths, tolerance, sampler), _Terms(contract, model)
-        leaves, reasons = terms.leaves(), terms.refusals(request)
-        if not (names := [name for name, leaf in leaves.items() if is_float(leaf) and name not in reasons]):
-            raise InputError(f"{label}{reasons['model.spot']}")
-        request, (summary, slopes) = terms.slopes(request, label, names, False)
-        price = estimate_of(summary)
-        estimates, failures = sorted_out(slopes, price)
-        # One derivative that is NaN spoils those that were taken with it.
-        for name in failures:
-            kept, failed = sorted_out(terms.slopes(request, label, [name], True)[1].slopes, price)
-            estimates, reasons = estimates | kept, reasons | failed
-        by_leaf = jax.tree.unflatten(jax.tree.structure(terms), [estimates.get(name) for name in leaves])
-        return Sensitivities(price, by_leaf.contract, by_leaf.model, _Reasons(reasons))
+        asked = requests([contract], model, key, method, paths, tolerance, sampler)
+        return _Portfolio(_Terms(contract, model), asked, [label], [1.0]).sensitivities()
 
     return map_book(lambda contracts, labels: list(map(one, contracts, labels)), contract)

@@ -12,13 +12,16 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._slope_table import CELLS
-from jaxmc.core._autodiff import frozen, inverse_root
+from jaxmc.core._autodiff import apart, frozen, inverse_root
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
 
 _TABLE_ERROR = 1e-7
 """The grid error of an early-exercise value, as a share of the amounts at stake."""
+
+_CERTAIN = 40.0
+"""The normal tail beyond this is zero in floating point."""
 
 
 def delivery_error(delivered: Any, contract: Any, model: BlackScholes, size: Number) -> jax.Array:
@@ -45,7 +48,7 @@ class Hedge(NamedTuple):
         )
         ends = jnp.where(wait > 0, expiries, times + 1)
         score = (beyond - signs * model._log_drift(times, ends)) * inverse_root(model._variance(times, ends))
-        return jnp.where(wait > 0, cdf(score), jnp.where((wait == 0) & (beyond >= 0), 1.0, 0.0))
+        return apart(cdf)(jnp.where(wait > 0, score, jnp.where((wait == 0) & (beyond >= 0), _CERTAIN, -_CERTAIN)))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
         time, spot = jnp.broadcast_arrays(jnp.asarray(time, float), spot)

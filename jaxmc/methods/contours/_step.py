@@ -161,7 +161,7 @@ def step_to_contour(
 
     # The gain at the contour's start is a control for the gain at its end: the step's weight has the mean `hits`.
     cell = sides[0].cell(walkers.time)
-    controls = [guess.at[cell].get(mode="promise_in_bounds") for guess in stretch.guesses]
+    controls = stored([guess.at[cell].get(mode="promise_in_bounds") for guess in stretch.guesses])
     first, odds = jnp.array(True), jnp.ones(())
     if len(sides) == 2:
         # Without drift, a side is hit first with a probability in proportion to the other side's gap.
@@ -178,7 +178,7 @@ def step_to_contour(
     fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
     fraction, ratio = stored((fraction, jnp.where(moving, ratio * odds, 0.0)))
     expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
-    total = walkers.total + walkers.weight * (expected - chosen(controls) * ratio)
+    total = walkers.total + walkers.weight * stored(expected - chosen(controls) * ratio)
     if len(sides) == 2:
         width = gaps[0] + gaps[1]
         ratio *= first_of_two(chosen(gaps), width, width - (drifts[0] + drifts[1]) * fraction, fraction)

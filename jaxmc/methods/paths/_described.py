@@ -68,11 +68,13 @@ def engine_for(
     return Engine(description, model, grid, factors, contract._roughness, held, firm, inputs)
 
 
-def described_kernel(contract: Any, model: Model, steps: int, today: Number, run: Run, long_run: bool) -> Kernel:
+def described_kernel(
+    contract: Any, model: Model, steps: int, parts: int, today: Number, run: Run, long_run: bool
+) -> Kernel:
     """For a contract without a right, under a prepared model."""
 
     def engine_of(contract: Any, model: Model, today: Number) -> Engine:
-        return engine_for(contract, contract._description(), model, steps, today)
+        return engine_for(contract, contract._description(), model, steps, today, parts)
 
     engine, still = engine_of(contract, model, today), engine_of(*frozen((contract, model, today)))
     grid, source, used = engine.grid, model._independent(), model._dimensions(len(engine.grid.times))

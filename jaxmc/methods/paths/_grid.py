@@ -70,14 +70,15 @@ def grid_through(
     return Grid(today, times, places[ranks], parts > 1, complete)
 
 
-def grid_of(contract: Any, model: Model, steps: int, today: Number) -> Grid:
+def grid_of(contract: Any, model: Model, steps: int, today: Number, parts: int = 0) -> Grid:
     """The grid of a contract that observes the spots on some dates, or watches a barrier."""
     option, barrier = option_of(contract), contract._watch
     own = option._dates() if isinstance(option, Observing) else jnp.zeros(0)
     ends = jnp.where(own <= contract.maturity, own, contract.maturity)
     if barrier is not None or not len(own):
         ends = jnp.append(ends, 0.0 if barrier is None else contract.maturity)
-    grid = grid_through(ends, (found := barrier_times(barrier, model))[0], model, steps, today, found[1])
+    extra, complete = barrier_times(barrier, model)
+    grid = grid_through(ends, extra, model, steps, today, complete, parts)
     return grid._replace(observed=grid.observed[: len(own)])
 
 

@@ -70,7 +70,7 @@ class TimeGrid(Method):
             `StockAtExpiry()`, `WithoutDividends()`, `GeometricAverage()` and `FourierEuropean()` from `jaxmc.controls`.
         coefficient: one for all the controls, or one for each; by default they are regressed on separate paths.
         steps: how many steps to add where their length leaves a bias: under a continuous barrier, or a model whose
-            steps are not exact. The default is 64, doubled as `tolerance` needs. Under a model with jumps, what
+            steps are not exact. The default is 64, and `tolerance` adds finer levels. Under a model with jumps, what
             happens within a step is drawn exactly, so a half of them, or an eighth for a straight barrier, are taken.
 
     Examples:
@@ -83,6 +83,7 @@ class TimeGrid(Method):
     steps: int = eqx.field(static=True)
     _sees_today: bool = eqx.field(static=True)
     _long_run: bool = eqx.field(static=True, repr=False)
+    _parts: int = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"coefficient": (0, 1)}
 
     def __init__(
@@ -104,7 +105,7 @@ class TimeGrid(Method):
         if coefficient is not None and (not listed or self.coefficient.shape[-1:] not in ((), (len(listed),))):
             raise InputError(f"coefficient is {coefficient!r}, for {len(listed)} controls; give one for each")
         self.steps, self._today, self._sees_today = count("steps", steps, 2), None, False
-        self._long_run = False
+        self._long_run, self._parts = False, 0
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
@@ -168,6 +169,14 @@ class TimeGrid(Method):
         factor = REFINEMENTS.get(status)
         helps = self._steps(contract, model) and self.steps < _MOST_STEPS
         return replaced(self, steps=factor * self.steps) if factor and helps else None
+
+    def _halved(self, contract: Any, model: Any) -> Self | None:
+        # A control may share the step bias, and the two levels of a model with jumps draw what happens between apart.
+        nests = self._steps(contract, model) and not self.controls and not isinstance(model, Levy)
+        parts = 2 * (self._parts or 2)
+        return (
+            replaced(self, _parts=parts, _long_run=False) if nests and self.steps * parts <= 2 * _MOST_STEPS else None
+        )
 
     def _is_smooth(self, contract: Any, model: Model) -> bool:
         lognormal_european = isinstance(contract, European) and is_lognormal(model)
@@ -237,9 +246,10 @@ class TimeGrid(Method):
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
+        steps = self._steps(contract, model)
         if self._by_engine(contract, model):
-            return described_kernel(contract, model, self._steps(contract, model), today, run, self._long_run)
-        grid = grid_of(contract, model, self._steps(contract, model), today)
+            return described_kernel(contract, model, steps, self._parts, today, run, self._long_run)
+        grid = grid_of(contract, model, steps, today, self._parts)
         estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
         # Traced dates hide from `_derivative_objection` that today's spot is observed.
         unknown: Number = 0.0
