@@ -1,5 +1,6 @@
 """The wait for a first answer, beside the release. It needs a clone with the release's commit."""
 
+import compileall
 import subprocess
 import sys
 import tarfile
@@ -30,6 +31,9 @@ def released() -> Iterator[Path]:
         subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, RELEASE, "jaxmc"], check=True)
         with tarfile.open(archive) as files:
             files.extractall(name, filter="data")
+        # An installed package comes with its bytecode.
+        for source in (Path(name), ROOT):
+            compileall.compile_dir(source / "jaxmc", quiet=1)
         yield Path(name)
 
 

@@ -162,6 +162,11 @@ batching.defvectorized(_refusal)
 mlir.register_lowering(_refusal, mlir.lower_fun(_spoilt, multiple_results=False))
 
 
+@jax.jit
+def _in_a_row(arrays: list[jax.Array]) -> jax.Array:
+    return jnp.concatenate([x.ravel() for x in arrays])
+
+
 def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> jax.Array:
     """`value`, without derivatives by more than `allowed` numbers among `inputs`.
 
@@ -173,7 +178,7 @@ def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> j
         moving = list(filter(is_moving, tangents[1:]))
         if sum(x.size for x in moving) <= allowed:
             return same(*primals), tangents[0]
-        return same(*primals), sum((_refusal.bind(x, reason=reason).sum() for x in moving), jnp.zeros_like(primals[0]))
+        return same(*primals), jnp.zeros_like(primals[0]) + _refusal.bind(_in_a_row(moving), reason=reason).sum()
 
     same = jax.custom_jvp(lambda value, *_: value)
     same.defjvp(rule, symbolic_zeros=True)

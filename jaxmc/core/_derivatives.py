@@ -78,6 +78,16 @@ def with_jacobians(function: Callable[[PyTree], PyTree], moves: Moves) -> Callab
     return outer
 
 
+@jax.jit
+@precisely
+def _pushed(jacobian: list[tuple[Array, ...]], tangents: list[Array]) -> list[Any]:
+    """Outside `jit`, JAX's own work on each of these products would take as long as a small price."""
+    return [
+        sum(jnp.tensordot(column, x.astype(column.dtype), x.ndim) for column, x in zip(row, tangents, strict=True))
+        for row in jacobian
+    ]
+
+
 def gated(
     evaluate: Callable[[Any, Moves], PyTree],
     objection: Callable[[Any, Derivative], str | None],
@@ -100,13 +110,9 @@ def gated(
         if (reason := objection(given, asked)) is not None:
             raise InputError(reason)
 
-        @precisely
-        def pushed(_: Array, columns: tuple[Array, ...]) -> Any:
-            pairs = zip(columns, (tangents[place] for place in live), strict=True)
-            return sum(jnp.tensordot(column, jnp.asarray(x, column.dtype), jnp.ndim(x)) for column, x in pairs)
-
         jacobian, result = gated(evaluate, objection, given, (*moves, live))
-        return result, jax.tree.map(pushed, result, jacobian)
+        outputs = jax.tree.structure(result)
+        return result, outputs.unflatten(_pushed(outputs.flatten_up_to(jacobian), [tangents[place] for place in live]))
 
     function = jax.custom_jvp(lambda *leaves: evaluate(jax.tree.unflatten(structure, leaves), moves))
     function.defjvp(rule, symbolic_zeros=True)

@@ -80,10 +80,15 @@ _shelf = jax.jit(lambda static, leaves: _Shelf(), static_argnums=0)
 
 _one_shelf = threading.Lock()
 
+_one_tracer = threading.RLock()
+"""Threads that trace at once share Python's one core, and all are late to give the compiler its work."""
+
 
 def _built(sources: Iterable[Source]) -> list[Any]:
     with ThreadPoolExecutor(2) as pool:
-        return [job.result() for job in [pool.submit(source.compiled) for source in sources]]
+        with _one_tracer:
+            jobs = [pool.submit(source.compiled) for source in sources]
+        return [job.result() for job in jobs]
 
 
 def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...], leaves: list[Any]) -> list[Any]:
