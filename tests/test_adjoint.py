@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import simpson
 from scipy.linalg import solve_banded
+from scipy.stats import norm
 
 import jaxmc as jm
 from jaxmc.core._loops import for_reverse_mode, loop
-from tests.support import AT_THE_MONEY, agrees, black_scholes, slope
+from tests.support import AT_THE_MONEY, agrees, black_scholes, curvature, slope
 
 TIMES = np.arange(1, 10) / 10
 
@@ -158,3 +160,37 @@ def test_a_portfolio_is_the_sum_of_its_contracts():
 def test_quantities_must_suit_the_book(quantities):
     with pytest.raises(jm.InputError, match="quantities is"):
         jm.sensitivities([jm.European(jm.Call(100), 1)] * 2, AT_THE_MONEY, quantities=quantities)
+
+
+@pytest.mark.slow
+def test_the_vegas_of_a_call_on_the_lower_of_two_assets():
+    """Stulz (1982), by the quadrature of the chance that both assets end above each level."""
+
+    def value(first=0.2, second=0.3, rho=0.5):
+        vols, levels = np.array([first, second]), np.linspace(100, 400, 601)[:, None]
+        scores = (np.log(np.array([100, 105]) / levels) + 0.05 - vols**2 / 2) / vols
+        z = np.linspace(-9, 0, 1801)[None] + scores[:, :1]
+        both = simpson(norm.pdf(z) * norm.cdf((scores[:, 1:] - rho * z) / np.sqrt(1 - rho**2)), x=z)
+        return np.exp(-0.05) * simpson(both, x=levels[:, 0])
+
+    class Lower(jm.CustomContract):
+        dates: np.ndarray
+
+        def triggers(self, date, state, spot):
+            return [(spot.min(), 100.0)]
+
+        def pay(self, date, state, spot, reached):
+            return jm.Flow(jnp.where(reached[0], spot.min() - 100, 0.0) * date.last)
+
+    model = jm.BlackScholes([100, 105], 0.05, [0.2, 0.3], correlation=0.5)
+    found = jm.greeks(Lower(np.array([0.5, 1])), model, which=("vega", "volga"))
+    swept = jm.sensitivities(Lower(np.array([0.5, 1])), model).model
+    for estimate, right, largest in (
+        (found.vega, slope(value, 0.2, 1e-4), 0.05),
+        (swept.vol, slope(value, 0.2, 1e-4), 0.05),
+        (found.volga, curvature(value, 0.2, 1e-3), 3),
+        (swept.correlation, slope(lambda x: value(rho=x), 0.5, 1e-4), 0.02),
+    ):
+        first, stderr = np.ravel(estimate.value)[0], np.ravel(estimate.stderr)[0]
+        assert stderr < largest
+        assert abs(first - right) < 4.5 * stderr + 1e-4 * abs(right)

@@ -18,6 +18,7 @@ BENCHMARKS = {
     "note-size": notes.first_call_and_memory,
     "calibration": calibration.against_quantlib,
     "knock-outs": knock_outs.against_loops,
+    "levels": knock_outs.levels,
     "max-call": speed.max_call,
     "max-call-memory": processes.max_call_memory,
     "devices": processes.devices,

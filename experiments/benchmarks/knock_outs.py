@@ -1,4 +1,6 @@
-"""Continuous knock-outs beyond Black-Scholes, beside compiled loops and QuantLib's finite differences."""
+"""Steps beyond Black-Scholes: knock-outs beside compiled loops and QuantLib's finite differences, and levels."""
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ import QuantLib as ql
 
 import jaxmc as jm
 from experiments.benchmarks import loops
+from experiments.benchmarks.notes import to_tolerance
 from experiments.benchmarks.peers import TODAY, Timing, engine_timing
 from experiments.benchmarks.speed import timed
 
@@ -46,15 +49,23 @@ def _finite_differences(model: jm.Heston | jm.LocalVol, size: int) -> Timing:
 def against_loops() -> None:
     """The loop's bias falls as one over its steps, so a run on 16 says how many bring it down to the target."""
     for name, model, sizes in (("Heston", loops.HESTON, (100, 400)), ("local vol", loops.SKEW, (400, 3200))):
-        jm.price(OPTION, model, tolerance=TARGET)
-        found, seconds = timed(jm.price, OPTION, model, 1, tolerance=TARGET)
-        steps = max(round(16 * abs(loops.knock_out(model, 16, 8 * 10**6).value - float(found.value)) / TARGET), 16)
+        value, seconds, line = to_tolerance(OPTION, model, TARGET, 3)
+        steps = max(round(16 * abs(loops.knock_out(model, 16, 8 * 10**6).value - value) / TARGET), 16)
         peer = loops.knock_out(model, steps, 10**8 // steps)
         print(
-            f"{name}: {found.value:.4f} ± {found.stderr:.4f}, bias {found.bias:.4f}, in {seconds:.1f} s; the loop "
-            f"needs {steps} steps, and takes {peer.seconds_to(TARGET) / seconds:.1f} times as long",
+            f"{name}: {line}; the loop needs {steps} steps, and takes {peer.seconds_to(TARGET) / seconds:.1f} times as "
+            "long",
             flush=True,
         )
         for size in sizes:
             value, _, seconds = _finite_differences(model, size)
             print(f"  QuantLib's finite differences on {size} spots: {value:.4f} in {seconds:.2f} s", flush=True)
+
+
+def levels() -> None:
+    """Corrections on finer steps, beside one run that is told how many steps it needs."""
+    put, target = jm.European(jm.Put(100), 1), 5e-5
+    for name, steps in (("in levels from 32 steps", 32), ("on 256 steps", 256)):
+        price = partial(jm.price, put, loops.SKEW, method=jm.methods.TimeGrid(steps=steps), tolerance=target)
+        found, seconds = [timed(price) for _ in range(2)][1]
+        print(f"a put under a local vol, {name}: {found}, with a bias of {found.bias:.2g}, in {seconds:.1f} s")

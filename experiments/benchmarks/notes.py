@@ -1,5 +1,8 @@
 """Autocallables: their errors, their time beside compiled loops, their first call and their memory."""
 
+from operator import attrgetter
+from typing import Any
+
 import numpy as np
 
 import jaxmc as jm
@@ -14,24 +17,34 @@ THREE = jm.BlackScholes([100] * 3, 0.03, [0.2, 0.25, 0.3], 0.01, correlation=0.5
 
 
 def errors() -> None:
-    found = jm.greeks(NOTE, THREE, which=("delta", "gamma", "vega"))
+    """One key's error bar is itself uncertain by an eighth, so those of 16 keys are pooled."""
+    runs = [jm.greeks(NOTE, THREE, key, which=("delta", "gamma", "vega")) for key in range(16)]
     for name in ("price", "delta", "gamma", "vega"):
-        estimate = getattr(found, name)
-        print(f"three assets, {name}: {np.ravel(estimate.value)[0]:.5f} ± {np.ravel(estimate.stderr)[0]:.2g}")
+        values, stderrs = np.array(
+            [[np.ravel(x)[0] for x in (y.value, y.stderr)] for y in map(attrgetter(name), runs)]
+        ).T
+        print(f"three assets, {name}: {values[0]:.5f} ± {stderrs[0]:.3g}; pooled, ± {np.mean(stderrs**2) ** 0.5:.3g}")
     in_prices("three assets", NOTE, THREE, jm.sensitivities)
+
+
+def to_tolerance(contract: Any, model: Any, target: float, keys: int, **options: Any) -> tuple[float, float, str]:
+    """The mean value and warm time over some keys, and a line about them."""
+    jm.price(contract, model, tolerance=10 * target, **options)
+    runs = [timed(jm.price, contract, model, key, tolerance=target, **options) for key in range(1, keys + 1)]
+    value, bias, seconds = np.mean([(found.value, found.bias, seconds) for found, seconds in runs], axis=0)
+    return value, seconds, f"{value:.5f}, with a bias of {bias:.2g}, in {seconds:.1f} s"
 
 
 def against_loops() -> None:
     for name, model, target, quarter, paths in (
-        ("three assets", THREE, 0.002, loops.three_assets, 4 * 10**6),
+        ("three assets", THREE, 0.002, loops.three_assets, 10**7),
         ("Heston", loops.HESTON, 0.005, loops.heston, 10**6),
         ("local vol", loops.SKEW, 0.005, loops.local_vol, 4 * 10**5),
     ):
-        jm.price(NOTE, model, tolerance=target)
-        (found, seconds), peer = timed(jm.price, NOTE, model, 1, tolerance=target), loops.note(quarter, paths)
+        (_, seconds, line), peer = to_tolerance(NOTE, model, target, 5), loops.note(quarter, paths)
         print(
-            f"{name}: {found.value:.4f} ± {found.stderr:.4f}, bias {found.bias:.4f}, in {seconds:.1f} s; the loop has "
-            f"{peer.value:.3f} ± {peer.stderr:.3f}, and takes {peer.seconds_to(target) / seconds:.1f} times as long",
+            f"{name}: {line}; the loop has {peer.value:.3f} ± {peer.stderr:.3f}, and takes "
+            f"{peer.seconds_to(target) / seconds:.1f} times as long",
             flush=True,
         )
 

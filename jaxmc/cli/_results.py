@@ -97,7 +97,7 @@ def _by_the_best_method(trade: Trade, settings: Settings) -> Result:
 
 
 def _in_turns(trades: Sequence[Trade]) -> list[int]:
-    """The first row of each shape comes first, barriers and the largest leading, so that no core waits for another's compiling."""
+    """Each shape's first row comes first, barriers and large ones leading, so that no core waits on compiling."""
     shapes = [jax.tree.flatten((trade.contract, trade.model)) for trade in trades]
     firsts = {structure: at for at, (_, structure) in reversed(list(enumerate(shapes)))}
     leading = sorted(firsts.values(), key=lambda at: (trades[at].contract._watch is None, -len(shapes[at][0])))

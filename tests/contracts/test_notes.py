@@ -196,3 +196,24 @@ def test_barriers_by_asset_and_on_a_basket():
 def test_bad_terms_are_named(build, message):
     with pytest.raises(jm.InputError, match=message):
         build()
+
+
+@pytest.mark.slow
+def test_the_vega_of_a_worst_of_note_is_quiet():
+    """The values are from finite differences. With the common direction free to turn, vega's error is 0.2 to 0.3."""
+    model = jm.BlackScholes([100] * 3, 0.03, [0.2, 0.25, 0.3], 0.01, correlation=0.5)
+    found = jm.greeks(NOTE, model, which="vega")
+    agrees(found.price, 87.9322, 0.016, 1e-3)
+    assert abs(found.vega.value[0] + 20.6141) < 4.5 * found.vega.stderr[0]
+    assert np.sqrt(np.mean(found.vega.stderr**2)) < 0.16
+
+
+def test_aimed_draws_do_not_hide_that_few_paths_pay():
+    class FarCall(jm.CustomContract):
+        dates: np.ndarray
+
+        def pay(self, date, state, spot, reached):
+            return jm.Flow(jnp.maximum(spot - 195, 0) * date.last)
+
+    with pytest.warns(jm.AccuracyWarning, match="NO_PAYOFF_SEEN|HEAVY_TAIL"):
+        jm.price(FarCall(QUARTERS[:4]), AT_THE_MONEY, paths=2048)

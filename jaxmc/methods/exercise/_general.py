@@ -156,7 +156,7 @@ class GeneralLeastSquares(Method):
                 return stopping._replace(engine=engine._replace(grid=grid)).followed(rule, drivers)
 
             drivers = engine.model._independent()._enriched_drivers(engine.grid.times, draws, engine.grid.today)
-            by_level, error, change = on_both_levels(on, engine.grid, drivers)
+            by_level, error, change, _ = on_both_levels(on, engine.grid, drivers)
             blended, check = weights @ by_level
             bias = check + weights[0] @ jnp.broadcast_to(change, by_level.shape)
             return Block(blended, bias, forward_error=error * forward_matters(contract, model))

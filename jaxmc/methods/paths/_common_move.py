@@ -74,6 +74,10 @@ def _product(matrix: Float[Array, "assets assets"], rows: Float[Array, "assets p
     return matrix @ rows if len(rows) > _FEW else _dot(matrix.T[..., None], rows[:, None])
 
 
+def _spreads(variance: Array) -> Array:
+    return jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5)
+
+
 def split(
     centre: Float[Array, "assets paths"],
     variance: Float[Array, "assets columns"],
@@ -83,7 +87,7 @@ def split(
 ) -> Split:
     """The first row of `normals` is left for the common move. The spots' ratios are held still by `hold`, and a
     likelihood ratio makes up for that, so that derivatives do not miss the kink where the worst asset changes."""
-    spreads = jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5)
+    spreads = _spreads(variance)
     if factors is None:
         return Split(centre, 0.0, spreads[0], 0.0)
     slopes = factors.inverse @ (1 / spreads)
@@ -130,7 +134,7 @@ class Summed(NamedTuple):
     @staticmethod
     def of(variance: Float[Array, "assets paths"], normals: Float[Array, "assets paths"], factors: Factors) -> "Summed":
         step = split(jnp.zeros_like(normals), variance, normals, factors, jnp.zeros_like)
-        spreads, common = jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5), step.spread[None]
+        spreads, common = _spreads(variance), step.spread[None]
         precision, ratios = factors.inverse.T @ factors.inverse, common / spreads
         score = common * ratios * _product(precision, step.rest / spreads)
         shares = common**2 * ratios * _product(precision, ratios)

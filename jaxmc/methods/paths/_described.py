@@ -24,7 +24,7 @@ from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws
 
 _MOST_SWEPT = 200
-"""The steps of all assets through which the pilot of a rotation is taken back; it keeps every one in memory."""
+"""The steps of all assets through which the pilot that aims the draws is taken back."""
 
 
 def watches_throughout(contract: Any) -> bool:
@@ -93,17 +93,19 @@ def described_kernel(
     def priced_on(grid: Grid, drivers: Drivers) -> Priced:
         period = engine._replace(grid=grid, hedged=checks_forward is not False).walked(drivers)[1]
         values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
+        # Weights give a path that pays nothing a value too.
+        priced = Priced(values, paying=jnp.sum(certain | (period.cash[0, 0] != 0)))
         if checks_forward is False:
-            return Priced(values)
-        return Priced(values, checks_forward * forward_error(engine, period.gains[0], drivers.weight))
+            return priced
+        return priced._replace(forward_error=checks_forward * forward_error(engine, period.gains[0], drivers.weight))
 
     def sample(draws: Draws) -> Block:
         turned, weight = aim(draws)
         drivers = source._enriched_drivers(grid.times, turned, grid.today).weighted_by(weight)
         if growth is not None:
             drivers = where_the_mean_is(still.model, still.grid, drivers, frozen(growth), draws.strided(used))
-        values, error, change = on_both_levels(priced_on, grid, drivers)
-        return Block(values, change, paying=jnp.sum(certain | (values != 0)), forward_error=error)
+        values, error, change, paying = on_both_levels(priced_on, grid, drivers)
+        return Block(values, change, paying=paying, forward_error=error)
 
     unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
     status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value), grid.status(model))

@@ -83,11 +83,12 @@ def grid_of(contract: Any, model: Model, steps: int, today: Number, parts: int =
 
 
 class Priced(NamedTuple):
-    """By path: the `values`, the `forward_error` that `Block` describes, and the `change` on steps twice as long."""
+    """By path: the `values`, and the `change` on steps twice as long. `Block` describes the others."""
 
     values: jax.Array
     forward_error: Number = 0.0
     change: Number = 0.0
+    paying: Number = None
 
 
 def forward_error(model: Model, grid: Grid, paths: Paths, places: jax.Array | None = None) -> Number:
@@ -117,5 +118,5 @@ def on_both_levels(priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, dri
         # A sweep needs the fine level alone, and would go back through both turns of a loop.
         first, second = priced_on(grid, drivers), frozen(level(jnp.asarray((every - 1) | 1)))
         return first._replace(change=second.values - first.values)
-    (fine, coarse), errors, _ = jax.lax.map(level, jnp.asarray(np.stack([every, (every - 1) | 1])))
-    return Priced(fine, errors[0], coarse - fine)
+    both = jax.lax.map(level, jnp.asarray(np.stack([every, (every - 1) | 1])))
+    return jax.tree.map(lambda rows: rows[0], both)._replace(change=both.values[1] - both.values[0])

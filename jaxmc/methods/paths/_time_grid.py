@@ -272,7 +272,7 @@ class TimeGrid(Method):
             if widens:
                 heavy = is_heavy(model, growth, grid.times[-1])
                 draws, weight = widened(draws, model._dimensions(len(grid.times)), heavy)
-            values, error, change = estimator(draws)
+            values, error, change, _ = estimator(draws)
             paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
             if weight is not None:
                 values, error, change = weighted(values, jnp.zeros(()), weight), weight * error, weight * change
