@@ -1,12 +1,9 @@
 import gc
-import math
 import os
 
 import jax
 import pytest
 from hypothesis import settings
-
-from jaxmc.core import _compiling
 
 # The suite's time goes into compiling. JAX 0.10 still has XLA's older code generator, which takes half as long.
 if jax.__version__.startswith("0.10."):
@@ -39,12 +36,6 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """For tests on few paths: programs compile in half the time, and run in three times as long."""
-    monkeypatch.setattr(_compiling, "_LITTLE_WORK", math.inf)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -131,8 +131,9 @@ def test_every_pair_under_jit_and_vmap(name, kind, precision):
         contract = contracts(unit, maturity)[name][1]
         return jm.price(contract, jm.BlackScholes(100 * unit, rate, vol), method=method, paths=paths)
 
-    # Each program runs once, on few paths, so optimising it would only cost time.
-    run = jax.jit(jax.vmap(priced), compiler_options={"xla_backend_optimization_level": 0})
+    # Each program runs once, and most on so few paths that optimising them would only cost time.
+    level = int(paths > 2048 or kind == "SequentialContours")
+    run = jax.jit(jax.vmap(priced), compiler_options={"xla_backend_optimization_level": level})
     with jax.enable_x64(precision == "float64"):
         batch = jax.tree.map(np.asarray, run(*CASES.T[:4]))
     assert batch.value.dtype == precision

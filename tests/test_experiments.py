@@ -23,7 +23,7 @@ def forget():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(EXPERIMENTS, key=lambda name: name.removeprefix("figure-")))
-def test_at_a_tiny_size(name, forget, unoptimised, capsys, monkeypatch, tmp_path):
+def test_at_a_tiny_size(name, forget, capsys, monkeypatch, tmp_path):
     def checked(table, *arguments, row=Table.row, **options):
         found = row(table, *arguments, **options)
         # A rule from so few paths is up to 2% off.
