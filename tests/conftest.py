@@ -17,6 +17,11 @@ if jax.__version__.startswith("0.10."):
 gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
+# JAX's own variable would reach the processes that tests start, which must compile as a user's do.
+if folder := os.environ.get("JAXMC_TEST_CACHE"):
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
