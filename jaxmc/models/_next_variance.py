@@ -125,8 +125,8 @@ def _log_mean(t: Array, centre: Array, knee: Array, below: Array) -> Array:
 def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest: Number) -> tuple[Array, Array]:
     """For a `ratio` of s / m²: the next variance less its mean, and the log of the mean of `exp(tilt * that)`.
 
-    `widest` is one number that bounds s / m. Where that mean is out of reach, on a long step with a positive tilt, it
-    is taken as if the variance were normal.
+    `widest` is one number that bounds s / m. That mean is from the cumulants on a short step, and on a long one with a
+    positive tilt, where the closed form is out of reach.
     """
     ratio = jnp.minimum(ratio, _WIDEST)
     r = apart(lambda ratio: jnp.sqrt(_log1p(ratio)))(ratio)
@@ -142,13 +142,14 @@ def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest
     scale = stored(mean / (square - straightened))
 
     def by_cumulants() -> Array:
-        x = tilt * mean * ratio
-        return tilt * mean * x / 2 * (1 + x / 3 * (_shape().third(r) + x / 4 * (_shape().fourth(r) + 1.5 * x)))
+        x = jnp.clip(tilt * mean * ratio, -2, 2)
+        series = 1 + x / 3 * (_shape().third(r) + x / 4 * (_shape().fourth(r) + 1.5 * x))
+        return (tilt * mean) ** 2 * ratio / 2 * series
 
     def in_closed_form() -> Array:
         reached = 2 * tilt * scale * (centre + knee) < jnp.minimum(knee, 0.4 * (centre + knee))
         t = jnp.where(reached, tilt * scale, 0.0)
         log_mean = _log_mean(t, centre, knee, jnp.where(centre > 0, tail, 1 - tail)) + t * (lost + straightened)
-        return jnp.where(reached, log_mean, (tilt * mean) ** 2 * ratio / 2)
+        return jnp.where(reached, log_mean, by_cumulants())
 
     return stored(scale * change), jax.lax.cond(jnp.abs(tilt) * widest < _GENTLE, by_cumulants, in_closed_form)
