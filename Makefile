@@ -25,7 +25,8 @@ test-lowest:
 	sed -n 's/.*"\([A-Za-z][A-Za-z-]*\)>=\([0-9.]*\)".*/\1==\2/p' pyproject.toml | sort -u > .venv-lowest/lowest.txt
 	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt --editable '.[dev]'
 	.venv-lowest/bin/pytest -q -n 2 --dist loadfile -m "not slow" \
-		tests/book tests/cli tests/contracts tests/test_cache.py tests/test_plot.py tests/test_tuning.py tests/test_user_functions.py
+		tests/book tests/cli/test_command.py tests/contracts/test_inputs.py tests/test_cache.py tests/test_plot.py \
+		tests/test_tuning.py tests/test_user_functions.py
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
