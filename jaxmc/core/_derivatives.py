@@ -111,7 +111,7 @@ def gated(
             raise InputError(reason)
 
         jacobian, result = gated(evaluate, objection, given, (*moves, live))
-        outputs = jax.tree.structure(result)
+        outputs: Any = jax.tree.structure(result)
         return result, outputs.unflatten(_pushed(outputs.flatten_up_to(jacobian), [tangents[place] for place in live]))
 
     function = jax.custom_jvp(lambda *leaves: evaluate(jax.tree.unflatten(structure, leaves), moves))

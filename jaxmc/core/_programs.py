@@ -57,12 +57,14 @@ def _described(item: Any) -> Any:
         # The source of the package is part of every key, and a user's is not.
         if module.split(".")[0] in ("builtins", "equinox", "jaxmc") and "<" not in item.__qualname__:
             return module, item.__qualname__
-    elif module.split(".")[0] in ("equinox", "jax", "jaxlib") and " at 0x" not in (text := repr(item)):
-        if not module.startswith("equinox"):
-            return text
+    elif module.split(".")[0] in ("jax", "jaxlib") and " at 0x" not in (text := repr(item)):
+        return text
+    elif module.split(".")[0] == "equinox":
         # How Equinox holds a module's static fields differs between its versions.
         if dataclasses.is_dataclass(item):
             return _described([getattr(item, field.name) for field in dataclasses.fields(item)])
+        if slots := getattr(item, "__slots__", ()):
+            return _described([getattr(item, name) for name in slots])
         if hasattr(item, "__dict__"):
             return _described(list(vars(item).values()))
     raise _Unnamed

@@ -142,8 +142,9 @@ def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest
     scale = stored(mean / (square - straightened))
 
     def by_cumulants() -> Array:
-        x = jnp.clip(tilt * mean * ratio, -2, 2)
-        series = 1 + x / 3 * (_shape().third(r) + x / 4 * (_shape().fourth(r) + 1.5 * x))
+        x, third, fourth = jnp.clip(tilt * mean * ratio, -2, 2), _shape().third(r), _shape().fourth(r)
+        # The last term goes on in the ratio of the two before it.
+        series = 1 + x / 3 * (third + x / 4 * fourth * (1 + x / 4 * fourth / third))
         return (tilt * mean) ** 2 * ratio / 2 * series
 
     def in_closed_form() -> Array:
