@@ -62,9 +62,9 @@ def _described(item: Any) -> Any:
     elif module.split(".")[0] == "equinox":
         # How Equinox holds a module's static fields differs between its versions.
         if dataclasses.is_dataclass(item):
-            return _described([getattr(item, field.name) for field in dataclasses.fields(item)])
-        if slots := getattr(item, "__slots__", ()):
-            return _described([getattr(item, name) for name in slots])
+            # The wrapper's fields are names and docstrings, in an order that differs between processes.
+            names = (field.name for field in dataclasses.fields(item) if field.name != "wrapper_fields")
+            return _described([getattr(item, name) for name in names])
         if hasattr(item, "__dict__"):
             return _described(list(vars(item).values()))
     raise _Unnamed
