@@ -13,7 +13,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, is_traced
+from jaxmc.core._inputs import Number, is_traced, swapped
 
 frozen = jax.lax.stop_gradient
 
@@ -88,7 +88,7 @@ def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[
         if moving := {at: move for at, move in enumerate(moves) if is_moving(move)}:
 
             def by_terms(moved: dict[int, Number]) -> jax.Array:
-                return function(x, jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()))
+                return function(x, jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())))
 
             change += jax.jvp(by_terms, ({at: leaves[at] for at in moving},), (moving,))[1]
         return value, change

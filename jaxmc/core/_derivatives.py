@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxmc.core._autodiff import is_moving, precisely
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, is_traced
+from jaxmc.core._inputs import Checked, is_traced, swapped
 
 Moves: TypeAlias = tuple[tuple[int, ...], ...]
 """For each time that a function is differentiated, innermost first, the places of the leaves that move."""
@@ -70,8 +70,7 @@ def with_jacobians(function: Callable[[PyTree], PyTree], moves: Moves) -> Callab
         leaves, structure = jax.tree.flatten(tree)
 
         def of_live(*moving: Array) -> tuple[PyTree, PyTree]:
-            swapped = dict(enumerate(leaves)) | dict(zip(live, moving, strict=True))
-            return (inner(jax.tree.unflatten(structure, swapped.values())),) * 2
+            return (inner(jax.tree.unflatten(structure, swapped(leaves, live, moving))),) * 2
 
         return jax.jacfwd(of_live, tuple(range(len(live))), has_aux=True)(*(leaves[place] for place in live))
 

@@ -244,3 +244,8 @@ def replaced(module: T, **fields: Any) -> T:
     twin = object.__new__(type(module))
     vars(twin).update(vars(module) | fields)
     return twin
+
+
+def swapped(items: Iterable[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:
+    """`items`, with the `new` ones at these places."""
+    return list((dict(enumerate(items)) | dict(zip(places, new, strict=True))).values())

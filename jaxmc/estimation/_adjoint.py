@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._compiling import Source
-from jaxmc.core._inputs import Number, replaced
+from jaxmc.core._inputs import Number, replaced, swapped
 from jaxmc.core._loops import for_reverse_mode
 from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.core._stages import in_stages
@@ -73,7 +73,7 @@ class _Sweep:
         """The prepared values, the facts, the block of an exact method, and the way back from them."""
 
         def moved(*moved: Array) -> tuple[PyTree, PyTree]:
-            values, (facts, exact) = self.stages.prepare(*_swapped(leaves, self.moving, moved))
+            values, (facts, exact) = self.stages.prepare(*swapped(leaves, self.moving, moved))
             own = 0.0 if exact is None else exact.values
             return ([values[at] for at in self.active], facts.floor, jnp.asarray(own, float)), (values, facts, exact)
 
@@ -87,7 +87,7 @@ class _Sweep:
     def summed(self, values: list[Array], stretch: Array) -> Sums:
         def one(pair: Array) -> tuple[Block, list[Array]]:
             def mean(moved: list[Array]) -> tuple[Array, Block]:
-                block = self.stages.sample(_swapped(values, self.active, moved), stretch, pair)
+                block = self.stages.sample(swapped(values, self.active, moved), stretch, pair)
                 return block.values.mean(), block
 
             gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
@@ -156,10 +156,6 @@ def swept_now(
     found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
     with np.errstate(all="ignore"):
         return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found, points)))
-
-
-def _swapped(items: Sequence[Any], places: Sequence[int], new: Sequence[Any]) -> list[Any]:
-    return list((dict(enumerate(items)) | dict(zip(places, new, strict=True))).values())
 
 
 def _joined(blocks: Block, sampler: Any) -> Sums:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, arrays_for, epsilon, known
+from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Budget, Facts
@@ -44,7 +44,7 @@ def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> t
     leaves, structure = jax.tree.flatten(request)
 
     def outcome(moved: dict[int, Array]) -> tuple[Figures, tuple[Facts, Sums]]:
-        return figures_of(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moved).values()), block)
+        return figures_of(jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())), block)
 
     found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
     slopes = {at: Figures(jnp.moveaxis(found[0][at], 0, -1), *(x[at] for x in found[1:])) for at in moving}
