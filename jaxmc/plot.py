@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxmc import methods as _methods
 from jaxmc.contracts import European, KnockIn
-from jaxmc.contracts._barriers import Barrier, Knock
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._knocks import Knock
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, choice, numbers
 from jaxmc.methods._choice import fitting_methods

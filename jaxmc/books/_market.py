@@ -20,7 +20,7 @@ from jaxmc.books._market_tables import HESTON, JUMPS, Asset, Table, Tables, key_
 from jaxmc.books._sources import contents
 from jaxmc.books.workbooks._reading import is_workbook, visible_sheets
 from jaxmc.contracts import European
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Option
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import choice, replaced

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.contracts._barriers import Touch
 from jaxmc.contracts._description import Date, Description, Flow, Trigger
 from jaxmc.contracts._flows import Flows, right_before_the_end
+from jaxmc.contracts._touches import Touch
 from jaxmc.contracts._watching import watched
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._description import Roughness, Trigger
-from jaxmc.contracts._payoffs import Payoff, Sampled, Struck, Vanilla, as_payoff, spot_rules, stored_payoff
+from jaxmc.contracts._payoffs import Payoff, Sampled, as_payoff, spot_rules, stored_payoff
+from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, finite, numbers, replaced
 

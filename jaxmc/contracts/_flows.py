@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxmc.contracts._baskets import OnMin
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
 from jaxmc.contracts._options import Contract
-from jaxmc.contracts._payoffs import Put
+from jaxmc.contracts._struck import Put
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, increasing, not_negative
 

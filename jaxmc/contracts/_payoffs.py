@@ -1,4 +1,4 @@
-"""Payoffs: what is paid, as a function of the spot."""
+"""Payoffs, which say what is paid as a function of the spot: their protocol, cash, and a user's function."""
 
 import abc
 from collections.abc import Callable, Iterator, Sequence
@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jaxmc.contracts._description import Roughness, Trigger
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive, replaced
+from jaxmc.core._inputs import Checked, Number, Rule, finite, leaf, replaced
 from jaxmc.core._tracing import Traced, as_pytree, trace
-from jaxmc.formulas._lognormal import Lognormal, affine_mean, power_mean, sampled_mean
+from jaxmc.formulas._lognormal import Lognormal, affine_mean, sampled_mean
 
-_SPREADS = ", unless it is for a spread: an OnBasket with a negative weight"
+SPREADS = ", unless it is for a spread: an OnBasket with a negative weight"
 
 
 class Payoff(Checked):
@@ -104,197 +104,6 @@ class Payoff(Checked):
         return iter(())
 
 
-class Struck(Payoff):
-    strike: Number = leaf("strike")
-    _sign: ClassVar[float]
-    _differentiable: ClassVar[tuple[str, ...]] = ("strike",)
-
-    def _rules(self) -> Iterator[Rule]:
-        yield finite("strike", self.strike)
-
-    def _spot_rules(self) -> Iterator[Rule]:
-        yield Rule("strike", self.strike, self.strike >= 0, f"give zero or more{_SPREADS}")
-
-    def _after_drop(self, cash: Number) -> Payoff:
-        return replaced(self, strike=self.strike + cash)
-
-    @property
-    def _roughness(self) -> Roughness:
-        return Roughness.KINKS if self._line() is None else Roughness.SMOOTH
-
-    def _triggers(self, spot: Number) -> list[Trigger]:
-        return [(-self._sign * spot, -self._sign * self.strike)]
-
-    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
-        return jnp.where(reached[0], 0.0, self._paid(spot))
-
-    def _excess(self, spot: Number) -> jax.Array:
-        return self._sign * (jnp.asarray(spot) - self.strike)
-
-    def _support(self) -> tuple[Number, Number]:
-        return (self.strike, None) if self._sign > 0 else (None, self.strike)
-
-    def _paying(self, low: Number, high: Number) -> tuple[Number, Number]:
-        if self._sign > 0:
-            return self.strike if low is None else jnp.where(low > self.strike, low, self.strike), high
-        return low, self.strike if high is None else jnp.where(high < self.strike, high, self.strike)
-
-
-class Vanilla(Struck):
-    def __call__(self, spot: Number) -> jax.Array:
-        return jnp.maximum(self._excess(spot), 0.0)
-
-    def _paid(self, spot: Number) -> jax.Array:
-        return self._excess(spot)
-
-    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        return affine_mean(law, self._sign, -self._sign * self.strike, *self._paying(low, high))
-
-    def _growth(self) -> Number:
-        return float(self._sign > 0)
-
-    def _line(self) -> tuple[Number, Number]:
-        return self._sign, -self._sign * self.strike
-
-    def _opposite(self) -> "Vanilla":
-        return (Put if self._sign > 0 else Call)(self.strike)
-
-
-class Call(Vanilla):
-    """Pays `max(spot - strike, 0)`.
-
-    Args:
-        strike: in the spot's units.
-
-    Examples:
-        >>> float(jm.Call(100)(112.0))
-        12.0
-    """
-
-    _sign: ClassVar[float] = 1.0
-
-
-class Put(Vanilla):
-    """Pays `max(strike - spot, 0)`.
-
-    Args:
-        strike: in the spot's units.
-
-    Examples:
-        >>> float(jm.Put(100)(91.0))
-        9.0
-    """
-
-    _sign: ClassVar[float] = -1.0
-
-
-class _Power(Struck):
-    power: Number = leaf("power")
-    _differentiable: ClassVar[tuple[str, ...]] = ("strike", "power")
-
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield positive("power", self.power)
-
-    def _spot_rules(self) -> Iterator[Rule]:
-        yield Rule("strike", self.strike, self.strike > 0, f"give a number above zero{_SPREADS}")
-
-    def __call__(self, spot: Number) -> jax.Array:
-        excess = self._excess(spot)
-        return jnp.where(excess > 0, jnp.where(excess > 0, excess, 1.0) ** self.power, 0.0)
-
-    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        return power_mean(law, self._sign, self.strike, self.power, low, high)
-
-    def _growth(self) -> Number:
-        return self.power if self._sign > 0 else 0.0
-
-
-class PowerCall(_Power):
-    """Pays `max(spot - strike, 0) ** power`.
-
-    Args:
-        strike: in the spot's units.
-        power: above zero.
-
-    Examples:
-        >>> float(jm.PowerCall(100, 0.5)(116.0))
-        4.0
-    """
-
-    _sign: ClassVar[float] = 1.0
-
-
-class PowerPut(_Power):
-    """Pays `max(strike - spot, 0) ** power`.
-
-    Args:
-        strike: in the spot's units.
-        power: above zero.
-
-    Examples:
-        >>> float(jm.PowerPut(100, 2)(97.0))
-        9.0
-    """
-
-    _sign: ClassVar[float] = -1.0
-
-
-class Digital(Struck):
-    cash: Number = leaf("cash", default=1.0)
-    _jumps: ClassVar[bool] = True
-    _differentiable: ClassVar[tuple[str, ...]] = ("strike", "cash")
-
-    def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield finite("cash", self.cash)
-
-    def __call__(self, spot: Number) -> jax.Array:
-        return jnp.where(self._excess(spot) > 0, self.cash, 0.0)
-
-    def _paid(self, spot: Number) -> jax.Array:
-        return jnp.full(jnp.shape(spot), self.cash, dtype=float)
-
-    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        return affine_mean(law, None, self.cash, *self._paying(low, high))
-
-    def _line(self) -> tuple[Number, Number]:
-        return 0.0, self.cash
-
-    def _opposite(self) -> "Digital":
-        return (DigitalPut if self._sign > 0 else DigitalCall)(self.strike, self.cash)
-
-
-class DigitalCall(Digital):
-    """Pays `cash` if the spot is above `strike`.
-
-    Args:
-        strike: in the spot's units.
-        cash: the amount paid.
-
-    Examples:
-        >>> float(jm.DigitalCall(100, cash=5)(101.0))
-        5.0
-    """
-
-    _sign: ClassVar[float] = 1.0
-
-
-class DigitalPut(Digital):
-    """Pays `cash` if the spot is below `strike`.
-
-    Args:
-        strike: in the spot's units.
-        cash: the amount paid.
-
-    Examples:
-        >>> float(jm.DigitalPut(100, cash=5)(101.0))
-        0.0
-    """
-
-    _sign: ClassVar[float] = -1.0
-
-
 class Cash(Payoff):
     """Pays `amount` whatever the spot.
 
@@ -382,74 +191,6 @@ class _Dropped(Sampled):
 
     def __call__(self, spot: Number) -> jax.Array:
         return self.payoff(jnp.maximum(spot - self.cash, 0.0))
-
-
-class Piecewise(Sampled):
-    """Pays `pieces[0]` of a spot below `levels[0]`, `pieces[1]` from there to `levels[1]`, and so on.
-
-    Each piece is a payoff or a continuous JAX function. Unlike a jump written with `jnp.where`, one at a level is seen
-    by derivatives with respect to that level.
-
-    Args:
-        levels: spots, in rising order.
-        pieces: one more than there are levels.
-
-    Examples:
-        >>> float(jm.Piecewise([110], [jm.Call(100), jm.Cash(3)])(120.0))
-        3.0
-    """
-
-    levels: Number
-    pieces: tuple[Any, ...]
-    _jumps: ClassVar[bool] = True
-    _sequences: ClassVar[tuple[str, ...]] = ("levels",)
-    _differentiable: ClassVar[tuple[str, ...]] = ("levels", "pieces")
-
-    def __init__(self, levels: Number, pieces: Sequence[Any]) -> None:
-        self.levels = numbers("levels", levels)
-        if not isinstance(pieces, list | tuple) or len(pieces) != self.levels.shape[-1] + 1:
-            raise InputError(f"pieces is {pieces!r}; give a list of payoffs, with one more of them than levels")
-        self.pieces = tuple(map(stored_payoff, pieces))
-
-    def _rules(self) -> Iterator[Rule]:
-        yield finite("levels", self.levels)
-        yield increasing("levels", self.levels)._replace(mend="it must be above the level before it")
-
-    def _spot_rules(self) -> Iterator[Rule]:
-        yield Rule("levels", self.levels, self.levels > 0, f"give a number above zero{_SPREADS}")
-        for piece in self.pieces:
-            yield from spot_rules(piece)
-
-    def _resolved(self, assets: tuple[int, ...]) -> Payoff:
-        return replaced(super()._resolved(assets), pieces=tuple(map(as_payoff, self.pieces)))
-
-    def __call__(self, spot: Number) -> jax.Array:
-        paid = self.pieces[0](spot)
-        for level, piece in zip(self.levels, self.pieces[1:], strict=True):
-            paid = jnp.where(spot >= level, piece(spot), paid)
-        return paid
-
-    @property
-    def _roughness(self) -> Roughness:
-        return max(piece._roughness for piece in self.pieces)
-
-    def _triggers(self, spot: Number) -> list[Trigger]:
-        return [*((spot, level) for level in self.levels), *(x for piece in self.pieces for x in piece._triggers(spot))]
-
-    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
-        paid, flags = jnp.zeros(()), iter(reached[len(self.levels) :])
-        for beyond, piece in zip((True, *reached), self.pieces, strict=False):
-            paid = jnp.where(beyond, piece._between(spot, [next(flags) for _ in piece._triggers(spot)]), paid)
-        return paid
-
-    def _after_drop(self, cash: Number) -> Payoff:
-        return replaced(self, levels=self.levels + cash, pieces=tuple(piece._after_drop(cash) for piece in self.pieces))
-
-    def _mean_under(self, law: Lognormal, low: Number, high: Number, uniform: Number) -> jax.Array:
-        levels = self.levels if low is None else jnp.where(self.levels > low, self.levels, low)
-        edges = [low, *(levels if high is None else jnp.where(levels < high, levels, high)), high]
-        means = (piece._mean_under(law, *edges[index : index + 2], uniform) for index, piece in enumerate(self.pieces))
-        return sum(means, jnp.zeros(()))
 
 
 def spot_rules(payoff: Any) -> Iterator[Rule]:

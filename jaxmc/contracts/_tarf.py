@@ -10,7 +10,8 @@ from jaxtyping import Array
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._description import Date, Flow, Roughness, Trigger
 from jaxmc.contracts._flows import Flows
-from jaxmc.contracts._payoffs import Vanilla, as_payoff, spot_rules, stored_payoff
+from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._inputs import (
     Number,
     Rule,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxmc.contracts._barriers import Knock
+from jaxmc.contracts._knocks import Knock
 from jaxmc.core._errors import InputError
 from jaxmc.methods import (
     Analytic,

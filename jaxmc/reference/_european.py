@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxmc.contracts import Cash, European
-from jaxmc.contracts._payoffs import Digital, Vanilla
+from jaxmc.contracts._struck import Digital, Vanilla
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.models import Merton, VarianceGamma
 from jaxmc.models._heston import SquareRootVariance

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxmc.contracts import American, Bermudan
-from jaxmc.contracts._barriers import Barrier, Knock, KnockIn, Legs
+from jaxmc.contracts._barriers import Barrier, Legs
+from jaxmc.contracts._knocks import Knock, KnockIn
 from jaxmc.models import BlackScholes
 
 Function = Callable[[Any], np.ndarray]

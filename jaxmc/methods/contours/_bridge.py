@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, Cash, KnockIn
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._slope_table import MARGIN, RESOLUTION, SlopeTable, resolution_for, slope_table_of
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative

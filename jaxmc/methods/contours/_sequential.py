@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import American, KnockIn
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen, movement, undefined
 from jaxmc.core._derivatives import Derivative

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, European, KnockIn
-from jaxmc.contracts._barriers import Barrier, Knock, option_of
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._knocks import Knock, option_of
 from jaxmc.contracts._slope_table import CELLS, RESOLUTION, SlopeTable, resolution_for, slope_table_of
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._derivatives import Derivative

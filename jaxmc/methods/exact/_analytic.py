@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.contracts import Asian, European, Touch
-from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._knocks import option_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, count, replaced

@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxmc.contracts import American, KnockOut
-from jaxmc.contracts._barriers import Knock, option_of
+from jaxmc.contracts._knocks import Knock, option_of
 from jaxmc.contracts._options import log_strike
-from jaxmc.contracts._payoffs import Struck, Vanilla
+from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number

@@ -10,7 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts._payoffs import Payoff, Vanilla
+from jaxmc.contracts._payoffs import Payoff
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, count, leaf, positive

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan
-from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, Rule, count, number, positive, replaced

@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, Call, OnBasket, OnMax, OnMin, Put
-from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._baskets import inner_payoff
-from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.contracts._knocks import option_of
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Rule, replaced

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
-from jaxmc.contracts._payoffs import Struck, Vanilla
+from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, replaced, tiniest
 from jaxmc.methods.exercise._bases import Basis, Splines

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import American, KnockIn, KnockOut
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Exercisable
 from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.contracts._options import Exercisable
-from jaxmc.contracts._payoffs import Vanilla
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._two_dates import TwoDates

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import Asian, Call, European
-from jaxmc.contracts._payoffs import Digital, Struck, Vanilla
+from jaxmc.contracts._struck import Digital, Struck, Vanilla
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import loop

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import Asian, Call, European
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, replaced

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import European
-from jaxmc.contracts._payoffs import Digital, Payoff, Vanilla
+from jaxmc.contracts._payoffs import Payoff
+from jaxmc.contracts._struck import Digital, Vanilla
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number, replaced
 from jaxmc.estimation._ratios import weighted

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import Lookback
-from jaxmc.contracts._payoffs import Struck
+from jaxmc.contracts._struck import Struck
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import expm1, truncated

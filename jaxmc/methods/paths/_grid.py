@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._description import merged_dates
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen

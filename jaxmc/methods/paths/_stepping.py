@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import European, KnockIn, Lookback
-from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Cash
 from jaxmc.core._autodiff import frozen, movement

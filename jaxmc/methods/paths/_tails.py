@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import KnockOut, Lookback, PathOption
-from jaxmc.contracts._barriers import option_of
 from jaxmc.contracts._flows import Flows
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing, Option
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import European, OnBasket, Recovery, Touch
-from jaxmc.contracts._barriers import Barrier, option_of
+from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._description import Roughness
 from jaxmc.contracts._flows import Flows
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.core._autodiff import frozen, undefined
 from jaxmc.core._derivatives import Derivative

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxmc.contracts import European
-from jaxmc.contracts._barriers import option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import choice, replaced
 from jaxmc.methods import ContourBridge, ContourWalk, LeastSquares, SequentialContours

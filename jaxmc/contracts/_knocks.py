@@ -1,0 +1,137 @@
+"""Options that a barrier knocks in or out."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxmc.contracts._barriers import Barrier, Legs
+from jaxmc.contracts._description import Date, Description, Flow, Roughness
+from jaxmc.contracts._options import American, Option
+from jaxmc.contracts._payoffs import Cash
+from jaxmc.contracts._watching import watched
+from jaxmc.core._errors import InputError
+from jaxmc.core._inputs import (
+    Number,
+    Rule,
+    finite,
+    number,
+    replaced,
+)
+
+
+class Knock(Barrier):
+    option: Any
+    rebate: Number
+    _differentiable: ClassVar[tuple[str, ...]] = ("lower", "upper", "dates", "window", "_weights", "option", "rebate")
+
+    def __init__(
+        self,
+        option: Option,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        rebate: Number = 0,
+        dates: Number = None,
+        window: Number = None,
+        on: str | Number = None,
+    ) -> None:
+        if not isinstance(option, Option):
+            raise InputError(f"option is {option!r}; give an option such as European(Call(100), 1.0)")
+        if getattr(option, "pay", None) == "dates":
+            raise InputError("option pays on several dates, some perhaps before a hit; put the barrier in its function")
+        super().__init__(lower, upper, dates, window, on)
+        self.option, self.rebate = option, number("rebate", rebate)
+
+    @property
+    def maturity(self) -> Number:
+        return self.option.maturity
+
+    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
+        return replaced(super()._resolved(assets), option=self.option._resolved(assets))
+
+    @property
+    def _right(self) -> float | None:
+        return self.option._right
+
+    @property
+    def _roughness(self) -> Roughness | None:
+        return self._rough_with(self.option._roughness)
+
+    def _description(self) -> Description:
+        return self._around(self.option._description())
+
+    @abc.abstractmethod
+    def _around(self, option: Description) -> Description: ...
+
+    def _rules(self) -> Iterator[Rule]:
+        yield finite("rebate", self.rebate)
+        yield from super()._rules()
+
+
+class KnockOut(Knock):
+    """`option`, cancelled if a barrier is hit. `rebate` is paid at the hit.
+
+    On several assets any of them can hit, unless `on` is "worst" or "best", the lowest or the highest spot at the time,
+    or the weights of a basket. Without `on`, a barrier may be a vector, with a level for each asset.
+
+    Args:
+        option: a `European`, `Bermudan`, `American`, `Asian`, `PathOption`, or a `Lookback` on dates.
+        lower: a level in the spot's units, a curve from `jaxmc.curves`, or a JAX function of the time in years.
+        upper: the same, above the spot. Give either or both.
+        rebate: an amount of cash.
+        dates: the times at which the barriers are watched; by default they are watched continuously.
+        window: (start, end), in years, if they are watched for part of the life only.
+        on: "worst", "best" or a vector of weights.
+
+    Examples:
+        >>> round(jm.reference.price(jm.KnockOut(call, lower=jm.curves.Linear(80, 10)), model), 3)
+        10.068
+    """
+
+    def _legs(self) -> Legs:
+        return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
+
+    def _around(self, option: Description) -> Description:
+        def at_hit(time: Number, spot: jax.Array) -> Number:
+            if not (isinstance(self.option, American) and self.dates is None):
+                return self.rebate
+            # The holder exercises just before the hit, if that pays more.
+            return jnp.where(time > self.option.start, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
+
+        return watched(option, self, at_hit)
+
+
+class KnockIn(Knock):
+    """`option`, alive only once a barrier is hit. `rebate` is paid at maturity if none is.
+
+    Args:
+        option: a `European`, `Bermudan`, `American`, `Asian`, `PathOption`, or a `Lookback` on dates.
+        lower: a level, a curve or a JAX function of time. The other arguments are those of `KnockOut`.
+        rebate: an amount of cash.
+
+    Examples:
+        >>> round(jm.reference.price(jm.KnockIn(call, lower=90), model), 3)
+        1.785
+    """
+
+    def _legs(self) -> Legs:
+        return Legs(at_end_if_hit=self.option.payoff, at_end_if_missed=Cash(self.rebate))
+
+    def _around(self, option: Description) -> Description:
+        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+            flow = option.pay(date, state, spot, reached, hit)
+            return flow._replace(cash=jnp.where(hit, flow.cash, self.rebate * date.last))
+
+        right = option.right
+        if right is not None:
+            amount = right.amount
+            right = right._replace(amount=lambda *terms: jnp.where(terms[-1], amount(*terms), jnp.nan))
+        return watched(option._replace(pay=pay, right=right), self)
+
+
+def option_of(contract: Any) -> Any:
+    """The option that a barrier knocks in or out; any other contract as it is."""
+    return contract.option if isinstance(contract, Knock) else contract
