@@ -67,7 +67,7 @@ class Description(NamedTuple):
     """The functions are for one path: `triggers(date, state, spot)` and `pay(date, state, spot, reached, hit)`.
 
     `hit` says whether `barrier` has been hit, and may change amounts only. If the barrier knocks out, nothing is paid
-    after the hit but `at_hit(time, spot)`.
+    after the hit but `at_hit(time, spot)`. If the contract `lasts`, no flow ends it before its last date.
     """
 
     dates: Float[Array, " dates"]
@@ -77,6 +77,7 @@ class Description(NamedTuple):
     right: Right | None = None
     barrier: Any = None
     at_hit: Callable[[Number, Array], Number] | None = None
+    lasts: bool = False
 
 
 def merged_dates(

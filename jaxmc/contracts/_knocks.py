@@ -129,7 +129,7 @@ class KnockIn(Knock):
         if right is not None:
             amount = right.amount
             right = right._replace(amount=lambda *terms: jnp.where(terms[-1], amount(*terms), jnp.nan))
-        return watched(option._replace(pay=pay, right=right), self)
+        return watched(option._replace(pay=pay, right=right), self)._replace(lasts=True)
 
 
 def option_of(contract: Any) -> Any:

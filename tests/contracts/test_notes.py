@@ -44,6 +44,16 @@ def test_prices_and_greeks_against_finite_differences(note, model, figures):
         assert abs(np.ravel(estimate.value)[0] - right) < np.ravel(slack)[0], name
 
 
+@pytest.mark.slow
+def test_the_gamma_of_a_knock_in_on_dates_is_quiet():
+    """The value is that of finite differences. Without the spot's move taken out early, the error is above 0.0015."""
+    option = jm.KnockIn(jm.European(jm.Put(100), 1), lower=80, dates=np.arange(1, 13) / 12)
+    runs = [jm.greeks(option, HESTON, key, which="gamma").gamma for key in range(4)]
+    stderr = np.sqrt(np.mean([run.stderr**2 for run in runs]))
+    assert stderr < 0.0013
+    assert abs(np.mean([run.value for run in runs]) - 0.0144205) < 4.5 * stderr / 2
+
+
 def test_a_continuous_knock_in_against_finite_differences():
     note = jm.Autocallable(QUARTERS[1:8:2], 100, coupon=0.035, coupon_level=0.85, knock_in=0.7, watch="continuous")
     agrees(jm.price(note, MARKET), 94.1599, 0.02, 1e-3)

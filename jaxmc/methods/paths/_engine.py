@@ -222,24 +222,23 @@ class Engine(NamedTuple):
         moments += choice.chance[None] * jnp.stack([score, score**2 - 1])
         return _Passage(score, log_ratio + choice.log_ratio + ratio, cash, choice.chance, choice.reached, moments)
 
-    def advanced(
-        self, now: Position, period: Period, leg: Leg, date: Date | None, taken: Number = None
-    ) -> tuple[Position, Period]:
-        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there.
-
-        `taken` is zero by path; its derivatives are taken out of the paths' arrival, and put into a likelihood ratio.
-        """
+    def advanced(self, now: Position, period: Period, leg: Leg, date: Date | None) -> tuple[Position, Period]:
+        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there."""
         if leg.summed is None:
             step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
         else:
             step = leg.summed.split(now.place, leg.mean, self.hold)
-        base, spread = stored((step.base, step.spread))
+        taken = None if self.held else leg.taken
+        base, spread = stored((step.base if taken is None else step.base - taken[None], step.spread))
         step = step._replace(base=base, spread=spread)
         regions = self._regions(now, leg, step, date)
         if regions and date is not None:
             way = self._through_regions(now, period, leg, step, date, regions)
         else:
-            way = _Passage(*(self._held_score(step, leg.normals[0], taken) if self.held else (leg.normals[0], 0.0)))
+            score = leg.normals[0]
+            way = _Passage(*(self._held_score(step, score, leg.taken) if self.held else (score, 0.0)))
+        if taken is not None:
+            way = way._replace(log_ratio=way.log_ratio + taken / spread * (way.score - taken / spread / 2))
         arrival, cash, chance = step.arrival(way.score), way.cash, way.chance
         if regions and date is not None and date.last:
             after, clear = Position(arrival, leg.hidden, now.state), period.clear
@@ -277,11 +276,27 @@ class Engine(NamedTuple):
         share = jnp.minimum(4 * frozen(leg.variance[0]), clock.gathered(end - frozen(wait), end)) / (whole + epsilon())
         return jnp.where(end <= times[row], share, 0.0) * movement(jnp.log(self.model.spot))
 
+    def _with_spot_taken(self, intervals: Interval) -> Interval:
+        """For gamma, a move of the spot is taken out of the paths over the first quarter of their usual variance. Else
+        a rare crossing on any later date would have the square of its large score for a weight.
+
+        The ratio has mean one over all of a date's regions, so the contract must go on in each.
+        """
+        if intervals.leg is None or self.held or self.factors is not None or not self.description.lasts:
+            return intervals
+        gathered = jnp.cumsum(frozen(intervals.leg.variance[:, 0]), axis=0)
+        gone = jnp.minimum(4 * gathered / (gathered[-1].mean() + epsilon()), 1.0)
+        taken = jnp.diff(gone, axis=0, prepend=0.0) * self.hold(jnp.log(self.model.spot))
+        return intervals._replace(leg=intervals.leg._replace(taken=taken))
+
     def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
         def onward(date: Date | None) -> tuple[Position, Period]:
             leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
-            taken = None if date is not None or interval.step is None else self._spot_taken(leg, interval.step[0])
-            return self.advanced(now, period, leg, date, taken)
+            if last:
+                leg = leg._replace(taken=None)
+            elif date is None and interval.step is not None:
+                leg = leg._replace(taken=self._spot_taken(leg, interval.step[0]))
+            return self.advanced(now, period, leg, date)
 
         date = Date(jnp.maximum(interval.index, 0), interval.time, last)
         if last or interval.step is None:
@@ -302,6 +317,7 @@ class Engine(NamedTuple):
         """The periods that end on these of the dates and on the last, stacked; and the positions at their edges."""
         size = drivers.brownian.shape[-1]
         intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch(), self.factors)
+        intervals = self._with_spot_taken(intervals)
         rows = self.grid.observed[dates] if dates is not None and self.stepwise else dates
         first, count = self.today(size), len(intervals.time) - 1
 

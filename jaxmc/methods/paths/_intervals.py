@@ -18,7 +18,8 @@ from jaxmc.models._model import Drivers, Model
 class Leg(NamedTuple):
     """The law of the log spots' change up to `time`, and independent `normals` for it. `carry` is the log growth of
     the forward, `hidden` the model's state at the end, and `dividend` the cash that is paid there. If the leg
-    is `summed`, its one row of normals is for the common move."""
+    is `summed`, its one row of normals is for the common move. `taken` is zero by path; its derivatives are taken out
+    of the paths' arrival, and put into a likelihood ratio."""
 
     time: Number
     mean: Float[Array, "assets columns"]
@@ -30,6 +31,7 @@ class Leg(NamedTuple):
     dividend: Number = 0.0
     watch: Any = None
     summed: Summed | None = None
+    taken: Number = None
 
 
 class Interval(NamedTuple):
@@ -69,7 +71,7 @@ def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
     step = model._step(state, spots, time - wait, time, hidden)
     law = (_columns(x, len(spots)) for x in (*stored(step[:3]), model._carry(time - wait, time)))
     dividend = jnp.where(wait > 0, cash_on(model._dividends(), time), 0.0)
-    return Leg._make((time, *law, normals, step.state, dividend, watch, None))
+    return Leg._make((time, *law, normals, step.state, dividend, watch, None, None))
 
 
 def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watch: Any) -> Interval:
