@@ -25,6 +25,10 @@ from jaxmc.verbs._request import Request
 _FIRST_STREAM = 16
 """The lower streams of a key are a single run's."""
 
+_LONG_RUN, _PILOT_PATHS = 2**19, 2**15
+_NOISIEST = 0.6
+"""If a correction has more than this share of the value's noise, it is quicker to start again on the finer steps."""
+
 
 class _Correction(Method):
     """What `finer` adds to the value on steps twice as long, plus `offset`, beside which an outlier is judged."""
@@ -92,9 +96,21 @@ def _topped_up(level: _Level, target: float, stream: int, run: Callable[[Request
     return level._replace(found=both)
 
 
+def suits_levels(request: Request, first: Summary, run: Callable[[Request], Summary]) -> bool:
+    """Paths on two step lengths part where a variance is often at zero. Before long runs, a pilot looks for that."""
+    finer = request.method._halved(request.contract, request.model)
+    if finer is None or first.paths < _LONG_RUN:
+        return finer is not None
+    pilot = _anew(request, 0, math.inf)
+    blocks = np.full_like(pilot.budget.blocks, max(_PILOT_PATHS // (REPLICATES * pilot.budget.points), 1))
+    pilot = pilot._replace(budget=replaced(pilot.budget, blocks=blocks))
+    correction = pilot._replace(method=_Correction(finer, np.float64(first.value)))
+    return bool(run(correction).stderr <= _NOISIEST * run(pilot).stderr)
+
+
 def over_levels(request: Request, first: Summary, run: Callable[[Request], Summary]) -> Summary:
     """`first` is the concrete request's own summary, whose bias was above its tolerance."""
-    tolerance, offset, streams = float(request.budget.tolerance), float(first.value), itertools.count()
+    tolerance, offset, streams = float(request.budget.tolerance), float(first.value), itertools.count(1)
     levels, finer = [_Level(request, first, 1.0)], request.method._halved(request.contract, request.model)
 
     def biased() -> bool:

@@ -15,7 +15,7 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._multilevel import over_levels
+from jaxmc.verbs._multilevel import over_levels, suits_levels
 from jaxmc.verbs._request import (
     FEW_INPUTS,
     Request,
@@ -82,7 +82,7 @@ def finished(
             method := request.method._refined(request.contract, request.model, status)
         ):
             levelled = in_levels and status == Status.BIAS_ABOVE_TOLERANCE and runs_now(request)
-            if levelled and request.method._halved(request.contract, request.model):
+            if levelled and suits_levels(request, summary, run):
                 summary = over_levels(request, summary, run)
                 break
             request = request._replace(method=method)

@@ -45,3 +45,12 @@ def test_the_general_engine_in_levels():
         0.008,
         0.016,
     )
+
+
+@pytest.mark.slow
+def test_a_variance_that_is_often_at_zero_starts_again_on_finer_steps(monkeypatch):
+    """The value is that of Andersen (2008), case I."""
+    monkeypatch.setattr("jaxmc.verbs._price.over_levels", lambda *_: pytest.fail("the levels would take longer"))
+    monkeypatch.setattr("jaxmc.verbs._multilevel._LONG_RUN", 0)
+    option, model = jm.European(jm.Call(70), 10), jm.Heston(100, 0, 0.04, 0.5, 0.04, 1, -0.9)
+    agrees(jm.price(option, model, method=jm.methods.TimeGrid(steps=16), tolerance=0.02), 35.84977, 0.02, 0.04)
