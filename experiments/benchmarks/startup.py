@@ -3,8 +3,8 @@
 import compileall
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,10 +27,10 @@ PUT = "jm.American(jm.Put(100), 1), jm.BlackScholes(100, 0.05, 0.2)"
 def released() -> Iterator[Path]:
     """A folder that holds the release's package."""
     with tempfile.TemporaryDirectory() as name:
-        archive = Path(name) / "release.tar"
+        archive = Path(name) / "release.zip"
         subprocess.run(["git", "-C", ROOT, "archive", "--output", archive, RELEASE, "jaxmc"], check=True)
-        with tarfile.open(archive) as files:
-            files.extractall(name, filter="data")
+        with zipfile.ZipFile(archive) as files:
+            files.extractall(name)
         # An installed package comes with its bytecode.
         for source in (Path(name), ROOT):
             compileall.compile_dir(source / "jaxmc", quiet=1)
