@@ -17,6 +17,7 @@ BENCHMARKS = {
     "note-loops": notes.against_loops,
     "note-size": notes.first_call_and_memory,
     "calibration": calibration.against_quantlib,
+    "quote-vegas": calibration.vega_by_quote,
     "knock-outs": knock_outs.against_loops,
     "levels": knock_outs.levels,
     "max-call": speed.max_call,

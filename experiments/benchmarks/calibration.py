@@ -1,4 +1,4 @@
-"""A Heston calibration beside QuantLib's, on a made-up surface of 8 maturities by 13 strikes."""
+"""Fits to a made-up surface of 8 maturities by 13 strikes: Heston's beside QuantLib's, and a note's vega by quote."""
 
 import numpy as np
 import QuantLib as ql
@@ -35,3 +35,14 @@ def against_quantlib() -> None:
     warm, peer = (min(seconds for _, seconds in runs) for runs in (ours, theirs))
     print(f"calibrate: {squares:.2f} squared vol points in {warm:.2f} s ({ours[0][1]:.0f} s first)")
     print(f"QuantLib: {theirs[0][0]:.2f} in {peer:.2f} s, or {peer / warm:.1f} times as long")
+
+
+def vega_by_quote() -> None:
+    """The price is of a model that is fitted already; the vegas pay for a fit of their own."""
+    note = jm.Autocallable([0.5, 1, 1.5], 100, coupon=0.04, memory=True, knock_in=0.6)
+    rounds = []
+    for turn in range(5):
+        model = jm.LocalVol.from_quotes(jm.Quotes(DAYS / 365, STRIKES, VOLS + 1e-9 * turn), 100, 0.03)
+        rounds.append([timed(verb, note, model)[1] for verb in (jm.sensitivities, jm.price)])
+    vegas, alone = np.min(rounds, axis=0)
+    print(f"a price takes {alone:.2f} s; the fit and the vegas by {VOLS.size} quotes cost {vegas / alone:.1f} prices")
