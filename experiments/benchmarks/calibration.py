@@ -38,11 +38,14 @@ def against_quantlib() -> None:
 
 
 def vega_by_quote() -> None:
-    """The price is of a model that is fitted already; the vegas pay for a fit of their own."""
+    """The price is of a fitted model. A fit and its curvature are kept, so each round has new quotes."""
     note = jm.Autocallable([0.5, 1, 1.5], 100, coupon=0.04, memory=True, knock_in=0.6)
     rounds = []
     for turn in range(5):
-        model = jm.LocalVol.from_quotes(jm.Quotes(DAYS / 365, STRIKES, VOLS + 1e-9 * turn), 100, 0.03)
-        rounds.append([timed(verb, note, model)[1] for verb in (jm.sensitivities, jm.price)])
-    vegas, alone = np.min(rounds, axis=0)
-    print(f"a price takes {alone:.2f} s; the fit and the vegas by {VOLS.size} quotes cost {vegas / alone:.1f} prices")
+        model, fit = timed(jm.LocalVol.from_quotes, jm.Quotes(DAYS / 365, STRIKES, VOLS + 1e-9 * turn), 100, 0.03)
+        rounds.append([fit, *(timed(verb, note, model)[1] for verb in (jm.sensitivities, jm.sensitivities, jm.price))])
+    fit, first, later, alone = np.min(rounds, axis=0)
+    print(
+        f"a price takes {alone:.2f} s; in prices, the fit costs {fit / alone:.1f}, the first vegas by its {VOLS.size} "
+        f"quotes {first / alone:.1f}, and later ones {later / alone:.1f}"
+    )

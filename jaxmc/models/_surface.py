@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, arrays_for, known
+from jaxmc.core._inputs import Checked, Number, arrays_for, is_traced, known
 from jaxmc.core._optimum import Optimum, Problem, optimum, slopes_of
 from jaxmc.formulas._implied import time_value, value_slope
 from jaxmc.models._forward_equation import steps_to, time_values
@@ -149,7 +149,11 @@ class Surface(Checked):
         carry = integral(self.rate, 0.0, times) - integral(
             paid if isinstance(drops, tuple) else with_drops(paid, drops), 0.0, times
         )
-        return self.spot * arrays_for(carry).exp(carry)
+        xp = arrays_for(carry)
+        growth = xp.exp(carry)
+        # NumPy and JAX differ in the last digit, and a derivative must find the fit that was kept for the price.
+        rounded = xp.round(growth * 2.0**36) / 2.0**36
+        return self.spot * (rounded + movement(growth) if is_traced(growth) else rounded)
 
     def _problem(self) -> tuple[Problem, _Data]:
         quotes, maturities = self.quotes, self.quotes._places.slices()[0]

@@ -62,6 +62,20 @@ def test_the_fits_derivative_matches_bumping_and_refitting(quotes):
     assert jax.grad(local)(quotes.vols) @ bump == pytest.approx(float(change), rel=0.01)
 
 
+def test_a_derivative_by_the_market_uses_the_very_fit_of_the_price(quotes):
+    """The twist keeps the last forward, and with it the fit's grid, which a derivative holds still."""
+
+    def local(twist):
+        rate = jm.TermStructure([1.0], 0.03 + twist * np.array([1, -0.25]))
+        return jm.LocalVol.from_quotes(quotes, 100, rate, 0.01).vol(0.9 * MATURITIES, STRIKES)
+
+    vols, slopes = jax.jvp(local, (0.0,), (1.0,))
+    assert np.allclose(vols, local(0.0), rtol=1e-15, atol=0)
+    # The fit has a kink wherever a knot crosses a node of the grid, so the bump is tiny.
+    bumped = (local(1e-6) - local(-1e-6)) / 2e-6
+    assert np.linalg.norm(slopes - bumped) < 1e-3 * np.linalg.norm(bumped)
+
+
 def test_an_arbitrage_is_named_and_fitted_round(quotes):
     vols = np.where(MATURITIES == 0.25, 0.5, 0.2)
     with pytest.warns(jm.AccuracyWarning, match=r"strike 100 at maturity 0.25 \(calendar spread\)"):
