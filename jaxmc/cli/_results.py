@@ -63,7 +63,7 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
         estimates, refused = dict(found._estimates), found.refused
         if several and "vega" in estimates:
             replicates["vega"] = np.sum(replicates["vega"], axis=0)
-            estimates["vega"] = Slope(replicates["vega"], np.zeros(())).estimate(found.price)
+            estimates["vega"] = Slope(replicates["vega"], np.zeros(1)).estimate(found.price)
     else:
         ((_, summary),) = finished([request], [""], in_levels=True)
         estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}

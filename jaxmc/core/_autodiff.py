@@ -28,16 +28,31 @@ def movement(value: Number) -> jax.Array:
 movement.defjvp(lambda primals, tangents: (movement(*primals), tangents[0]))
 
 
-@jax.custom_jvp
-def after_first(value: Number, inputs: Number) -> jax.Array:
-    """`value`, frozen for the first differentiation and free for later ones.
-
-    `inputs` must move with everything that can be differentiated, so that the first one is always noticed.
-    """
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _after(value: Number, inputs: Number, orders: int) -> jax.Array:
     return jnp.asarray(value)
 
 
-after_first.defjvp(lambda primals, _: (jnp.asarray(primals[0]), jnp.zeros_like(primals[0])))
+@_after.defjvp
+def _after_jvp(orders: int, primals: tuple[Number, Number], _: Any) -> tuple[jax.Array, jax.Array]:
+    value = jnp.asarray(primals[0]) if orders == 1 else _after(*primals, orders - 1)
+    return value, jnp.zeros_like(value)
+
+
+def moving_with(tree: PyTree) -> jax.Array:
+    """Zero, with a derivative by every float in `tree`."""
+    floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.floating))
+    return sum((jnp.sum(movement(x)) for x in floats), jnp.zeros(()))
+
+
+def later_movement(value: Number, inputs: Number, firm: Number, orders: int = 1) -> jax.Array:
+    """The `movement` of `value`, but frozen for the first `orders` differentiations unless it is `firm`.
+
+    `inputs` must move with everything that can be differentiated, so that each differentiation is noticed.
+    """
+    moved = movement(value)
+    later = _after(moved, inputs, orders)
+    return (moved if firm else later) if isinstance(firm, bool) else jnp.where(firm, moved, later)
 
 
 def _never() -> jax.Array:

@@ -44,7 +44,7 @@ EXPLANATIONS = {
     Status.FORWARD_MISSED: (
         "the paths' mean is not the forward: the model is no martingale, or its mean lies in paths too rare to be drawn"
     ),
-    Status.STEPS_TOO_LONG: "the variance reverts within one step, so `bias` is no guide; give the method more steps",
+    Status.STEPS_TOO_LONG: "the vol changes too much within one step for `bias` to be a guide; give more steps",
     Status.NOT_FINITE: "some paths gave NaN or infinity; check the payoff function and the size of the inputs",
     Status.WALK_CUT_SHORT: "paths ran out of steps before they reached the barrier; raise the method's `max_steps`",
     Status.STACK_OVERFLOW: "paths ran out of room for pending contours; raise the method's `stack`",

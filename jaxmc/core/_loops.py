@@ -30,10 +30,6 @@ def for_reverse_mode() -> Iterator[None]:
         _backwards.reset(token)
 
 
-def in_reverse_mode() -> bool:
-    return _backwards.get()
-
-
 def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if is_float(leaf) else None, tree)
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,32 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, precisely
-from jaxmc.core._inputs import arrays_for, epsilon, is_traced
+from jaxmc.core._inputs import Number, arrays_for, epsilon, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
 
 _MOST_STEPS = 200
 
+_STIFFNESS = (30.0, 5.0, 1.0)
+"""The penalties count this many times over in the search's successive stages. Light ones leave a narrow, curved valley,
+along which steps from a distant start would crawl."""
+
 
 class Problem(NamedTuple):
-    """`residuals(point, data, layout)` is to be made small from the first `tries` rows of `starts(data, layout)`,
-    until steps are below `tolerance`."""
+    """`terms(point, data, layout)` gives misses and penalties. They are to be made small from the first `tries` rows of
+    `starts(data, layout)`, until steps are below `tolerance`. The penalties must leave one best point."""
 
-    residuals: Callable[..., Float[Array, " residuals"]]
+    terms: Callable[..., tuple[Float[Array, " misses"], Float[Array, " penalties"]]]
     starts: Callable[..., Float[Array, "starts unknowns"]]
     layout: Hashable
     tolerance: float
     tries: int = 1
 
+    def residuals(self, point: Array, data: PyTree, stiffness: Number = 1.0) -> Array:
+        misses, penalties = self.terms(point, data, self.layout)
+        return jnp.concatenate([misses, stiffness * penalties])
+
     def cost(self, point: Array, data: PyTree) -> Array:
-        return jnp.sum(self.residuals(point, data, self.layout) ** 2) / 2
+        return jnp.sum(self.residuals(point, data) ** 2) / 2
 
 
 class Optimum(NamedTuple):
@@ -46,20 +54,25 @@ def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
 
     data, row = given
 
-    def plain(point: Array) -> Array:
-        # A step to where the residuals have no value must count as a bad one.
-        return jnp.nan_to_num(problem.residuals(point, data, problem.layout), nan=1e3, posinf=1e3, neginf=-1e3)
-
-    def residuals(point: Array, _: None = None) -> Array:
+    def residuals(point: Array, stiffness: Array) -> Array:
         """The solver applies the slopes several times a step, so they are worked out once, as a matrix."""
+
+        def plain(point: Array) -> Array:
+            # A step to where the residuals have no value must count as a bad one.
+            return jnp.nan_to_num(problem.residuals(point, data, stiffness), nan=1e3, posinf=1e3, neginf=-1e3)
+
         slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
         return values + slopes @ movement(point)
 
-    tolerance, start = max(problem.tolerance, 1e4 * epsilon()), problem.starts(data, problem.layout)[row]
-    solver: optimistix.LevenbergMarquardt = optimistix.LevenbergMarquardt(tolerance, tolerance)
-    found: optimistix.Solution = optimistix.least_squares(residuals, solver, start, max_steps=_MOST_STEPS, throw=False)
-    settled = found.result == optimistix.RESULTS.successful
-    return Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
+    def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
+        tolerance = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * problem.tolerance, 1e4 * epsilon())
+        solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
+        found: Any = optimistix.least_squares(residuals, solver, point, stiffness, max_steps=_MOST_STEPS, throw=False)
+        settled = found.result == optimistix.RESULTS.successful
+        return found.value, Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
+
+    stages = jax.lax.scan(stage, problem.starts(data, problem.layout)[row], jnp.array(_STIFFNESS))[1]
+    return jax.tree.map(lambda rows: rows[-1], stages)
 
 
 def _search(data: PyTree, problem: Problem) -> Optimum:
@@ -96,7 +109,7 @@ def _change_of_gradient(point: Array, data: PyTree, change: PyTree, problem: Pro
 @functools.partial(jax.jit, static_argnums=2)
 @precisely
 def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree], problem: Problem) -> Array:
-    return jax.jvp(lambda *moved: problem.residuals(*moved, problem.layout), at, change)[1]
+    return jax.jvp(problem.residuals, at, change)[1]
 
 
 @functools.lru_cache(maxsize=256)

@@ -137,6 +137,14 @@ def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> Py
     return programs_for(_whole, leaves, structure, function, static)[0](leaves)
 
 
+def call_now(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
+    """`call` on concrete numbers, with a concrete result even while something else is being traced."""
+    if runs_now(tree):
+        return call(function, tree, *static)
+    with jax.core.eval_context():
+        return call(function, tree, *static)
+
+
 def call_each(function: Callable[..., PyTree], trees: Sequence[PyTree], *static: Hashable) -> list[PyTree]:
     """`call` on trees of one shape; if they are concrete, side by side."""
     leaves, structure = jax.tree.flatten(trees[0])

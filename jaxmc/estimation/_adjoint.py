@@ -4,6 +4,7 @@ Each block is differentiated by the prepared values that it reads. Those derivat
 pulled back through the preparation once (Savine 2018).
 """
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import precisely
 from jaxmc.core._compiling import Source
-from jaxmc.core._inputs import Number, replaced, swapped
+from jaxmc.core._inputs import Number, is_traced, replaced, swapped
 from jaxmc.core._loops import for_reverse_mode
 from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.core._stages import in_stages
@@ -43,29 +44,34 @@ class _Sweep:
     """The three stages of a gradient by the leaves at the places `moving`: `prepared`, `summed` and `pulled`.
 
     With `points`, those of a budget from `by_pairs`, each derivative has a first axis for the pairs of replicates.
+    If the method has a bias, that axis goes on with the derivatives of the bias, by pair too.
     """
 
     def __init__(
         self, leaves: list[Any], structure: Any, prepare: Prepare, moving: tuple[int, ...], points: int | None
     ) -> None:
-        runs = list[Run]()
+        seen = list[tuple[Run, bool, bool]]()
 
         @precisely
-        def whole(leaves: list[Array], stretch: Array, pair: Array) -> tuple[PyTree, PyTree]:
+        def whole(leaves: list[Array], stretch: Array, pair: Array, coarse: Array) -> tuple[PyTree, PyTree]:
             kernel, run, valid = prepare(as_floats(jax.tree.unflatten(structure, leaves)))
-            runs.append(run)
-            if isinstance(kernel.sample, Block):
-                return (kernel.facts(valid), kernel.sample), None
+            if isinstance(block := kernel.sample, Block):
+                seen.append((run, False, is_traced(block.bias)))
+                return (kernel.facts(valid), block), None
             if points is None:
                 draws = run.sampler._blocks(run.key, run.budget.points)(stretch)
             else:
                 draws = run.sampler._pairs(run.key, points // PAIRS)(stretch, pair)
-            return (kernel.facts(valid), None), kernel.sample(draws)
+            found = block(draws._replace(coarse=coarse))
+            seen.append((run, kernel.has_levels, kernel.has_levels or is_traced(found.bias)))
+            return (kernel.facts(valid), None), found
 
         with for_reverse_mode():
-            self.stages = in_stages(whole, leaves, 2)
-        self.moving, self.active, self.sampler = moving, self.stages.active(moving), runs[0].sampler
-        self.rows = () if points is None else (PAIRS,)
+            self.stages = in_stages(whole, leaves, 3)
+        run, self.has_levels, biased = seen[0]
+        self.moving, self.active, self.sampler = moving, self.stages.active(moving), run.sampler
+        moves = biased and (bool(self.active) or self.stages.varying is None)
+        self.rows = () if points is None else (PAIRS * (1 + moves),)
         like = (self.stages.values[at] for at in self.active)
         self.slopes = [jax.ShapeDtypeStruct((*self.rows, *x.shape), x.dtype) for x in like]
 
@@ -74,8 +80,8 @@ class _Sweep:
 
         def moved(*moved: Array) -> tuple[PyTree, PyTree]:
             values, (facts, exact) = self.stages.prepare(*swapped(leaves, self.moving, moved))
-            own = 0.0 if exact is None else exact.values
-            return ([values[at] for at in self.active], facts.floor, jnp.asarray(own, float)), (values, facts, exact)
+            own = [jnp.asarray(x, float) for x in ((0.0, 0.0) if exact is None else exact[:2])]
+            return ([values[at] for at in self.active], facts.floor, *own), (values, facts, exact)
 
         _, pull, (values, facts, exact) = jax.vjp(moved, *(leaves[at] for at in self.moving), has_aux=True)
         return values, facts, exact, pull
@@ -85,29 +91,42 @@ class _Sweep:
         return sums._replace(slopes=self.slopes)
 
     def summed(self, values: list[Array], stretch: Array) -> Sums:
-        def one(pair: Array) -> tuple[Block, list[Array]]:
+        def one(row: Array) -> tuple[Block, list[Array]]:
+            """The later rows are for the value with its bias: on the coarse level, if there is one."""
+            coarse, pair = jnp.divmod(row, PAIRS)
+
             def mean(moved: list[Array]) -> tuple[Array, Block]:
-                block = self.stages.sample(swapped(values, self.active, moved), stretch, pair)
-                return block.values.mean(), block
+                block = self.stages.sample(swapped(values, self.active, moved), stretch, pair, coarse)
+                return block.values.mean() + (coarse * block.bias.mean() if self.rows else 0.0), block
 
             gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
             return block, gradient
 
+        def with_change(fine: Block, coarse: Block) -> Block:
+            change = coarse.values - fine.values
+            return fine._replace(bias=change + jnp.expand_dims(fine.bias, range(fine.bias.ndim, change.ndim)))
+
         if not self.rows:
-            block, gradient = one(jnp.int32(0))
+            block, gradient = one(zero := jnp.int32(0))
+            if self.has_levels:
+                block = with_change(block, self.stages.sample(values, stretch, zero, zero + 1))
             return sums_of(block, self.sampler._samples)._replace(slopes=gradient)
-        blocks, gradients = jax.lax.map(one, jnp.arange(PAIRS, dtype=jnp.int32))
-        return _joined(blocks, self.sampler)._replace(slopes=gradients)
+        count = max(self.rows[0], PAIRS * (1 + self.has_levels))
+        blocks, gradients = jax.lax.map(one, jnp.arange(count, dtype=jnp.int32))
+        fine, coarse = (jax.tree.map(operator.itemgetter(part), blocks) for part in (slice(PAIRS), slice(PAIRS, None)))
+        if self.rows[0] > PAIRS:
+            gradients = [jnp.concatenate([x[:PAIRS], x[PAIRS:] - x[:PAIRS]]) for x in gradients]
+        return _joined(with_change(fine, coarse) if self.has_levels else fine, self.sampler)._replace(slopes=gradients)
 
     def pulled(self, pull: Callable[..., PyTree], cotangents: PyTree) -> tuple[Array, ...]:
         return (jax.vmap(pull) if self.rows else pull)(cotangents)
 
 
-def _cotangents(found: Statistics, points: int | None) -> PyTree:
-    """The value's derivatives by the prepared values, by the floor and by an exact value."""
-    nothing = found.xp.zeros(() if points is None else PAIRS, found.blocks.dtype)
+def _cotangents(found: Statistics, rows: tuple[int, ...]) -> PyTree:
+    """By row, the derivatives by the prepared values, by the floor, and by an exact value and its bias."""
+    own = found.xp.asarray(np.arange(*rows) < PAIRS if rows else 1, found.blocks.dtype)
     slopes = [found.settled(total, 0.0) for total in found.sums.slopes]
-    return slopes, found.settled(nothing, 1.0), found.settled(nothing + found.blocks, 0.0)
+    return slopes, found.settled(0 * own, own), *(found.settled(x * found.blocks, 0.0) for x in (own, 1 - own))
 
 
 def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
@@ -125,7 +144,7 @@ def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
     yield sampling_source(precisely(sweep.summed), sweep.stages.values, sweep.like())
     yield (first := Source.of(jax.jit(precisely(prepare)), *leaves))
     weight = jax.ShapeDtypeStruct(sweep.rows, jnp.result_type(float))
-    yield Source.of(jax.jit(precisely(pull)), first.lowered.out_info[2], (sweep.slopes, weight, weight))
+    yield Source.of(jax.jit(precisely(pull)), first.lowered.out_info[2], (sweep.slopes, *[weight] * 3))
 
 
 def swept(
@@ -133,7 +152,8 @@ def swept(
 ) -> tuple[Summary, tuple[Array, ...]]:
     """The summary of a run, and the derivatives of its value by the leaves of `tree` at the places `moving`.
 
-    If the budget is `paired` by `by_pairs`, each derivative has a row for each pair of replicates.
+    If the budget is `paired` by `by_pairs`, each derivative has a row for each pair of replicates; then, if the method
+    has a bias, as many for that of the bias.
     """
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
     sweep = _Sweep(leaves, structure, prepare, moving, points)
@@ -143,7 +163,7 @@ def swept(
         found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=nothing), facts, budget, False)
     else:
         found = run_blocks(partial(sweep.summed, values), sweep.like(), facts, budget, sweep.sampler._stratified)
-    return found.summary(), sweep.pulled(pull, _cotangents(found, points))
+    return found.summary(), sweep.pulled(pull, _cotangents(found, sweep.rows))
 
 
 def swept_now(
@@ -154,8 +174,9 @@ def swept_now(
     sample, first, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
     values, facts, tape = first(*leaves)
     found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
+    rows = found.sums.slopes[0].shape[:1] * paired if found.sums.slopes else (PAIRS,) * paired
     with np.errstate(all="ignore"):
-        return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found, points)))
+        return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found, rows)))
 
 
 def _joined(blocks: Block, sampler: Any) -> Sums:

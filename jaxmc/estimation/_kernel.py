@@ -44,7 +44,8 @@ class Kernel(NamedTuple):
     `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`. Of the
     simulated value, `settled` is paid today. `loss` is by how much a fitted rule may leave the value low, which can
     also be what keeps it under the floor. A method that draws no paths gives its `Block`, of one value, as `sample`.
-    `log_deviation` is zero; if given, its derivatives are those of the log of the standard error.
+    `log_deviation` is zero; if given, its derivatives are those of the log of the standard error. If it `has_levels`,
+    `sample` heeds the draws' `coarse`.
     """
 
     sample: Callable[[Draws], Block] | Block
@@ -56,6 +57,7 @@ class Kernel(NamedTuple):
     settled: Number = 0.0
     loss: Number = 0.0
     log_deviation: Number = None
+    has_levels: bool = False
 
     def facts(self, valid: Number = True) -> "Facts":
         status = jnp.where(valid, self.status, Status.BAD_INPUT.value)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, arrays_for, epsilon
+from jaxmc.core._inputs import Number, arrays_for, epsilon, known
 from jaxmc.estimation._kernel import POINTS, Budget, Facts
 from jaxmc.estimation._sums import FEWEST_PAYING, Sums
 from jaxmc.sampling._samplers import REPLICATES
@@ -28,10 +28,12 @@ _SLIGHT, _UNSEEN = 1e-3, 3.0
 
 _FORWARD_SIGMAS, _FORWARD_SLACK = 6.0, 1e-3
 _ROUNDING = 8
+_SURELY = 3.0
 
 
 class Summary(NamedTuple):
-    """A finished run, all in floats. `replicates` are the independent estimates whose mean is `value`."""
+    """A finished run, all in floats. `replicates` are the independent estimates whose mean is `value`, and `leans`
+    those of the part of `bias` that has a sign, which may cancel in a sum."""
 
     value: Float[Array, "*estimates"]
     stderr: Float[Array, "*estimates"]
@@ -39,18 +41,32 @@ class Summary(NamedTuple):
     status: Float[Array, ""]
     bias: Float[Array, "*estimates"]
     replicates: Float[Array, "*estimates replicates"]
+    leans: Float[Array, "*estimates replicates"]
+
+    @property
+    def unsigned_bias(self) -> Number:
+        return arrays_for(self.bias).maximum(self.bias - abs(self.leans.mean(axis=-1)), 0.0)
+
+
+def stands_out(replicates: Number, leans: Number, floor: Number) -> bool:
+    """Whether any figure's bias is known to be above both its standard error and `floor`."""
+    if (replicates := known(replicates)) is None or (leans := known(leans)) is None:
+        return False
+    noise, doubt = (np.std(np.asarray(x), axis=-1, ddof=1) / math.sqrt(x.shape[-1]) for x in (replicates, leans))
+    return bool(np.any(np.abs(np.mean(np.asarray(leans), axis=-1)) - _SURELY * doubt > np.maximum(noise, known(floor))))
 
 
 def total_of(summaries: Sequence[Summary], quantities: Sequence[Number], stratified: bool) -> Summary:
     """That of a weighted sum of runs on the same draws, whose errors are correlated."""
     xp = arrays_for(*quantities, *(summary.value for summary in summaries))
     each, held = Summary(*(xp.stack(field) for field in zip(*summaries, strict=True))), xp.asarray(quantities)
-    value, replicates = ((held * rows.T).sum(axis=-1) for rows in (each.value, each.replicates))
+    value, replicates, leans = ((held * x.T).sum(axis=-1) for x in (each.value, each.replicates, each.leans))
     own, joint = (rows.var(axis=-1, ddof=1) / REPLICATES for rows in (each.replicates, replicates))
     # Rounding, and an error of the preparation, are not in the spread of the replicates.
     unseen = (xp.abs(held) * xp.sqrt(xp.maximum(each.stderr**2 - own, 0) * stratified)).sum()
     stderr = xp.abs(held[0]) * each.stderr[0] if len(held) == 1 else xp.sqrt(joint + unseen**2)
-    found = value, stderr, each.paths.max(), each.status.max(), (xp.abs(held) * each.bias).sum(), replicates
+    bias = xp.abs(held[0]) * each.bias[0] if len(held) == 1 else abs(leans.mean()) + xp.abs(held) @ each.unsigned_bias
+    found = value, stderr, each.paths.max(), each.status.max(), bias, replicates, leans
     return Summary(*(xp.asarray(x, each.value.dtype) for x in found))
 
 
@@ -119,7 +135,7 @@ class Statistics:
     def summary(self) -> Summary:
         xp, sums, facts, room, blocks = self.xp, self.sums, self.facts, self.room, self.blocks
         root, exact, above = math.sqrt(REPLICATES - 1), sums.samples == 0, room > 0
-        lean, lean_error = sums.bias.mean() / blocks, self._still(sums.bias).std() / (blocks * root)
+        lean, lean_error = sums.bias.mean(axis=-1) / blocks, self._still(sums.bias).std(axis=-1) / (blocks * root)
         bias = xp.where(above, xp.abs(xp.minimum(lean, room)), xp.maximum(room - lean, 0))
         bias += xp.where(above, facts.bias + facts.loss, xp.maximum(room + facts.loss, 0.0))
         bias = self._still(bias + xp.where(exact, self.rounding, 0.0))
@@ -140,7 +156,7 @@ class Statistics:
         paths = xp.where(exact, 0.0, blocks * (REPLICATES * self.budget.points))
         replicates = self.settled(sums.by_replicate, facts.floor, sums.centre[..., None])
         value, stderr, bias = (x * self._trust() for x in (xp.where(room <= 0, facts.floor, self.mean), stderr, bias))
-        found = value, stderr, paths, status, bias, replicates
+        found = value, stderr, paths, status, bias, replicates, self._still(self.settled(sums.bias, 0.0))
         return Summary(*(xp.asarray(x, sums.centre.dtype) for x in found))
 
     def _trust(self) -> Number:

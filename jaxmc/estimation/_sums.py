@@ -28,7 +28,7 @@ class Sums(NamedTuple):
     by_replicate: Float[Array, "*estimates replicates"]
     squares: Float[Array, "*estimates"]
     farthest: Float[Array, "*estimates"]
-    bias: Float[Array, " replicates"]
+    bias: Float[Array, "*estimates replicates"]
     forward_error: Float[Array, " replicates"]
     paying: Int[Array, ""]
     status: Int[Array, ""]
@@ -70,7 +70,7 @@ def sums_of(block: Block, arranged: Any) -> Sums:
         centred.mean(axis=-1),
         (centred**2).mean(axis=(-2, -1)),
         frozen(jnp.abs(centred)).max(axis=(-2, -1)),
-        bias,
+        jnp.broadcast_to(bias, samples.shape[:-1]),
         forward,
         jnp.asarray(FEWEST_PAYING if block.paying is None else block.paying, jnp.int32),
         status.astype(jnp.int32),

@@ -75,6 +75,10 @@ class Method(Checked):
         """A costlier version that may avoid `status`, if there is one."""
         return None
 
+    def _finer(self, contract: Any, model: Any) -> Self | None:
+        """A version with more steps, for a bias that stands out from the noise; `None` if it may not choose them."""
+        return None
+
     def _halved(self, contract: Any, model: Any) -> Self | None:
         """A version with each step cut in two, whose blocks' `bias` is, by path, this one's value less its own."""
         return None

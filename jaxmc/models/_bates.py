@@ -26,6 +26,7 @@ class Bates(SquareRootVariance):
         jump_vol: its standard deviation.
         dividend_yield: per year, continuously compounded; or a `TermStructure`.
         proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        dividends: (time, cash) pairs, on which the spot drops by that cash.
 
     Examples:
         >>> round(jm.reference.price(call, jm.Bates(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7, 0.3, -0.1, 0.15)), 3)

@@ -14,7 +14,7 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, leaf, not_negative, number, replaced
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
-from jaxmc.models._dividends import dividend_rules, mean_with_dividends, stored_dividends
+from jaxmc.models._dividends import mean_with_dividends
 from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
 from jaxmc.sampling._brownian import brownian_paths
@@ -53,7 +53,6 @@ class BlackScholes(Model):
     rate: Any = parameter_leaf("rate")
     vol: Any = parameter_leaf("vol")
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
-    dividends: Any = eqx.field(converter=stored_dividends, default=(), kw_only=True)
     correlation: Number = eqx.field(
         converter=lambda value: None if value is None else number("correlation", value), default=None, kw_only=True
     )
@@ -70,8 +69,6 @@ class BlackScholes(Model):
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield not_negative("vol", values_of(self.vol))
-        if self._pays_cash:
-            yield from dividend_rules(self.dividends)
         if self.correlation is not None:
             yield from correlation_rules(self.correlation, (1, *np.shape(self.spot))[-1])
 
@@ -89,8 +86,10 @@ class BlackScholes(Model):
             if self.correlation is not None:
                 raise InputError("correlation is given, but spot is one number; give a spot for each asset")
             return model
-        if self._pays_cash or shape == (0,):
-            raise InputError(f"spot has shape {shape}; give at least one asset, and exactly one with cash dividends")
+        if shape == (0,):
+            raise InputError(f"spot has shape {shape}; give at least one asset")
+        if self._pays_cash:
+            raise InputError(f"spot has shape {shape}; for cash dividends on several assets, use Correlated")
         if self.correlation is None:
             return model
         return replaced(model, _singular=is_singular(self.correlation, shape[0], self._singular))
@@ -137,18 +136,11 @@ class BlackScholes(Model):
             return "which has no derivative by a singular correlation"
         return None
 
-    @property
-    def _pays_cash(self) -> bool:
-        return not isinstance(self.dividends, tuple)
-
     def _described(self) -> str:
         features = {"dividends": self._pays_cash, "a term structure": not self._constant}
         features |= {"several assets": jnp.ndim(self.spot) > 0, "a singular correlation": self._singular}
         listed = " and ".join(name for name, present in features.items() if present)
         return f"BlackScholes with {listed}" if listed else "BlackScholes"
-
-    def _dividends(self) -> jax.Array:
-        return jnp.asarray(self.dividends, float).reshape(-1, 2)
 
     def _variance(self, start: Number, end: Number) -> Number:
         return integral(self.vol, start, end, 2)

@@ -22,6 +22,7 @@ from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, requi
 from jaxmc.models._black_scholes import BlackScholes
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
 from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._pace import Pace, fastest
 from jaxmc.models._term_structure import TermStructure, values_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -49,10 +50,10 @@ def _unstack(tree: Any, count: int) -> list[Any]:
 
 
 class Correlated(Model):
-    """Assets with their own smiles and yields, on one rate.
+    """Assets with their own smiles and dividends, on one rate.
 
     Args:
-        models: one for each asset: `BlackScholes`, `LocalVol`, `Heston`, `Bates` or `Merton`, without cash dividends.
+        models: one for each asset: `BlackScholes`, `LocalVol`, `Heston`, `Bates` or `Merton`.
         correlation: that of the spots' Brownian motions: one number for all pairs, or a matrix. Jumps are independent,
             and variances are tied through their spots alone.
 
@@ -72,13 +73,14 @@ class Correlated(Model):
         if not isinstance(models, list | tuple) or not models or not all(isinstance(one, Model) for one in models):
             raise InputError(f"models is {models!r}; give a list with a model for each asset")
         for place, one in enumerate(models):
-            if not one._has_brownian_spot or one._pays_cash:
+            if not one._has_brownian_spot:
                 raise InputError(
                     f"models[{place}] is a {one._described()}; give a BlackScholes, LocalVol, Heston, Bates or Merton "
-                    "on one asset, with a yield or proportional_dividends in place of cash dividends"
+                    "on one asset"
                 )
         self.models, self.correlation = tuple(models), number("correlation", correlation)
-        self.proportional_dividends, self._singular, self._mixed, self._stacked = (), False, True, None
+        self.proportional_dividends = self.dividends = ()
+        self._singular, self._mixed, self._stacked = False, True, None
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         found = (getattr(one, name) for one in self.models)
@@ -234,8 +236,25 @@ class Correlated(Model):
     def _jumps_with_spot(self) -> Number:
         return self._any("_jumps_with_spot")
 
-    def _outpaces(self, wait: Number) -> Number:
-        return self._any("_outpaces", wait)
+    def _pace(self) -> Pace | None:
+        if self._stacked is not None and getattr(self._stacked, "_variance_clock", None) is not None:
+            return fastest(_unstack(jax.vmap(lambda one: one._pace())(self._stacked), len(self.models)))
+        paces = [pace for pace in self._each("_pace") if pace is not None]
+        return fastest(paces) if paces else None
+
+    def _steps_needed(self, end: Number, periods: int) -> Number:
+        if self._stacked is not None:
+            return jax.vmap(lambda one: one._steps_needed(end, periods))(self._stacked).max()
+        return functools.reduce(jnp.maximum, self._each("_steps_needed", end, periods))
+
+    def _dividends(self) -> Array:
+        columns = np.eye(len(self.models))
+        own = zip(self._each("_dividends"), columns, strict=True)
+        return jnp.concatenate([jnp.hstack([rows[:, :1], rows[:, 1:] * column[None]]) for rows, column in own])
+
+    def _without_cash(self) -> Self:
+        stacked = None if self._stacked is None else self._stacked._without_cash()
+        return replaced(self, models=tuple(self._each("_without_cash")), _stacked=stacked)
 
     def _is_certain(self, end: Number) -> Number:
         return functools.reduce(operator.and_, self._each("_is_certain", end))
@@ -261,6 +280,8 @@ class Correlated(Model):
         return jnp.concatenate(found) if found else None
 
     _vol_name: ClassVar[str] = "vega"
+    _steps_unseen = property(lambda self: max(self._each("_steps_unseen")))
+    _pays_cash = property(lambda self: any(self._each("_pays_cash")))
     _constant = property(lambda self: False)
     _steady_vols = property(lambda self: all(type(one) is BlackScholes and one._steady_vols for one in self.models))
     _random_vols = property(lambda self: self._levered and not self._singular)

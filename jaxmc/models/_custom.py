@@ -43,6 +43,8 @@ class CustomModel(Model):
 
     factors: ClassVar[int] = 0
     smooth: ClassVar[bool] = False
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {**Model._ranks, "dividends": (0, 2)}
+    """A number of the user's own may have that name."""
 
     def initial_state(self) -> Any:
         """Today's hidden factors, as a sequence of numbers."""
@@ -106,6 +108,15 @@ class _TracedModel(Model):
     spot = property(lambda self: self.model.spot)
     rate = property(lambda self: self.model.rate)
     dividend_yield = property(lambda self: self.model.dividend_yield)
+    _pays_cash = property(lambda self: self.model._pays_cash)
+
+    def _dividends(self) -> jax.Array:
+        return self.model._dividends()
+
+    def _without_cash(self) -> Self:
+        """The traced step reads every leaf, so the dividends stay as amounts of nothing."""
+        unpaid = replaced(self.model, dividends=self._dividends().at[:, 1].set(0.0))
+        return replaced(self, model=unpaid) if self._pays_cash else self
 
     def _described(self) -> str:
         return type(self.model).__name__

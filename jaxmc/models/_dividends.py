@@ -54,9 +54,11 @@ def waits_between(times: jax.Array, start: Number = 0.0) -> jax.Array:
 
 
 def cash_on(rows: jax.Array, time: Number) -> jax.Array:
-    """The dividend that is due at each `time`, or zero."""
-    times, cash = (column.reshape(-1, *[1] * jnp.ndim(time)) for column in rows.T)
-    return jnp.sum(jnp.where(coincide(times, jnp.asarray(time)[None]), cash, 0.0), axis=0)
+    """The dividend that is due at each `time`, or zero. For several assets and one time, it is a column."""
+    due = coincide(rows[:, 0].reshape(-1, *[1] * jnp.ndim(time)), jnp.asarray(time)[None])
+    if rows.shape[1] > 2:
+        return jnp.sum(jnp.where(due[:, None], rows[:, 1:], 0.0), axis=0)[:, None]
+    return jnp.sum(jnp.where(due, rows[:, 1].reshape(-1, *[1] * jnp.ndim(time)), 0.0), axis=0)
 
 
 def dropped(spot: Number, cash: Number, origin: Number) -> jax.Array:

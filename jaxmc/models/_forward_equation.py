@@ -1,61 +1,138 @@
-"""European values for all strikes at once under a local vol, by the forward equation of Dupire (1994)."""
+"""European values for all strikes at once under a local vol, by the forward equation of Dupire (1994).
+
+The equation is for a martingale: the spot with the cash that it has paid put back, over the forward of that sum. A cash
+dividend then changes the martingale's vol, and the strike on it, but does not move it.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
+from jaxmc.models._model import Model
+from jaxmc.models._pace import Pace
+from jaxmc.models._paths import subdivided
 
-_HALF = 128
 _GAMMA = 1 - 0.5**0.5
+"""The weight that makes two implicit stages L-stable and of second order, so the payoff's kink leaves no ripples."""
+
+_STILL = 1e-16
+"""The variance of an empty step, and at a spot of zero."""
+
+_CELLS, _STEPS = 128, 48
+"""Those of the coarser of the two meshes for one option."""
 
 
-def steps_to(maturities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times from today, even in their root between maturities; and the step that ends on each maturity."""
-    roots = np.sqrt(np.append(0.0, maturities))
-    counts = np.maximum(np.ceil(20 * (1 - roots[:-1] / roots[1:])), 4).astype(int)
-    pieces = [np.linspace(roots[at], roots[at + 1], count + 1)[1:] ** 2 for at, count in enumerate(counts)]
-    return np.concatenate([[0.0], *pieces]), np.cumsum(counts) - 1
+class Mesh(NamedTuple):
+    """Steps through `times`, and `cells` on each side of today's spot. In the log of the martingale they are even
+    within about `scale` of it, and widen from there out to `reach`."""
+
+    times: Float[Array, " times"]
+    scale: Number
+    reach: Number
+    cells: int
 
 
-def time_values(
+def _cubic(place: Float[Array, " options"], size: int) -> tuple[Array, Float[Array, "options 4"]]:
+    """The four nodes around each place, and their weights in the cubic through them."""
+    near = jnp.clip(jnp.floor(place).astype(int), 1, size - 3)[:, None] + np.arange(-1, 3)[None]
+    a, b, c, d = (place[:, None] - near).T
+    return near, jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)
+
+
+def option_values(
+    market: Model,
     vols_at: Callable[[Array, Array], Array],
-    times: np.ndarray,
-    rows: np.ndarray,
-    moneyness: Float[Array, " quotes"],
-    scale: Number,
-    reach: Number,
-) -> Float[Array, " quotes"]:
-    """Out-of-the-money values for a forward of one, at each `moneyness` after the step in `rows`.
+    mesh: Mesh,
+    maturities: Float[Array, " options"],
+    strikes: Float[Array, " options"],
+    signs: Float[Array, " options"],
+) -> Float[Array, " options"]:
+    """Mean payoffs of calls, for a sign of one, and of puts that go on gaining where dividends take a spot below zero.
 
-    `vols_at(step, ratios)` is the local vol at these ratios of the spot to its forward. The grid is even within about
-    `scale` of the forward, and widens from there out to `reach`. The unknown is the time value, which keeps its digits
-    far out, and the steps are L-stable and of second order, so the payoff's kink leaves no ripples.
+    `vols_at(time, spots)` is the local vol, and `market` gives the spot, the rate and the dividends. The mesh's times
+    run from today, and must hold the maturities and the dividends' dates. The unknown is the time value, which keeps
+    its digits far out.
     """
-    spacing = jnp.arcsinh(reach / scale) / _HALF
-    ratios = jnp.exp(scale * jnp.sinh(spacing * jnp.arange(-_HALF, _HALF + 1)))
-    gaps, inner = jnp.diff(ratios), ratios[1:-1]
-    weights, kink = inner**2 / (gaps[1:] + gaps[:-1]), np.arange(1 - _HALF, _HALF) == 0
+    (times, scale, reach, cells), origin = mesh, frozen(market.spot)
+    spacing = jnp.arcsinh(reach / scale) / cells
+    nodes = jnp.exp(scale * jnp.sinh(spacing * jnp.arange(-cells, cells + 1)))
+    gaps, inner = jnp.diff(nodes), nodes[1:-1]
     lower, upper = (1 / gaps[:-1]).at[0].set(0.0), (1 / gaps[1:]).at[-1].set(0.0)
+    # The mesh stays still as the spot moves. The start is shared among three nodes, as a parabola's weights are.
+    moved, (below, above) = movement(market.spot) / origin, gaps[cells - 1 : cells + 1]
+    sides = moved * (moved - above) / below / (below + above), moved * (moved + below) / above / (below + above)
+    shares = jnp.stack([sides[0], 1 - sides[0] - sides[1], sides[1]])
+    kinks = jnp.pad(shares, cells - 2)
 
-    def advance(values: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        mass = 1 / (_GAMMA * step[1] * weights * vols_at(step[0], inner) ** 2)
+    def units(times: Array) -> tuple[Array, Array]:
+        """The spot is the first times the martingale, less the second."""
+        return origin * jnp.exp(market._carry(mesh.times[0], times)), market._paid_by(times)
+
+    def advance(values: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        middle, wait, unit, paid = step
+        spots = jnp.maximum(unit * inner - paid, 0.0)
+        variances = _GAMMA * wait * (vols_at(middle, spots) * spots / unit) ** 2
+        mass = (gaps[1:] + gaps[:-1]) / (variances + _STILL)
 
         def solved(known: Array) -> Array:
-            middle, right = mass + 1 / gaps[1:] + 1 / gaps[:-1], mass * known + kink
-            return jax.lax.linalg.tridiagonal_solve(-lower, middle, -upper, right[:, None])[:, 0]
+            diagonal, right = mass + 1 / gaps[1:] + 1 / gaps[:-1], mass * known + kinks
+            return jax.lax.linalg.tridiagonal_solve(-lower, diagonal, -upper, right[:, None])[:, 0]
 
         after = solved(values + (1 - _GAMMA) / _GAMMA * (solved(values) - values))
         return after, after
 
-    table = jax.lax.scan(advance, jnp.zeros(len(inner)), (jnp.arange(len(times) - 1), jnp.diff(times)))[1]
-    # Cubics through the values of calls or of puts, which have no kink at the forward.
-    place = jnp.arcsinh(moneyness / scale) / spacing + _HALF - 1
-    near = jnp.clip(jnp.floor(place).astype(int), 1, len(inner) - 3)[:, None] + np.arange(-1, 3)[None]
-    side = jnp.where(moneyness < 0, -1.0, 1.0)[:, None]
-    values, offsets = table[rows[:, None], near] + jnp.maximum(side * (1 - inner[near]), 0.0), (place[:, None] - near).T
-    a, b, c, d = offsets
-    return jnp.sum(values * jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1), axis=1)
+    middles = (times[1:] + times[:-1]) / 2
+    table = jax.lax.scan(advance, jnp.zeros(len(inner)), (middles, jnp.diff(times), *units(middles)))[1]
+    rows = jnp.searchsorted(frozen(times[1:]), frozen(maturities), "right") - 1
+    unit, paid = units(maturities)
+    place = jnp.arcsinh(jnp.log(jnp.maximum((strikes + paid) / unit, nodes[0])) / scale) / spacing + cells - 1
+    near, weights = _cubic(jnp.clip(place, 0, len(inner) - 1), len(inner))
+    # The cubics go through the values of options out of the money, which have no kink. Parity gives the others.
+    side, starts = jnp.where(place < cells - 1, -1.0, 1.0), nodes[cells - 1 : cells + 2]
+    intrinsic = jnp.maximum(side[:, None, None] * (starts[None, None] - inner[near][..., None]), 0.0) @ shares
+    outside = unit * jnp.sum(weights * (table[rows[:, None], near] + intrinsic), axis=1)
+    return outside + jnp.where(side == signs, 0.0, signs * (unit * (1 + moved) - paid - strikes))
+
+
+def paying_times(market: Model) -> Float[Array, " dividends"]:
+    """The dates of a resolved model's dividends, in cash or in shares."""
+    drops = market._drop_times()
+    return jnp.concatenate([market._dividends()[:, 0], jnp.zeros(0) if drops is None else drops])
+
+
+def vanilla_value(
+    market: Model,
+    vols_at: Callable[[Array, Array], Array],
+    usual: Array,
+    changes: Float[Array, " changes"],
+    span: tuple[Number, Number],
+    strike: Number,
+    sign: Number,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The mean payoff of one call or put over a `span` of time, and its signed error.
+
+    `usual` holds vols like those that paths meet, and `changes` the times at which the vol jumps. The value is
+    extrapolated from two meshes.
+    """
+    today, end = span
+    events = jnp.append(changes, paying_times(market))
+    events = jnp.append(jnp.sort(jnp.where(events < end, events, end)), end)
+    roots, still = jnp.linspace(0, 1, 65), frozen(end)
+    times = jnp.append(today, subdivided(events, today, _STEPS, 2, Pace(still * roots**2, roots))[0])
+    deviations = jnp.maximum(frozen(jnp.abs(usual)) * jnp.sqrt(still), 1e-5)
+    scale, reach = jnp.median(deviations) / 4, jnp.minimum(7 * deviations.max(), 12.0)
+    # A put gains nothing more once dividends have taken the spot to zero.
+    strikes = jnp.stack([strike, 0.0])
+
+    def on(mesh: Mesh) -> Array:
+        own, ruin = option_values(market, vols_at, mesh, jnp.full(2, end), strikes, jnp.stack([sign, -1.0]))
+        return own - jnp.where(sign < 0, ruin, 0.0) if market._pays_cash else own
+
+    fine, coarse = on(Mesh(times, scale, reach, 2 * _CELLS)), on(Mesh(times[::2], scale, reach, _CELLS))
+    return fine + (fine - coarse) / 3, (coarse - fine) / 3

@@ -15,6 +15,10 @@ from jaxmc.models._term_structure import parameter_leaf, shifted
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
 
+_STEPS_A_SWING, _STEPS_A_PERIOD = 10, 17
+"""Tuned on five-year monthly cliquets under vols of vol of 3 and 3.8, whose bias they bring below 0.05% of the
+notional."""
+
 
 def _decayed(x: Number) -> jax.Array:
     """The mean of exp(-s) for s from 0 to x."""
@@ -68,8 +72,12 @@ class SquareRootVariance(Model):
         v0 = self.v0 + vol * (2 * safe_sqrt(self.v0) + vol)
         return replaced(self, spot=self.spot + spot, rate=shifted(self.rate, rate), v0=v0)
 
-    def _outpaces(self, wait: Number) -> Number:
-        return (self.kappa * wait > 1) & (self.vol_of_vol > 0)
+    def _steps_needed(self, end: Number, periods: int) -> Number:
+        """A variance that moves by its own size within a period, and falls to zero, takes many steps to follow."""
+        mean = self.theta + (self.v0 - self.theta) * _decayed(self.kappa * end)
+        beyond_feller = jnp.maximum(self.vol_of_vol**2 - 2 * self.kappa * self.theta, 0.0)
+        wild = jnp.minimum(_STEPS_A_SWING * beyond_feller * end / jnp.maximum(mean, 1e-8), _STEPS_A_PERIOD * periods)
+        return jnp.maximum(wild, 2 * self.kappa * end * (self.vol_of_vol > 0))
 
     def _initial_state(self, size: int) -> jax.Array:
         return jnp.full((1, size), self.v0)
@@ -159,6 +167,7 @@ class Heston(SquareRootVariance):
         rho: from -1 to 1.
         dividend_yield: per year, continuously compounded.
         proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        dividends: (time, cash) pairs, on which the spot drops by that cash.
 
     Examples:
         >>> round(jm.reference.price(call, jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7)), 3)

@@ -18,9 +18,12 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
 from jaxmc.core._tracing import Traced, as_pytree, trace
+from jaxmc.models._forward_equation import vanilla_value
 from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._nodes import Nodes
+from jaxmc.models._pace import Pace, fastest, pace_of_slopes
 from jaxmc.models._quotes import Quotes, checked_quotes
-from jaxmc.models._surface import Nodes, Surface
+from jaxmc.models._surface import Surface
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
 from jaxmc.sampling._samplers import Draws
@@ -28,6 +31,9 @@ from jaxmc.sampling._samplers import Draws
 _WIDEST_STEP = 0.1
 """A step's variance is held below this, unless such steps are usual. Where the vol soars as the spot falls, a wider
 lognormal step would keep its mean in a tail that the true paths do not have."""
+
+_FITTED_STEPS = 256
+"""As many as an equity surface needs over a few years."""
 
 
 def _stored_function(vol: Any) -> Any:
@@ -54,6 +60,7 @@ class LocalVol(Model):
         vol: from a time in years and a spot to a vol, as a fraction. `LocalVol.from_quotes` fits one.
         dividend_yield: per year, continuously compounded.
         proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        dividends: (time, cash) pairs, on which the spot drops by that cash.
         shift: added to the vol everywhere.
 
     Examples:
@@ -76,19 +83,28 @@ class LocalVol(Model):
 
     @classmethod
     def from_quotes(
-        cls, quotes: Quotes, spot: Number, rate: Any, dividend_yield: Any = 0.0, *, proportional_dividends: Any = ()
+        cls,
+        quotes: Quotes,
+        spot: Number,
+        rate: Any,
+        dividend_yield: Any = 0.0,
+        *,
+        proportional_dividends: Any = (),
+        dividends: Any = (),
     ) -> Self:
-        """The local vol that reprices `quotes` as closely as it can without an arbitrage.
+        """The local vol that reprices `quotes`.
 
-        An `AccuracyWarning` names any quotes that hold one. `.vol.errors` has the error of each implied vol. The
+        An `AccuracyWarning` names any that hold an arbitrage. `.vol.errors` has the error of each implied vol. The
         quotes are the model's leaves, as `.quotes`, so a derivative by them is a vega by quote with the fit included.
-        `.vol` keeps its own spot, rate and yield, so delta and rho hold the local vol still.
+        `.vol` keeps its own spot, rate and dividends, so delta and rho hold the local vol still.
         """
-        market = cls(spot, rate, abs, dividend_yield, proportional_dividends=proportional_dividends)
-        terms = market.spot, market.rate, market.dividend_yield, market.proportional_dividends
+        market = cls(
+            spot, rate, abs, dividend_yield, proportional_dividends=proportional_dividends, dividends=dividends
+        )
+        terms = market.spot, market.rate, market.dividend_yield, market.proportional_dividends, market.dividends
         surface = Surface(checked_quotes(quotes), *terms)
         require_scalars((market, surface))
-        enforce([quotes._spot_rule(market.spot)])
+        enforce(quotes._market_rules(market))
         for trouble in surface._troubles():
             warnings.warn(trouble, AccuracyWarning, stacklevel=2)
         return replaced(market, vol=surface)
@@ -156,15 +172,38 @@ class LocalVol(Model):
         # The function's table lookups must stay out of the step's loop, which could then not be vectorised.
         return _checked(vol)
 
+    def _vanilla_value(self, payoff: Any, today: Number, end: Number) -> tuple[jax.Array, jax.Array]:
+        """Today's value of a call or a put under a fitted vol, and its signed error."""
+        uncertain, usual = end > 0, self.vol.vols + self.shift
+        span = today, jnp.where(uncertain, end, 1.0)
+        mean, error = vanilla_value(self, self._vol_at, usual, self.vol.ends, span, payoff.strike, payoff._sign)
+        discount = self._discount(end, today)
+        return jnp.where(uncertain, discount * mean, payoff(self.spot)), jnp.where(uncertain, discount * error, 0.0)
+
     def _mean_rate(self, times: jax.Array, spots: jax.Array) -> jax.Array:
         vol = self._vol_at(times, spots)
         return jnp.mean(jnp.where(jnp.isfinite(vol), vol, 1e-5) ** 2, axis=-1)
 
     def _prepared(self, end: Number) -> Self:
-        return replaced(
-            self,
-            _variance_clock=variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump),
-        )
+        clock = variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump)
+        if isinstance(self.vol, Nodes):
+            clock = clock._replace(jumps=frozen(self.vol.landmarks()))
+        return replaced(self, _variance_clock=clock)
+
+    def _pace_of_slopes(self, end: Number) -> Pace:
+        still = frozen(self)
+        return pace_of_slopes(still._vol_at, still.spot, frozen(end), still.vol.landmarks())
+
+    def _pace(self) -> Pace:
+        assert self._variance_clock is not None
+        return fastest([self._variance_clock.pace(), self._pace_of_slopes(self._variance_clock.times[-1])])
+
+    def _steps_needed(self, end: Number, periods: int) -> Number:
+        return self._pace_of_slopes(end).steps[-1]
+
+    @property
+    def _steps_unseen(self) -> int:
+        return _FITTED_STEPS * isinstance(self.vol, Nodes)
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         """A step that spans two dates may be twice as wide, so that the bias shows what the limit on widths does."""
@@ -196,3 +235,8 @@ class LocalVol(Model):
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
         variance *= jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
         return Step(self._carry(start, end) - variance / 2, variance, variance, after)
+
+
+def is_fitted(model: Any) -> bool:
+    """Whether the model is a local vol that was fitted to quotes."""
+    return isinstance(model, LocalVol) and isinstance(model.vol, Nodes | Surface)

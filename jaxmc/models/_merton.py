@@ -27,6 +27,7 @@ class Merton(Levy):
         jump_vol: its standard deviation.
         dividend_yield: per year, continuously compounded.
         proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        dividends: (time, cash) pairs, on which the spot drops by that cash.
 
     Examples:
         >>> round(jm.reference.price(call, jm.Merton(100, 0.05, 0.2, 0.5, -0.1, 0.15)), 3)

@@ -15,7 +15,8 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
-from jaxmc.models._dividends import stored_dividends
+from jaxmc.models._dividends import dividend_rules, just_before, stored_dividends
+from jaxmc.models._pace import Pace
 from jaxmc.models._proportional import moment, proportional_rules, with_drops
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
 from jaxmc.sampling._brownian import brownian_paths
@@ -57,12 +58,14 @@ class Step(NamedTuple):
 
 
 class Model(Checked):
-    """Every model takes `proportional_dividends`: (time, share) pairs, on which each spot drops by that share."""
+    """Every model takes `dividends`, which are (time, cash) pairs, and `proportional_dividends`, which are (time,
+    share) pairs. The spot drops by that cash, and stops at zero, or by that share."""
 
     proportional_dividends: Any = eqx.field(
         converter=lambda rows: stored_dividends(rows, "proportional_dividends"), default=(), kw_only=True
     )
-    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"proportional_dividends": (2,)}
+    dividends: Any = eqx.field(converter=stored_dividends, default=(), kw_only=True)
+    _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"proportional_dividends": (2,), "dividends": (2,)}
 
     _vol_name: ClassVar[str] = "vol"
     """The field that vega moves."""
@@ -129,10 +132,22 @@ class Model(Checked):
         """The model whose step has one law, whether it was drawn as one step or as two."""
         return self
 
-    def _clock(self) -> tuple[jax.Array, jax.Array] | None:
-        """Times, and a clock on them by which steps should be even; `None` for the calendar."""
-        pace = getattr(self, "_variance_clock", None)
-        return None if pace is None else pace.clock()
+    def _pace(self) -> Pace | None:
+        """That by which a prepared model's steps should be even; `None` for the calendar."""
+        clock = getattr(self, "_variance_clock", None)
+        return None if clock is None else clock.pace()
+
+    def _steps_needed(self, end: Number, periods: int) -> Number:
+        """How many steps up to `end` make the error fall in a regular way, for a contract of that many `periods`.
+
+        With far fewer, halving them may change little although the value is far off.
+        """
+        return 0.0
+
+    @property
+    def _steps_unseen(self) -> int:
+        """What to take for `_steps_needed` where the model's numbers are traced."""
+        return 0
 
     def _moment(self, power: Number, end: Number) -> jax.Array:
         """The log of the mean of the spot over its forward, to a real `power`; infinite if there is none.
@@ -163,9 +178,11 @@ class Model(Checked):
         yield from rate_rules("dividend_yield", self.dividend_yield)
         if not isinstance(self.proportional_dividends, tuple):
             yield from proportional_rules(self.proportional_dividends)
+        if self._pays_cash:
+            yield from dividend_rules(self.dividends)
 
     def _declares(self, field: str) -> bool:
-        return super()._declares("dividend_yield" if field == "proportional_dividends" else field)
+        return super()._declares("dividend_yield" if field.endswith("dividends") else field)
 
     def _resolved(self) -> Self:
         """The model as the methods expect it. Raises `InputError` if its arguments' shapes do not go together."""
@@ -192,7 +209,7 @@ class Model(Checked):
         return jnp.any((jnp.asarray(start)[None] < middles) & (middles < jnp.asarray(end)[None]), axis=0)
 
     def _described(self) -> str:
-        return type(self).__name__
+        return type(self).__name__ + " with dividends" * self._pays_cash
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         """The model with these amounts added to what delta, vega and rho are taken by."""
@@ -231,10 +248,6 @@ class Model(Checked):
         """The hidden factors, a row each, as a value is smoothest in them."""
         return state
 
-    def _outpaces(self, wait: Number) -> Number:
-        """Whether the hidden factors move so fast that steps of `wait` years err much as longer ones do."""
-        return False
-
     def _is_certain(self, end: Number) -> Number:
         """Whether nothing random happens until `end`."""
         return end <= 0
@@ -249,17 +262,33 @@ class Model(Checked):
 
     @property
     def _pays_cash(self) -> bool:
-        return False
+        return getattr(self.dividends, "ndim", 0) > 1
 
     def _dividends(self) -> jax.Array:
-        """Rows of a time and an amount of cash."""
-        return jnp.zeros((0, 2))
+        """Rows of a time and an amount of cash. With several assets, there is a column of cash for each."""
+        return jnp.asarray(self.dividends if self._pays_cash else (), float).reshape(-1, 2)
+
+    def _without_cash(self) -> Self:
+        return replaced(self, dividends=()) if self._pays_cash else self
+
+    def _paid_by(self, times: Number) -> Number:
+        """What one asset's cash dividends have taken off its forward by each of `times`."""
+        if not self._pays_cash:
+            return jnp.zeros_like(times)
+        dates, cash = self._dividends().T
+        today = cash * jnp.exp(-self._carry(0.0, dates))
+        paid = jnp.expand_dims(times, -1) >= jnp.reshape(just_before(dates, 2), (*[1] * jnp.ndim(times), -1))
+        return jnp.exp(self._carry(0.0, times)) * (paid @ today)
+
+    def _forward(self, times: Number) -> Number:
+        """One asset's, if its dividends never take it to zero."""
+        return self.spot * jnp.exp(self._carry(0.0, times)) - self._paid_by(times)
 
     def _changes(self) -> jax.Array:
         """The times at which a parameter changes."""
         times = (value.times for value in vars(self).values() if isinstance(value, TermStructure))
-        pace = getattr(self, "_variance_clock", None)
-        return jnp.concatenate([jnp.zeros(0) if pace is None else pace.jumps, *times])
+        clock = getattr(self, "_variance_clock", None)
+        return jnp.concatenate([jnp.zeros(0) if clock is None else clock.jumps, *times])
 
     def _discount(self, end: Number, start: Number = 0.0) -> jax.Array:
         return jnp.exp(-integral(self.rate, start, end))

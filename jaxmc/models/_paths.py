@@ -4,6 +4,7 @@ A pinned path keeps its spots under differentiation, and a likelihood ratio of v
 kink or jump of a payoff is ever crossed. An unpinned path moves with the parameters.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxmc.core._loops import over_dates
 from jaxmc.models._correlation import invertible
 from jaxmc.models._dividends import cash_on, dropped, waits_between
 from jaxmc.models._model import Drivers, Model
+from jaxmc.models._pace import Pace
 
 _LEAST_PINNED_VARIANCE = 1e-14
 
@@ -52,12 +54,12 @@ class Paths(NamedTuple):
 
 
 def subdivided(
-    events: jax.Array, start: Number, extra: int, multiple: int = 1, clock: tuple[jax.Array, jax.Array] | None = None
+    events: jax.Array, start: Number, extra: int, multiple: int = 1, clock: Pace | None = None
 ) -> tuple[jax.Array, jax.Array]:
     """Dates after `start` that include the sorted `events`, and where those are among them.
 
     Each gap gets one step and its share of `extra` more; then every step is cut into `multiple`. Steps are even by
-    `clock`, which holds times and its readings then, or else by the calendar.
+    `clock`, or else by the calendar.
     """
     count = len(events)
     if extra == 0 and multiple == 1:
@@ -85,8 +87,18 @@ def _log_density(shock: jax.Array, correlation: jax.Array | None) -> jax.Array:
     return -(whitened + jnp.linalg.slogdet(correlation)[1]) / 2
 
 
-def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number = 0.0, pin: Pin | None = None) -> Paths:
-    """Steps from `today` through `times`, which must include the model's dividends."""
+def walk_dates(
+    model: Model,
+    times: jax.Array,
+    drivers: Drivers,
+    today: Number = 0.0,
+    pin: Pin | None = None,
+    hold: Callable[[Number], jax.Array] | None = None,
+) -> Paths:
+    """Steps from `today` through `times`, which must include the model's dividends.
+
+    With `hold`, the pin counts only for those derivatives that it lets through.
+    """
     _, assets, size = drivers.brownian.shape
     spot, origin = jnp.reshape(model.spot, (assets, 1)), frozen(jnp.mean(model.spot))
     rows, waits, correlation = model._dividends(), waits_between(times, today), model._correlation()
@@ -111,7 +123,10 @@ def walk_dates(model: Model, times: jax.Array, drivers: Drivers, today: Number =
             safe, still = jnp.where(firm, spread, 1.0), frozen(shock)
             implied = jnp.where(firm, still + movement(target - place - mean - spread * still) / safe, shock)
             score = _log_density(implied, correlation) + jnp.sum(jnp.where(firm, log_slope - jnp.log(safe), 0), axis=0)
-            log_ratio += jnp.where(firm.any(axis=0), movement(score), 0.0)
+            log_ratio += jnp.where(firm.any(axis=0), (hold or movement)(score), 0.0)
+            if hold is not None:
+                implied = shock + hold(implied - shock)
+                target = place + mean + spread * implied
             arrival, shock = jnp.where(firm, target, arrival), implied
         place = jnp.where(wait > 0, jnp.log(dropped(jnp.exp(arrival), cash, 1.0)), arrival) if len(rows) else arrival
         return (place, step.state, log_ratio), (arrival, place, variance, by_asset(step.diffusion), shock, step.state)

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Int
 
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, Rule, enforce, is_traced, number, numbers, positive
+from jaxmc.core._inputs import Checked, Number, Rule, arrays_for, enforce, is_traced, number, numbers, positive
 from jaxmc.core._tables import Rows, as_frame, as_html, rows_of
 
 
@@ -86,10 +87,18 @@ class Quotes(Checked):
         yield positive("vols", self.vols)
         yield Rule("vols", self.vols, self.vols < 5, "give a fraction, such as 0.2 for 20%")
 
-    def _spot_rule(self, spot: Number) -> Rule:
-        middle = np.median(self.strikes)
+    def _market_rules(self, market: Any) -> Iterator[Rule]:
+        """Those on a model that is to be fitted to them."""
+        middle, spot = np.median(self.strikes), market.spot
         mend = f"the quotes' middle strike is {middle:g}, so give both in the same units"
-        return Rule("spot", spot, (spot < 10 * middle) & (middle < 10 * spot), mend)
+        yield Rule("spot", spot, (spot < 10 * middle) & (middle < 10 * spot), mend)
+        if market._pays_cash:
+            yield forward_rule(market, self.maturities.max())
+
+
+def forward_rule(market: Any, maturity: Number) -> Rule:
+    forward = market._with_drops()._forward(maturity)
+    return Rule("the forward", forward, forward > 0, "the dividends are worth more than the spot: check their units")
 
 
 def checked_quotes(quotes: Quotes) -> Quotes:
@@ -98,22 +107,39 @@ def checked_quotes(quotes: Quotes) -> Quotes:
     return quotes
 
 
+def by_strike(places: Places) -> list[np.ndarray]:
+    """For each maturity, one quote for each of its strikes, from the lowest up."""
+    (times, slices), strikes = places.slices(), np.array(places.strikes)
+    rows = (np.flatnonzero(slices == row) for row in range(len(times)))
+    return [own[np.unique(strikes[own], return_index=True)[1]] for own in rows]
+
+
+def butterflies(places: Places) -> Int[np.ndarray, "3 butterflies"]:
+    """Each three neighbouring quotes of a maturity. A strike of zero comes first, and has the number -1."""
+    rows = [np.append(-1, own) for own in by_strike(places)]
+    return np.concatenate([np.stack([own[:-2], own[1:-1], own[2:]]) for own in rows], axis=1)
+
+
+def above_chords(trios: Int[np.ndarray, "3 butterflies"], strikes: Number, calls: Number) -> Number:
+    """By how much each butterfly's middle call is too dear, for a forward of one."""
+    xp = arrays_for(strikes, calls)
+    (low, middle, high), (first, second, third) = xp.append(strikes, 0.0)[trios], xp.append(calls, 1.0)[trios]
+    return second - first - (third - first) * (middle - low) / (high - low)
+
+
 def arbitrages(places: Places, vols: np.ndarray, forwards: np.ndarray) -> Iterator[str]:
     """Quotes whose calls are dearer than a spread, a butterfly or a later maturity allows."""
     from scipy.special import ndtr
 
-    (times, slices), strikes = places.slices(), np.array(places.strikes) / forwards
+    slices, strikes, trios = places.slices()[1], np.array(places.strikes) / forwards, butterflies(places)
     deviations = vols * np.sqrt(places.maturities)
     scores = deviations / 2 - np.log(strikes) / deviations
     calls, slack = ndtr(scores) - strikes * ndtr(scores - deviations), 1e-9
-    for row in range(len(times)):
-        own = np.flatnonzero(slices == row)
-        own = own[np.unique(strikes[own], return_index=True)[1]]
+    for index in trios[1][above_chords(trios, strikes, calls) > slack]:
+        yield f"{places.named(index)} (butterfly)"
+    for row, own in enumerate(by_strike(places)):
         # A call struck at zero is worth the forward, and chords lie above a convex curve.
         knots, values = np.append(0.0, strikes[own]), np.append(1.0, calls[own])
-        share = np.diff(knots)[:-1] / (knots[2:] - knots[:-2])
-        for index in own[:-1][values[1:-1] > values[:-2] + share * (values[2:] - values[:-2]) + slack]:
-            yield f"{places.named(index)} (butterfly)"
         for index in own[np.diff(values) > slack]:
             yield f"{places.named(index)} (call spread)"
         for index in np.flatnonzero((slices == row - 1) & (calls > np.interp(strikes, knots, values) + slack)):

@@ -123,6 +123,7 @@ class VarianceGamma(Subordinated):
         theta: per year on the clock. A negative one skews the spot downwards.
         dividend_yield: per year, continuously compounded.
         proportional_dividends: (time, share) pairs, on which the spot drops by that share.
+        dividends: (time, cash) pairs, on which the spot drops by that cash.
 
     Examples:
         >>> round(jm.reference.price(call, jm.VarianceGamma(100, 0.05, 0.2, 0.2, -0.1)), 3)

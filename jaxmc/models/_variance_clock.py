@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number, epsilon, tiniest
+from jaxmc.models._pace import USUAL_STEPS, Pace
 
 _EVEN, _ADDED, _ROUNDS, _JUMPS = 8192, 1024, 3, 8
 _THINNING = 16
@@ -32,10 +33,11 @@ class VarianceClock(NamedTuple):
         last = len(self.times) - 1
         return until(end) - until(start)
 
-    def clock(self) -> tuple[jax.Array, jax.Array]:
-        """The times, and a clock on them that runs half with the calendar and half with the variance."""
+    def pace(self) -> Pace:
+        """The usual count of steps, half of them by the calendar and half by the variance."""
         variance = frozen(self.variance)
-        return self.times, self.times / self.times[-1] + variance / jnp.maximum(variance[-1], tiniest())
+        shares = self.times / self.times[-1] + variance / jnp.maximum(variance[-1], tiniest())
+        return Pace(self.times, USUAL_STEPS / 2 * shares)
 
 
 def _sampled_times(rate: Callable[[jax.Array], jax.Array], landmarks: jax.Array, end: jax.Array) -> jax.Array:

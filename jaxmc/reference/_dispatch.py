@@ -78,6 +78,8 @@ def price(contract: Any, model: Model) -> float:
     with jax.enable_x64(True):
         contract, model = _checked(contract, model)
         if not isinstance(model, BlackScholes):
+            if model._pays_cash:
+                raise InputError("model has cash dividends, with which a reference needs BlackScholes; use jaxmc.price")
             return european_value(contract, model)
         if isinstance(contract, Asian) and not model._pays_cash:
             return asian_value(contract, model)

@@ -39,6 +39,8 @@ class Draws(NamedTuple):
     bits: Callable[[Number], jax.Array]
     stratified: bool
     normals: Callable[[Number], jax.Array] | None = None
+    coarse: Number = None
+    """A reverse sweep asks a kernel that has two levels for one at a time: 0 for the fine one, 1 for the coarse."""
 
     def uniform(self, dimension: Number) -> jax.Array:
         """One draw per path, strictly between 0 and 1."""

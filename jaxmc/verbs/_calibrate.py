@@ -38,6 +38,10 @@ _USUAL = {
 }
 """Two more starts, in case the user's leads to a poor valley."""
 
+_LEANING = 2e-3
+"""The error in vol points that weighs as much as a parameter's being e times the first usual one. Where the quotes
+leave parameters open, that settles them, so that the fit and its derivatives do not depend on the search's path."""
+
 
 class Calibration(NamedTuple):
     """The fitted `model`, its implied vol less the quoted one for each quote, and whether the search `converged`."""
@@ -92,12 +96,15 @@ def _point_of(model: Any) -> Array:
     return jnp.stack(list(free.values()))
 
 
-def _starts(data: tuple[Any, Array], places: Places) -> Array:
-    model, vol = data[0], jnp.median(data[1])
+def _usual(model: Any, vols: Array, row: int) -> Array:
+    vol = jnp.mean(vols)
     usual = {"v0": vol**2, "vol": 0.8 * vol, "theta": -0.2 if hasattr(model, "nu") else vol**2}
-    guesses = (usual | {name: pair[row] for name, pair in _USUAL.items()} for row in range(2))
-    others = [replaced(model, **{name: guess[name] for name in _names(model)}) for guess in guesses]
-    return jnp.stack([_point_of(one) for one in (model, *others)])
+    guess = usual | {name: pair[row] for name, pair in _USUAL.items()}
+    return _point_of(replaced(model, **{name: guess[name] for name in _names(model)}))
+
+
+def _starts(data: tuple[Any, Array], places: Places) -> Array:
+    return jnp.stack([_point_of(data[0]), *(_usual(*data, row) for row in range(2))])
 
 
 def _least_value() -> float:
@@ -106,23 +113,36 @@ def _least_value() -> float:
 
 
 def _moneyness(model: Model, places: Places) -> Array:
-    return jnp.log(np.array(places.strikes) / model.spot) - model._resolved()._carry(0.0, np.array(places.maturities))
+    return jnp.log(np.array(places.strikes) / model._resolved()._forward(np.array(places.maturities)))
 
 
-def _residuals(point: Array, data: tuple[Any, Array], places: Places) -> Array:
+def _time_values(model: Model, places: Places) -> Array:
+    """For a forward of one. Of a cash dividend, the share of the life that has passed by its date is added to the
+    strike, and the rest is taken off the spot (Bos and Vandermark 2002)."""
+    if not model._pays_cash:
+        return fourier_time_values(model, *places.slices(), _moneyness(model, places))
+    model, maturities = model._resolved(), np.array(places.maturities)
+    dates, cash = model._dividends().T
+    late = replaced(model, dividends=jnp.stack([dates, cash * dates], axis=1))._paid_by(maturities) / maturities
+    forwards = model._forward(maturities)
+    moneyness = jnp.log((np.array(places.strikes) + late) / (forwards + late))
+    return fourier_time_values(model, *places.slices(), moneyness) * (1 + late / forwards)
+
+
+def _terms(point: Array, data: tuple[Any, Array], places: Places) -> tuple[Array, Array]:
     """In vol points."""
-    moneyness = _moneyness(data[0], places)
-    values = fourier_time_values(_model_at(point, data[0]), *places.slices(), moneyness)
+    values = _time_values(_model_at(point, data[0]), places)
     seen = jnp.where(frozen(values) > _least_value(), values, _least_value())
-    found = implied_deviation(moneyness, seen) / np.sqrt(places.maturities)
-    return 100 * (jnp.where(jnp.isnan(values), jnp.nan, found) - data[1])
+    found = implied_deviation(_moneyness(data[0], places), seen) / np.sqrt(places.maturities)
+    return 100 * (jnp.where(jnp.isnan(values), jnp.nan, found) - data[1]), _LEANING * (point - _usual(*data, 0))
 
 
 def calibrate(model: Model, quotes: Quotes) -> Calibration:
     """Fits a model to quotes, by least squares in implied vol. Its spot, rate and dividends stay as they are.
 
-    The search starts from `model` and from usual parameters, and keeps the best. Parameters stay valid. The result can
-    be differentiated by the quotes and the market, so `jax.grad` of a price under it gives vega by quote.
+    The search starts from `model` and from usual parameters, and keeps the best. Parameters stay valid, and those
+    that the quotes leave open stay near usual values. The result can be differentiated by the quotes and the market, so
+    `jax.grad` of a price under it gives vega by quote.
 
     Args:
         model: a `Heston`, `Bates`, `Merton`, `VarianceGamma` or `NormalInverseGaussian`.
@@ -144,13 +164,13 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
             f"model is a {type(model).__name__}; give a Heston, Bates, Merton, VarianceGamma or NormalInverseGaussian, "
             "or use LocalVol.from_quotes"
         )
-    places, rules = checked_quotes(quotes)._places, [*rules_of((model, quotes)), quotes._spot_rule(model.spot)]
+    places, rules = checked_quotes(quotes)._places, [*rules_of((model, quotes)), *quotes._market_rules(model)]
     enforce(rules)
     if np.ndim(quotes.vols) > 1:
         raise InputError(f"vols has shape {np.shape(quotes.vols)}; give a flat sequence, and use jax.vmap for a batch")
     found = optimum(*_problem(model, quotes))
     spoilt = jnp.where(all_hold(rules), 0.0, jnp.nan) if is_traced(rules) else 0.0
-    fitted, errors = _fitted(found.point + spoilt, model), found.residuals / 100 + spoilt
+    fitted, errors = _fitted(found.point + spoilt, model), found.residuals[: len(quotes)] / 100 + spoilt
     if (misses := known(errors)) is not None:
         _warn(places, np.asarray(misses), known(found.settled), known(_moneyness(model, places)), known(quotes.vols))
     return Calibration(fitted, errors, found.settled > 0)
@@ -160,7 +180,7 @@ _fitted = jax.jit(_model_at)
 
 
 def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number]]:
-    return Problem(_residuals, _starts, quotes._places, 1e-5, 2 + hasattr(model, "jump_rate")), (model, quotes.vols)
+    return Problem(_terms, _starts, quotes._places, 1e-5, 2 + hasattr(model, "jump_rate")), (model, quotes.vols)
 
 
 def parameter_slopes(start: Model, quotes: Quotes) -> dict[str, Float[np.ndarray, " quotes"]]:

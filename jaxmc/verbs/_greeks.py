@@ -193,8 +193,8 @@ def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tupl
         now: Any = model._at(0.0)
         weights = now.rate, (now.dividend_yield - now.rate) * now.spot, -((now.vol * now.spot) ** 2) / 2
         terms: list[Any] = list(zip(weights, (plain, slopes["delta"], slopes["gamma"]), strict=True))
-        replicates, lean = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.lean for w, x in terms)
-        slopes["theta"] = Figures._make((replicates, lean, jnp.zeros(()), jnp.zeros(())))
+        replicates, leans = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.leans for w, x in terms)
+        slopes["theta"] = Figures._make((replicates, leans, jnp.zeros(()), jnp.zeros(())))
     return with_slopes(*run, {name: slopes[name] for name in names})
 
 

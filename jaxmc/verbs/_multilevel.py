@@ -131,5 +131,5 @@ def over_levels(request: Request, first: Summary, run: Callable[[Request], Summa
     # A level's own verdict on its noise and bias was by its share of the tolerance.
     troubles = each.status[each.status > Status.BIAS_ABOVE_TOLERANCE]
     status = max(*troubles, Status.BIAS_ABOVE_TOLERANCE * biased(), Status.TOLERANCE_NOT_REACHED * (stderr > tolerance))
-    found = value, stderr, each.paths.max(), status, bias, replicates
+    found = value, stderr, each.paths.max(), status, bias, replicates, offset - each.replicates[-1]
     return Summary._make(np.asarray(x, first.value.dtype) for x in found)

@@ -1,5 +1,6 @@
 """What the holder of a note asks: `note_outcomes` and `par_coupon`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,10 +19,11 @@ from jaxmc.estimation._kernel import Block, Kernel
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods import LeastSquares
 from jaxmc.methods._method import Method
-from jaxmc.models._model import Model
+from jaxmc.methods.paths._grid import Grid, Priced, on_both_levels
+from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws, Sampler
 from jaxmc.verbs._price import finished, run_price
-from jaxmc.verbs._request import Request, estimate_of, fixed, report, requests, with_underived_errors
+from jaxmc.verbs._request import Request, estimate_of, fixed, requests, with_underived_errors
 
 _NEWTON_STEPS = 5
 
@@ -62,16 +64,16 @@ def _require_note(contract: Any) -> None:
 def _outcomes(request: Request) -> Summary:
     """Each date closes a period, as if the issuer could call. The rule is asked only if that is so."""
     note, run, model = request.contract, request.run(), request.model._prepared(request.contract.maturity)
-    method, callable_note = LeastSquares()._general(model), replaced(note, issuer_call=True)
+    method = replaced(LeastSquares()._general(model), steps=vars(request.method)["steps"])
+    callable_note = replaced(note, issuer_call=True)
     stopping = method._stopping(callable_note, model, 0.0)[0]
     engine, rows, rule = stopping.engine, stopping.right.rows, None
     if note._right is not None:
         rule = stopping.fitted(method._fitting_run(engine.grid, run))
     marked = engine._replace(description=callable_note._knock_in_marker())
 
-    def sample(draws: Draws) -> Block:
-        drivers = model._independent()._drivers(engine.grid.times, draws)
-        positions, periods = engine.walked(drivers, rows)
+    def on(grid: Grid, drivers: Drivers) -> Priced:
+        positions, periods = engine._replace(grid=grid).walked(drivers, rows)
 
         def one(weights: Array, given: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             step, start, period = given
@@ -81,12 +83,17 @@ def _outcomes(request: Request) -> Summary:
             after = period.alive[None] * jnp.stack([kept, weights.sum(axis=0) - kept])[: len(weights)]
             return after, (weights.sum(axis=0), weights)
 
-        first = jnp.zeros((1 + engine.knocks_in, draws.size)).at[0].set(1.0)
+        first = jnp.zeros((1 + engine.knocks_in, drivers.brownian.shape[-1])).at[0].set(1.0)
         starts = jax.tree.map(lambda x: x[:-1], positions)
         alive, weights = jax.lax.scan(one, first, (jnp.arange(len(note.dates)), starts, periods))[1]
         ends = -jnp.diff(alive, axis=0, append=0.0)
-        knocked = jnp.sum(weights[-1] * marked.walked(drivers, rows)[1].cash[-1], 0) / engine.discount(note.maturity)
-        return Block(jnp.concatenate([ends, knocked[None], (note.dates @ ends)[None]]))
+        marks = marked._replace(grid=grid).walked(drivers, rows)[1].cash[-1]
+        knocked = jnp.sum(weights[-1] * marks, 0) / engine.discount(note.maturity)
+        return Priced(jnp.concatenate([ends, knocked[None], (note.dates @ ends)[None]]))
+
+    def sample(draws: Draws) -> Block:
+        found = on_both_levels(on, engine.grid, model._independent()._drivers(engine.grid.times, draws))
+        return Block(found.values, found.change)
 
     kernel = Kernel(sample, 1.0, engine.grid.status(model))
     return simulate(kernel, run, all_hold(request.rules()), (len(note.dates) + 2,))
@@ -97,7 +104,7 @@ def note_outcomes(
 ) -> Outcomes:
     """When a note ends, and how often at a loss. The arguments are those of `price`.
 
-    An issuer calls by the rule that `price` fits. `bias` is not estimated.
+    An issuer calls by the rule that `price` fits.
 
     Returns:
         The note's `.dates`; and an `Estimate` each of the risk-neutral chances that it `.ends` on each date, of the
@@ -109,9 +116,9 @@ def note_outcomes(
         0.56
     """
     _require_note(contract)
-    (request,) = requests([contract], model, key, None, paths, None, sampler)
-    summary = fixed(_outcomes, "outcomes cannot be differentiated; differentiate price instead", request)
-    report(request.rules, summary.status)
+    asked = requests([contract], model, key, None, paths, None, sampler)
+    run = functools.partial(fixed, _outcomes, "outcomes cannot be differentiated; differentiate price instead")
+    ((_, summary),) = finished(asked, [""], run)
     found = estimate_of(summary)
     parts = (
         replaced(found, **{name: getattr(found, name)[part] for name in ("value", "stderr", "bias")})

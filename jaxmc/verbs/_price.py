@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmc.core._derivatives import Moves, gated, inputs_of, with_jacobians
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number
+from jaxmc.core._inputs import Number, known
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._statistics import Summary
+from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.methods._method import Method, Moving
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
@@ -25,7 +25,10 @@ from jaxmc.verbs._request import (
     status_of,
     with_underived_errors,
 )
-from jaxmc.verbs._slopes import forwards_task, run_slopes
+from jaxmc.verbs._slopes import Sloped, forwards_task, run_slopes
+
+_FLOOR = 5e-4
+"""A bias is let stand below this share of the value."""
 
 
 def _with_gradient(request: Request, moving: tuple[int, ...]) -> tuple[Summary, Summary]:
@@ -69,10 +72,21 @@ def run_price(request: Request) -> Summary:
     return gated(_evaluated, Request.objection, request)
 
 
+def is_biased(request: Request, found: Summary | Sloped) -> bool:
+    """Whether a sound run needs more steps. A `tolerance` is the price's own limit."""
+    if status_of(found.status) != Status.OK:
+        return False
+    if isinstance(found, Sloped):
+        return found.is_biased(request) or is_biased(request, found.summary)
+    untargeted = known(request.budget.tolerance) == np.inf
+    return untargeted and stands_out(found.replicates, found.leans, _FLOOR * np.abs(known(found.value)).max())
+
+
 def finished(
     asked: list[Request], labels: list[str], run: Callable[[Request], Any] = run_price, in_levels: bool = False
 ) -> list[tuple[Request, Any]]:
-    """Runs each request, and again with a finer method for as long as that may cure a status that is known now.
+    """Runs each request, and again with a finer method for as long as that may cure a status that is known now, or a
+    bias that stands out from the noise.
 
     With `in_levels`, finer steps only correct a concrete price, and its request comes back as it was.
     """
@@ -85,6 +99,9 @@ def finished(
             if levelled and suits_levels(request, summary, run):
                 summary = over_levels(request, summary, run)
                 break
+            request = request._replace(method=method)
+            summary = run(request)
+        while (method := request.method._finer(request.contract, request.model)) and is_biased(request, summary):
             request = request._replace(method=method)
             summary = run(request)
         report(request.rules, summary.status, label)
@@ -103,23 +120,23 @@ def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
     return [estimated(*run) for run in finished(asked, labels, in_levels=True)]
 
 
-def _is_entry(node: Any) -> bool:
+def is_entry(node: Any) -> bool:
     return not isinstance(node, list | tuple | dict)
 
 
 def entries_of(book: Any) -> list[Any]:
-    return jax.tree.leaves(book, _is_entry)
+    return jax.tree.leaves(book, is_entry)
 
 
 def labelled(book: Any) -> tuple[list[Any], list[str]]:
     """A book's contracts, and their labels for messages."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(book, _is_entry)]
+    paths = [path for path, _ in jax.tree.leaves_with_path(book, is_entry)]
     return entries_of(book), [f"contract{jax.tree_util.keystr(path)}: " * bool(path) for path in paths]
 
 
 def map_book(function: Callable[[list[Any], list[str]], list[Any]], book: Any) -> Any:
     """Gives `function` the book's contracts, with labels for messages, and returns its results in the book's shape."""
-    result = jax.tree.unflatten(jax.tree.structure(book, _is_entry), function(*labelled(book)))
+    result = jax.tree.unflatten(jax.tree.structure(book, is_entry), function(*labelled(book)))
     # JAX sorts a dict's keys; give them back in the caller's order.
     return {name: result[name] for name in book} if type(book) is dict else result
 

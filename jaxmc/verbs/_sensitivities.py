@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, enforce, finite, is_traced, number
+from jaxmc.core._inputs import Number, arrays_for, enforce, finite, is_traced, number
 from jaxmc.core._programs import call
 from jaxmc.core._stages import is_float
 from jaxmc.core._tables import Rows, as_frame, as_html
@@ -21,7 +21,7 @@ from jaxmc.estimation._statistics import total_of
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._price import entries_of, finished, labelled, map_book
+from jaxmc.verbs._price import entries_of, finished, is_entry, labelled, map_book
 from jaxmc.verbs._request import Request, estimate_of, requests
 from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, run_slopes, sorted_out
 
@@ -140,8 +140,8 @@ class _Portfolio(NamedTuple):
             ((_, found),) = finished([request], [label], partial(_sloped, moving=moving, backwards=backwards))
             summaries.append(found.summary)
             held += [Slope(*(quantity * x for x in found.slopes[at])) for at in moving]
-        (rows,), (leans,) = jax.vmap(pull, -1, -1)([x.replicates for x in held]), pull([x.lean for x in held])
-        slopes = {name: Slope(rows[name], leans[name]) for name in names}
+        (rows,) = jax.vmap(pull, -1, -1)([arrays_for(*x).concatenate(x, axis=-1) for x in held])
+        slopes = {name: Slope(*jnp.split(rows[name], 2, axis=-1)) for name in names}
         total = total_of(summaries, self.quantities, asked[0].sampler._stratified)
         return Sloped(total, slopes if is_traced(slopes) else jax.tree.map(np.asarray, slopes))
 
@@ -164,15 +164,29 @@ def _moves(leaf: Any) -> bool:
     return is_traced(leaf) and is_float(leaf)
 
 
+def _in_order_of(book: Any, quantities: Any) -> list[Any] | None:
+    """Each contract's quantity, matched by key at every depth; or by place, if neither has any keys."""
+
+    def by_path(tree: Any) -> dict[tuple[Any, ...], Any]:
+        entries = jax.tree.leaves_with_path(tree, is_entry)
+        return {tuple(getattr(step, "name", None) or step for step in path): entry for path, entry in entries}
+
+    wanted, given = by_path(book), by_path(list(quantities) if is_entry(quantities) else quantities)
+    if wanted.keys() == given.keys():
+        return [given[path] for path in wanted]
+    keyed = [any(isinstance(step, jax.tree_util.DictKey) for path in x for step in path) for x in (wanted, given)]
+    named = all(any(isinstance(step, str) for path in x for step in path) for x in (wanted, given))
+    return None if any(keyed) or named else list(given.values())
+
+
 def _quantities_of(book: Any, quantities: Any) -> list[Number]:
     if not (count := len(entries_of(book))):
         raise InputError("contract is an empty book; give at least one contract")
-    listed = isinstance(quantities, list | tuple | dict)
-    given = entries_of(quantities) if listed or not np.ndim(quantities) else list(quantities)
-    keyed = isinstance(book, dict) or isinstance(quantities, dict)
-    if not listed and not np.ndim(quantities):
-        given *= count
-    elif len(given) != count or (keyed and not (isinstance(quantities, type(book)) and set(quantities) == set(book))):
+    if isinstance(quantities, list | tuple | dict) or np.ndim(quantities):
+        given = _in_order_of(book, quantities)
+    else:
+        given = [quantities] * count
+    if given is None or len(given) != count:
         raise InputError(f"quantities is {quantities!r}; give one number, or one for each contract in the book's shape")
     given = [number("quantities", quantity) for quantity in given]
     if any(map(np.ndim, given)):

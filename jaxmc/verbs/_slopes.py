@@ -14,24 +14,28 @@ from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Budget, Facts
-from jaxmc.estimation._statistics import Summary
+from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Moving
+from jaxmc.sampling._samplers import PAIRS
 from jaxmc.verbs._request import Request, on_device
+
+_GREEK_FLOOR = 2e-3
+"""A derivative's bias is let stand below this share of its size, plus that of the price over the input's size."""
 
 
 class Figures(NamedTuple):
-    """What is differentiated in a block: its means by replicate, its signed bias, the floor, and what is paid today."""
+    """What is differentiated in a block: by replicate its means and signed bias; the floor; and what is paid today."""
 
     replicates: Float[Array, "*inputs replicates"]
-    lean: Number
+    leans: Float[Array, "*inputs replicates"]
     floor: Float[Array, "*inputs"]
     settled: Float[Array, "*inputs"]
 
 
 def figures_of(request: Request, block: Number) -> tuple[Figures, tuple[Facts, Sums]]:
     facts, sums = request.tallied(block, Moving(terms=True))
-    return Figures(sums.centre + sums.by_replicate, sums.bias.mean(), facts.floor, facts.settled), (facts, sums)
+    return Figures(sums.centre + sums.by_replicate, sums.bias, facts.floor, facts.settled), (facts, sums)
 
 
 def with_slopes(facts: Facts, sums: Sums, slopes: dict[Any, Figures]) -> tuple[Facts, Sums]:
@@ -47,21 +51,29 @@ def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> t
         return figures_of(jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())), block)
 
     found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
-    slopes = {at: Figures(jnp.moveaxis(found[0][at], 0, -1), *(x[at] for x in found[1:])) for at in moving}
+    slopes = {
+        at: Figures(*(jnp.moveaxis(x[at], 0, -1) for x in found[:2]), *(x[at] for x in found[2:])) for at in moving
+    }
     return with_slopes(run[0], run[1], slopes)
 
 
 class Slope(NamedTuple):
-    """Independent estimates of a derivative, on the last axis, and the derivative of the signed bias."""
+    """Independent estimates of a derivative, on the last axis, and of that of the signed bias."""
 
     replicates: Float[Array, "*inputs replicates"]
-    lean: Number
+    leans: Float[Array, "*inputs replicates"]
+
+    def is_biased(self, price: Number, unit: Number) -> bool:
+        """Whether it needs more steps. `unit` is the usual size of what it is taken by."""
+        sizes = abs(self.replicates.mean(axis=-1)).max(initial=0.0) + abs(price) / unit
+        return stands_out(self.replicates, self.leans, _GREEK_FLOOR * sizes)
 
     def estimate(self, price: Estimate) -> Estimate:
         xp, value = arrays_for(self.replicates), self.replicates.mean(axis=-1)
         noise = self.replicates.std(axis=-1, ddof=1) / math.sqrt(self.replicates.shape[-1])
         rounding, simulated = 64 * epsilon() * xp.abs(value), price.paths > 0
-        stderr, bias = xp.hypot(noise, rounding) * simulated, xp.abs(self.lean) + xp.where(simulated, 0, rounding)
+        stderr = xp.hypot(noise, rounding) * simulated
+        bias = xp.abs(self.leans.mean(axis=-1)) + xp.where(simulated, 0, rounding)
         value, stderr, bias = on_device(value, stderr, bias)
         return Estimate(value, stderr, price.paths, price.status, bias)
 
@@ -74,13 +86,25 @@ class Sloped(NamedTuple):
     def status(self) -> Number:
         return self.summary.status
 
+    def is_biased(self, request: Request) -> bool:
+        """Whether a derivative needs more steps. Each is known by a Greek's name, or by its leaf's place."""
+        if known(self.summary.value) is None:
+            return False
+        spot, leaves = np.mean(known(request.model.spot)), jax.tree.leaves(request)
+        units = {"delta": spot, "vanna": spot, "gamma": spot**2, "cross_gamma": spot**2}
+
+        def unit(name: Any) -> Number:
+            return units.get(name, 1.0) if isinstance(name, str) else np.abs(known(leaves[name])).max(initial=1.0)
+
+        return any(slope.is_biased(self.summary.value, unit(name)) for name, slope in self.slopes.items())
+
 
 def sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
     found = request.statistics(task, *static)
     floors = found.facts.floor_slopes
     slopes = {
-        name: Slope(found.settled(total, floors[name][..., None]), found.settled(lean, 0.0))
-        for name, (total, lean) in found.sums.slopes.items()
+        name: Slope(found.settled(total, floors[name][..., None]), found.settled(leans, 0.0))
+        for name, (total, leans) in found.sums.slopes.items()
     }
     return Sloped(found.summary(), slopes)
 
@@ -92,12 +116,11 @@ def run_slopes(request: Request, task: Callable[..., tuple[Facts, Sums]], *stati
 
 
 def by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
-    """For a request and its budget `by_pairs`. A sweep has one output, so the bias of each derivative is taken to be
-    the same share as the price's."""
+    """For a request and its budget `by_pairs`."""
     summary, gradients = both[0].swept(moving, both[1])
     xp = arrays_for(summary.value)
-    share = xp.minimum(summary.bias / xp.where(summary.value == 0, 1.0, xp.abs(summary.value)), 1.0)
-    slopes = (Slope(xp.moveaxis(rows, 0, -1), share * rows.mean(axis=0)) for rows in gradients)
+    by_pair = (xp.moveaxis(rows, 0, -1) for rows in gradients)
+    slopes = (Slope(x[..., :PAIRS], x[..., PAIRS:] if x.shape[-1] > PAIRS else xp.zeros_like(x)) for x in by_pair)
     return Sloped(summary, dict(zip(moving, slopes, strict=True)))
 
 

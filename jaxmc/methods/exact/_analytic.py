@@ -1,4 +1,4 @@
-"""Closed forms and Fourier integrals."""
+"""Closed forms, Fourier integrals and the forward equation."""
 
 from typing import Any, ClassVar, Self
 
@@ -9,6 +9,7 @@ from jaxtyping import Array
 from jaxmc.contracts import Asian, European, Touch
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._knocks import option_of
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, count, replaced
@@ -18,10 +19,13 @@ from jaxmc.methods.exact._reflection import barrier_value
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
 from jaxmc.models._fourier import NODES, fourier_value, has_fourier_value
+from jaxmc.models._local_vol import is_fitted
 
 _MOST_NODES = 2**18
 _POWER_ERROR = 1e-7
 """That of the quadrature for a power payoff, as a share of its size."""
+
+_SMOOTH = ("model", "spot"), ("model", "shift")
 
 
 def _geometric_mean(option: Asian, model: BlackScholes, today: Number) -> Array:
@@ -34,12 +38,13 @@ def _geometric_mean(option: Asian, model: BlackScholes, today: Number) -> Array:
 
 
 class Analytic(Method):
-    """Prices by a formula, in JAX, and so with every derivative. `stderr` and `paths` are 0.
+    """Prices by a formula, in JAX, and so with derivatives. `stderr` and `paths` are 0.
 
     Under `BlackScholes` on one asset without cash dividends, it covers European options and geometric Asians with a
     built-in payoff. With constant parameters it also covers a touch, or a knocked call, put or digital, on one flat or
     exponential barrier that is watched throughout. Under `Heston` and the models with jumps, it covers European calls,
-    puts and digitals by a Fourier integral. `bias` is the error of any quadrature, and of rounding.
+    puts and digitals without cash dividends by a Fourier integral. Under `LocalVol.from_quotes` it covers European
+    calls and puts by the fit's own forward equation. `bias` is the error of any quadrature or mesh, and of rounding.
 
     Args:
         nodes: the number of points in a Fourier integral. With `tolerance`, it grows until `bias` is below that.
@@ -60,6 +65,8 @@ class Analytic(Method):
             straight = contract._smoothly_watched() and not others and curve._growth() is not None
             lines = isinstance(option_of(contract), European | Touch) and all(x._line() for x in contract._legs() if x)
             return straight and lines and is_plain(model)
+        if is_fitted(model):
+            return isinstance(contract, European) and isinstance(contract.payoff, Vanilla)
         if not is_lognormal(model):
             return isinstance(contract, European) and has_fourier_value(contract.payoff, model)
         known = isinstance(contract, European) or (isinstance(contract, Asian) and contract.average == "geometric")
@@ -70,13 +77,17 @@ class Analytic(Method):
         return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+        smooth = all(one.fields in _SMOOTH for inputs in derivative.by for one in inputs)
+        if is_fitted(model) and derivative.order > 1 + smooth:
+            return "whose mesh gives second derivatives by the spot and the shift only, and no third; use TimeGrid()"
         return None
 
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
-        helps = status == Status.BIAS_ABOVE_TOLERANCE and not is_lognormal(model) and self.nodes < _MOST_NODES
+        fourier = not (is_lognormal(model) or is_fitted(model))
+        helps = status == Status.BIAS_ABOVE_TOLERANCE and fourier and self.nodes < _MOST_NODES
         return replaced(self, nodes=16 * self.nodes) if helps else None
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
@@ -85,6 +96,8 @@ class Analytic(Method):
             size = sum(leg._size(model.spot) for leg in contract._legs() if leg is not None)
             return Kernel(Block(barrier_value(contract, model, today)), 8 * size)
         payoff, size = contract.payoff, contract.payoff._size(model.spot)
+        if is_fitted(model):
+            return Kernel(Block(*model._vanilla_value(payoff, today, end)), size)
         if not is_lognormal(model):
             value, error = fourier_value(payoff, model, today, end, nodes=self.nodes)
             return Kernel(Block(value), size, bias=error)

@@ -78,9 +78,14 @@ def haste_of(option: Any, model: Any) -> Number:
     return jnp.where((away > 0) & (earned > 0), 1.4 * jnp.log(jnp.clip(peclet / 4, 1, 1e4)), 0.0)
 
 
-def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, haste: Number = 0.0) -> Schedule:
+def schedule_of(
+    option: Any, model: Any, dates: int, points: int, spacing: str, haste: Number = 0.0, stepped: bool = False
+) -> Schedule:
+    """A `stepped` path pays cash at the end of a step, so exercise comes a moment before, as it does for shares."""
     drops, maturity = model._dividends()[:, 0], option.maturity
     shared = jnp.zeros(0) if model._drop_times() is None else jnp.asarray(model._drop_times())
+    if stepped:
+        drops, shared = drops[:0], jnp.append(drops, shared)
     eves = shared * (1 - 3 * moment())
     if isinstance(option, Bermudan):
         times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
@@ -89,7 +94,7 @@ def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, 
         if len(shared):
             on_drop = jnp.any(coincide(times[:, None], shared[None]), axis=1).at[-1].set(False)
             times = jnp.where(on_drop, times * (1 - 3 * moment()), times)
-    elif model._pays_cash or len(shared):
+    elif len(drops) or len(shared):
         # Every level has a date at each dividend, or its error would not be a smooth function of its step.
         events = jnp.sort(jnp.append(drops, shared)) if len(shared) else drops
         events = jnp.where(
@@ -112,7 +117,7 @@ def schedule_of(option: Any, model: Any, dates: int, points: int, spacing: str, 
     schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
     if len(shared) and isinstance(option, American):
         schedule = schedule.joined(jnp.minimum(eves, maturity), (eves >= option.start) & (eves < maturity))
-    if not model._pays_cash:
+    if not len(drops):
         return schedule
     due = (drops <= maturity) | coincide(drops, maturity)
     eve = due & (drops >= option.start) if isinstance(option, American) else jnp.zeros(len(drops), bool)

@@ -23,12 +23,13 @@ from jaxmc.methods.exercise._controls import Control, Martingale
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
 from jaxmc.methods.exercise._stopping import Rule, Stopping
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
-from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, on_both_levels
+from jaxmc.methods.paths._grid import MOST_STEPS, REFINEMENTS, Grid, Priced, default_steps, on_both_levels
 from jaxmc.methods.paths._tails import forward_matters
 from jaxmc.models._model import Drivers, Model
+from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.sampling._samplers import Draws, Sobol
 
-_STEPS, _MOST_STEPS, _MOST_DATES = 64, 512, 128
+_MOST_STEPS, _MOST_DATES = 512, 128
 
 
 class GeneralLeastSquares(Method):
@@ -41,7 +42,7 @@ class GeneralLeastSquares(Method):
     dates: int = eqx.field(static=True)
     extrapolation: int = eqx.field(static=True)
     spacing: str = eqx.field(static=True)
-    steps: int = eqx.field(static=True, default=_STEPS)
+    steps: int = eqx.field(static=True, default=USUAL_STEPS)
 
     @property
     def _name(self) -> str:
@@ -55,7 +56,7 @@ class GeneralLeastSquares(Method):
         if isinstance(option := option_of(contract), American) and option.payoff._may_jump:
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
         check_hedges(self.controls, contract, model)
-        return self
+        return replaced(self, steps=default_steps(contract, model))
 
     def _contract_rules(self, contract: Any, model: Any) -> Iterator[_inputs.Rule]:
         for control in self.controls:
@@ -84,7 +85,7 @@ class GeneralLeastSquares(Method):
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
         american = isinstance(option_of(contract), American)
-        if status == Status.STEPS_TOO_LONG and self.steps < _MOST_STEPS:
+        if status == Status.STEPS_TOO_LONG and self.steps < MOST_STEPS:
             return replaced(self, steps=REFINEMENTS[status] * self.steps)
         finest = (
             self.dates >= _MOST_DATES if american else not needs_steps(contract, model) or self.steps >= _MOST_STEPS
@@ -99,7 +100,7 @@ class GeneralLeastSquares(Method):
             times = jnp.asarray(contract._dates())
             return Schedule(times, *nested_levels(np.zeros(len(times), int), 1), False)
         haste = haste_of(option, model) if contract is option else 0.0
-        return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, haste)
+        return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, haste, stepped=True)
 
     def _stopping(self, contract: Any, model: Model, today: Number) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
@@ -110,11 +111,13 @@ class GeneralLeastSquares(Method):
         )
         if not isinstance(option, Exercisable):
             engine = engine_for(contract, contract._description(), model, steps, today)
-        elif contract is option:
+        elif contract is option and model._scale_free:
             parts = 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
             engine = engine_for(contract, option._on(schedule.times), model, 0, today, parts)
         else:
-            engine = engine_for(contract, contract._around(option._on(schedule.times)), model, steps, today)
+            description = option._on(schedule.times)
+            description = description if contract is option else contract._around(description)
+            engine = engine_for(contract, description, model, steps, today)
         allowed, fits = jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), Martingale in map(type, self.controls)
         return Stopping(
             engine, allowed, self.basis, hedge_sizes(*frozen((self.controls, contract, model))), fits
@@ -146,7 +149,8 @@ class GeneralLeastSquares(Method):
             block = values(stopping, schedule, rule, draws)
             return block._replace(paying=jnp.sum(certain | (block.values != 0)))
 
-        return Kernel(sample, size, grid.status(model), floor, loss=schedule.loss(rule.regret[0]))
+        loss = schedule.loss(rule.regret[0])
+        return Kernel(sample, size, grid.status(model), floor, loss=loss, has_levels=grid.halved)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         def values(stopping: Stopping, schedule: Schedule, rule: Rule, draws: Draws) -> Block:
@@ -156,7 +160,7 @@ class GeneralLeastSquares(Method):
                 return stopping._replace(engine=engine._replace(grid=grid)).followed(rule, drivers)
 
             drivers = engine.model._independent()._enriched_drivers(engine.grid.times, draws, engine.grid.today)
-            by_level, error, change, _ = on_both_levels(on, engine.grid, drivers)
+            by_level, error, change, _ = on_both_levels(on, engine.grid, drivers, draws.coarse)
             blended, check = weights @ by_level
             bias = check + weights[0] @ jnp.broadcast_to(change, by_level.shape)
             return Block(blended, bias, forward_error=error * forward_matters(contract, model))
@@ -166,4 +170,4 @@ class GeneralLeastSquares(Method):
     def _upper_bound(self, contract: Any, model: Any, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""
         kernel = self._kernel(contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest)))
-        return kernel._replace(loss=0.0)
+        return kernel._replace(loss=0.0, has_levels=False)

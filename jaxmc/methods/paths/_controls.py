@@ -24,10 +24,6 @@ _BLUR = 4e-6
 """A variance that is added to the control's spot, which smooths its kink or jump."""
 
 
-def without_dividends(model: Any) -> Any:
-    return replaced(model, dividends=()) if model._pays_cash else model
-
-
 class GridControl(Checked):
     @abc.abstractmethod
     def _check(self, option: Any, model: Any) -> None:
@@ -49,7 +45,7 @@ class StockAtExpiry(GridControl):
         return None
 
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
-        paths = walk_dates(without_dividends(model), grid.times, drivers, grid.today)
+        paths = walk_dates(model._without_cash(), grid.times, drivers, grid.today)
         forward = jnp.sum(model.spot * jnp.exp(model._carry(grid.today, grid.times[-1])))
         return model._discount(contract.maturity, grid.today) * (paths.spots(paths.places[-1]).sum(axis=0) - forward)
 
@@ -61,7 +57,7 @@ class _Option(GridControl):
     def _option(self, option: Any) -> Any: ...
 
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
-        option, model = self._option(option_of(contract)), without_dividends(model)
+        option, model = self._option(option_of(contract)), model._without_cash()
         paid = option._paid_on(observed(walk_dates(model, grid.times, drivers, grid.today), model, grid.observed))
         mean = conditional_values(option, model, grid, drivers, draws).values
         return model._discount(option.maturity, grid.today) * paid - mean

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._description import Description, Roughness
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, moving_with
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
-from jaxmc.core._stages import is_float
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._common_move import Factors
@@ -61,9 +60,7 @@ def engine_for(
     bridged = description.barrier is not None and model._pinnable
     held = contract._roughness > Roughness.SMOOTH or contract._right is not None or bridged or not model._scale_free
     firm = _holds_firmly(contract, model) or model._jumps_with_spot()
-    leaves = filter(is_float, jax.tree.leaves((contract, model, today)))
-    inputs = sum((jnp.sum(movement(leaf)) for leaf in leaves), jnp.zeros(()))
-    factors = Factors.of(model._correlation())
+    factors, inputs = Factors.of(model._correlation()), moving_with((contract, model, today))
     held = held and has_density(contract, model)
     return Engine(description, model, grid, factors, contract._roughness, held, firm, inputs)
 
@@ -104,12 +101,12 @@ def described_kernel(
         drivers = source._enriched_drivers(grid.times, turned, grid.today).weighted_by(weight)
         if growth is not None:
             drivers = where_the_mean_is(still.model, still.grid, drivers, frozen(growth), draws.strided(used))
-        values, error, change, paying = on_both_levels(priced_on, grid, drivers)
+        values, error, change, paying = on_both_levels(priced_on, grid, drivers, draws.coarse)
         return Block(values, change, paying=paying, forward_error=error)
 
     unbounded = growth is not None and has_no_variance(contract, model, grid.times[-1])
     status = jnp.maximum(jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value), grid.status(model))
-    return Kernel(sample, size_of(contract, model), status)
+    return Kernel(sample, size_of(contract, model), status, has_levels=grid.halved)
 
 
 def forward_error(engine: Engine, gains: Number, weight: Number) -> Number:

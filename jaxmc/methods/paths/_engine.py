@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.core._autodiff import after_first, frozen, movement, stored, undefined
+from jaxmc.core._autodiff import frozen, later_movement, movement, stored, undefined
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.core._loops import over_dates
 from jaxmc.formulas._normal import cdf, log
 from jaxmc.methods.paths._common_move import Factors, Split, split
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._intervals import Interval, Leg, intervals_of, is_stepwise, leg_of
-from jaxmc.methods.paths._regions import Flagged, Region, chosen, regions_of, scores_of
+from jaxmc.methods.paths._regions import Flagged, Region, chosen, drops_of, regions_of, scores_of
 from jaxmc.methods.paths._survival import Watch, by_date, survival_to, watch_of
 from jaxmc.models._dividends import dropped
 from jaxmc.models._model import Drivers, Model
@@ -97,9 +97,7 @@ class Engine(NamedTuple):
         return self.origin * jnp.exp(place if jnp.ndim(self.model.spot) else place[0])
 
     def hold(self, value: Number) -> Array:
-        moved = movement(value)
-        later = after_first(moved, self.inputs)
-        return (moved if self.firm else later) if isinstance(self.firm, bool) else jnp.where(self.firm, moved, later)
+        return later_movement(value, self.inputs, self.firm)
 
     def today(self, size: int) -> tuple[Position, Period]:
         place = jnp.log(jnp.reshape(self.model.spot, (-1, 1)) / self.origin)
@@ -173,13 +171,15 @@ class Engine(NamedTuple):
             ]
 
         spots = self.spots(step.base)
-        triggers, drop = jax.vmap(one, -1)(now.state, spots), leg.dividend / spots if self.model._pays_cash else 0.0
-        spreads = [step.spread] * len(triggers)
+        triggers = jax.vmap(one, -1)(now.state, spots)
+        spreads, drops = [step.spread] * len(triggers), [0.0] * len(triggers)
+        if self.model._pays_cash:
+            drops = drops_of(lambda spots: jax.vmap(one, -1)(now.state, spots), triggers, spots, leg.dividend)
         if step.lean is not None:
             leaning = jax.vmap(one, -1)(now.state, self.spots(step.base + step.lean))
             sizes = ((jnp.where(x == 0, 1.0, x), y - x) for (x, _), (y, _) in zip(triggers, leaning, strict=True))
             spreads = [step.spread + movement(change / size) for size, change in sizes]
-        return regions_of(*scores_of(triggers, spreads, drop), spots.shape[-1]) if triggers else []
+        return regions_of(*scores_of(triggers, spreads, drops), spots.shape[-1]) if triggers else []
 
     def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
         return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
@@ -299,10 +299,10 @@ class Engine(NamedTuple):
             return self.advanced(now, period, leg, date)
 
         date = Date(jnp.maximum(interval.index, 0), interval.time, last)
-        if last or interval.step is None:
+        if last or (interval.step is None and not self.model._pays_cash):
             return onward(date)
         branches = [lambda: (now, period), lambda: onward(None), lambda: onward(date)]
-        kind = jnp.where(interval.index >= 0, 2, interval.step[0] > 0)
+        kind = jnp.where(interval.index >= 0, 2, interval.moves)
         return jax.lax.switch(kind, branches[: 2 + (len(self.description.dates) > 1)])
 
     @property
@@ -318,7 +318,8 @@ class Engine(NamedTuple):
         size = drivers.brownian.shape[-1]
         intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch(), self.factors)
         intervals = self._with_spot_taken(intervals)
-        rows = self.grid.observed[dates] if dates is not None and self.stepwise else dates
+        by_step = self.stepwise or self.model._pays_cash
+        rows = self.grid.observed[dates] if dates is not None and by_step else dates
         first, count = self.today(size), len(intervals.time) - 1
 
         def one(carry: tuple[Position, Period], given: tuple[Interval, Array]) -> tuple[Any, Any]:

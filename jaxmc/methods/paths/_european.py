@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import European
-from jaxmc.contracts._payoffs import Payoff
+from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.contracts._struck import Digital, Vanilla
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number, replaced
@@ -14,7 +14,9 @@ from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
+from jaxmc.methods.paths._stepping import later_hold
 from jaxmc.models import BlackScholes
+from jaxmc.models._local_vol import is_fitted
 from jaxmc.models._model import Drivers
 from jaxmc.models._paths import Pin, walk_dates
 from jaxmc.sampling._samplers import Draws
@@ -63,20 +65,30 @@ def corrected_values(contract: European, model: Any, grid: Grid, drivers: Driver
     What is left out is a martingale, and nearly all of the payoff's variance.
     """
     nothing, end, payoff = jnp.zeros(len(grid.times)), contract.maturity, contract.payoff
-    paths = walk_dates(model, grid.times, drivers, grid.today, Pin(nothing, nothing))
+    # The value is smooth, so paths may move for as many derivatives as the vol allows.
+    hold = later_hold(contract, model, grid, 1 + is_fitted(model))
+    paths = walk_dates(model, grid.times, drivers, grid.today, Pin(nothing, nothing), hold)
     starts, variance = jnp.append(grid.today, grid.times[:-1]), paths.variance[:, 0]
     row = jnp.argmax(grid.times > grid.today)
     first = model._variance_clock.gathered(grid.today, grid.times[row])
     level = variance[row] / jnp.where(first > 0, first, 1.0)
     centres = paths.arrivals[:, 0] - safe_sqrt(variance) * paths.shock[:, 0] + variance / 2
+    ruined = payoff(jnp.zeros(())) if model._pays_cash else 0.0
 
-    def mean(place: jax.Array, time: Number, extra: Number) -> jax.Array:
+    def mean(place: jax.Array, start: Number, time: Number, extra: Number) -> jax.Array:
+        """From `place` at `time`, with the dividends after `start` still to come."""
         ahead = jnp.where(time < end, model._variance_clock.gathered(time, end), 0.0)
-        return payoff._mean(paths.spots(place + model._carry(time, end)), level * ahead + extra)
+        forward = paths.spots(place + model._carry(time, end))
+        if not model._pays_cash:
+            return payoff._mean(forward, level * ahead + extra)
+        due = model._paid_by(end) - model._paid_by(start) * jnp.exp(model._carry(start, end))
+        law = forward, level * ahead + extra
+        return payoff._after_drop(due)._mean(*law, None, due) + ruined * (1 - Cash(1.0)._mean(*law, None, due))
 
     def one_step(total: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         start, time, place, centre, extra = step
-        change = mean(centre, time, extra) - jnp.where(start > grid.today, mean(place, start, 0.0), 0.0)
+        before = jnp.where(start > grid.today, mean(place, start, start, 0.0), 0.0)
+        change = mean(centre, start, time, extra) - before
         return total + jnp.where(time > start, change, 0.0), None
 
     steps = starts, grid.times, paths.departures()[:, 0], centres, variance

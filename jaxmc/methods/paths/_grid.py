@@ -13,14 +13,25 @@ from jaxmc.contracts._options import Observing
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number
-from jaxmc.core._loops import in_reverse_mode
+from jaxmc.core._inputs import Number, known
+from jaxmc.core._programs import call_now
 from jaxmc.models._dividends import just_before
 from jaxmc.models._model import Drivers, Model
+from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.models._paths import Paths, subdivided
+from jaxmc.models._proportional import moment
 
 REFINEMENTS = {Status.BIAS_ABOVE_TOLERANCE: 2, Status.STEPS_TOO_LONG: 4}
 """By the status that calls for them, how many times as many steps to try."""
+
+MOST_STEPS = 4096
+
+_NEARLY, _FEWEST = 1.1, 2.0
+"""By default, a model may need this many times the steps that it gets; and this many before the status says so."""
+
+_SNAP = 1 / 256
+"""A change of the model that comes less than this share of a date's time before it is left within the step to that
+date. The slope of a value through a trigger is wild on a very short step."""
 
 
 class Grid(NamedTuple):
@@ -38,9 +49,35 @@ class Grid(NamedTuple):
         return jnp.full(len(self.times), -1).at[self.observed].set(jnp.arange(len(self.observed)))
 
     def status(self, model: Model) -> jax.Array:
-        too_long = model._outpaces(frozen(jnp.max(jnp.diff(self.times, prepend=self.today))))
-        status = jnp.where(too_long, Status.STEPS_TOO_LONG.value, Status.OK.value)
+        needed = frozen(model)._steps_needed(frozen(self.times[-1]), max(len(self.observed), 1))
+        too_long = needed > _FEWEST * jnp.sum(jnp.diff(self.times, prepend=self.today) > 0)
+        status = jnp.where(too_long & (self.times[-1] > 0), Status.STEPS_TOO_LONG.value, Status.OK.value)
         return jnp.where(self.complete, status, Status.BARRIER_TOO_ROUGH.value)
+
+
+def _added(steps: int, dates: int) -> int:
+    """Pairs of steps. Dates beyond as many as the steps do their work, though some are kept for a long gap."""
+    return max(min(steps - dates, steps // 2), steps // 8)
+
+
+def _needed(terms: tuple[Model, Number], periods: int) -> jax.Array:
+    return jnp.asarray(terms[0]._steps_needed(terms[1], periods), float)
+
+
+def default_steps(contract: Any, model: Model) -> int:
+    """The usual count, doubled until it gives about as many steps as the model needs."""
+    option, steps = option_of(contract), USUAL_STEPS
+    if model._exact_steps:
+        return steps
+    periods = max(len(option._dates()), 1) if hasattr(option, "_dates") else 1
+    terms = jax.tree.map(known, (model, contract.maturity))
+    if len(jax.tree.leaves(terms)) < len(jax.tree.leaves((model, contract.maturity))):
+        needed = float(model._steps_unseen)
+    else:
+        needed = float(call_now(_needed, terms, periods))
+    while steps < MOST_STEPS and needed > _NEARLY * 2 * (_added(steps, periods) + min(periods, needed / 2)):
+        steps *= 2
+    return steps
 
 
 def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
@@ -48,6 +85,8 @@ def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
     if barrier is None or barrier.dates is not None:
         return jnp.zeros(0) if barrier is None else jnp.asarray(barrier.dates), True
     jumps, complete = all_jumps(barrier, jnp.mean(model.spot))
+    if (drops := model._drop_times()) is not None:
+        jumps = jnp.append(jumps, jnp.outer(drops, 1 - moment() * jnp.array([2.0, 1.0])))
     return jumps if barrier.window is None else jnp.append(jumps, jnp.stack(barrier._span())), complete
 
 
@@ -59,14 +98,15 @@ def grid_through(
     parts = parts or (2 if steps else 1)
     # A step of several assets has the stated correlation only while their vols stay as they are.
     changes = model._changes()[: None if parts > 1 or (jnp.ndim(model.spot) and not model._steady_vols) else 0]
+    if parts > 1:
+        following = own[jnp.minimum(jnp.searchsorted(frozen(own), frozen(changes)), len(own) - 1)]
+        changes = jnp.where(changes > (1 - _SNAP) * following, following, changes)
     extra = jnp.concatenate([extra, just_before(model._dividends()[:, 0]), changes])
     events, ranks = jnp.where(own > 0, own, today), jnp.arange(len(own))
     if len(extra):
         times, _, _, ranks = merged_dates(own, jnp.sort(jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1])))
         events = jnp.where(times > 0, times, today)
-    # Dates beyond as many as the steps do the steps' work, though some are kept for a long gap between them.
-    more = max(min(steps - len(events), steps // 2), steps // 8)
-    times, places = subdivided(events, today, more, parts, model._clock() if parts > 1 else None)
+    times, places = subdivided(events, today, _added(steps, len(own)), parts, model._pace() if parts > 1 else None)
     return Grid(today, times, places[ranks], parts > 1, complete)
 
 
@@ -100,12 +140,17 @@ def forward_error(model: Model, grid: Grid, paths: Paths, places: jax.Array | No
     return frozen(excess if paths.weight is None else paths.weight * excess)
 
 
-def on_both_levels(priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, drivers: Drivers) -> Priced:
+def on_both_levels(
+    priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, drivers: Drivers, coarse: Number = None
+) -> Priced:
+    """The values on the grid, with their change on the coarse level. Given `coarse`, only those of that level."""
     if not grid.halved:
         return priced_on(grid, drivers)
 
     # The coarse level stands still on every other step, so that one loop serves both.
-    def level(rows: jax.Array) -> Priced:
+    def level(coarse: Number) -> Priced:
+        rows = jnp.where(coarse > 0, (every - 1) | 1, every)
+
         def from_today(by_date: jax.Array, first: Number = 0.0) -> jax.Array:
             return jnp.where((rows < 0).reshape(-1, *[1] * (by_date.ndim - 1)), first, by_date[jnp.maximum(rows, 0)])
 
@@ -114,9 +159,7 @@ def on_both_levels(priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, dri
         return priced_on(grid._replace(times=times), Drivers(clock, brownian, hidden, *drivers[3:]))
 
     every = np.arange(len(grid.times))
-    if in_reverse_mode():
-        # A sweep needs the fine level alone, and would go back through both turns of a loop.
-        first, second = priced_on(grid, drivers), frozen(level(jnp.asarray((every - 1) | 1)))
-        return first._replace(change=second.values - first.values)
-    both = jax.lax.map(level, jnp.asarray(np.stack([every, (every - 1) | 1])))
+    if coarse is not None:
+        return level(coarse)
+    both = jax.lax.map(level, jnp.arange(2))
     return jax.tree.map(lambda rows: rows[0], both)._replace(change=both.values[1] - both.values[0])

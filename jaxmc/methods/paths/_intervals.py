@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import inverse_root, safe_sqrt, stored
-from jaxmc.core._inputs import Number
+from jaxmc.core._inputs import Number, coincide
 from jaxmc.core._loops import over_dates
 from jaxmc.methods.paths._common_move import Factors, Summed
 from jaxmc.methods.paths._grid import Grid
@@ -36,12 +36,14 @@ class Leg(NamedTuple):
 
 class Interval(NamedTuple):
     """It ends on the contract's date number `index`, or on none if that is -1. Either its `leg` is known in advance,
-    or `step` holds its length and the rises of the model's hidden drivers."""
+    or `step` holds its length and the rises of the model's hidden drivers. Unless it ends on a date or `moves`, it is
+    passed over."""
 
     time: Number
     index: Number
     leg: Leg | None
     step: tuple[Number, Any, Float[Array, "assets paths"], Any] | None
+    moves: Number = None
 
 
 def sums_common_moves(model: Model, watched: bool) -> bool:
@@ -55,7 +57,7 @@ def sums_common_moves(model: Model, watched: bool) -> bool:
 def is_stepwise(model: Model, watched: bool) -> bool:
     """Whether the grid's steps must be taken one by one, since their sum between two dates is not normal or not all."""
     uneven = jnp.ndim(model.spot) > 0 and not model._steady_vols and not sums_common_moves(model, watched)
-    return watched or model._pays_cash or not model._scale_free or uneven
+    return watched or (model._pays_cash and model._exact_steps) or not model._scale_free or uneven
 
 
 def _columns(value: Number, assets: int) -> Array:
@@ -77,7 +79,8 @@ def leg_of(model: Model, interval: Interval, spots: Array, state: Any) -> Leg:
 def steps_of(times: Array, today: Number, indices: Array, drivers: Drivers, watch: Any) -> Interval:
     ticks, rises, hidden = jax.tree.map(lambda rows: jnp.diff(rows, axis=0, prepend=0.0), tuple(drivers[:3]))
     normals = rises * inverse_root(jnp.where(ticks > 0, ticks, 1.0))[:, None]
-    return Interval(times, indices, None, (waits_between(times, today), hidden, normals, watch))
+    waits = waits_between(times, today)
+    return Interval(times, indices, None, (waits, hidden, normals, watch), waits > 0)
 
 
 def intervals_of(
@@ -88,7 +91,6 @@ def intervals_of(
     steps = steps_of(grid.times, grid.today, grid.indices(), drivers, watch)
     if stepwise:
         return steps
-    assert steps.step is not None
     sums_moves = factors is not None and model._random_vols
 
     def one(state: Any, interval: Interval) -> tuple[Any, Leg]:
@@ -105,16 +107,25 @@ def intervals_of(
         sums = jax.tree.map(lambda sum, part: jnp.where(given[1], 0.0, sum) + part, carry[1], parts(leg))
         return (state, sums), (sums, state, leg.dividend)
 
-    first = model._initial_state(size)
+    first, stops = model._initial_state(size), steps.index >= 0
     if len(grid.times) == count and not sums_moves:
         return Interval(grid.times, jnp.arange(count), over_dates(one, first, steps)[1], None)
+    if model._pays_cash:
+        due = coincide(grid.times[:, None], model._dividends()[None, :, 0]).any(axis=1)
+        stops |= due & steps.moves
     like = jax.eval_shape(lambda: parts(one(first, jax.tree.map(lambda rows: rows[0], steps))[1]))
-    start, anew = (first, jax.tree.map(jnp.zeros_like, like)), jnp.roll(steps.index >= 0, 1)
-    by_step = over_dates(gathering, start, (steps, anew))[1]
-    (mean, variance, carry, noise), hidden, dividend = jax.tree.map(lambda rows: rows[grid.observed], by_step)
+    by_step = over_dates(gathering, (first, jax.tree.map(jnp.zeros_like, like)), (steps, jnp.roll(stops, 1)))[1]
+    # With cash dividends, a leg may end on any step. Those that end none are passed over.
+    kept = slice(None) if model._pays_cash else grid.observed
+    (mean, variance, carry, noise), hidden, dividend = jax.tree.map(lambda rows: rows[kept], by_step)
+    if model._pays_cash:
+        variance = jnp.where(stops[:, None, None], variance, 0.0)
     if sums_moves:
-        normals, summed = (noise.noise * inverse_root(noise.variance))[:, None], noise
+        normals, summed = (
+            (noise.noise * inverse_root(jnp.where(noise.variance > 0, noise.variance, 1.0)))[:, None],
+            noise,
+        )
     else:
         normals, summed = noise * inverse_root(jnp.where(variance > 0, variance, 1.0)), None
-    legs = Leg(grid.times[grid.observed], mean, variance, variance, carry, normals, hidden, dividend, None, summed)
-    return Interval(legs.time, jnp.arange(count), legs, None)
+    legs = Leg(grid.times[kept], mean, variance, variance, carry, normals, hidden, dividend, None, summed)
+    return Interval(legs.time, steps.index[kept], legs, None, stops[kept])

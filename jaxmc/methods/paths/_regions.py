@@ -4,8 +4,8 @@ A path is paid for each region in which the contract ends, by its probability, a
 (Glasserman and Staum 2001; Alm, Harrach, Harrach and Keller 2013).
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -71,15 +71,39 @@ Flagged: TypeAlias = tuple[Region, list[Array]]
 """A region, and whether each trigger is reached in it."""
 
 
+def drops_of(
+    triggers_at: Callable[[Array], Sequence[tuple[Array, Array]]],
+    triggers: Sequence[tuple[Array, Array]],
+    spots: Float[Array, "*assets paths"],
+    cash: Number,
+) -> list[Any]:
+    """For each of the `triggers` at `spots`, the share of its measure that a dividend takes at its threshold.
+
+    On several assets that is found by iteration, which is exact at once unless the dividend changes their ranking.
+    """
+    if spots.ndim == 1:
+        return [cash / spots] * len(triggers)
+    drops = []
+    for at, (measure, level) in enumerate(triggers):
+        crosses, drop = (measure * level > 0) & jnp.isfinite(level * measure), jnp.zeros_like(measure)
+        measure, level = (jnp.where(crosses, x, 1.0) for x in (measure, level))
+        for _ in range(2):
+            growth = level / measure + drop
+            after = triggers_at(jnp.maximum(spots * growth[None] - cash, epsilon() * spots))[at][0]
+            drop = jnp.where(crosses, jnp.maximum(growth - after / measure, -0.5 * level / measure), 0.0)
+        drops.append(jnp.where(jnp.any(cash > 0), drop, 0.0))
+    return drops
+
+
 def scores_of(
-    triggers: Sequence[tuple[Array, Array]], spreads: Sequence[Array], drop: Number
+    triggers: Sequence[tuple[Array, Array]], spreads: Sequence[Array], drops: Sequence[Number]
 ) -> tuple[list[Float[Array, " paths"]], list[Bool[Array, " paths"]]]:
     """For each trigger, measured where the draw is zero: its threshold, and whether it is reached above that.
 
-    `drop` is a dividend that is paid first, as a share of the spot.
+    `drops` are from `drops_of`, for a dividend that is paid first.
     """
     scores, rising = [], []
-    for (measure, level), spread in zip(triggers, spreads, strict=True):
+    for (measure, level), spread, drop in zip(triggers, spreads, drops, strict=True):
         reached, up = measure >= level, measure >= 0
         crosses = (measure * level > 0) & jnp.isfinite(level * measure)
         distance = log(jnp.where(crosses, level, 1.0) / jnp.where(crosses, measure, 1.0) + drop)

@@ -1,5 +1,7 @@
 """The general estimator: draw each path on the grid, and pay what the contract says."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,8 +12,9 @@ from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Cash
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, later_movement, movement, moving_with
 from jaxmc.core._derivatives import Derivative
+from jaxmc.core._inputs import Number
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._extremes import is_one_sided, lookback_values
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
@@ -31,6 +34,17 @@ def observed(paths: Paths, model: Model, rows: jax.Array) -> jax.Array:
     return spots if jnp.ndim(model.spot) else spots[..., 0]
 
 
+def moves_at_first(contract: Any, model: Model) -> bool:
+    """Whether paths are pinned from the second derivative on only. A likelihood ratio over a local vol's many short
+    steps is far noisier than the slope of a value that has no jump."""
+    return not model._scale_free and contract._watch is None and pathwise_order(contract) > 0
+
+
+def later_hold(contract: Any, model: Model, grid: Grid, orders: int = 1) -> Callable[[Number], jax.Array]:
+    inputs = moving_with((contract, model, grid.today))
+    return functools.partial(later_movement, inputs=inputs, firm=model._jumps_with_spot(), orders=orders)
+
+
 def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
     """`draws` must be independent of `drivers`."""
     option, origin, nothing = option_of(contract), frozen(jnp.mean(model.spot)), jnp.zeros(len(grid.times))
@@ -40,7 +54,8 @@ def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, dr
     else:
         pivot = option._log_pivot(model.spot)
         pin = Pin(nothing if pivot is None else nothing + movement(pivot), nothing)
-    paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._pinnable else None)
+    hold = later_hold(contract, model, grid) if moves_at_first(contract, model) else None
+    paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._pinnable else None, hold)
 
     discount = model._discount(contract.maturity, grid.today)
 

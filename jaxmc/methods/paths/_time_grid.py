@@ -24,7 +24,7 @@ from jaxmc.estimation._ratios import weighted
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
-from jaxmc.methods.paths._controls import GridControl, without_dividends
+from jaxmc.methods.paths._controls import GridControl
 from jaxmc.methods.paths._described import (
     described_kernel,
     engine_objection,
@@ -33,8 +33,9 @@ from jaxmc.methods.paths._described import (
     watches_throughout,
 )
 from jaxmc.methods.paths._european import corrected_values, european_values
-from jaxmc.methods.paths._grid import REFINEMENTS, Grid, Priced, grid_of, on_both_levels
+from jaxmc.methods.paths._grid import MOST_STEPS, REFINEMENTS, Grid, Priced, default_steps, grid_of, on_both_levels
 from jaxmc.methods.paths._stepping import (
+    moves_at_first,
     moves_with_spot,
     pathwise_order,
     stepped_values,
@@ -53,10 +54,9 @@ from jaxmc.methods.paths._tails import (
 )
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
-from jaxmc.models._model import Model
+from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws
 
-_STEPS, _MOST_STEPS = 64, 4096
 _PILOT_PATHS = 2**13
 
 
@@ -71,8 +71,9 @@ class TimeGrid(Method):
             `StockAtExpiry()`, `WithoutDividends()`, `GeometricAverage()` and `FourierEuropean()` from `jaxmc.controls`.
         coefficient: one for all the controls, or one for each; by default they are regressed on separate paths.
         steps: how many steps to add where their length leaves a bias: under a continuous barrier, or a model whose
-            steps are not exact. The default is 64, and `tolerance` adds finer levels. Under a model with jumps, what
-            happens within a step is drawn exactly, so a half of them, or an eighth for a straight barrier, are taken.
+            steps are not exact. By default it is 64 or more, as the model needs, and grows until the bias is lost in
+            the noise; `tolerance` adds finer levels. Under a model with jumps, what happens within a step is drawn
+            exactly, so a half of them, or an eighth for a straight barrier, are taken.
 
     Examples:
         >>> textbook = jm.methods.TimeGrid(jm.controls.StockAtExpiry(), coefficient=1)
@@ -81,7 +82,8 @@ class TimeGrid(Method):
     controls: tuple[GridControl, ...] | None
     coefficient: Number
     _today: Number
-    steps: int = eqx.field(static=True)
+    steps: Any = eqx.field(static=True)
+    _chooses: bool = eqx.field(static=True, repr=False)
     _sees_today: bool = eqx.field(static=True)
     _long_run: bool = eqx.field(static=True, repr=False)
     _parts: int = eqx.field(static=True, repr=False)
@@ -92,7 +94,7 @@ class TimeGrid(Method):
         controls: GridControl | Sequence[GridControl] | None = None,
         *,
         coefficient: Number = None,
-        steps: int = _STEPS,
+        steps: int | None = None,
     ) -> None:
         listed = tuple(controls) if isinstance(controls, list | tuple) else () if controls is None else (controls,)
         for control in listed:
@@ -105,7 +107,8 @@ class TimeGrid(Method):
         self.coefficient = None if coefficient is None else number("coefficient", coefficient)
         if coefficient is not None and (not listed or self.coefficient.shape[-1:] not in ((), (len(listed),))):
             raise InputError(f"coefficient is {coefficient!r}, for {len(listed)} controls; give one for each")
-        self.steps, self._today, self._sees_today = count("steps", steps, 2), None, False
+        self.steps, self._chooses = None if steps is None else count("steps", steps, 2), steps is None
+        self._today, self._sees_today = None, False
         self._long_run, self._parts = False, 0
 
     @classmethod
@@ -137,18 +140,19 @@ class TimeGrid(Method):
             yield finite("coefficient", self.coefficient)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
-        option = option_of(contract)
+        option, method = option_of(contract), replaced(self, steps=self.steps or default_steps(contract, model))
         if self._by_engine(contract, model):
             if self.controls:
                 raise InputError(
                     "controls are for options with plain barriers or none; leave them out for this contract"
                 )
-            return replaced(self, _long_run=bool(known(budget.tolerance) != math.inf) and needs_steps(contract, model))
+            long_run = bool(known(budget.tolerance) != math.inf) and needs_steps(contract, model)
+            return replaced(method, _long_run=long_run)
         for control in self.controls or ():
             control._check(option, model)
         dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
         sees = isinstance(option, Observing) and dates is not None and len(dates) > 0 and bool(dates[0] <= 0)
-        return replaced(self, _sees_today=sees)
+        return replaced(method, _sees_today=sees)
 
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
@@ -168,16 +172,18 @@ class TimeGrid(Method):
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
         factor = REFINEMENTS.get(status)
-        helps = self._steps(contract, model) and self.steps < _MOST_STEPS
+        helps = self._steps(contract, model) and self.steps < MOST_STEPS
         return replaced(self, steps=factor * self.steps) if factor and helps else None
+
+    def _finer(self, contract: Any, model: Any) -> Self | None:
+        helps = self._chooses and self._steps(contract, model) and 4 * self.steps < MOST_STEPS
+        return replaced(self, steps=4 * self.steps) if helps else None
 
     def _halved(self, contract: Any, model: Any) -> Self | None:
         # A control may share the step bias, and the two levels of a model with jumps draw what happens between apart.
         nests = self._steps(contract, model) and not self.controls and not isinstance(model, Levy)
         parts = 2 * (self._parts or 2)
-        return (
-            replaced(self, _parts=parts, _long_run=False) if nests and self.steps * parts <= 2 * _MOST_STEPS else None
-        )
+        return replaced(self, _parts=parts, _long_run=False) if nests and self.steps * parts <= 2 * MOST_STEPS else None
 
     def _is_smooth(self, contract: Any, model: Model) -> bool:
         lognormal_european = isinstance(contract, European) and is_lognormal(model)
@@ -196,7 +202,13 @@ class TimeGrid(Method):
         return stepping_objection(contract, model, derivative, self._sees_today)
 
     def _symmetric(self, contract: Any, model: Any) -> bool:
-        return not self._by_engine(contract, model)
+        return not (
+            self._by_engine(contract, model) or moves_at_first(contract, model) or self._corrects(contract, model)
+        )
+
+    def _corrects(self, contract: Any, model: Model) -> bool:
+        european = isinstance(contract, European) and contract.payoff._exact_mean
+        return european and self.controls is None and not model._scale_free and not jnp.ndim(model.spot)
 
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
@@ -206,18 +218,18 @@ class TimeGrid(Method):
         if isinstance(contract, European) and is_lognormal(model):
             return Priced(european_values(contract, model, grid.today, draws))
         drivers, spare = model._enriched_drivers(grid.times, draws, grid.today), _spare(model, grid, draws)
+        priced_on: Callable[..., Priced] = functools.partial(stepped_values, contract, model, draws=spare)
         if conditions(contract, model):
-            return on_both_levels(functools.partial(conditional_values, contract, model, draws=spare), grid, drivers)
-        if conditions(contract, bare := without_dividends(model)):
-            own, control = (stepped_values(contract, each, grid, drivers, spare).values for each in (model, bare))
-            return Priced(own - control + conditional_values(contract, bare, grid, drivers, spare).values)
-        if (growth := growth_of(contract)[0]) is not None:
+            priced_on = functools.partial(conditional_values, contract, model, draws=spare)
+        elif conditions(contract, model._without_cash()):
+            priced_on = functools.partial(_less_the_unpaid, contract, model, draws=spare)
+        elif (growth := growth_of(contract)[0]) is not None:
             # The draws that choose a numeraire come after those for the extreme of each step.
             later = spare.strided(4 * STICKS if isinstance(model, Levy) else len(grid.times))
             drivers = where_the_mean_is(model, grid, drivers, growth, later)
-        if isinstance(contract, European) and contract.payoff._exact_mean and not model._scale_free:
-            return on_both_levels(functools.partial(corrected_values, contract, model), grid, drivers)
-        return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
+        if self._corrects(contract, model):
+            priced_on = functools.partial(corrected_values, contract, model)
+        return on_both_levels(priced_on, grid, drivers, draws.coarse)
 
     def _estimator(self, contract: Any, model: Any, grid: Grid, run: Run) -> Callable[[Draws], Priced]:
         controls = [control._prepared(*frozen((contract, model))) for control in self.controls or ()]
@@ -228,7 +240,8 @@ class TimeGrid(Method):
 
         def crude(draws: Draws) -> Priced:
             drivers, spare = model._drivers(grid.times, draws, grid.today), _spare(model, grid, draws)
-            return on_both_levels(functools.partial(stepped_values, contract, model, draws=spare), grid, drivers)
+            priced_on = functools.partial(stepped_values, contract, model, draws=spare)
+            return on_both_levels(priced_on, grid, drivers, draws.coarse)
 
         if not self.controls:
             return functools.partial(self._by_default, contract, model, grid) if self.controls is None else crude
@@ -282,7 +295,14 @@ class TimeGrid(Method):
         unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
         status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
         status = jnp.maximum(status, grid.status(model))
-        return Kernel(sample, size_of(contract, model), status, settled=settled)
+        return Kernel(sample, size_of(contract, model), status, settled=settled, has_levels=grid.halved)
+
+
+def _less_the_unpaid(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
+    """With the option on an asset without cash dividends as the control."""
+    bare = model._without_cash()
+    own, control = (stepped_values(contract, each, grid, drivers, draws).values for each in (model, bare))
+    return Priced(own - control + conditional_values(contract, bare, grid, drivers, draws).values)
 
 
 def _needs_engine(contract: Any) -> bool:

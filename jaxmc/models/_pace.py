@@ -1,0 +1,53 @@
+"""Where in time a model needs its steps, and how many."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmc.core._inputs import Number
+
+USUAL_STEPS = 64
+
+_STEEPEST_STEP = 0.02
+"""The most that a step should gather of the squared slope of a local vol by the log spot. On equity skews, that keeps
+a price within 0.01 vol points, and a delta within 0.001."""
+
+_TIMES, _SPOTS, _DEVIATIONS = 256, 65, 3.0
+
+
+class Pace(NamedTuple):
+    """How many `steps` there should be by each of `times`."""
+
+    times: Float[Array, " times"]
+    steps: Float[Array, " times"]
+
+
+def fastest(paces: Sequence[Pace]) -> Pace:
+    """At each moment, the pace of whichever needs the most steps."""
+    times = jnp.sort(jnp.concatenate([pace.times for pace in paces]))
+    rises = jnp.stack([jnp.diff(jnp.interp(times, *pace), prepend=0.0) for pace in paces])
+    return Pace(times, jnp.cumsum(rises.max(axis=0)))
+
+
+def pace_of_slopes(vols_at: Callable[[Array, Array], Array], spot: Number, end: Number, landmarks: Array) -> Pace:
+    """A step's error grows with its length times the square of the vol's slope, at the spots where paths are.
+
+    `vols_at(time, spots)` is the local vol. An equity surface is steepest in its first days, so those are sampled most.
+    """
+    times = jnp.sort(jnp.append(end * jnp.linspace(0, 1, _TIMES + 1) ** 3, jnp.minimum(landmarks[:_TIMES], end)))
+    middles, waits = (times[1:] + times[:-1]) / 2, jnp.diff(times)
+
+    def sampled(spots: Array) -> Array:
+        return jnp.nan_to_num(jax.vmap(vols_at)(middles, spots), posinf=0.0)
+
+    variances = jnp.cumsum(waits * sampled(jnp.full((len(waits), 1), spot))[:, 0] ** 2)
+    scores = jnp.linspace(-_DEVIATIONS, _DEVIATIONS, _SPOTS)
+    places = jnp.sqrt(jnp.clip(variances, 1e-8, 1.0))[:, None] * scores[None]
+    vols = sampled(spot * jnp.exp(places))
+    # No number of steps follows a vol that jumps or soars, so the change within one cell is limited.
+    changes = jnp.minimum(jnp.abs(jnp.diff(vols)), vols[:, _SPOTS // 2, None] / 2)
+    squares = (changes / jnp.diff(places)) ** 2 @ jax.nn.softmax(-((scores[1:] + scores[:-1]) ** 2) / 8)
+    return Pace(times, jnp.append(0.0, jnp.cumsum(waits * squares)) / _STEEPEST_STEP)
