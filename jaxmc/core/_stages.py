@@ -31,16 +31,19 @@ def _reached(equations: Sequence[Any], start: Sequence[core.Var], follows: Calla
     return found
 
 
-def _part(whole: Any, inputs: Sequence[core.Var], outputs: Sequence[Any]) -> Callable[..., list[Array]]:
-    """The function from `inputs` to `outputs`, with only the equations between them."""
+def _part(
+    whole: Any, inputs: Sequence[core.Var], outputs: Sequence[Any], shown: set[int]
+) -> Callable[..., list[Array]]:
+    """The function from `inputs` to `outputs`, with only the equations between them and those whose `id` is `shown`."""
     needed, given, kept = set(_variables(outputs)), set(inputs), []
     for equation in reversed(whole.jaxpr.eqns):
-        if equation.effects or not needed.isdisjoint(set(equation.outvars) - given):
+        if id(equation) in shown or not needed.isdisjoint(set(equation.outvars) - given):
             kept.append(equation)
             needed.update(_variables(equation.invars))
     constants = {name: value for name, value in zip(whole.jaxpr.constvars, whole.consts, strict=True) if name in needed}
     names = whole.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    jaxpr = core.Jaxpr([], [*constants, *inputs], list(outputs), kept[::-1], whole.jaxpr.effects, names)
+    effects = {effect for equation in kept for effect in equation.effects}
+    jaxpr = core.Jaxpr([], [*constants, *inputs], list(outputs), kept[::-1], effects, names)
     run = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))
     return lambda *arguments: [jnp.asarray(x) for x in run(*constants.values(), *arguments)]
 
@@ -65,16 +68,20 @@ def in_stages(function: Callable[..., tuple[PyTree, PyTree]], leaves: Sequence[A
     )
     jaxpr, count = whole.jaxpr, len(jax.tree.leaves(fixed))
     inputs, counters = jaxpr.invars[: len(leaves)], jaxpr.invars[len(leaves) :]
-    shared = _reached(jaxpr.eqns, inputs) - _reached(jaxpr.eqns, counters)
+    by_block = _reached(jaxpr.eqns, counters)
+    shared = _reached(jaxpr.eqns, inputs) - by_block
+    # A print goes with the stage that works out what it shows.
+    prints = [equation for equation in jaxpr.eqns if equation.effects]
+    late = {id(equation) for equation in prints if not by_block.isdisjoint(_variables(equation.invars))}
     needed = dict.fromkeys(_variables(jaxpr.outvars[count:]))
     for equation in reversed(jaxpr.eqns):
         if equation.primitive.name in _RESHAPES:
             shared.difference_update(equation.outvars)
-        if any(name in needed and name not in shared for name in equation.outvars):
+        if id(equation) in late or any(name in needed and name not in shared for name in equation.outvars):
             needed.update(dict.fromkeys(_variables(equation.invars)))
     values = [name for name in needed if name in shared]
-    first = _part(whole, inputs, [*values, *jaxpr.outvars[:count]])
-    second = _part(whole, [*values, *counters], jaxpr.outvars[count:])
+    first = _part(whole, inputs, [*values, *jaxpr.outvars[:count]], set(map(id, prints)) - late)
+    second = _part(whole, [*values, *counters], jaxpr.outvars[count:], late)
 
     def prepare(*leaves: Array) -> tuple[list[Array], PyTree]:
         found = first(*leaves)
