@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import io_callback
 from scipy import stats
 
 import jaxmc as jm
@@ -58,6 +59,133 @@ def test_a_derivative_rule_follows_what_it_reads(monkeypatch):
         monkeypatch.setitem(SETTINGS, "slope", factor)
         found = jax.grad(lambda shift: jm.expectation(lambda z: same(z + shift), paths=64).value)(0.0)
         assert float(found) == pytest.approx(factor)
+
+
+def backwards_tanh():
+    function = jax.custom_vjp(jnp.tanh)
+    function.defvjp(lambda x: (function(x), x), lambda x, g: (SETTINGS.get("slope", 1) * g * (1 - function(x) ** 2),))
+    return function
+
+
+def host_tanh(x, vmap_method="expand_dims"):
+    return jax.pure_callback(np.tanh, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method=vmap_method)
+
+
+def watched_tanh(x):
+    jax.debug.callback(lambda x: None, x)
+    return jnp.tanh(x)
+
+
+ruled_tanh = jax.custom_jvp(lambda x: host_tanh(x, None))
+ruled_tanh.defjvp(lambda xs, moves: (ruled_tanh(*xs), moves[0] * (1 - host_tanh(xs[0], None) ** 2)))
+
+
+def option_on(function, scale=100.0):
+    return jm.European(lambda spot: function(spot / scale), 1)
+
+
+@pytest.mark.parametrize(
+    ("function", "order", "smooth"),
+    [(backwards_tanh(), 2, True), (watched_tanh, 2, True), (ruled_tanh, 1, False), (host_tanh, 0, False)],
+    ids=["custom_vjp", "debug.callback", "callback with a rule", "callback"],
+)
+def test_a_traced_function_has_the_derivatives_that_its_rules_give(function, order, smooth):
+    """Payoffs, barriers, local vols, bases, models and contracts are all traced in this way."""
+    traced, points = trace("payoff", lambda x: 3 * function(x)), np.array([0.3, 0.8])
+    assert traced.may_jump != smooth
+    own, plain = lambda x: traced(x), lambda x: 3 * jnp.tanh(x)
+    for taken in range(3):
+        expected = jax.jit(plain)(points) if taken <= order else np.full(2, np.nan)
+        np.testing.assert_allclose(jax.jit(own)(points), expected, rtol=1e-12)
+        own, plain = (lambda x, f=f: jax.jvp(f, (x,), (jnp.ones(2),))[1] for f in (own, plain))
+
+
+def test_a_payoff_with_a_custom_vjp_has_its_greeks_and_compiles_once(compilations):
+    def found(function):
+        greeks = jm.greeks(option_on(function), AT_THE_MONEY, which="gamma", paths=64)
+        return float(greeks.price.value), float(greeks.gamma.value)
+
+    right = found(jnp.tanh)
+    assert found(backwards_tanh()) == pytest.approx(right, rel=1e-12)
+    compilations.clear()
+    found(backwards_tanh())
+    assert not compilations
+
+
+def test_a_custom_vjp_follows_what_it_reads(monkeypatch):
+    function, slope_of = backwards_tanh(), jax.jit(lambda traced: jax.grad(traced)(0.0))
+    for factor in (1.0, 3.0):
+        monkeypatch.setitem(SETTINGS, "slope", factor)
+        assert slope_of(trace("payoff", function)) == factor
+
+
+def test_a_callback_is_priced_and_its_derivatives_are_refused():
+    option = option_on(lambda x: host_tanh(x, None))
+    right = stats.norm.expect(lambda z: np.exp(-0.05) * np.tanh(np.exp(0.03 + 0.2 * z)), lb=-9, ub=9)
+    assert float(jm.price(option, AT_THE_MONEY, paths=256).value) == pytest.approx(right, rel=1e-10)
+    for verb in (jm.greeks, jm.sensitivities):
+        with pytest.raises(jm.InputError, match="payoff has no derivative: a callback"):
+            verb(option, AT_THE_MONEY)
+    for name, terms in {
+        "payoff": lambda x: (option_on(host_tanh, x), AT_THE_MONEY),
+        "lower": lambda x: (jm.Touch(1, 1, lower=lambda t: 0.8 * x + host_tanh(t)), AT_THE_MONEY),
+        "vol": lambda x: (CALL, jm.LocalVol(x, 0.05, lambda t, spot: 0.2 * host_tanh(100 / spot))),
+    }.items():
+        with pytest.raises(jm.InputError, match=f"{name} has no derivative"):
+            jax.grad(lambda x, terms=terms: jm.price(*terms(x)).value)(100.0)
+    with pytest.raises(jm.InputError, match="function has no derivative"):
+        jax.grad(lambda x: jm.expectation(lambda z: host_tanh(z + x)).value)(0.0)
+
+
+def test_a_callback_with_one_rule_has_a_delta_and_no_gamma():
+    found = jm.greeks(option_on(ruled_tanh), AT_THE_MONEY, which=("delta", "gamma"), paths=256)
+    growth = lambda z: np.exp(0.03 + 0.2 * z)  # noqa: E731
+    right = stats.norm.expect(lambda z: np.exp(-0.05) * growth(z) / np.cosh(growth(z)) ** 2 / 100, lb=-9, ub=9)
+    assert float(found.delta.value) == pytest.approx(right, rel=1e-10)
+    assert list(found.refused) == ["gamma"]
+    assert "payoff has no further derivative" in found.refused["gamma"]
+
+
+def test_a_rule_that_closes_over_a_moving_number_is_refused():
+    def value(scale):
+        scaled = jax.custom_vjp(lambda x: scale * x)
+        scaled.defvjp(lambda x: (scale * x, None), lambda _, g: (scale * g,))
+        return jm.price(option_on(scaled), AT_THE_MONEY).value
+
+    with pytest.raises(jm.InputError, match="closes over a traced number"):
+        jax.grad(value)(2.0)
+
+
+def test_side_effects_are_refused():
+    for function in (lambda x: io_callback(np.tanh, x, x), lambda x: jax.debug.print("{}", x, ordered=True) or x):
+        with pytest.raises(jm.InputError, match="payoff has a side effect"):
+            jm.price(option_on(function), AT_THE_MONEY)
+
+
+def test_a_method_of_ones_own_may_print_and_says_what_it_cannot_differentiate():
+    seen = []
+
+    class Watched(jm.extend.CustomMethod):
+        derivatives = 1
+
+        def fits(self, contract, model):
+            return True
+
+        def prepare(self, contract, model):
+            level = backwards_tanh()(model.vol)
+            jax.debug.callback(lambda x: seen.append(x.size), level)
+
+            def values(draws):
+                jax.debug.callback(lambda x: seen.append(x.size), model.spot * draws.uniform(0))
+                return jnp.full(draws.size, level)
+
+            return values
+
+    assert float(jm.price(CALL, AT_THE_MONEY, method=Watched(), paths=4096).value) == pytest.approx(np.tanh(0.2))
+    jax.effects_barrier()
+    assert sorted(seen) == [1, 2048, 2048]
+    with pytest.raises(jm.InputError, match="Watched has a custom_vjp"):
+        jm.greeks(CALL, AT_THE_MONEY, which="vega", method=Watched())
 
 
 def test_float32_tables_in_a_barrier():

@@ -182,6 +182,11 @@ def _in_a_row(arrays: list[jax.Array]) -> jax.Array:
     return jnp.concatenate([x.ravel() for x in arrays])
 
 
+def refused(tangent: jax.Array, reason: str) -> jax.Array:
+    """One number to stand for a derivative along `tangent` that is not known; see `underived`."""
+    return _refusal.bind(tangent, reason=reason).sum()
+
+
 def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> jax.Array:
     """`value`, without derivatives by more than `allowed` numbers among `inputs`.
 
@@ -193,7 +198,7 @@ def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> j
         moving = list(filter(is_moving, tangents[1:]))
         if sum(x.size for x in moving) <= allowed:
             return same(*primals), tangents[0]
-        return same(*primals), jnp.zeros_like(primals[0]) + _refusal.bind(_in_a_row(moving), reason=reason).sum()
+        return same(*primals), jnp.zeros_like(primals[0]) + refused(_in_a_row(moving), reason)
 
     same = jax.custom_jvp(lambda value, *_: value)
     same.defjvp(rule, symbolic_zeros=True)

@@ -54,10 +54,10 @@ def may_jump(jaxpr: Any, varying: dict[Any, Marks]) -> bool:
     """Whether anything computed from the variables in `varying` passes through an operation that can jump."""
     for equation in jaxpr.eqns:
         reached = [varying.get(atom) if isinstance(atom, core.Var) else None for atom in equation.invars]
-        if all(marks is None for marks in reached):
+        if not equation.outvars or all(marks is None for marks in reached):
             continue
         name = equation.primitive.name
-        if name in ("jit", "pjit", "custom_jvp_call"):
+        if name in ("jit", "pjit", "custom_jvp_call", "custom_vjp_call"):
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             inner = getattr(inner, "jaxpr", inner)
             within = {x: marks for x, marks in zip(inner.invars, reached, strict=True) if marks is not None}
@@ -78,7 +78,7 @@ def _reached(jaxpr: Any, inputs: Sequence[Any]) -> tuple[set[Any], list[Any]]:
     """The variables that depend on `inputs`, and the equations that give them."""
     found, equations = set(inputs), []
     for equation in jaxpr.eqns:
-        if any(isinstance(atom, core.Var) and atom in found for atom in equation.invars):
+        if equation.outvars and any(isinstance(atom, core.Var) and atom in found for atom in equation.invars):
             found.update(equation.outvars)
             equations.append(equation)
     return found, equations

@@ -5,6 +5,7 @@ go unseen, and numbers that the function closes over could not be differentiated
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -17,7 +18,11 @@ from jax.extend import core
 from jaxmc.core._autodiff import frozen, is_moving, precisely
 from jaxmc.core._discontinuities import may_jump, moves_a_jump
 from jaxmc.core._errors import InputError
+from jaxmc.core._guards import along_itself, equations_in, guarded, jacobian_of, needs_guard, require_no_side_effects
 from jaxmc.core._inputs import Number, is_traced, known, replaced
+
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+"""These parameters hold custom rules, which are new objects in every trace."""
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,8 +63,7 @@ def _fingerprint(item: Any) -> Hashable:
         constants = tuple(_fingerprint(np.asarray(constant)) for constant in getattr(item, "consts", ()))
         return inputs, steps, atoms(jaxpr.outvars), constants
     if isinstance(item, dict):
-        # A custom derivative rule is a new object in every trace; `_rules_fingerprint` stands for it.
-        return tuple((key, _fingerprint(value)) for key, value in sorted(item.items()) if key != "jvp_jaxpr_fun")
+        return tuple((key, _fingerprint(value)) for key, value in sorted(item.items()) if key not in _RULES)
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
     if isinstance(item, np.ndarray):
@@ -67,44 +71,40 @@ def _fingerprint(item: Any) -> Hashable:
     return item if isinstance(item, Hashable) else _Identity(item)
 
 
-def _has_rules(jaxpr: Any) -> bool:
-    inner = (x for equation in jaxpr.eqns for x in jax.tree.leaves(equation.params))
-    return any("jvp_jaxpr_fun" in equation.params for equation in jaxpr.eqns) or any(
-        _has_rules(getattr(x, "jaxpr", x)) for x in inner if isinstance(x, core.Jaxpr | core.ClosedJaxpr)
-    )
-
-
-def _rules_fingerprint(closed: Any) -> Hashable:
-    """That of the second derivative, which spells out every `custom_jvp` rule as it stands now."""
-    if not _has_rules(closed.jaxpr):
-        return None
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
-
-    def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
-        def along_itself(*values: jax.Array) -> Any:
-            real = [jnp.issubdtype(value.dtype, jnp.floating) for value in values]
-            tangents = [
-                x if flag else np.zeros(x.shape, jax.dtypes.float0) for x, flag in zip(values, real, strict=True)
-            ]
-            return jax.jvp(function, values, tuple(tangents))
-
-        return along_itself
-
-    for function in (derivative(first := derivative(core.jaxpr_as_fun(closed))), first):
-        try:
-            return _fingerprint(jax.make_jaxpr(function)(*shapes))
-        except Exception:  # A rule may raise anything, and that matters only to whoever asks for its derivative.
-            continue
-    return None
+def _two_derivatives(closed: Any, derivative_of: Callable[[Any], Any]) -> list[Any]:
+    """The jaxprs of the first and the second, as far as there are any."""
+    first = derivative_of(closed)
+    second = None if first is None else derivative_of(first)
+    return [found for found in (first, second) if found is not None]
 
 
 class _Program:
-    """A jaxpr that compares by structure."""
+    """A jaxpr that compares by structure, and by its derivatives, which spell out every custom rule as it stands now.
 
-    def __init__(self, jaxpr: Any) -> None:
+    It has derivatives up to `order`, and `refusal` is the reason against any more.
+    """
+
+    def __init__(self, name: str, jaxpr: Any) -> None:
         self.jaxpr = core.ClosedJaxpr(jaxpr, [])
-        self.fingerprint = _fingerprint(self.jaxpr), _rules_fingerprint(self.jaxpr)
+        self.is_guarded, derivatives = needs_guard(jaxpr), []
+        if not self.is_guarded and any("jvp_jaxpr_fun" in equation.params for equation in equations_in(jaxpr)):
+            derivatives = _two_derivatives(self.jaxpr, along_itself)
+            self.is_guarded = len(derivatives) < 2 or needs_guard(derivatives[1].jaxpr)
+        if self.is_guarded:
+            derivatives = _two_derivatives(self.jaxpr, jacobian_of)
+        self.order = len(derivatives) if self.is_guarded and len(derivatives) < 2 else math.inf
+        self.refusal = (
+            f"{name} has no {'further ' * bool(self.order)}derivative: a callback in it has no rule, or a custom rule "
+            "fails or closes over a traced number; use jax.numpy, or a custom_jvp rule that takes all its numbers as "
+            "arguments"
+        )
+        self.fingerprint = _fingerprint((self.jaxpr, derivatives[-1:], self.is_guarded and self.refusal))
         self._hash = hash(self.fingerprint)
+
+    def __call__(self, *values: Number) -> list[jax.Array]:
+        if self.is_guarded:
+            return guarded(self.jaxpr, self.order, self.refusal)(*values)
+        return core.jaxpr_as_fun(self.jaxpr)(*values)
 
     def __hash__(self) -> int:
         return self._hash
@@ -129,7 +129,7 @@ class Traced(eqx.Module):
         """The results for one set of arguments. Each input takes the type that it was traced with."""
         pairs = zip((*self.numbers, *arguments), self.program.jaxpr.in_avals, strict=True)
         typed = (jnp.asarray(x, aval.dtype) if jnp.issubdtype(aval.dtype, jnp.floating) else x for x, aval in pairs)
-        return core.jaxpr_as_fun(self.program.jaxpr)(*typed)
+        return self.program(*typed)
 
     def __call__(self, argument: Number) -> jax.Array:
         argument = jnp.asarray(argument, dtype=float)
@@ -140,6 +140,12 @@ class Traced(eqx.Module):
     def landmarks(self) -> jax.Array:
         """The sizes of its numbers. A spike at t = 0.3 is nearly always written with the number 0.3 or -0.3."""
         return jnp.concatenate([jnp.zeros(0), *(jnp.abs(jnp.ravel(x)).astype(float)[:256] for x in self.numbers)])
+
+
+def missing_derivative(tree: Any, order: int) -> str | None:
+    """The reason, if a user's function in `tree` has no derivative of this order."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, Traced))
+    return next((x.program.refusal for x in nodes if isinstance(x, Traced) and x.program.order < order), None)
 
 
 def trace_arrays(name: str, function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], given: str) -> Traced:
@@ -155,6 +161,7 @@ def trace_arrays(name: str, function: Callable[..., Any], shapes: Sequence[tuple
             f"it must take {given} and use jax.numpy, with jnp.where for `if` and jnp.maximum for `max`"
         ) from error
     jaxpr = closed.jaxpr
+    require_no_side_effects(name, jaxpr)
     variables, values = list(jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any) -> Any:
@@ -168,7 +175,7 @@ def trace_arrays(name: str, function: Callable[..., Any], shapes: Sequence[tuple
     outputs = [lifted(atom) for atom in jaxpr.outvars]
     inputs = [*variables, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=None)
-    program = _Program(core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names))
+    program = _Program(name, core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, names))
     return Traced(values, program, shapes[0], may_jump(jaxpr, dict.fromkeys(jaxpr.invars, frozenset())))
 
 
@@ -213,4 +220,5 @@ def trace(
     if traced.result_shape != result:
         wanted = f"an array of shape {result}" if result else "one number"
         raise InputError(f"{name} returns shape {traced.result_shape} for {given}; return {wanted}")
-    return _with_still_jumps(name, traced) if traced.may_jump and is_traced(traced) else traced
+    may_move_a_jump = traced.may_jump and traced.program.order and is_traced(traced)
+    return _with_still_jumps(name, traced) if may_move_a_jump else traced

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
+from jaxmc.core._guards import require_plain
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.methods._method import Method
@@ -46,6 +48,7 @@ class CustomMethod(Method):
         return model._derivative_objection(derivative)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        require_plain(self._name, lambda: self.prepare(contract, model)(run.first_draws(1)))
         values_of = self.prepare(contract, model)
 
         def sample(draws: Draws) -> Block:
@@ -78,4 +81,6 @@ class CustomControl(GridControl):
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> Array:
         rows = grid.observed if len(grid.observed) else jnp.array([len(grid.times) - 1])
         spots = observed(walk_dates(model, grid.times, drivers, grid.today), model, rows)
-        return self.value(grid.times[rows], spots) - self.mean(grid.times[rows], model)
+        own, times, spots, model = frozen((self, grid.times[rows], spots, model))
+        require_plain(type(self).__name__, lambda: (own.value(times, spots), own.mean(times, model)))
+        return own.value(times, spots) - own.mean(times, model)

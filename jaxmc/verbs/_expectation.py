@@ -25,7 +25,7 @@ from jaxmc.core._inputs import (
     rules_of,
 )
 from jaxmc.core._programs import as_floats, call
-from jaxmc.core._tracing import trace
+from jaxmc.core._tracing import missing_derivative, trace
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
 from jaxmc.estimation._kernel import Block, Kernel, Run
@@ -65,9 +65,9 @@ def _differentiated(terms: tuple[Any, ...], moves: Moves) -> Any:
     return with_jacobians(lambda terms: _averaged(*terms), moves)(terms)
 
 
-def _objection(terms: tuple[Any, ...], _: Derivative) -> str | None:
+def _objection(terms: tuple[Any, ...], derivative: Derivative) -> str | None:
     reason = "function may jump, so its derivative on each draw would be wrong; price it as a payoff"
-    return reason if terms[0].may_jump else None
+    return missing_derivative(terms, derivative.order) or (reason if terms[0].may_jump else None)
 
 
 def expectation(

@@ -28,6 +28,7 @@ from jaxmc.core._inputs import (
     rules_of,
 )
 from jaxmc.core._programs import call, runs_now
+from jaxmc.core._tracing import missing_derivative
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept, swept_now
 from jaxmc.estimation._devices import devices_for
@@ -69,6 +70,8 @@ class Request(NamedTuple):
         for one in (one for inputs in derivative.by for one in inputs):
             if not one.declared and one.fields[0] != "method":
                 return f"{'.'.join(one.fields)} is not declared safe to differentiate by; hold it still"
+        if (missing := missing_derivative(self, derivative.order)) is not None:
+            return missing
         reason = self.method._derivative_objection(self.contract, self.model, derivative)
         return None if reason is None else f"method is {self.method._name}, {reason}"
 
