@@ -10,6 +10,9 @@ Examples:
     >>> model, call = jm.BlackScholes(spot=100, rate=0.05, vol=0.2), jm.European(jm.Call(100), maturity=1)
 """
 
+from jaxmc.core import _installation  # noqa: F401  It notes the package's files before the others are read.
+
+# isort: split
 from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
 from jaxmc.books import read_book, read_market, read_quotes
 from jaxmc.contracts import (
