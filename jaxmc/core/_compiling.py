@@ -1,10 +1,12 @@
 """How much effort the compiler spends on a program."""
 
+import hashlib
 import math
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 _LITTLE_WORK = 2e7
 """Optimising a program with fewer operations than this would take seconds, to save milliseconds a run."""
@@ -24,15 +26,24 @@ def _work(jaxpr: core.Jaxpr) -> float:
 
 
 class Source(NamedTuple):
-    """A lowered program, and whether it does enough work to be `optimised`."""
+    """A program, as traced and as lowered."""
 
+    jaxpr: Any
     lowered: Any
-    optimised: bool
 
     @staticmethod
     def of(jitted: Any, *arguments: Any) -> "Source":
         traced = jitted.trace(*arguments)
-        return Source(traced.lower(), _work(traced.jaxpr.jaxpr) > _LITTLE_WORK)
+        return Source(traced.jaxpr.jaxpr, traced.lower())
+
+    @property
+    def optimised(self) -> bool:
+        return _work(self.jaxpr) > _LITTLE_WORK
+
+    def digest(self) -> str:
+        """The text leaves out the arguments that are not read, so it does not say which those are."""
+        read = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))[1]
+        return hashlib.sha256(repr((self.lowered.as_text(), read)).encode()).hexdigest()
 
     def compiled(self) -> Any:
         if jax.default_backend() != "cpu":

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import operator
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -28,10 +27,37 @@ def as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, float) if is_float(x) else x, tree)
 
 
+def _is_concrete(tree: PyTree) -> bool:
+    """Whether a call on `tree` is compiled, and is outside every transformation."""
+    return not jax.config.values["jax_disable_jit"] and not is_traced((tree, jax.device_put(np.int32(0))))
+
+
 def runs_now(tree: PyTree) -> bool:
     """Whether a call on `tree` is outside every transformation, with one device to go to."""
-    simple = jax.device_count() == 1 and not jax.config.values["jax_disable_jit"]
-    return simple and not is_traced((tree, jax.device_put(np.int32(0))))
+    return jax.device_count() == 1 and _is_concrete(tree)
+
+
+def _has_own_program(tree: PyTree) -> bool:
+    """Whether a call on `tree` is compiled here, and not left to `jit`."""
+    if jax.process_count() == 1:
+        return _is_concrete(tree)
+    _cache.say_not_kept("when JAX runs on several hosts")
+    return False
+
+
+def _placement(leaves: list[Any]) -> tuple[Any, ...]:
+    """The caller's mesh and default device, and the shardings of the leaves that the caller has placed."""
+    if jax.device_count() == 1:
+        return ()
+    shardings = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
+    # JAX will not name its mesh under `grad`, but a new result lies on it.
+    mesh = None if jax.sharding.get_abstract_mesh().empty else (jnp.zeros(()) + 1).sharding
+    return mesh, jax.config.values["jax_default_device"], *shardings
+
+
+def _described_place(place: Any) -> tuple[str, list[int]]:
+    devices = place.mesh.devices.flat if isinstance(place, jax.NamedSharding) else ()
+    return repr(place), [device.id for device in devices]
 
 
 class _Unnamed(Exception):
@@ -97,22 +123,29 @@ def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...
     sources = lower(leaves, *static)
     if not _cache.is_on():
         return _built(sources)
+
+    def traced() -> list[Source]:
+        nonlocal sources
+        with _one_tracer:
+            sources = list(sources)
+        return sources
+
     try:
-        context = jnp.result_type(float), [jax.typeof(leaf) for leaf in leaves]
-        description = repr(_described((lower, static, context)))
+        what, named = _described((lower, static)), True
     except _Unnamed:
-        sources = list(sources)
-        texts = [(source.lowered.as_text(), source.lowered.in_tree, source.lowered.out_tree) for source in sources]
-        description = hashlib.sha256(repr(texts).encode()).hexdigest()
-    if (programs := _cache.load(description)) is None:
-        _cache.store(description, programs := _built(sources))
+        what, named = [source.digest() for source in traced()], False
+    types = _described((jnp.result_type(float), [jax.typeof(leaf) for leaf in leaves]))
+    description = repr((what, types, list(map(_described_place, _placement(leaves)))))
+    programs = _cache.load(description, lambda: [(x.lowered.in_tree, x.lowered.out_tree) for x in traced()])
+    if programs is None:
+        _cache.store(description, programs := _built(sources), with_trees=named)
     return programs
 
 
 def programs_for(lower: Callable[..., Iterable[Source]], leaves: list[Any], *static: Hashable) -> list[Any]:
     """The compiled form of what the generator `lower(leaves, *static)` yields."""
     with _one_shelf:
-        shelf = _shelf.eval_shape((lower, static), leaves)
+        shelf = _shelf.eval_shape((lower, static, _placement(leaves)), leaves)
     with shelf.lock:
         if shelf.programs is None:
             shelf.programs = _fetched(lower, static, leaves)
@@ -132,7 +165,7 @@ def _whole(leaves: list[Any], *static: Any) -> Iterable[Source]:
 def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
     """`function(tree, *static)` as one compiled program."""
     leaves, structure = jax.tree.flatten(tree)
-    if not runs_now(leaves):
+    if not _has_own_program(leaves):
         return _applied(leaves, structure, function, static)
     return programs_for(_whole, leaves, structure, function, static)[0](leaves)
 
@@ -148,7 +181,7 @@ def call_now(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -
 def call_each(function: Callable[..., PyTree], trees: Sequence[PyTree], *static: Hashable) -> list[PyTree]:
     """`call` on trees of one shape; if they are concrete, side by side."""
     leaves, structure = jax.tree.flatten(trees[0])
-    if not runs_now(trees):
+    if not _has_own_program(trees):
         stacked = jax.tree.map(lambda *rows: jnp.stack(rows), *trees)
         found = jax.lax.map(lambda tree: call(function, tree, *static), stacked)
         return [jax.tree.map(operator.itemgetter(at), found) for at in range(len(trees))]
