@@ -9,14 +9,24 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.books._market_tables import HESTON, JUMPS, Asset
+from jaxmc.contracts import European
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import replaced
+from jaxmc.core._inputs import enforce, replaced
+from jaxmc.core._programs import call
+from jaxmc.formulas._implied import time_value, value_slope
 from jaxmc.models import Bates, BlackScholes, Heston, LocalVol, Quotes
+from jaxmc.models._forward_equation import flat_vol_with_cash
 from jaxmc.models._model import Model
-from jaxmc.models._term_structure import integral
+from jaxmc.models._quotes import forward_rule
 from jaxmc.verbs._calibrate import calibrate, parameter_slopes
 
 MODELS = ("flat", "local-vol", "heston", "bates")
+
+WORST_FIT = 1.5
+"""In vol points, and in root mean square."""
+
+_SAME_DAY = 0.5 / 365
 
 
 class Fit(NamedTuple):
@@ -27,6 +37,13 @@ class Fit(NamedTuple):
     slopes: Callable[[], Float[np.ndarray, "parameters quotes"]]
     errors: np.ndarray | None = None
     troubles: tuple[str, ...] = ()
+
+
+class Mark(NamedTuple):
+    """What takes a quoted option's value from the fit's to the quote's, and that value's slope by each quote."""
+
+    shift: float
+    vegas: Float[np.ndarray, " quotes"]
 
 
 def _hats(point: float, knots: np.ndarray) -> np.ndarray:
@@ -46,17 +63,45 @@ def implied_at(quotes: Quotes, maturity: float, strike: float) -> tuple[float, F
     return vol, (shares * vols)[slices] * weights / vol
 
 
-def carry_of(asset: Asset, rate: Any, keeps_cash: bool) -> dict[str, Any]:
-    """The arguments that every model takes. Cash that cannot be kept becomes the share that gives the same forward."""
-    terms = {"spot": asset.terms["spot"], "rate": rate, "dividend_yield": asset.terms.get("dividend_yield", 0.0)}
-    cash, shares = asset.terms.get("dividends", []), dict(asset.terms.get("proportional_dividends", []))
-    if cash and keeps_cash and not shares:
-        return terms | {"dividends": cash}
-    for time, amount in cash:
-        kept = np.prod([1 - share for earlier, share in shares.items() if earlier <= time])
-        forward = terms["spot"] * kept * np.exp(integral(rate, 0.0, time) - terms["dividend_yield"] * time)
-        shares[time] = 1 - (1 - shares.get(time, 0.0)) * (1 - amount / forward)
-    return terms | {"proportional_dividends": sorted(shares.items())}
+def fit_sizes(errors: np.ndarray) -> dict[str, float]:
+    """In vol points."""
+    return {"rms_error": 100 * float(np.sqrt(np.mean(errors**2))), "largest_error": 100 * float(np.abs(errors).max())}
+
+
+def misfit(quotes: Quotes, errors: np.ndarray, maturity: float | None = None) -> str | None:
+    """How a fit is too far off to be relied on: over all its quotes, or over those around a `maturity`."""
+    (times, slices), sizes = quotes._places.slices(), {"": fit_sizes(errors)["rms_error"]}
+    if maturity is not None:
+        squares = np.bincount(slices, errors**2) / np.bincount(slices)
+        sizes[" at this maturity"] = 100 * np.sqrt(np.interp(maturity, times, squares))
+    limit = f"and the limit is {WORST_FIT:g}; check the quotes, or choose another model"
+    found = (f"{size:.2f} vol points off{where}, {limit}" for where, size in sizes.items() if not size <= WORST_FIT)
+    return next(found, None)
+
+
+def mark_of(fit: Fit, quotes: Quotes, contract: Any, vol_move: float) -> Mark | None:
+    """For a call or a put that is itself quoted. No smooth surface meets each of many close quotes that are noisy."""
+    if not (isinstance(contract, European) and isinstance(contract.payoff, Vanilla)) or fit.errors is None:
+        return None
+    life, strike = float(contract.maturity), float(contract.payoff.strike)
+    own = np.isclose(quotes.strikes, strike, 1e-9, 0) & (np.abs(quotes.maturities - life) < min(_SAME_DAY, life))
+    if not own.any():
+        return None
+    model, shares, root = fit.model._with_drops(), own / own.sum(), np.sqrt(life)
+    forward, vol = model._forward(life), shares @ _moved(quotes, vol_move).vols
+    moneyness, unit = np.log(strike / forward), model._discount(life) * forward
+    quoted, fitted = (time_value(moneyness, x * root) for x in (vol, vol + shares @ fit.errors))
+    return Mark(float(unit * (quoted - fitted)), float(unit * root * value_slope(moneyness, vol * root)) * shares)
+
+
+def carry_of(asset: Asset, rate: Any) -> dict[str, Any]:
+    """The arguments that every model takes."""
+    dividends = {name: asset.terms.get(name, ()) for name in ("dividends", "proportional_dividends")}
+    return {
+        "spot": asset.terms["spot"],
+        "rate": rate,
+        "dividend_yield": asset.terms.get("dividend_yield", 0.0),
+    } | dividends
 
 
 def _needed(asset: Asset, names: tuple[str, ...], kind: str) -> dict[str, float]:
@@ -65,17 +110,21 @@ def _needed(asset: Asset, names: tuple[str, ...], kind: str) -> dict[str, float]
     return {name: asset.terms[name] for name in names}
 
 
-def _moved(asset: Asset, vol_move: float) -> Quotes:
-    assert asset.quotes is not None
-    return Quotes(asset.quotes.maturities, asset.quotes.strikes, np.maximum(asset.quotes.vols + vol_move, 1e-3))
+def _moved(quotes: Quotes, vol_move: float) -> Quotes:
+    return Quotes(quotes.maturities, quotes.strikes, np.maximum(quotes.vols + vol_move, 1e-3))
 
 
 def flat_fit(asset: Asset, carry: dict[str, Any], vol_move: float, maturity: float, strike: float) -> Fit:
     if asset.quotes is None:
         vol, slopes = max(_needed(asset, ("vol",), "flat")["vol"] + vol_move, 0.0), np.ones(1)
     else:
-        vol, slopes = implied_at(_moved(asset, vol_move), maturity, strike)
-    return Fit(BlackScholes(vol=vol, **carry), lambda: slopes[None])
+        vol, slopes = implied_at(_moved(asset.quotes, vol_move), maturity, strike)
+    model = BlackScholes(vol=vol, **carry)
+    if asset.quotes is not None and model._pays_cash and maturity >= model.dividends[0, 0]:
+        enforce([forward_rule(model, maturity)])
+        vol, slope = map(float, call(flat_vol_with_cash, (model._resolved(), maturity, strike)))
+        model, slopes = replaced(model, vol=np.float64(vol)), slope * slopes
+    return Fit(model, lambda: slopes[None])
 
 
 def _with_troubles(fitting: Callable[[], Any]) -> tuple[Any, tuple[str, ...]]:
@@ -85,9 +134,13 @@ def _with_troubles(fitting: Callable[[], Any]) -> tuple[Any, tuple[str, ...]]:
 
 
 def local_fit(asset: Asset, carry: dict[str, Any], vol_move: float, shape: tuple[int, ...]) -> Fit:
-    model, troubles = _with_troubles(lambda: LocalVol.from_quotes(_moved(asset, vol_move), **carry))
+    assert asset.quotes is not None
+    quotes = _moved(asset.quotes, vol_move)
+    model, troubles = _with_troubles(lambda: LocalVol.from_quotes(quotes, **carry))
     surface = model.vol
-    return Fit(replaced(model, vol=surface._nodes(shape)), lambda: surface._slopes(shape), surface.errors, troubles)
+    return Fit(
+        replaced(model, vol=surface._nodes(shape)), lambda: surface._slopes(shape), np.asarray(surface.errors), troubles
+    )
 
 
 def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: str) -> Fit:
@@ -98,7 +151,7 @@ def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: s
         root = max(given["v0"] ** 0.5 + vol_move, 0.0)
         given["v0"] = root**2 if vol_move else given["v0"]
         return Fit(build(**carry, **given), lambda: 2 * root * np.eye(len(names), 1))
-    quotes = _moved(asset, vol_move)
+    quotes = _moved(asset.quotes, vol_move)
     variance = float(np.median(quotes.vols)) ** 2
     usual = (variance, 1.5, variance, 0.6, -0.6, 0.2, -0.1, 0.15)
     start = build(**carry, **{name: asset.terms.get(name, value) for name, value in zip(names, usual, strict=False)})

@@ -15,7 +15,18 @@ from typing import Any
 import numpy as np
 
 from jaxmc.books._dates import valuation_day
-from jaxmc.books._fits import MODELS, Fit, carry_of, flat_fit, local_fit, stochastic_fit
+from jaxmc.books._fits import (
+    MODELS,
+    Fit,
+    Mark,
+    carry_of,
+    fit_sizes,
+    flat_fit,
+    local_fit,
+    mark_of,
+    misfit,
+    stochastic_fit,
+)
 from jaxmc.books._market_tables import HESTON, JUMPS, Asset, Table, Tables, key_of
 from jaxmc.books._sources import contents
 from jaxmc.books.workbooks._reading import is_workbook, visible_sheets
@@ -115,12 +126,6 @@ class Market:
     def _note(self, text: str) -> None:
         self.notes += [text] * (text not in self.notes)
 
-    def _carry(self, asset: Asset, keeps_cash: bool) -> dict[str, Any]:
-        carry = carry_of(asset, self._rate(asset), keeps_cash)
-        if asset.terms.get("dividends") and "dividends" not in carry:
-            self._note(f"the cash dividends of {asset.name} are taken as shares of the spot, with the same forwards")
-        return carry
-
     def _fit(self, name: str, contract: Any, alone: bool, vol_move: float = 0.0) -> Fit:
         """A flat vol is the implied one at the contract's maturity, and at its strike if it has one on this asset."""
         asset = self._asset(name)
@@ -128,14 +133,19 @@ class Market:
             option, strike = option_of(contract), asset.terms["spot"]
             if alone and isinstance(option, Option) and not getattr(option, "floating", False):
                 strike = getattr(option.payoff, "strike", strike)
-            return flat_fit(asset, self._carry(asset, alone), vol_move, float(contract.maturity), float(strike))
+            return flat_fit(
+                asset, carry_of(asset, self._rate(asset)), vol_move, float(contract.maturity), float(strike)
+            )
         if (name, vol_move) not in self._fits:
-            terms = asset, self._carry(asset, False), vol_move
+            terms = asset, carry_of(asset, self._rate(asset)), vol_move
             try:
                 fit = local_fit(*terms, self._shape) if self.kind == "local-vol" else stochastic_fit(*terms, self.kind)
             except InputError as error:
                 raise InputError(f"underlying {name!r}: {error}") from None
             self._fits[name, vol_move] = fit._replace(slopes=functools.cache(fit.slopes))
+            if vol_move == 0 and fit.errors is not None:
+                rms, largest = fit_sizes(fit.errors).values()
+                self._note(f"{name}: the {self.kind} fit is {rms:.2f} vol points off, and at most {largest:.2f}")
             for trouble in fit.troubles if vol_move == 0 else ():
                 self._note(f"{name}: {trouble}")
         return self._fits[name, vol_move]
@@ -155,15 +165,30 @@ class Market:
         if len(models) == 1:
             return models[0]
         together = Correlated(models, self._correlation(names))
-        if not all(type(one) is BlackScholes and isinstance(one.proportional_dividends, tuple) for one in models):
+        if not all(type(x) is BlackScholes and not len(x.proportional_dividends) + len(x.dividends) for x in models):
             return together
         spots, vols, yields = ([getattr(one, name) for one in models] for name in ("spot", "vol", "dividend_yield"))
         return BlackScholes(spots, together.rate, vols, yields, correlation=together.correlation)
 
-    def _beyond_quotes(self, names: Sequence[str], maturity: float) -> Iterator[str]:
+    def _mark(self, names: Sequence[str], contract: Any, vol_move: float = 0.0) -> Mark | None:
+        if self.kind != "local-vol" or len(names) > 1 or (quotes := self.quotes(names[0])) is None:
+            return None
+        return mark_of(self._fit(names[0], contract, True, vol_move), quotes, contract, vol_move)
+
+    def _doubts(self, names: Sequence[str], maturity: float) -> Iterator[str]:
+        """Why the quotes do not bear out a trade's model."""
         for asset in map(self._asset, names):
-            if asset.quotes is not None and maturity > 1.25 * (last := asset.quotes.maturities.max()) + 0.1:
+            if asset.quotes is None:
+                continue
+            if maturity > 1.25 * (last := asset.quotes.maturities.max()) + 0.1:
                 yield f"its maturity, {maturity:.3g} years, is far beyond the last quote of {asset.name}, {last:.3g}"
+            errors = None if self.kind == "flat" else self._fit(asset.name, None, True).errors
+            if errors is not None and (miss := misfit(asset.quotes, errors, maturity)):
+                yield f"the {self.kind} fit of {asset.name} is {miss}"
+
+    def _fitted(self) -> dict[str, np.ndarray]:
+        """The errors of each underlying that has been fitted so far."""
+        return {name: x.errors for (name, move), x in self._fits.items() if move == 0 and x.errors is not None}
 
 
 def _files(source: Any) -> Iterator[tuple[Any, str]]:

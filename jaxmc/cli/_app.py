@@ -151,7 +151,7 @@ def risk(
 ) -> None:
     """Report a book's delta and gamma by underlying, its vega by quote, and a ladder of spot and vol moves.
 
-    Every figure has its standard error. The report ends with what is needed to repeat it.
+    Every figure has its standard error and its bias. The report ends with what is needed to repeat it.
     """
     with errors_reported():
         style = format_for(output, style)

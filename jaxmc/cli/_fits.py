@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmc.books._fits import fit_sizes, misfit
 from jaxmc.books._market import Market
 from jaxmc.books._market_tables import HESTON, JUMPS
 from jaxmc.cli._output import Records
@@ -27,8 +28,8 @@ def fit_report(market: Market, chosen: Sequence[str] | None) -> tuple[dict[str, 
             fit = market._fit(name, None, True)
             parameters = {x: float(getattr(fit.model, x)) for x in (*HESTON, *JUMPS) if hasattr(fit.model, x)}
             errors, troubles = np.asarray(fit.errors), troubles + [f"{name or 'the fit'}: {x}" for x in fit.troubles]
-        points = 100 * errors
-        sizes = {"rms_error": float(np.sqrt(np.mean(points**2))), "largest_error": float(np.abs(points).max())}
+            troubles += [f"{name or 'the fit'}: it is {miss}" for miss in [misfit(quotes, errors)] if miss]
+        points, sizes = 100 * errors, fit_sizes(errors)
         fits.append({"underlying": name, "model": market.kind, **parameters, **sizes})
         columns = {"maturity": quotes.maturities, "strike": quotes.strikes, "vol": quotes.vols}
         rows += [{"underlying": name, **row} for row in rows_of(**columns, fitted=quotes.vols + errors, error=points)]

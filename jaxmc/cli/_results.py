@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from jaxmc.books._fits import Mark
 from jaxmc.books._market import Market
 from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Book, Trade
@@ -63,7 +64,7 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
         estimates, refused = dict(found._estimates), found.refused
         if several and "vega" in estimates:
             replicates["vega"] = np.sum(replicates["vega"], axis=0)
-            estimates["vega"] = Slope(replicates["vega"], np.zeros(1)).estimate(found.price)
+            estimates["vega"] = Slope(replicates["vega"], 0 * replicates["vega"]).estimate(found.price)
     else:
         ((_, summary),) = finished([request], [""], in_levels=True)
         estimates, replicates, refused = {"price": estimate_of(summary)}, {"price": summary.replicates}, {}
@@ -80,11 +81,17 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
 
 def _priced(trade: Trade, market: Market | None, settings: Settings) -> Result:
     found = _by_the_best_method(trade, settings)
-    return found._replace(troubles=[*beyond_quotes(trade, market), *found.troubles])
+    if (mark := mark_for(trade, market)) is not None and (own := found.figures["value"]) is not None:
+        found.figures["value"] = own._replace(value=own.value + mark.shift, replicates=own.replicates + mark.shift)
+    return found._replace(troubles=[*doubts_of(trade, market), *found.troubles])
 
 
-def beyond_quotes(trade: Trade, market: Market | None) -> list[str]:
-    return list(market._beyond_quotes(market._names_in(trade.underlying), trade.contract.maturity)) if market else []
+def mark_for(trade: Trade, market: Market | None, vol_move: float = 0.0) -> Mark | None:
+    return market._mark(market._names_in(trade.underlying), trade.contract, vol_move) if market else None
+
+
+def doubts_of(trade: Trade, market: Market | None) -> list[str]:
+    return list(market._doubts(market._names_in(trade.underlying), trade.contract.maturity)) if market else []
 
 
 def _by_the_best_method(trade: Trade, settings: Settings) -> Result:

@@ -5,29 +5,29 @@ import math
 import re
 import threading
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 import jaxmc
+from jaxmc.books._fits import fit_sizes
 from jaxmc.books._market import Market
 from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Trade
 from jaxmc.cli._options import Inputs
 from jaxmc.cli._output import Records, printable
-from jaxmc.cli._results import beyond_quotes, on_each_trade, title_of
+from jaxmc.cli._results import doubts_of, mark_for, on_each_trade, title_of
 from jaxmc.core._errors import EXPLANATIONS, InputError, Status
 from jaxmc.core._progress import with_progress
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._choice import exact_method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import PAIRS
-from jaxmc.verbs._price import finished
-from jaxmc.verbs._request import Request, requests
+from jaxmc.verbs._request import requests
 from jaxmc.verbs._risks import Risks, risks_of, value_of
+from jaxmc.verbs._slopes import Slope
 
 _MOST_MOVES = 25
 _one_fit = threading.Lock()
@@ -55,21 +55,25 @@ def moves_in(option: str, text: str) -> tuple[float, ...]:
     return tuple(moves)
 
 
+_Samples: TypeAlias = Float[np.ndarray, "*figures 2*pairs"]
+"""Estimates of a figure by pair of replicates, which is all that a reverse sweep knows; then of its signed bias."""
+
+
 class _Exposure(NamedTuple):
-    """One unit of a trade. By replicate on the last axis: for each underlying its `risks` by name, of which a refused
-    one is NaN; and the value's change on each rung of the `ladder`."""
+    """One unit of a trade: for each underlying its `risks` by name, of which a refused one is NaN; and the value's
+    change on each rung of the `ladder`, with the `unsigned` part of that change's bias."""
 
     trade: Trade
     base: Summary
     method: str
-    risks: dict[str, dict[str, Float[np.ndarray, "*quotes pairs"]]]
-    ladder: Float[np.ndarray, "rungs pairs"]
+    risks: dict[str, dict[str, _Samples]]
+    ladder: _Samples
+    unsigned: Float[np.ndarray, " rungs"]
     troubles: list[str]
 
 
-def _in_pairs(replicates: np.ndarray) -> np.ndarray:
-    """A reverse sweep knows pairs of replicates only."""
-    return replicates.reshape(*replicates.shape[:-1], PAIRS, -1).mean(axis=-1)
+def _samples(found: Summary | Slope) -> _Samples:
+    return np.concatenate([x.reshape(*x.shape[:-1], PAIRS, -1).mean(-1) for x in (found.replicates, found.leans)], -1)
 
 
 def _moved(trade: Trade, market: Market | None, spot_move: float, vol_move: float) -> Model:
@@ -89,61 +93,69 @@ def _by_quote(trade: Trade, market: Market | None) -> dict[str, np.ndarray]:
         return {name: market._fit(name, trade.contract, len(names) == 1).slopes() for name in names}
 
 
-def _with_risks(asked: Request) -> tuple[Request, Summary, Risks]:
-    """The two programs compile side by side. The risks are taken again only if the value needed a finer method."""
-    with ThreadPoolExecutor(1) as pool:
-        risks = pool.submit(risks_of, asked)
-        ((request, base),) = finished([asked], [""], value_of)
-    return request, base, risks.result() if request is asked else risks_of(request)
+def _marked(value: Summary, trade: Trade, market: Market | None, vol_move: float) -> Summary:
+    with _one_fit:
+        shift = 0.0 if (mark := mark_for(trade, market, vol_move / 100)) is None else mark.shift
+    return value._replace(value=value.value + shift, replicates=value.replicates + shift)
+
+
+def _risks(found: Risks, trade: Trade, market: Market | None) -> dict[str, dict[str, _Samples]]:
+    samples, risks, start = {name: _samples(slope) for name, slope in found.slopes.items()}, {}, 0
+    mark = mark_for(trade, market)
+    for place, (name, by_quote) in enumerate(_by_quote(trade, market).items()):
+        shapes = {"delta": (), "gamma": (), "vega": by_quote.shape[1:]}
+        risks[name] = {x: np.full((*shape, 2 * PAIRS), np.nan) for x, shape in shapes.items()}
+        risks[name] |= {x: rows[place] for x, rows in samples.items() if x != "vega"}
+        if mark is not None:
+            risks[name]["vega"] = np.outer(mark.vegas, np.arange(2 * PAIRS) < PAIRS) / 100
+        elif "vega" in samples:
+            risks[name]["vega"] = by_quote.T @ samples["vega"][start : start + len(by_quote)] / 100
+        start += len(by_quote)
+    return risks
 
 
 def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _Exposure:
     (simulated,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, None, None)
     exact = exact_method(simulated.contract, simulated.model)
-    request, base, found = _with_risks(simulated if exact is None else simulated._replace(method=exact))
-    if exact is not None and (base.status or found.refused):
-        request, base, found = _with_risks(simulated)
-    slopes, risks, start = _by_quote(trade, market), {}, 0
-    for place, (name, by_quote) in enumerate(slopes.items()):
-        risks[name] = {x: _in_pairs(rows[place]) for x, rows in found.replicates.items() if x != "vega"}
-        if "vega" in found.replicates:
-            risks[name]["vega"] = by_quote.T @ _in_pairs(found.replicates["vega"][start : start + len(by_quote)]) / 100
-        missing = {"delta": (), "gamma": (), "vega": by_quote.shape[1:]}
-        risks[name] = {x: np.full((*shape, PAIRS), np.nan) for x, shape in missing.items()} | risks[name]
-        start += len(by_quote)
-    rungs = [_rung(request, _moved(trade, market, *rung)) if any(rung) else base for rung in settings.rungs()]
-    troubles = [*beyond_quotes(trade, market), *(f"{name} is left out: {why}" for name, why in found.refused.items())]
+    found = risks_of(simulated if exact is None else simulated._replace(method=exact))
+    if exact is not None and (found.value.status or found.refused):
+        found = risks_of(simulated)
+
+    def on(rung: tuple[float, float]) -> Summary:
+        model = _moved(trade, market, *rung)._resolved()
+        return _marked(value_of(found.request._replace(model=model)), trade, market, rung[1])
+
+    base = _marked(found.value, trade, market, 0.0)
+    rungs = [on(rung) if any(rung) else base for rung in settings.rungs()]
+    troubles = [*doubts_of(trade, market), *(f"{name} is left out: {why}" for name, why in found.refused.items())]
     for status in dict.fromkeys(Status(int(x.status)) for x in (base, *rungs) if x.status):
         troubles.append(f"{'on a rung of the ladder, ' * bool(status != base.status)}{EXPLANATIONS[status]}")
-    ladder = _in_pairs(np.array([rung.replicates - base.replicates for rung in rungs]))
-    return _Exposure(trade, base, request.method._name, risks, ladder, troubles)
+    ladder = np.array([_samples(rung) - _samples(base) for rung in rungs])
+    unsigned = np.array([abs(rung.unsigned_bias - base.unsigned_bias) for rung in rungs])
+    return _Exposure(trade, base, found.request.method._name, _risks(found, trade, market), ladder, unsigned, troubles)
 
 
-def _rung(request: Request, model: Model) -> Summary:
-    return value_of(request._replace(model=model._resolved()))
+def _figure(name: str, samples: np.ndarray, unsigned: float = 0.0) -> dict[str, float | None]:
+    replicates, leans = np.split(samples, 2)
+    error = replicates.std(ddof=1) / math.sqrt(len(replicates)) * bool(np.ptp(replicates))
+    cells = {name: replicates.mean(), f"{name}_stderr": error, f"{name}_bias": abs(leans.mean()) + unsigned}
+    return {column: float(x) if math.isfinite(cells[name]) else None for column, x in cells.items()}
 
 
-def _figure(name: str, replicates: np.ndarray) -> dict[str, float | None]:
-    value, error = float(replicates.mean()), float(replicates.std(ddof=1) / math.sqrt(len(replicates)))
-    error *= bool(np.ptp(replicates))
-    return {name: value, f"{name}_stderr": error} if math.isfinite(value) else {name: None, f"{name}_stderr": None}
+def _position(found: list[_Exposure]) -> dict[str, float | None]:
+    held = np.array([x.trade.quantity for x in found])
+    samples = held @ [np.append(x.base.replicates, x.base.leans) for x in found]
+    return _figure("position", samples, np.abs(held) @ [x.base.unsigned_bias for x in found])
 
 
 def _trades(found: list[_Exposure]) -> Records:
-    rows = [(x.trade.id, x.trade.underlying, x.trade.quantity, x.base, x.method) for x in found]
     records: Records = [
-        {
-            "id": name,
-            "underlying": underlying,
-            "quantity": held,
-            "value": float(base.value),
-            "stderr": float(base.stderr),
-        }
-        | {"bias": float(base.bias), **_figure("position", held * np.asarray(base.replicates)), "method": method}
-        for name, underlying, held, base, method in rows
+        {"id": x.trade.id, "underlying": x.trade.underlying, "quantity": x.trade.quantity}
+        | {name: float(getattr(x.base, name)) for name in ("value", "stderr", "bias")}
+        | {**_position([x]), "method": x.method}
+        for x in found
     ]
-    total = _figure("position", np.sum([held * base.replicates for _, _, held, base, _ in rows], axis=0))
-    return [*records, {**dict.fromkeys(records[0]), "id": "(all)", **total}]
+    return [*records, {**dict.fromkeys(records[0]), "id": "(all)", **_position(found)}]
 
 
 def _by_underlying(found: list[_Exposure], market: Market | None) -> tuple[Records, Records]:
@@ -157,17 +169,14 @@ def _by_underlying(found: list[_Exposure], market: Market | None) -> tuple[Recor
                 totals[title][kind] += exposure.trade.quantity * rows
     underlyings, vegas = [], []
     for name, risks in totals.items():
-        record = {"underlying": name, "spot": min(spots[name]) if len(spots[name]) == 1 else None}
-        figures = (
-            _figure("delta", risks["delta"]),
-            _figure("gamma", risks["gamma"]),
-            _figure("vega", risks["vega"].sum(0)),
-        )
-        underlyings.append(record | {column: cell for figure in figures for column, cell in figure.items()})
+        record: dict[str, Any] = {"underlying": name, "spot": min(spots[name]) if len(spots[name]) == 1 else None}
+        for kind, samples in (risks | {"vega": risks["vega"].sum(0)}).items():
+            record |= _figure(kind, samples)
+        underlyings.append(record)
         if (quotes := None if market is None else market.quotes(name)) is not None:
             columns = quotes.maturities.tolist(), quotes.strikes.tolist(), quotes.vols.tolist(), risks["vega"]
             vegas += [
-                {"underlying": name, "maturity": maturity, "strike": strike, "vol": vol, **_figure("vega", rows)}
+                {"underlying": name, "maturity": maturity, "strike": strike, "vol": vol} | _figure("vega", rows)
                 for maturity, strike, vol, rows in zip(*columns, strict=True)
             ]
     return underlyings, vegas
@@ -195,11 +204,14 @@ def risk_report(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -
     exposures = on_each_trade(lambda trade: _exposure(trade, market, settings), book.trades)
     found = list(with_progress(exposures, "Risks", count))
     (underlyings, vegas), ladder = _by_underlying(found, market), sum(x.trade.quantity * x.ladder for x in found)
+    unsigned = np.abs([x.trade.quantity for x in found]) @ [x.unsigned for x in found]
     rungs = [
-        {"spot_move_percent": spot_move, "vol_move_points": vol_move, **_figure("change", changes)}
-        for (spot_move, vol_move), changes in zip(settings.rungs(), np.asarray(ladder), strict=True)
+        {"spot_move_percent": spot_move, "vol_move_points": vol_move, **_figure("change", changes, more)}
+        for (spot_move, vol_move), changes, more in zip(settings.rungs(), np.asarray(ladder), unsigned, strict=True)
     ]
     troubles = [f"row {x.trade.row} ({printable(x.trade.id)}): {text}" for x in found for text in x.troubles]
     sheets = {"trades": _trades(found), "underlyings": underlyings, "vega by quote": vegas, "ladder": rungs}
+    fitted = {} if market is None else market._fitted()
+    sheets["fits"] = [{"underlying": name, **fit_sizes(errors)} for name, errors in fitted.items()]
     sheets["run"] = _run(inputs, settings, given) + [{"item": "warning", "value": text} for text in troubles]
     return {title: records for title, records in sheets.items() if records}, troubles

@@ -65,7 +65,7 @@ def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
         return values + slopes @ movement(point)
 
     def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
-        tolerance = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * problem.tolerance, 1e4 * epsilon())
+        tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * problem.tolerance, 1e4 * epsilon())
         solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
         found: Any = optimistix.least_squares(residuals, solver, point, stiffness, max_steps=_MOST_STEPS, throw=False)
         settled = found.result == optimistix.RESULTS.successful

@@ -5,7 +5,7 @@ dividend then changes the martingale's vol, and the strike on it, but does not m
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
+from jaxmc.formulas._implied import implied_deviation
 from jaxmc.models._model import Model
 from jaxmc.models._pace import Pace
 from jaxmc.models._paths import subdivided
@@ -26,6 +27,9 @@ _STILL = 1e-16
 
 _CELLS, _STEPS = 128, 48
 """Those of the coarser of the two meshes for one option."""
+
+_FARTHEST = 4.0
+"""The deviations from the forward within which a mesh's value gives a good implied vol."""
 
 
 class Mesh(NamedTuple):
@@ -49,7 +53,7 @@ def option_values(
     market: Model,
     vols_at: Callable[[Array, Array], Array],
     mesh: Mesh,
-    maturities: Float[Array, " options"],
+    maturities: Number,
     strikes: Float[Array, " options"],
     signs: Float[Array, " options"],
 ) -> Float[Array, " options"]:
@@ -136,3 +140,22 @@ def vanilla_value(
 
     fine, coarse = on(Mesh(times, scale, reach, 2 * _CELLS)), on(Mesh(times[::2], scale, reach, _CELLS))
     return fine + (fine - coarse) / 3, (coarse - fine) / 3
+
+
+def flat_vol_with_cash(terms: tuple[Any, Number, Number]) -> tuple[Array, Array]:
+    """For a `BlackScholes` model whose vol is an implied one, a maturity and a strike: the vol of the spot that gives
+    the option that value, and its slope by the implied vol. The two differ, since cash dividends have no vol."""
+    model, end, strike = terms
+    forward, deviation = model._forward(end), model.vol * jnp.sqrt(end)
+    moneyness = jnp.clip(jnp.log(strike / forward), -_FARTHEST * deviation, _FARTHEST * deviation)
+    option = jnp.zeros(0), (0.0, end), forward * jnp.exp(moneyness), jnp.where(moneyness < 0, -1.0, 1.0)
+
+    def implied(vol: Array) -> Array:
+        value = vanilla_value(model, lambda _, spots: jnp.full_like(spots, vol), vol, *option)[0]
+        return implied_deviation(moneyness, value / forward)
+
+    def improved(_: int, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, slope = jax.jvp(implied, now[:1], (jnp.ones(()),))
+        return now[0] + (deviation - found) / slope, jnp.sqrt(end) / slope
+
+    return jax.lax.fori_loop(0, 3, improved, (model.vol, jnp.ones(())))

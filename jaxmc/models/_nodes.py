@@ -19,7 +19,7 @@ class Nodes(Checked):
     It answers what a local vol asks of a user's traced function.
     """
 
-    ends: Float[Array, " rows-1"]
+    ends: Number
     knots: Float[Array, "rows columns+1"]
     vols: Float[Array, "rows columns"]
     may_jump: ClassVar[bool] = False

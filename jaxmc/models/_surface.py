@@ -79,7 +79,7 @@ class _Data(NamedTuple):
     """The quotes, and a model with the spot, the rate and the dividends of their market."""
 
     vols: Float[Array, " quotes"]
-    strikes: Float[Array, " quotes"]
+    strikes: Number
     market: Any
 
 

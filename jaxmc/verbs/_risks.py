@@ -1,10 +1,10 @@
 """What a risk report needs of one contract, from two compiled programs: its values, and its derivatives."""
 
-from typing import NamedTuple
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxmc.core._derivatives import Derivative, inputs_of
 from jaxmc.core._programs import call
@@ -13,18 +13,21 @@ from jaxmc.estimation._kernel import Budget
 from jaxmc.estimation._statistics import Summary
 from jaxmc.models import BlackScholes
 from jaxmc.verbs._greeks import greek_refusals, greeks_task
+from jaxmc.verbs._price import finished
 from jaxmc.verbs._request import Request
-from jaxmc.verbs._slopes import Slope, by_reverse_mode, forwards_task, sloped
+from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, sloped
 
 VOL_FIELDS = ("vol", "vols", "v0", "kappa", "theta", "vol_of_vol", "rho", "jump_rate", "jump_mean", "jump_vol")
 """The fields of a resolved model that a fit to quotes sets."""
 
 
 class Risks(NamedTuple):
-    """Independent estimates, on the last axis, of "delta" and "gamma" by asset and of "vega" by each number among
-    the model's `VOL_FIELDS`. `refused` has the reason for any of the three that is missing."""
+    """The `request` as it was run in the end, and its `value`. The `slopes` are "delta" and "gamma" by asset, and
+    "vega" by each number among the model's `VOL_FIELDS`. `refused` has the reason for any that is missing."""
 
-    replicates: dict[str, Float[np.ndarray, "inputs replicates"]]
+    request: Request
+    value: Summary
+    slopes: dict[str, Slope]
     refused: dict[str, str]
 
 
@@ -53,15 +56,21 @@ def risks_of(request: Request) -> Risks:
     if moving and (reason := request.objection(Derivative((tuple(inputs[at] for at in moving),)))):
         refused, moving = refused | {"vega": reason}, ()
     names = tuple(name for name in wanted if name not in refused)
-    by_spots, by_vols = jax.tree.map(np.asarray, call(_slopes, (request, by_pairs(request.budget)), names, moving))
-    found = {name: [slope] for name, slope in by_spots.items()} | (
-        {"vega": [by_vols[at] for at in moving]} if moving else {}
-    )
-    replicates = {}
-    for name, slopes in found.items():
-        rows = np.concatenate([x.replicates.reshape(-1, x.replicates.shape[-1]) for x in slopes])
-        if np.isfinite(rows).all():
-            replicates[name] = rows
+
+    def run(request: Request) -> Sloped:
+        """The two programs compile side by side."""
+        with ThreadPoolExecutor(1) as pool:
+            slopes = pool.submit(call, _slopes, (request, by_pairs(request.budget)), names, moving)
+            value, (by_spots, by_vols) = value_of(request), jax.tree.map(np.asarray, slopes.result())
+        return Sloped(value, by_spots | by_vols)
+
+    ((request, (value, found)),) = finished([request], [""], run)
+    groups: dict[str, Any] = {name: [name] for name in names} | ({"vega": moving} if moving else {})
+    slopes = {}
+    for name, own in groups.items():
+        slope = jax.tree.map(lambda *x: np.concatenate([y.reshape(-1, y.shape[-1]) for y in x]), *map(found.get, own))
+        if np.isfinite(slope.replicates).all():
+            slopes[name] = slope
         else:
             refused[name] = "it has no finite estimate here"
-    return Risks(replicates, refused)
+    return Risks(request, value, slopes, refused)
