@@ -67,6 +67,7 @@ nav:
       - papers.md
       - performance.md
       - limits.md
+      - changelog.md
       - development.md
   - API:
       - api/index.md

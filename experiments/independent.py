@@ -1,9 +1,12 @@
 """Values for hard inputs that share no numerics with the methods."""
 
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
-from scipy import integrate, interpolate, stats
+from scipy import integrate, interpolate, linalg, stats
 
 import jaxmc as jm
 
@@ -75,3 +78,92 @@ def exchange(style: Any, maturity: float, model: Any) -> float:
     vol = np.sqrt(first**2 + second**2 - 2 * model.correlation * first * second)
     ratio = jm.BlackScholes(model.spot[0], yields[1], vol, yields[0])
     return jm.reference.price(style(jm.Call(model.spot[1]), maturity), ratio)
+
+
+def equity_quotes(vol: float = 0.2, rho: float = -0.75, eta: float = 1.0, rate: float = 0.03) -> Any:
+    """Seven strikes at five maturities from a week on, of a surface for a spot of 100 (Gatheral and Jacquier 2014).
+
+    It is free of arbitrage while `eta * (1 + abs(rho))` is at most 2.
+    """
+    maturities, scores = np.meshgrid([7 / 365, 1 / 12, 0.25, 1, 3], [-2.5, -1.5, -0.7, 0, 0.5, 1, 1.6], indexing="ij")
+    logs, variance = 0.2 * scores * np.sqrt(maturities), vol**2 * maturities
+    scaled = (logs - rate * maturities) * eta / np.sqrt(variance * (1 + variance))
+    vols = vol * np.sqrt((1 + rho * scaled + np.sqrt((scaled + rho) ** 2 + 1 - rho**2)) / 2)
+    return jm.Quotes(maturities.ravel(), 100 * np.exp(logs).ravel(), vols.ravel())
+
+
+def on_a_grid(
+    model: Any,
+    dates: Sequence[float],
+    on_date: Callable[[int, np.ndarray, np.ndarray], np.ndarray],
+    exercise: Callable[[np.ndarray], np.ndarray] | None = None,
+    cell: float = 1e-3,
+) -> Any:
+    """Today's value as a spline in the spot, under a `LocalVol` with a flat rate, by backward finite differences.
+
+    `on_date(index, spots, values)` gives the values just before a date from those just after. It is averaged over each
+    cell, so that a jump keeps its place. Each step is two implicit half steps, extrapolated against one whole.
+    """
+    spots = float(model.spot) * np.exp(cell * np.arange(round(-6 / cell), round(3 / cell)))
+    vols, cash = jax.jit(jax.vmap(model.vol, (None, 0))), dict(np.reshape(model.dividends, (-1, 2)).tolist())
+    changes = model.quotes.maturities if hasattr(model.vol, "quotes") else ()
+    edges, value = np.unique([0, *dates, *(t for t in (*cash, *changes) if t < dates[-1])]), np.zeros(len(spots))
+    for end, start in itertools.pairwise(edges[::-1]):
+        if end in dates:
+            within = np.exp(cell * (np.arange(32) - 15.5) / 32)[:, None] * spots
+            value = on_date(list(dates).index(end), within, np.interp(within, spots, value)).mean(axis=0)
+        if end in cash:
+            value = np.interp(spots - cash[end], spots, value)
+        for late, early in itertools.pairwise(end - (end - start) * np.linspace(0, 1, 41) ** 2):
+            value = value if exercise is None else np.maximum(value, exercise(spots))
+            half = (np.asarray(vols((late + early) / 2, spots)) + model.shift) ** 2 / 2
+            drift = (model.rate - model.dividend_yield - half) / (2 * cell)
+            low, high = half / cell**2 - drift, half / cell**2 + drift
+            low[[0, -1]] = high[[0, -1]] = 0
+            bands = np.stack([-np.roll(high, 1), low + high + model.rate, -np.roll(low, -1)]) * (late - early)
+            whole, halved = (share * bands + [[0], [1], [0]] for share in (1, 0.5))
+            twice = linalg.solve_banded((1, 1), halved, linalg.solve_banded((1, 1), halved, value))
+            value = 2 * twice - linalg.solve_banded((1, 1), whole, value)
+    return interpolate.CubicSpline(spots, value)
+
+
+def european_on_a_grid(option: Any, model: Any) -> Any:
+    return on_a_grid(model, [float(option.maturity)], lambda _, spots, __: np.asarray(option.payoff(spots)))
+
+
+def note_on_a_grid(note: Any, model: Any) -> Any:
+    """An `Autocallable` with one call level and no memory, whose knock-in is watched at maturity."""
+
+    def on_date(index: int, spots: np.ndarray, later: np.ndarray) -> np.ndarray:
+        performance = spots / note.initial
+        if index == len(note.dates) - 1:
+            later = note.notional * np.where(performance <= note.knock_in, performance, 1.0)
+        return np.where(performance >= note.call_level, note.notional * (1 + note.coupon), later)
+
+    return on_a_grid(model, note.dates.tolist(), on_date)
+
+
+def heston_cliquet(dates: np.ndarray, floor: float, cap: float, model: Any) -> float:
+    """For a notional of 100 and no global limits: a sum of forward-start call spreads, by the integral of Lewis (2001).
+
+    A period's moments are exponential in its first variance, which has a scaled noncentral chi-square law.
+    """
+    kappa, theta, xi, rho = (float(x) for x in (model.kappa, model.theta, model.vol_of_vol, model.rho))
+    logs, spacing = np.linspace(-12, 12, 2**16, retstep=True)
+    power, total = 0.5 + 1j * np.exp(logs), 0.0
+    pull = kappa - rho * xi * power
+    root = np.sqrt(pull**2 - xi**2 * power * (power - 1))
+    for start, end in itertools.pairwise([0, *dates]):
+        ratio, decay = (pull - root) / (pull + root), np.exp(-root * (end - start))
+        slope = (pull - root) / xi**2 * (1 - decay) / (1 - ratio * decay)
+        level = (pull - root) * (end - start) - 2 * np.log((1 - ratio * decay) / (1 - ratio))
+        scale = 1 - slope * xi**2 * -np.expm1(-kappa * start) / (2 * kappa)
+        first = slope * float(model.v0) * np.exp(-kappa * start) / scale
+        terms = np.exp(kappa * theta / xi**2 * (level - 2 * np.log(scale)) + first) / (power * (1 - power))
+        forward = np.exp((model.rate - model.dividend_yield) * (end - start))
+        capped = [
+            strike * spacing / np.pi * np.sum((terms * (forward / strike) ** power).real * np.exp(logs))
+            for strike in (1 + floor, 1 + cap)
+        ]
+        total += floor + capped[1] - capped[0]
+    return 100 * np.exp(-model.rate * dates[-1]) * total

@@ -1,16 +1,20 @@
 """Looks for a wrong number with a clean status: `python -m experiments.sweep`.
 
-Each family draws hard and ordinary inputs from a seed, and has a value that is independent of the method. An estimate
-with status OK must be within five standard errors plus twice its bias of that, and ordinary input must have status OK.
+Each family draws hard and ordinary inputs from a seed, and has a value, and perhaps first derivatives, that are
+independent of the method. An estimate with status OK must be within five standard errors plus twice its bias of that,
+and ordinary input must have status OK.
 """
 
 import argparse
 import collections
+import functools
+import operator
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,12 +24,13 @@ from experiments import independent
 
 
 class Case(NamedTuple):
-    """The `value` is good to `doubt`."""
+    """The `value` is good to `doubt`. `slopes` has its derivative by some of the model's fields, and their doubts."""
 
     contract: Any
     model: Any
     value: float
     doubt: float = 0.0
+    slopes: dict[str, tuple[float, float]] | None = None
 
 
 class Dice(NamedTuple):
@@ -173,6 +178,63 @@ def _event(build: Callable[[float, float, float], Any], custom: bool = False) ->
     return drawn
 
 
+def _quotes(dice: Dice) -> tuple[jm.Quotes, float]:
+    rate, rho = dice.number((0, 0.05), (-0.01, 0.08)), dice.number((-0.8, -0.4), (-0.9, 0.3))
+    eta = dice.number((0.4, 0.9), (0.7, 1)) * 2 / (1 + abs(rho))
+    return independent.equity_quotes(dice.size((0.15, 0.3), (0.13, 0.6)), rho, eta, rate), rate
+
+
+def _with_slopes(contract: Any, model: Any, value_of: Callable[[Any], float], doubt: float, *fields: str) -> Case:
+    """By central differences."""
+    value, slopes = value_of(model), {}
+    for name in fields:
+        step, field = 0.01 if name == "spot" else 1e-4, operator.attrgetter(name)
+        down, up = (eqx.tree_at(field, model, field(model) + sign * step) for sign in (-1, 1))
+        slope = (value_of(up) - value_of(down)) / (2 * step)
+        slopes[name] = slope, 1e-3 * abs(slope) + 10 * doubt
+    return Case(contract, model, value, doubt, slopes)
+
+
+def _on_a_surface(contract_of: Callable[[Dice], Any], solve: Callable[[Any, Any], Any]) -> Callable[[Dice], Case]:
+    def drawn(dice: Dice) -> Case:
+        (quotes, rate), contract = _quotes(dice), contract_of(dice)
+        model = jm.LocalVol.from_quotes(quotes, 100, rate)
+        case = _with_slopes(contract, model, lambda model: float(solve(contract, model)(100)), 1e-3, "shift", "rate")
+        return case._replace(slopes=case.slopes | {"spot": (float(solve(contract, model)(100, 1)), 2e-4)})
+
+    return drawn
+
+
+def _put(dice: Dice) -> jm.European:
+    maturity = dice.maturity(4)
+    return jm.European(jm.Put(dice.strike(maturity, 0.12)), maturity)
+
+
+def _note(dice: Dice) -> jm.Autocallable:
+    dates = dice.size((0.1, 0.5), (2 / 365, 0.1)) + dice.number((0.25, 0.5), (0.1, 0.8)) * np.arange(4)
+    return jm.Autocallable(dates, dice.number((95, 105), (90, 130)), coupon=0.03, knock_in=0.7)
+
+
+def _fitted_heston(dice: Dice) -> jm.Heston:
+    quotes, rate = _quotes(dice)
+    return jax.tree.map(float, jm.calibrate(jm.Heston(100, rate, 0.04, 2, 0.04, 0.7, -0.5), quotes).model)
+
+
+def _heston_put(dice: Dice) -> Case:
+    put, model = _put(dice), _fitted_heston(dice)
+    return _with_slopes(put, model, lambda model: jm.reference.price(put, model), 1e-7, "spot", "v0", "rho", "rate")
+
+
+def _cliquet(model_of: Callable[[Dice], Any]) -> Callable[[Dice], Case]:
+    def drawn(dice: Dice) -> Case:
+        dates, limit = dice.size((1, 3), (0.25, 6)) * np.arange(1, 13) / 12, dice.size((0.02, 0.08), (0.01, 0.1))
+        cliquet = jm.Cliquet(dates, local_floor=-limit, local_cap=limit)
+        value_of = functools.partial(independent.heston_cliquet, dates, -limit, limit)
+        return _with_slopes(cliquet, model_of(dice), value_of, 1e-4, "theta", "rate")
+
+    return drawn
+
+
 def _call(strike: float, maturity: float, lower: float) -> Any:
     return jm.European(jm.Call(strike), maturity)
 
@@ -202,7 +264,20 @@ FAMILIES: dict[str, Callable[[Dice], Case]] = {
     "local-event-call": _event(_call),
     "local-event-knock-out": _event(_knock_out),
     "custom-event-call": _event(_call, custom=True),
+    "surface-put": _on_a_surface(_put, independent.european_on_a_grid),
+    "surface-note": _on_a_surface(_note, independent.note_on_a_grid),
+    "fitted-heston-put": _heston_put,
+    "fitted-heston-cliquet": _cliquet(_fitted_heston),
 }
+
+
+def _figures(case: Case, key: int, paths: int) -> dict[str, tuple[jm.Estimate, float, float]]:
+    """Each estimate, with its right value and the doubt in that."""
+    if case.slopes is None:
+        return {"price": (jm.price(case.contract, case.model, key, paths=paths), case.value, case.doubt)}
+    risks = jm.sensitivities(case.contract, case.model, key, paths=paths)
+    slopes = {name: (getattr(risks.model, name), *right) for name, right in case.slopes.items()}
+    return {"price": (risks.price, case.value, case.doubt)} | slopes
 
 
 def sweep(name: str, count: int, seed: int, paths: int) -> collections.Counter[str]:
@@ -216,13 +291,14 @@ def sweep(name: str, count: int, seed: int, paths: int) -> collections.Counter[s
             outcomes["no reference"] += 1
             continue
         with warnings.catch_warnings(action="ignore", category=jm.AccuracyWarning):
-            found = jm.price(case.contract, case.model, key, paths=paths)
-        close = abs(found.value - case.value) <= 5 * found.stderr + 2 * found.bias + case.doubt
-        outcome = ("flagged" if hard else "FAULT") if found.status else "right" if close else "FAULT"
-        outcomes[outcome] += 1
-        if outcome == "FAULT":
-            numbers = [np.round(leaf, 6).tolist() for leaf in jax.tree.leaves((case.contract, case.model._resolved()))]
-            print(f"  {name}, key {key}: {found} for {case.value:.9g}, from {numbers}", flush=True)
+            figures = _figures(case, key, paths)
+        for figure, (found, value, doubt) in figures.items():
+            close = abs(found.value - value) <= 5 * found.stderr + 2 * found.bias + doubt
+            outcome = ("flagged" if hard else "FAULT") if found.status else "right" if close else "FAULT"
+            outcomes[outcome] += 1
+            if outcome == "FAULT":
+                numbers = [np.round(x, 6).tolist() for x in jax.tree.leaves((case.contract, case.model._resolved()))]
+                print(f"  {name}, key {key}: {figure} {found} for {value:.9g}, from {numbers}", flush=True)
     return outcomes
 
 

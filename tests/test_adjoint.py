@@ -1,5 +1,7 @@
 """Reverse mode, against forward mode and against independent values."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,6 +156,17 @@ def test_a_portfolio_is_the_sum_of_its_contracts():
     assert abs(forward.model.vol.value) < 1e-9
     both = jm.sensitivities(book, AT_THE_MONEY, quantities=1, method=exact)
     assert float(both.model.vol.value) == pytest.approx(2 * 37.524035)
+
+
+@pytest.mark.parametrize("kinds", [(OrderedDict, OrderedDict), (OrderedDict, dict), (dict, OrderedDict)])
+def test_quantities_are_matched_by_key(kinds):
+    book = kinds[0](put=jm.European(jm.Put(100), 1), call=jm.European(jm.Call(100), 1))
+    held, exact = kinds[1](call=2, put=-2), jm.methods.Analytic()
+    for terms in ((book, held), ([book], [held])):
+        forward = jm.sensitivities(terms[0], AT_THE_MONEY, quantities=terms[1], method=exact)
+        assert float(forward.model.spot.value) == pytest.approx(2)
+    with pytest.raises(jm.InputError, match="quantities is"):
+        jm.sensitivities([book], AT_THE_MONEY, quantities=[{"call": 1, "other": 1}])
 
 
 @pytest.mark.parametrize("quantities", [[1], [1, np.nan], {"a": 1, "b": 2}, [1, "two"], np.ones((2, 2))], ids=str)

@@ -14,8 +14,6 @@ from jaxmc.core._autodiff import frozen, movement, precisely
 from jaxmc.core._inputs import Number, arrays_for, epsilon, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
 
-_MOST_STEPS = 200
-
 _STIFFNESS = (30.0, 5.0, 1.0)
 """The penalties count this many times over in the search's successive stages. Light ones leave a narrow, curved valley,
 along which steps from a distant start would crawl."""
@@ -23,12 +21,14 @@ along which steps from a distant start would crawl."""
 
 class Problem(NamedTuple):
     """`terms(point, data, layout)` gives misses and penalties. They are to be made small from the first `tries` rows of
-    `starts(data, layout)`, until steps are below `tolerance`. The penalties must leave one best point."""
+    `starts(data, layout)`, until steps are below `tolerance`, in at most `most_steps` a stage. The penalties must leave
+    one best point."""
 
     terms: Callable[..., tuple[Float[Array, " misses"], Float[Array, " penalties"]]]
     starts: Callable[..., Float[Array, "starts unknowns"]]
     layout: Hashable
     tolerance: float
+    most_steps: int
     tries: int = 1
 
     def residuals(self, point: Array, data: PyTree, stiffness: Number = 1.0) -> Array:
@@ -67,7 +67,9 @@ def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
     def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
         tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * problem.tolerance, 1e4 * epsilon())
         solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
-        found: Any = optimistix.least_squares(residuals, solver, point, stiffness, max_steps=_MOST_STEPS, throw=False)
+        found: Any = optimistix.least_squares(
+            residuals, solver, point, stiffness, max_steps=problem.most_steps, throw=False
+        )
         settled = found.result == optimistix.RESULTS.successful
         return found.value, Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
 

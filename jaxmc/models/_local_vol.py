@@ -221,6 +221,11 @@ class LocalVol(Model):
         return state[0][:0]
 
     def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
+        zero = jnp.zeros_like(spot)
+        still = Step(zero, zero, zero, state)
+        return jax.lax.cond(end > start, lambda: self._moved(state, spot, start, end, hidden), lambda: still)
+
+    def _moved(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
         assert self._variance_clock is not None
         middle, usual = (start + end) / 2, at_least(self._variance_clock.gathered(start, end), 0.0)
         # The vol is read in the middle of the step, and the wait is stretched by what that misses at the usual spots.
@@ -231,10 +236,9 @@ class LocalVol(Model):
         rate = now * (1 + change * inverse_root(1 + 4 * change**2))
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
         variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * wait, 1e6))
-        after = jnp.where(end > start, spot, state[0]), jnp.where(end > start, frozen(end - start), state[1])
         widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
         variance *= jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
-        return Step(self._carry(start, end) - variance / 2, variance, variance, after)
+        return Step(self._carry(start, end) - variance / 2, variance, variance, (spot, frozen(end - start)))
 
 
 def is_fitted(model: Any) -> bool:

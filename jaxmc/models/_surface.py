@@ -186,7 +186,7 @@ class Surface(Checked):
             raise InputError(
                 f"quotes has {len(maturities)} maturities, and the limit is {_MOST_MATURITIES}; leave some out"
             )
-        problem = Problem(_terms, _starts, _ranked(quotes._places), 2e-4)
+        problem = Problem(_terms, _starts, _ranked(quotes._places), 2e-4, 100)
         return problem, _Data(quotes.vols, quotes.strikes, self._market())
 
     def _fit(self) -> Optimum:

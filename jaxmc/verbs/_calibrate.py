@@ -180,7 +180,8 @@ _fitted = jax.jit(_model_at)
 
 
 def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number]]:
-    return Problem(_terms, _starts, quotes._places, 1e-5, 2 + hasattr(model, "jump_rate")), (model, quotes.vols)
+    tries = 2 + hasattr(model, "jump_rate")
+    return Problem(_terms, _starts, quotes._places, 1e-5, 2000, tries), (model, quotes.vols)
 
 
 def parameter_slopes(start: Model, quotes: Quotes) -> dict[str, Float[np.ndarray, " quotes"]]:

@@ -93,10 +93,16 @@ class Sloped(NamedTuple):
         spot, leaves = np.mean(known(request.model.spot)), jax.tree.leaves(request)
         units = {"delta": spot, "vanna": spot, "gamma": spot**2, "cross_gamma": spot**2}
 
-        def unit(name: Any) -> Number:
-            return units.get(name, 1.0) if isinstance(name, str) else np.abs(known(leaves[name])).max(initial=1.0)
-
-        return any(slope.is_biased(self.summary.value, unit(name)) for name, slope in self.slopes.items())
+        for name, slope in self.slopes.items():
+            if isinstance(name, str):
+                unit = units.get(name, 1.0)
+            else:
+                # Single nodes of a surface would call for ever more steps, so an array is judged as a whole.
+                unit = np.abs(known(leaves[name])).max(initial=1.0)
+                slope = Slope(*(x.reshape(-1, x.shape[-1]).sum(axis=0) for x in slope))
+            if slope.is_biased(self.summary.value, unit):
+                return True
+        return False
 
 
 def sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:

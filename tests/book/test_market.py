@@ -2,7 +2,6 @@
 
 import io
 
-import numpy as np
 import openpyxl
 import pytest
 
@@ -47,13 +46,11 @@ def test_a_workbook_with_a_grid_for_each_underlying():
     assert jm.read_market(data.getvalue()).kind == "local-vol"
 
 
-def test_parameters_choose_the_model_and_cash_keeps_the_forward():
+def test_parameters_choose_the_model_and_cash_stays_cash():
     heston = b"underlying,spot,rate,v0,kappa,theta,vol of vol,rho\nACME,100,0.03,0.04,1.5,0.05,0.6,-0.7"
     assert jm.read_market(heston).model("ACME") == jm.Heston(100, 0.03, 0.04, 1.5, 0.05, 0.6, -0.7)
     market = jm.read_market(heston, b"underlying,date,amount\nACME,0.5,2\nACME,1.5,3")
-    forward = 100 * np.exp(0.06) - 2 * np.exp(0.045) - 3 * np.exp(0.015)
-    assert jm.extend.forward(market.model("ACME"), 2.0) == pytest.approx(forward)
-    assert "taken as shares" in market.notes[0]
+    assert market.model("ACME").dividends.tolist() == [[0.5, 2], [1.5, 3]]
 
 
 @pytest.mark.parametrize(

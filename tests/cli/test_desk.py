@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 
 import numpy as np
 import openpyxl
@@ -9,6 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxmc as jm
+from experiments import independent
 from jaxmc.cli._app import app
 from tests.support import black_scholes, curvature, slope
 
@@ -96,6 +98,25 @@ def test_a_fitted_model_gives_a_quoted_option_its_quote_and_its_vega(desk, model
     assert found["ladder"][1]["change"] == pytest.approx(vega, rel=0.03)
     largest = max(found["vega by quote"], key=lambda row: row["vega"])
     assert (largest["maturity"], largest["strike"]) == (1, 100)
+
+
+@pytest.mark.slow
+def test_a_poor_fit_is_shown_and_fails(desk):
+    result = desk("price", PUT, "--model", "heston", quotes=QUOTES.replace("100,21%,21%", "100,28%,28%"))
+    assert (result.exit_code, "=put" in result.stdout) == (1, True)
+    assert re.search(r"row 2 \(=put\): the heston fit of ACME is \d\.\d\d vol points off", result.stderr)
+
+
+@pytest.mark.slow
+def test_an_option_between_the_quotes_has_the_risks_of_a_grid(desk):
+    found = report(desk("risk", PUT.replace("100", "95"), "--format", "json", *SHORT))
+    model = jm.read_market(SPOTS.encode(), QUOTES.encode()).model("ACME")
+    surface = jm.LocalVol.from_quotes(jm.read_quotes(QUOTES.encode()), model.spot, model.rate)
+    right = independent.european_on_a_grid(jm.European(jm.Put(95), 1), surface)
+    (acme,), ladder = found["underlyings"], [row["change"] for row in found["ladder"]]
+    assert [acme["delta"], acme["gamma"]] == pytest.approx([2 * float(right(100, order)) for order in (1, 2)], rel=5e-4)
+    assert [ladder[2], ladder[1]] == pytest.approx([2 * float(right(105) - right(100)), acme["vega"]], rel=5e-3)
+    assert 0 < acme["delta_bias"] < 1e-4 and found["fits"][0]["largest_error"] < 1e-3
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmc as jm
+from experiments import independent
 from tests.support import agrees, black_scholes
 
 MATURITIES, STRIKES = (x.ravel() for x in np.meshgrid([0.25, 1, 5], [70, 85, 100, 115, 140], indexing="ij"))
@@ -35,7 +36,7 @@ def vega(quotes, index):
 @pytest.mark.slow
 def test_simulation_under_a_fitted_local_vol_reprices_the_quotes(quotes):
     model = jm.LocalVol.from_quotes(quotes, 100, 0.03, 0.01)
-    assert np.abs(model.vol.errors).max() < 5e-4
+    assert np.abs(model.vol.errors).max() < 1e-5
     for index in (1, 8, 10, 14):
         found = jm.price(jm.European(jm.Call(STRIKES[index]), MATURITIES[index]), model, paths=2**17)
         agrees(found, call(index, quotes.vols[index]), 5e-4 * vega(quotes, index), 1e-3 * vega(quotes, index))
@@ -47,8 +48,7 @@ def test_a_quoted_option_has_the_vega_of_its_own_quote(quotes):
     found = jm.sensitivities(jm.European(jm.Call(100), 1), model, paths=2**15).model.quotes
     assert np.array_equal(found.strikes, STRIKES)
     right = np.where(np.arange(len(quotes)) == 7, vega(quotes, 7), 0)
-    # The fit's smoothing hands a little of the risk to the neighbours.
-    assert np.all(np.abs(found.vols.value - right) < 4 * found.vols.stderr + 0.03 * right.max())
+    assert np.all(np.abs(found.vols.value - right) < 4.5 * found.vols.stderr + 0.01 * right.max())
     assert found.vols.stderr.max() < 0.03 * right.max()
     assert found.vols.value.sum() == pytest.approx(right.max(), rel=0.02)
 
@@ -71,8 +71,7 @@ def test_a_derivative_by_the_market_uses_the_very_fit_of_the_price(quotes):
 
     vols, slopes = jax.jvp(local, (0.0,), (1.0,))
     assert np.allclose(vols, local(0.0), rtol=1e-15, atol=0)
-    # The fit has a kink wherever a knot crosses a node of the grid, so the bump is tiny.
-    bumped = (local(1e-6) - local(-1e-6)) / 2e-6
+    bumped = (local(1e-5) - local(-1e-5)) / 2e-5
     assert np.linalg.norm(slopes - bumped) < 1e-3 * np.linalg.norm(bumped)
 
 
@@ -82,6 +81,32 @@ def test_an_arbitrage_is_named_and_fitted_round(quotes):
         model = jm.LocalVol.from_quotes(jm.Quotes(MATURITIES, STRIKES, vols), 100, 0.03, 0.01)
     everywhere = model.vol(np.array([0, 0.5, 30])[:, None], np.array([1e-3, 100, 1e5])[None])
     assert np.all((everywhere > 0) & (everywhere < 2))
+
+
+def test_a_wing_that_is_too_steep_spoils_neither_the_middle_nor_the_errors(quotes):
+    vols = np.where((MATURITIES == 0.25) & (STRIKES == 85), 0.9, quotes.vols)
+    with pytest.warns(jm.AccuracyWarning, match=r"strike 85 at maturity 0.25 \(butterfly\)"):
+        model = jm.LocalVol.from_quotes(jm.Quotes(MATURITIES, STRIKES, vols), 100, 0.03, 0.01)
+    errors = np.asarray(model.vol.errors)
+    assert errors[1] < -0.5 and np.abs(errors[3:]).max() < 1e-3
+    assert model.vol(np.array([0.1, 0.5])[:, None], np.linspace(10, 300, 200)[None]).max() < 1
+    solved = independent.european_on_a_grid(jm.European(jm.Call(85), 0.25), model)(100)
+    assert solved == pytest.approx(call(1, vols[1] + errors[1]), abs=2e-3)
+
+
+def test_a_flat_smile_is_fitted_by_a_stochastic_vol():
+    found = jm.calibrate(HESTON, jm.Quotes(MATURITIES, STRIKES, np.full(15, 0.2)))
+    assert found.converged and np.abs(found.errors).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_with_fewer_quotes_than_parameters_a_derivative_matches_fitting_again():
+    def theta(vols):
+        return jm.calibrate(HESTON, jm.Quotes(1, [90, 100, 110], vols)).model.theta
+
+    vols, bump = np.array([0.23, 0.21, 0.195]), np.array([1e-3, 8e-4, 9e-4])
+    change = (theta(vols + bump) - theta(vols - bump)) / 2
+    assert jax.grad(theta)(vols) @ bump == pytest.approx(float(change), rel=0.01)
 
 
 @pytest.mark.parametrize(

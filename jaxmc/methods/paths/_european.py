@@ -10,6 +10,7 @@ from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.contracts._struck import Digital, Vanilla
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number, replaced
+from jaxmc.core._loops import over_dates
 from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
@@ -85,13 +86,17 @@ def corrected_values(contract: European, model: Any, grid: Grid, drivers: Driver
         law = forward, level * ahead + extra
         return payoff._after_drop(due)._mean(*law, None, due) + ruined * (1 - Cash(1.0)._mean(*law, None, due))
 
-    def one_step(total: jax.Array, step: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        start, time, place, centre, extra = step
-        before = jnp.where(start > grid.today, mean(place, start, start, 0.0), 0.0)
-        change = mean(centre, start, time, extra) - before
-        return total + jnp.where(time > start, change, 0.0), None
+    def one_step(carry: tuple[jax.Array, jax.Array], step: tuple[jax.Array, ...]) -> tuple[Any, None]:
+        """The carry is the sum so far, and the lognormal value where the last step arrived."""
+        (total, before), (start, time, arrival, centre, extra) = carry, step
 
-    steps = starts, grid.times, paths.departures()[:, 0], centres, variance
-    total = jax.lax.scan(one_step, jnp.zeros_like(level), steps)[0]
+        def moved() -> tuple[jax.Array, jax.Array]:
+            after = mean(arrival, start, time, jnp.where(time < end, 0.0, 1.0))
+            return total + mean(centre, start, time, extra) - before, after
+
+        return jax.lax.cond(time > start, moved, lambda: carry), None
+
+    steps = starts, grid.times, paths.arrivals[:, 0], centres, variance
+    total = over_dates(one_step, (jnp.zeros_like(level),) * 2, steps)[0][0]
     values = model._discount(end, grid.today) * jnp.where(end > grid.today, total, payoff(model.spot))
     return Priced(weighted(values, paths.log_ratio, paths.weight), forward_error(model, grid, paths))
