@@ -15,6 +15,9 @@ _STEEPEST_STEP = 0.02
 """The most that a step should gather of the squared slope of a local vol by the log spot. On equity skews, that keeps
 a price within 0.01 vol points, and a delta within 0.001."""
 
+_BENT = 0.25
+"""What the vol times its curvature counts for, beside the squared slope."""
+
 _TIMES, _SPOTS, _DEVIATIONS = 256, 65, 3.0
 
 
@@ -33,7 +36,7 @@ def fastest(paces: Sequence[Pace]) -> Pace:
 
 
 def pace_of_slopes(vols_at: Callable[[Array, Array], Array], spot: Number, end: Number, landmarks: Array) -> Pace:
-    """A step's error grows with its length times the square of the vol's slope, at the spots where paths are.
+    """A step's error grows with its length times the vol's squared slope or curvature, at the spots where paths are.
 
     `vols_at(time, spots)` is the local vol. An equity surface is steepest in its first days, so those are sampled most.
     """
@@ -48,6 +51,7 @@ def pace_of_slopes(vols_at: Callable[[Array, Array], Array], spot: Number, end: 
     places = jnp.sqrt(jnp.clip(variances, 1e-8, 1.0))[:, None] * scores[None]
     vols = sampled(spot * jnp.exp(places))
     # No number of steps follows a vol that jumps or soars, so the change within one cell is limited.
-    changes = jnp.minimum(jnp.abs(jnp.diff(vols)), vols[:, _SPOTS // 2, None] / 2)
-    squares = (changes / jnp.diff(places)) ** 2 @ jax.nn.softmax(-((scores[1:] + scores[:-1]) ** 2) / 8)
+    here, cell = vols[:, _SPOTS // 2, None], jnp.diff(places)[:, :1]
+    changes, bends = (jnp.minimum(jnp.abs(jnp.diff(vols, order))[:, -(_SPOTS - 2) :], here / 2) for order in (1, 2))
+    squares = jnp.maximum(changes**2, _BENT * here * bends) / cell**2 @ jax.nn.softmax(-(scores[1:-1] ** 2) / 2)
     return Pace(times, jnp.append(0.0, jnp.cumsum(waits * squares)) / _STEEPEST_STEP)

@@ -35,8 +35,12 @@ _NEAR = 2e-3
 """An error in implied vol beyond this costs its size, not its square, and stiffens its maturity's penalties. So quotes
 that cannot be met neither drag the others nor roughen the surface."""
 
-_GROSS = 1e-2
-"""A butterfly that is further below zero than this, in implied vol, is no matter of rounding."""
+_SLIGHT, _GROSS = 5e-4, 1e-2
+"""In implied vol: butterflies this far below zero show that a sheet is noisy, and this far that a quote is wrong."""
+
+_NOISY = 15
+"""How much stiffer a noisy sheet is fitted. A surface through all its quotes would swing from strike to strike, and
+take thousands of steps to follow. Tuned on the DAX of 5 July 2002."""
 
 _HIGHEST, _WALL = 3.0, 0.1
 """The multiple in `_ceilings`, and the error in implied vol that weighs as much as a log local vol of one beyond."""
@@ -128,16 +132,20 @@ def _ceilings(vols: Array, places: Places) -> Array:
     return (jnp.log(vols[quotes]) + means[slices[quotes]]) / 2 + room[slices[quotes]]
 
 
-def _trust(moneyness: Array, vols: Array, places: Places) -> Array:
-    """About one for a quote, but next to nothing for the three of a butterfly that is far below zero. A fit would
-    bend the sound quotes around them, and still not meet them."""
+def _doubts(moneyness: Array, vols: Array, places: Places) -> tuple[Array, Array]:
+    """From the butterflies that are below zero: each quote's weight, and how noisy the sheet is, from zero to one.
+
+    The three quotes of one that is far below count for next to nothing. A fit would bend the sound quotes around them,
+    and still not meet them.
+    """
     trios, lives = butterflies(places), np.sqrt(places.maturities)
     strikes = jnp.exp(moneyness)
     calls = time_value(moneyness, vols * lives) + jnp.maximum(1 - strikes, 0.0)
     vegas = value_slope(moneyness, vols * lives) * lives + 200 * _WORTHLESS
-    sizes = jnp.maximum(above_chords(trios, strikes, calls), 0.0) / vegas[trios[1]]
-    doubts = jnp.zeros(len(vols) + 1).at[trios].add(jnp.broadcast_to((sizes / _GROSS) ** 2, trios.shape))
-    return 1 / (1 + doubts[:-1] ** 2)
+    squares = (jnp.maximum(above_chords(trios, strikes, calls), 0.0) / vegas[trios[1]]) ** 2
+    gross = jnp.zeros(len(vols) + 1).at[trios].add(jnp.broadcast_to(squares / _GROSS**2, trios.shape))
+    slight = jnp.sum(squares / (1 + (squares / _GROSS**2) ** 4))
+    return 1 / (1 + gross[:-1] ** 2), slight / (slight + _SLIGHT**2)
 
 
 def _terms(point: Array, data: _Data, places: Places) -> tuple[Array, Array]:
@@ -146,10 +154,11 @@ def _terms(point: Array, data: _Data, places: Places) -> tuple[Array, Array]:
     deviations = data.vols * lives
     found, wanted = jnp.maximum(values, 0.0) + _WORTHLESS, time_value(moneyness, deviations) + _WORTHLESS
     errors = jnp.log(found / wanted) * wanted / (value_slope(moneyness, deviations) * lives + 200 * _WORTHLESS)
-    errors *= _trust(moneyness, data.vols, places)
+    weights, noise = _doubts(moneyness, data.vols, places)
+    errors *= weights
     (times, slices), quotes = places.slices(), _layout(places).quotes
     squares = jax.ops.segment_sum(errors**2, slices, len(times)) / np.bincount(slices)
-    stiffness = jnp.sqrt(1 + squares / _NEAR**2)[slices[quotes]]
+    stiffness = (1 + _NOISY * noise) * jnp.sqrt(1 + squares / _NEAR**2)[slices[quotes]]
     leaning, excess = point - jnp.log(data.vols[quotes]), jnp.maximum(point - _ceilings(data.vols, places), 0.0)
     misses = jnp.append(errors / (1 + (errors / _NEAR) ** 2) ** 0.25, _WALL * excess**2)
     penalties = stiffness[None] * jnp.stack([_BENDING * _roughness(point, data.strikes, places), _LEANING * leaning])
