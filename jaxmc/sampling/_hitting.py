@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
 
@@ -83,14 +83,16 @@ def gap_without_hit(
     total = jnp.maximum(before + after, tiniest())
     share, pull = before / total, jnp.maximum(gap * end_gap / total, epsilon())
     bend = jnp.clip(-jnp.log1p(uniform * jnp.expm1(-2 * pull)) / pull, 0.0, 2.0)
-    distance = jnp.sqrt(((1 - share) * gap + share * end_gap) ** 2 - 2 * share * (1 - share) * gap * end_gap * bend)
-    spread = jnp.sqrt(share * after)
-    return jnp.sqrt(
+    distance = safe_sqrt(((1 - share) * gap + share * end_gap) ** 2 - 2 * share * (1 - share) * gap * end_gap * bend)
+    spread = safe_sqrt(share * after)
+    return safe_sqrt(
         (jnp.nan_to_num(distance) + spread * normals[0]) ** 2 + spread**2 * (normals[1] ** 2 + normals[2] ** 2)
     )
 
 
 def bridge_minimum(uniform: Number, start: Number, end: Number, variance: Number) -> jax.Array:
     room = -2 * variance * jnp.log(uniform)
-    distance = jnp.abs(end - start)
-    return jnp.minimum(start, end) - jnp.where(room > 0, room / (2 * (distance + jnp.sqrt(distance**2 + room))), 0.0)
+    # One choice serves both, so that their kinks cancel where the ends are equal.
+    low, distance = jnp.where(start < end, start, end), jnp.where(start < end, end - start, start - end)
+    reach = distance + jnp.sqrt(jnp.where(room > 0, distance**2 + room, 1.0))
+    return low - jnp.where(room > 0, room / (2 * reach), 0.0)

@@ -131,6 +131,60 @@ def test_derivatives_of_the_draws_are_those_of_their_law():
     holds(lambda x: sampling.inverse_gaussian_bridge(2, x[0], 0.2, 1, 0.3, COUNT), [0.1], [slope(mean_time, 0.1, 1e-5)])
 
 
+@pytest.mark.parametrize("drift", [0.3, 0.0, -0.02, -0.3])
+def test_hitting_times_have_the_slopes_of_their_laplace_transform(drift):
+    def transform(x):
+        gap, drift, vol = x
+        return jnp.exp(gap * (drift - jnp.sqrt(drift**2 + 0.1 * vol**2)) / vol**2)
+
+    def weighted(x):
+        times, weights = sampling.weighted_hitting_time(0, *x, COUNT)
+        return weights * jnp.exp(-0.05 * times)
+
+    def plain(x):
+        return jnp.exp(-0.05 * sampling.hitting_time(0, *x, COUNT))
+
+    point = jnp.array([0.1, drift, 0.2])
+    right = np.asarray(jax.grad(transform)(point))
+    for function in (weighted, plain)[: 1 + (drift >= 0)]:
+        slopes = np.asarray(jax.jacfwd(function)(point))
+        errors = slopes.std(axis=0) / np.sqrt(COUNT)
+        assert np.all(errors < 0.01 * np.abs(right).max())
+        assert np.all(np.abs(slopes.mean(axis=0) - right) < 4.5 * errors)
+        np.testing.assert_allclose(jax.grad(lambda x, f=function: f(x).mean())(point), slopes.mean(axis=0), rtol=1e-8)
+    if drift < 0:
+        assert np.isnan(jax.jacfwd(plain)(point)).all()
+        with pytest.raises(jm.InputError, match="use weighted_hitting_time"):
+            jax.grad(lambda x: plain(x).mean())(point)
+
+
+def test_the_minimum_of_a_bridge_whose_ends_are_equal():
+    """The law is symmetric in the ends and moves with them both. Without spread, the minimum is the lower end."""
+    by_ends = jax.grad(lambda x, vol: sampling.brownian_bridge_minimum(4, *x, 2, vol))
+    np.testing.assert_allclose(by_ends(jnp.array([1.0, 1.0]), 0.4), [0.5, 0.5])
+    np.testing.assert_array_equal(by_ends(jnp.array([1.0, 2.0]), 0.0), [1, 0])
+    with pytest.raises(jm.InputError, match="no spread"):
+        by_ends(jnp.array([1.0, 1.0]), 0.0)
+
+
+def test_slopes_at_the_ends_of_a_bridge():
+    """At its hit the spot is on the contour, and at time zero it is today's."""
+
+    def spot(spot, level, growth, vol, time):
+        return sampling.spot_between_hits(5, spot, level, growth, time, 1.4, vol)
+
+    slopes, grown = jax.grad(spot, (0, 1, 2, 3)), np.exp(0.14)
+    np.testing.assert_allclose(slopes(100.0, 80.0, 0.1, 0.2, 1.4), [0, grown, 1.4 * 80 * grown, 0], atol=1e-10)
+    np.testing.assert_allclose(slopes(100.0, 80.0, 0.1, 0.2, 0.0), [1, 0, 0, 0], atol=1e-10)
+    along = jax.grad(lambda time: sampling.spot_between_hits(5, 100.0, 80.0, 0.1, time, time, 0.2))(1.4)
+    assert along == pytest.approx(8 * grown)
+    for time in (0.0, 1.4):
+        with pytest.raises(jm.InputError, match="end of the bridge"):
+            jax.grad(spot, 4)(100.0, 80.0, 0.1, 0.2, time)
+        with pytest.raises(jm.InputError, match="end of the bridge"):
+            jax.grad(lambda time: sampling.brownian_bridge(3, 1, 3, time, 1.4))(time)
+
+
 def test_samplers_refuse_bad_input():
     with pytest.raises(jm.InputError, match="shape is -1"):
         sampling.inverse_gaussian(0, 1, -1)
