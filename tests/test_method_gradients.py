@@ -29,6 +29,21 @@ def test_the_standard_error_by_t1():
     assert gradient < 0
 
 
+def test_a_knock_ins_lower_bound_by_the_grading_of_its_contours():
+    """The gradient is by quadrature. The differences are of the simulated put, seldom exercised above this barrier."""
+    put, model = jm.American(jm.Put(100), 1), jm.BlackScholes(100, 0.06, 0.3)
+
+    def bound(k_min, end, contract=put, paths=2**18):
+        method = SequentialContours(8, False, k_min=k_min, k_max=2, last_level=5, end_level=end)
+        return jm.price(contract, model, method=method, paths=paths).value
+
+    knock_in = jm.KnockIn(put, lower=jm.curves.Linear(92, -5))
+    gradient = jax.jit(jax.grad(lambda k_min, end: bound(k_min, end, knock_in, 2048)))
+    found = np.array([gradient(1.0, end) for end in np.arange(100, 108.5, 0.5)])
+    assert np.abs(np.diff(found)).max() < 3e-4
+    assert found[8] == pytest.approx(float(bound(1.2, 104.0) - bound(0.8, 104.0)) / 0.4, abs=0.003)
+
+
 def test_the_lower_bound_by_a_parameter_of_the_contours():
     def bound(k_max, key):
         method = SequentialContours(16, False, k_max=k_max, fit_paths=2**15)

@@ -1,9 +1,13 @@
 """The value of the best exercise rule on given contours, by quadrature over each next hit.
 
 It is smooth in the contours and free of noise, so it guides their tuning. The values themselves are simulated.
+
+A table never holds the kink where exercise begins, and no quadrature spans it. Else the error would swing as that kink
+passed the nodes: little in the value, but more in its gradient than the gradient itself.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +15,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import frozen, inverse_root
-from jaxmc.formulas._normal import cdf
-from jaxmc.formulas._passage import hit_probability, time_of_score
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.formulas._normal import cdf, truncated
+from jaxmc.formulas._passage import passage_distribution, time_of_score
 from jaxmc.methods.contours._passes import Course
-from jaxmc.methods.contours._step import hit_time
+from jaxmc.methods.exact._market import REACH
+from jaxmc.methods.exact._tables import interpolate
 from jaxmc.models import BlackScholes
 
 _TIMES, _NODES, _REACH = 257, 24, 5.0
+_LEAST_PULL = 0.1
 _HIT_TIMES, _HIT_NODES = 512, 12
+_SHARES = np.sin(np.linspace(0, np.pi / 2, _TIMES)) ** 2
 
 
-def _graded(count: int) -> np.ndarray:
-    shares = np.linspace(0, 1, count)
-    return shares**2 * (3 - 2 * shares)
+def _read(table: Float[Array, " times"], grid: Float[Array, " times"], times: Array) -> Array:
+    """By cubics, on a grid that crowds towards its ends as `_SHARES` do."""
+    share = (times - grid[0]) / jnp.maximum(grid[-1] - grid[0], epsilon() * grid[-1] + 1e-12)
+    angle = jnp.arcsin(jnp.clip(2 * share - 1, -1 + 1e-6, 1 - 1e-6))
+    return interpolate(table[None], angle * (2 * REACH / np.pi), nodes=_TIMES)[0]
 
 
 def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,6 +58,39 @@ def hit_distribution(contract: Any, model: BlackScholes) -> tuple[Float[Array, "
     return times, jnp.append(0.0, jnp.cumsum(jnp.maximum(masses, 1e-14)))
 
 
+def _over_hits(function: Callable[[Array], Array], gap: Array, drift: Array, low: Array, high: Array) -> Array:
+    """For each `gap`, the mean of a function of the time of its hit, over the hits between `low` and `high`."""
+    low, high = (jnp.maximum(time, 1e-9)[:, None] for time in (low, jnp.maximum(low, high)))
+    gap, pull, (uniforms, masses) = gap[:, None], jnp.sqrt(drift**2 + _LEAST_PULL**2), _nodes(_NODES)
+    ends = (jnp.clip((pull * time - gap) * inverse_root(time), -2 * _REACH, 2 * _REACH) for time in (low, high))
+    times = time_of_score(truncated(jnp.asarray(uniforms)[None], *ends)[0], gap, pull)
+    times = jnp.clip(times, low, high)
+    weights = masses[None] * jnp.exp(_LEAST_PULL**2 * times / 2) / (gap + pull * times)
+    # The weights must add up to the chance of a hit exactly, or an optimiser seeks out their error.
+    chance = passage_distribution(high, gap, drift) - passage_distribution(low, gap, drift)
+    return chance[:, 0] * jnp.sum(weights * function(times), axis=1) / weights.sum(axis=1)
+
+
+def _stretch(advantage: Float[Array, " times"], counts: Array, grid: Array, maturity: Number) -> tuple[Array, Array]:
+    """The first and the last time at which exercise on a contour pays; the same if it never does."""
+    pays = counts & (advantage > 0)
+    crosses = (advantage[:-1] > 0) != (advantage[1:] > 0)
+    shares = jnp.where(crosses, advantage[:-1] / jnp.where(crosses, -jnp.diff(advantage), 1.0), 0.5)
+    switches = jnp.concatenate([jnp.zeros(1), grid[:-1] + shares * jnp.diff(grid), jnp.reshape(maturity, 1)])
+    first, last = jnp.argmax(pays), _TIMES - jnp.argmax(pays[::-1])
+    return switches[first], switches[jnp.where(pays.any(), last, first)]
+
+
+class _Tables(NamedTuple):
+    """On a contour, by level and time: the premium of holding on, and what exercise adds to it. By level, exercise
+    pays from `first` to `last`."""
+
+    holding: Float[Array, "levels times"]
+    advantage: Float[Array, "levels times"]
+    first: Float[Array, " levels"]
+    last: Float[Array, " levels"]
+
+
 def premiums(course: Course, contract: Any) -> Float[Array, " levels"]:
     """By level, today's value of the right to exercise early."""
     contours, market, model = course.contours, course.market._replace(anchored=True), course.market.model
@@ -56,25 +99,29 @@ def premiums(course: Course, contract: Any) -> Float[Array, " levels"]:
     depths, pulls = -contours.starts / model.vol, jnp.abs(contours.drift(slice(None))) + 1e-6
     first = jnp.minimum(time_of_score(-_REACH, depths, pulls), 0.999 * market.maturity)[:, None]
     last = jnp.minimum(time_of_score(_REACH, depths, pulls), market.maturity)[:, None]
-    grids, (uniforms, weights) = first + (last - first) * _graded(_TIMES)[None], _nodes(_NODES)
+    grids, life = first + (last - first) * _SHARES[None], jnp.maximum(market.maturity, 1e-12)
 
-    def before(index: Array, times: Array, heights: Array, on_it: Array) -> Array:
-        """By level, the mean of a table on a contour over its next hit from these points."""
-        left = jnp.maximum(market.maturity - times, 1e-9 * market.maturity)[:, None]
-        gap = (heights - contours.height(index, times))[:, None] / model.vol
-        gap, drift = jnp.maximum(gap / jnp.sqrt(left), 1e-6), contours.drift(index) * jnp.sqrt(left)
-        fraction, ratio = hit_time(gap, drift, jnp.asarray(uniforms)[None], 0.0)
-        arrivals = jax.vmap(lambda row: jnp.interp(times[:, None] + left * fraction, grids[index], row))(on_it)
-        # The weights must add up to the chance of a hit exactly, or an optimiser seeks out their error.
-        return (
-            (ratio[None] * arrivals) @ weights * (hit_probability(gap, drift)[:, 0] / (ratio @ weights + 1e-20))[None]
-        )
+    def before(index: Array, times: Array, heights: Array, on_it: _Tables) -> Array:
+        """By level, the premium's mean over the next hit of a contour from these points."""
+        gap = jnp.maximum((heights - contours.height(index, times)) / (model.vol * jnp.sqrt(life)), 1e-6)
 
-    def earlier(later: Array, index: Array) -> tuple[Array, Array]:
+        def mean(table: Array, first: Number, last: Number) -> Array:
+            def arrivals(waits: Array) -> Array:
+                return jnp.maximum(_read(table, grids[index], times[:, None] + life * waits), 0.0)
+
+            span = (first - times) / life, (last - times) / life
+            return _over_hits(arrivals, gap, contours.drift(index) * jnp.sqrt(life), *span)
+
+        held = jax.vmap(mean, (0, None, None))(on_it.holding, 0.0, market.maturity)
+        return held + jax.vmap(mean)(*on_it[1:])
+
+    def earlier(later: Array, index: Array) -> tuple[Array, _Tables]:
         """From the premium on contour `index` without exercise there, to that on the contour before."""
-        taken = course._replace(market=market).reward(grids[index], contours.spot(index, grids[index]))[None]
-        allowed = course.allowed[index][:, None] & (grids[index] >= course.start)[None]
-        on_it = jnp.where((taken > later) & allowed, taken, later)
+        spots = contours.spot(index, grids[index])
+        advantage = course._replace(market=market).reward(grids[index], spots)[None] - later
+        counts = course.allowed[index][:, None] & (market.paid(spots) > 0)[None]
+        ends = jax.vmap(_stretch, (0, 0, None, None))(advantage, counts, grids[index], market.maturity)
+        on_it = _Tables(later, advantage, jnp.maximum(ends[0], course.start), ends[1])
         return before(index, grids[index - 1], contours.height(index - 1, grids[index - 1]), on_it), on_it
 
     indices = jnp.arange(1, len(depths))
@@ -91,7 +138,7 @@ def premiums(course: Course, contract: Any) -> Float[Array, " levels"]:
 
     meetings = jnp.interp(-contours.starts, jax.lax.cummax(contours.slopes[-1] * times - height(times)), chances)
 
-    def after_hit(index: Array, on_it: Array) -> Array:
+    def after_hit(index: Array, on_it: _Tables) -> Array:
         low, width = meetings[index - 1], meetings[index] - meetings[index - 1]
         hit = jnp.interp(low + width * shares, chances, times)
         return width * before(index, hit, height(hit), on_it) @ masses
