@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide
 
+WORTHLESS = 1e-11
+"""A spot below this share of an earlier one is zero. Models store zero as a far smaller share, which goes on moving."""
+
 
 class Date(NamedTuple):
     """One of a contract's dates.

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc.contracts._description import Date, Flow, Roughness, Trigger, merged_dates
+from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger, merged_dates
 from jaxmc.contracts._flows import Flows
 from jaxmc.core._inputs import Number, Rule
 
@@ -67,7 +67,13 @@ class FloatingAsian(Flows):
         return [(sign * share * spot, level + sign * state) for sign, level in self.payoff._triggers(1.0)]
 
     def pay(self, date: Date, state: Array, spot: Array, reached: Sequence[Array]) -> Flow:
-        total = state + jnp.where(self._merged()[1][date.index], self.asian._term(spot), 0.0)
+        fixes, term = self._merged()[1], self.asian._term(spot)
+        if self.asian.average == "geometric":
+            # A fixing that is worthless beside the average so far takes the whole average to zero.
+            done = len(self.asian.past) + jnp.sum(fixes & (jnp.arange(len(fixes)) < date.index), dtype=float)
+            ruined = done * (term - self.asian._term(WORTHLESS)) < state
+            term = jnp.where((done > 0) & ruined, jnp.log(WORTHLESS), term)
+        total = state + jnp.where(fixes[date.index], term, 0.0)
         if not date.last:
             return Flow(state=total)
         excess = spot - (total if self.asian.average == "arithmetic" else jnp.exp(total))

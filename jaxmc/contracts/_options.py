@@ -30,6 +30,9 @@ def paid_at_the_end(payoff: Any, dates: jax.Array) -> Description:
 
 
 class Contract(Checked):
+    _jumps_at_ruin: ClassVar[bool] = False
+    """Whether its value jumps where a cash dividend just takes the spot to zero."""
+
     @abc.abstractmethod
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         """The same contract with every payoff a `Payoff` and every barrier a `Curve`, as the methods expect.

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._description import WORTHLESS
 from jaxmc.contracts._floating import FloatingAsian
 from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
@@ -106,10 +107,14 @@ class Asian(Observing):
         return self._weight() * (spots if self.average == "arithmetic" else jnp.log(spots))
 
     def _paid_on(self, spots: jax.Array) -> jax.Array:
-        total = self._term(spots).sum(axis=1) + self._term(self.past).reshape(1, len(self.past), *spots.shape[2:]).sum(
-            1
-        )
-        return self.payoff(total if self.average == "arithmetic" else jnp.exp(total))
+        past = jnp.reshape(self.past, (1, len(self.past), *spots.shape[2:]))
+        total = self._term(spots).sum(axis=1) + self._term(past).sum(axis=1)
+        if self.average == "arithmetic":
+            return self.payoff(total)
+        # A high root of what stands for a spot of zero is far from zero.
+        highest = jnp.maximum(spots.max(axis=1, initial=0.0), past.max(axis=1, initial=0.0))
+        ruined = spots.min(axis=1, initial=jnp.inf) < WORTHLESS * highest
+        return self.payoff(jnp.where(ruined, 0.0, jnp.exp(total)))
 
     def _log_pivot(self, spot: Number) -> Number:
         log_strike = super()._log_pivot(spot)

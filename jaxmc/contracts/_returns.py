@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc.contracts._description import Date, Flow, Roughness, Trigger
+from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger
 from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.core._inputs import (
@@ -76,12 +76,15 @@ class ForwardStart(Flows):
 
 
 class _Running(NamedTuple):
+    first: Number
     spot: Number
     total: Number
 
 
 class Cliquet(Flows):
     """Pays on the last date `notional` times a sum of clipped returns, clipped again.
+
+    Once cash dividends have taken the spot to zero, each later return is zero.
 
     Args:
         dates: the returns are from today to the first of these, and between them.
@@ -102,6 +105,7 @@ class Cliquet(Flows):
     global_cap: Number
     notional: Number
     _differentiable: ClassVar[tuple[str, ...]] = ("dates", *_LIMITS, "notional")
+    _jumps_at_ruin: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -139,18 +143,20 @@ class Cliquet(Flows):
         return xp.concatenate([xp.zeros_like(self.dates[..., :1]), self.dates], axis=-1)
 
     def initial_state(self) -> _Running:
-        return _Running(1.0, 0.0)
+        return _Running(1.0, 1.0, 0.0)
 
     @property
     def _roughness(self) -> Roughness:
         return Roughness.KINKS
 
     def pay(self, date: Date, state: _Running, spot: Array, reached: Sequence[Array]) -> Flow:
-        total = state.total + jnp.where(
-            date.index > 0, _clipped(spot / state.spot - 1, self.local_floor, self.local_cap), 0.0
-        )
+        first = jnp.where(date.index > 0, state.first, spot)
+        ruined = (date.index > 0) & (state.spot < WORTHLESS * first)
+        spot = jnp.where(ruined, state.spot, spot)
+        change = jnp.where(ruined, 0.0, spot / jnp.where(ruined, 1.0, state.spot) - 1)
+        total = state.total + jnp.where(date.index > 0, _clipped(change, self.local_floor, self.local_cap), 0.0)
         paid = self.notional * _clipped(total, self.global_floor, self.global_cap) if date.last else 0.0
-        return Flow(paid, _Running(spot, total))
+        return Flow(paid, _Running(first, spot, total))
 
 
 def _clipped(value: Array, floor: Number, cap: Number) -> Array:

@@ -6,6 +6,8 @@ import pytest
 from scipy.stats import norm, qmc
 
 import jaxmc as jm
+from jaxmc.contracts._description import WORTHLESS
+from jaxmc.models._dividends import RUIN
 from tests.support import AT_THE_MONEY, agrees, black_scholes, simulated, slope
 
 QUARTERS = np.arange(1, 13) / 4
@@ -153,6 +155,42 @@ def test_a_cliquet_is_a_row_of_spreads():
     agrees(found.price, value(0.2), 0.01)
     agrees(found.vega, slope(value, 0.2, 1e-4), 0.1)
     agrees(found.delta, 0, 1e-9, 1e-12)
+
+
+def ruinous(cash, spot=100, vol=0.3):
+    return jm.BlackScholes(spot, 0.03, vol, dividends=[(0.375, cash)])
+
+
+def test_a_cliquet_earns_nothing_once_its_stock_is_worthless():
+    """The quarter of the dividend is all but sure to lose, and the last two count only if the stock outlives it."""
+
+    def value(cash, spot=100, vol=0.3):
+        spread = np.exp(0.0075) * (black_scholes(1, 1, 1, 0.25, 0.03, vol) - black_scholes(1, 1, 1.1, 0.25, 0.03, vol))
+        alive = norm.cdf((np.log(spot / cash) + (0.03 - vol**2 / 2) * 0.375) / (vol * np.sqrt(0.375)))
+        return 100 * np.exp(-0.03) * spread * (1 + 2 * alive)
+
+    cliquet = jm.Cliquet(QUARTERS[:4], local_floor=0, local_cap=0.1)
+    for cash in (500, 80):
+        found = jm.greeks(cliquet, ruinous(cash), which=("delta", "vega", "gamma"))
+        agrees(found.price, value(cash), 0.01)
+    agrees(found.delta, slope(lambda spot: value(80, spot), 100, 0.01), 0.002)
+    agrees(found.vega, slope(lambda vol: value(80, vol=vol), 0.3, 1e-4), 0.15)
+    assert set(found.refused) == {"gamma"}
+    assert not jm.greeks(cliquet, ruinous(2), which=("delta", "vega", "gamma")).refused
+    assert RUIN <= WORTHLESS / 1000
+
+
+@pytest.mark.slow
+def test_other_contracts_on_a_worthless_stock():
+    model = ruinous(500)
+    agrees(jm.price(jm.ForwardStart(jm.Put(1), 0.5, 1), model), 0, 1e-9, 1e-9)
+    agrees(jm.price(jm.ForwardStart(jm.Put(1), 0.25, 1), model), 100 * np.exp(-0.0225), 0.002)
+    fixings = np.arange(1, 13) / 30
+    agrees(jm.price(jm.Asian(jm.Put(100), fixings, average="geometric"), model), 100 * np.exp(-0.012), 0.01)
+    floating = jm.Asian(jm.Put(1), fixings, average="geometric", floating=True)
+    agrees(jm.price(floating, model), np.exp(-0.012), 1e-6, 1e-8)
+    cliquet = jm.Cliquet(QUARTERS[:4], local_floor=0, local_cap=0.1)
+    assert set(jm.sensitivities(cliquet, ruinous(80), paths=2048).refused) == {"model.dividends"}
 
 
 @pytest.mark.parametrize("average", ["arithmetic", "geometric"])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._description import Description, Roughness
-from jaxmc.core._autodiff import frozen, moving_with
+from jaxmc.core._autodiff import frozen, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
@@ -51,6 +51,16 @@ def _holds_firmly(contract: Any, model: Model) -> bool:
     return contract._roughness == Roughness.JUMPS or (contract._right is not None and tame)
 
 
+def _meets_ruin(contract: Any, model: Model) -> Number:
+    """Whether the value jumps where cash dividends take the spot to zero, and paths can get there."""
+    if not (contract._jumps_at_ruin and model._pays_cash):
+        return False
+    still, end = frozen((model, contract.maturity))
+    (times, cash), variance = still._dividends().T, still._moment(2.0, end)
+    lowest = jnp.minimum(still._carry(0.0, end), 0.0) - variance / 2 - 4.5 * jnp.sqrt(variance)
+    return jnp.sum(jnp.where(times <= end, cash, 0.0)) > jnp.min(still.spot) * jnp.exp(lowest)
+
+
 def engine_for(
     contract: Any, description: Description, model: Model, steps: int, today: Number, parts: int = 0
 ) -> Engine:
@@ -59,7 +69,7 @@ def engine_for(
     grid = grid_through(description.dates, extra, model, steps, today, complete, parts)
     bridged = description.barrier is not None and model._pinnable
     held = contract._roughness > Roughness.SMOOTH or contract._right is not None or bridged or not model._scale_free
-    firm = _holds_firmly(contract, model) or model._jumps_with_spot()
+    firm = _holds_firmly(contract, model) or model._jumps_with_spot() | _meets_ruin(contract, model)
     factors, inputs = Factors.of(model._correlation()), moving_with((contract, model, today))
     held = held and has_density(contract, model)
     return Engine(description, model, grid, factors, contract._roughness, held, firm, inputs)
@@ -90,6 +100,11 @@ def described_kernel(
     def priced_on(grid: Grid, drivers: Drivers) -> Priced:
         period = engine._replace(grid=grid, hedged=checks_forward is not False).walked(drivers)[1]
         values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
+        if (meets := _meets_ruin(contract, model)) is not False:
+            reason = "the value jumps where a dividend takes the spot to zero, so it has no derivative by dividends"
+            values += jnp.where(meets, underived(jnp.zeros(()), model._dividends()[:, 1], reason), 0.0)
+            # Paths are held from the first derivative on, so a second would miss the kinks that today's spot moves.
+            values += undefined(meets.astype(float), engine.inputs, 2)
         # Weights give a path that pays nothing a value too.
         priced = Priced(values, paying=jnp.sum(certain | (period.cash[0, 0] != 0)))
         if checks_forward is False:
