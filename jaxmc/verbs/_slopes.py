@@ -137,7 +137,10 @@ def sorted_out(slopes: dict[str, Slope], price: Estimate) -> tuple[dict[str, Est
         xp = arrays_for(slope.replicates)
         fails = xp.isfinite(xp.asarray(price.value)) & ~xp.all(xp.isfinite(slope.replicates))
         if known(fails):
-            reasons[name] = "it has no finite estimate here, where an input is at the edge of its range; move it inside"
+            reasons[name] = (
+                "it has no finite estimate here, where an input is at the edge of its range or the spot is beside an "
+                "exercise boundary; move it away"
+            )
             continue
         found = slope.estimate(price)
         status = price.status if known(fails) is not None else jnp.where(fails, Status.NOT_FINITE.value, price.status)

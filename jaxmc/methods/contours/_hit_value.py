@@ -111,6 +111,8 @@ class HitValue(NamedTuple):
         return self.model._discount(maturity) * total - self._hedged(time, spot)
 
     def value_if_hit_today(self) -> jax.Array:
+        if self.delivered is not None:
+            return self.delivered.today(self.model.spot, self.uniform(0))
         return self.contract._paid_today(self.model.spot) + self._received(0.0, self.model.spot)
 
     def size(self) -> jax.Array:

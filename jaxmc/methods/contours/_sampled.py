@@ -72,7 +72,7 @@ class SampledHits(Method):
         (at_hit, if_hit, if_missed), size = contract._legs(), frozen(HitValue(contract, _lognormal(model)).size())
         delivered = None
         if contract._right is not None:
-            delivered = surface_of(contract.option, model._with_some_vol(), _EXERCISE_DATES)
+            delivered = surface_of(contract, model._with_some_vol(), _EXERCISE_DATES)
         timed = at_hit.amount != 0 if isinstance(at_hit, Cash) else at_hit is not None or delivered is not None
         find = self._hits(contract, model, timed)
 
@@ -90,6 +90,8 @@ class SampledHits(Method):
                 values += jnp.where(hits.hit, model._discount(hits.time) * contract._paid_at(hits.time, hits.spot), 0.0)
             if delivered is not None:
                 values = jnp.where(hits.hit, delivered.at(hits.time, hits.spot, draws.uniform(0)), values)
+                today = delivered.today(model.spot, draws.uniform(0))
+                values = jnp.where(contract._hit_today(model.spot), today, values)
             certain = (model.vol * contract.maturity == 0) | (hits.hit & (hits.time == 0) & (if_hit is None))
             return Block(values, hits.missed * size, hits.status, jnp.sum(certain | (values != 0)))
 

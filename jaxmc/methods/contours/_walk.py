@@ -47,7 +47,8 @@ def with_slopes_of_the_walk(kernel: Kernel, contract: Any, model: BlackScholes, 
     def sample(draws: Draws) -> Block:
         assert callable(kernel.sample) and callable(walk.sample)
         own, smooth = kernel.sample(draws), walk.sample(draws)
-        return own._replace(values=own.values + movement(smooth.values), status=jnp.maximum(own.status, smooth.status))
+        values, bias = own.values + movement(smooth.values), own.bias + movement(smooth.bias)
+        return own._replace(values=values, bias=bias, status=jnp.maximum(own.status, smooth.status))
 
     status, floor = jnp.maximum(kernel.status, walk.status), kernel.floor
     if not is_european_barrier(contract):
@@ -110,7 +111,7 @@ class ContourWalk(Method):
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = model._with_some_vol()
-        delivered = None if is_european_barrier(contract) else surface_of(contract.option, model, self.exercise_dates)
+        delivered = None if is_european_barrier(contract) else surface_of(contract, model, self.exercise_dates)
         plain = typical = HitValue(contract, model, delivered=delivered)
         sides, guesses, (start, end) = [], [], contract._span()
         # A drop carries the spot past a digital's strike, so with dividends a digital has no known mean.

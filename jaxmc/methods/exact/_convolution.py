@@ -15,6 +15,7 @@ from jaxmc.core._inputs import Number, count, replaced
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._kinks import market_of, table_objection
+from jaxmc.methods.exact._pasting import pasting, with_margin
 from jaxmc.methods.exact._schedule import haste_of, schedule_of
 from jaxmc.methods.exact._tables import NODES, martingale
 from jaxmc.models import BlackScholes
@@ -66,23 +67,20 @@ class Convolution(Method):
         firm = firmness(model, contract.maturity)
         market = market_of(contract, replaced(model, spot=held(model.spot, firm)), tilted=True)
         start = firm * movement(jnp.log(model.spot)) / jnp.where(firm > 0, market.vol, 1.0)
+        if american := isinstance(contract, American):
+            market = with_margin(market, schedule)
 
-        def by_level(zoom: Number) -> Float[Array, " levels"]:
-            return martingale(market._replace(zoom=zoom), schedule, nodes=self.nodes, start=start).today
+        def tabulated(zoom: Number) -> tuple[Float[Array, " levels"], Float[Array, "levels nodes"]]:
+            tables = martingale(market._replace(zoom=zoom), schedule, nodes=self.nodes, start=start)
+            return tables.today, tables.holding[0]
 
         # Twice the span on as many nodes is a grid half as fine, and the same program.
-        premiums = jax.vmap(by_level)(jnp.array([1.0, 2.0])) / market.deflator(0.0, start)
-        fine, coarse = market.anchor(0.0, model.spot) + premiums
+        premiums, holding = jax.vmap(tabulated)(jnp.array([1.0, 2.0]))
+        fine, coarse = market.anchor(0.0, model.spot) + premiums / market.deflator(0.0, start)
         floor = jnp.where(schedule.now, market.paid(model.spot), 0.0)
-        # Deep in the exercise region every level waits one date too many, which is nothing to extrapolate.
-        deep = jnp.all(fine < floor) & self._leaves_at_once(market, schedule, fine)
-        by_dates, by_nodes = schedule.error(fine, floor), schedule.blend @ (fine - coarse)
-        error = jnp.where(deep, 0.0, by_dates + jnp.where(by_dates * by_nodes < 0, -by_nodes, by_nodes))
-        return Kernel(Block(jnp.where(deep, fine[0], schedule.blend @ fine), error), market.size(), floor=floor)
-
-    @staticmethod
-    def _leaves_at_once(market: Any, schedule: Any, values: Float[Array, " levels"]) -> Array:
-        """Whether each level is worth no more than exercise on its first date."""
-        first, model = schedule.times[jnp.argmax(schedule.allowed, axis=0)], market.model
-        then = model._discount(first) * market.paid(model.spot * jnp.exp(model._carry(0.0, first)))
-        return jnp.all(values <= then + 1e-6 * market.size())
+        value, by_dates, by_nodes = schedule.blend @ fine, schedule.error(fine, floor), schedule.blend @ (fine - coarse)
+        if american:
+            pasted = pasting(market, schedule, holding[0], contract, start=start)
+            (value, by_dates), floor = pasted.applied(value, by_dates), floor + pasted.doubt
+        error = by_dates + jnp.where(by_dates * by_nodes < 0, -by_nodes, by_nodes)
+        return Kernel(Block(value, error), market.size(), floor=floor)

@@ -27,7 +27,7 @@ class Market(NamedTuple):
 
     A path's state is a Brownian motion that runs on `clock` and jumps at a dividend. Its position is its place in the
     tables. Under differentiation a position keeps its Brownian motion or, in a `pinned` market, its log spot less
-    `pivot`. `zoom` widens the tables.
+    `pivot`. `zoom` widens the tables by a factor, and `margin` by a variance.
     """
 
     model: BlackScholes
@@ -39,6 +39,7 @@ class Market(NamedTuple):
     pinned: bool = False
     pivot: Number = 0.0
     zoom: Number = 1.0
+    margin: Number = 0.0
 
     def still(self) -> "Market":
         return frozen(self)._replace(anchored=self.anchored, pinned=False)
@@ -64,7 +65,7 @@ class Market(NamedTuple):
         """The Brownian motion at position zero, and its change per unit of position."""
 
         def deviation(time: Number) -> jax.Array:
-            return jnp.sqrt(self.clock(time) + self.lead + epsilon() ** 2)
+            return jnp.sqrt(self.clock(time) + self.lead + self.margin + epsilon() ** 2)
 
         middle, spread = jnp.zeros(jnp.shape(time)), deviation(time)
         if self.model._pays_cash:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American
-from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon, replaced
 from jaxmc.formulas._normal import quantile
 from jaxmc.methods.exact._kinks import pinning
 from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._pasting import Pasting, pasting
 from jaxmc.methods.exact._schedule import schedule_of
 from jaxmc.methods.exact._tables import NODES, grid, interpolate, martingale
 from jaxmc.models import BlackScholes
@@ -20,7 +21,7 @@ _STRATA = 8
 
 class Surface(NamedTuple):
     """By date and node, deflated and less the anchor: the value of `holding` on, and the `value` with the right to
-    exercise then. `doubt` is an estimate of the error in both."""
+    exercise then. `doubt` is an estimate of the error in both. `pasted` is for an American option received today."""
 
     option: Any
     market: Market
@@ -28,6 +29,7 @@ class Surface(NamedTuple):
     holding: jax.Array
     value: jax.Array
     doubt: jax.Array
+    pasted: Pasting | None
 
     def _brownian(self, time: Number, spot: Number) -> jax.Array:
         return (jnp.log(spot) - self.market.log_centre(time)) / self.market.model.vol
@@ -67,10 +69,18 @@ class Surface(NamedTuple):
             amount = jnp.where(time >= self.option.start, jnp.where(taken > held, taken, held), amount)
         return market.model._discount(time) * anchor + self._undeflated(time, brownian, amount)
 
+    def today(self, spot: Number, uniform: Number) -> jax.Array:
+        """The value if the barrier is hit already, at the model's own `spot`."""
+        value, paid = self.at(0.0, spot, uniform), self.market.paid(spot)
+        if self.pasted is None:
+            return value
+        value = self.pasted.applied(value, 0.0)[0]
+        return jnp.where((self.pasted.share > 0) & (value < paid), paid + self.pasted.doubt, value)
+
     def taken_today(self, spot: Number) -> jax.Array:
         """The payoff if the option, received now, is exercised at once; else zero."""
         paid = self.market.paid(spot)
-        at_once = (self.times[0] <= 0) & (self.at(0.0, spot, 0.5) <= paid * (1 + 1e-9))
+        at_once = (self.times[0] <= 0) & (self.today(spot, 0.5) <= paid * (1 + 1e-9))
         return jnp.where(at_once, paid, 0.0)
 
     def error(self, time: jax.Array, spot: jax.Array) -> jax.Array:
@@ -88,8 +98,9 @@ class Surface(NamedTuple):
         return frozen(2 * jnp.mean(jnp.where(brownian**2 <= 16 * time, errors, 0.0)))
 
 
-def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
+def surface_of(knock_in: Any, model: BlackScholes, dates: int) -> Surface:
     """The tables stay put when the spot moves, so that delta and gamma come from the walk alone."""
+    option, moved = knock_in.option, movement(jnp.log(model.spot))
     schedule, payoff = schedule_of(option, model, dates, 3, "even"), option.payoff
     model, pins = replaced(model, spot=frozen(model.spot)), pinning(option, model)
     market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, *pins)
@@ -100,9 +111,10 @@ def surface_of(option: Any, model: BlackScholes, dates: int) -> Surface:
     blended = [jnp.einsum("l,dln->dn", schedule.blend, table) for table in (holding, value)]
     # Values are extrapolated before the choice to exercise, except on the last date, which has no holding on.
     holding_on = blended[0].at[-1].set(blended[1][-1])
+    pasted = None
     if isinstance(option, American):
+        pasted = pasting(market, schedule, tables.holding[0], knock_in, place=moved / market.vol)
         first = market.reward(option.start, market.brownian(option.start, grid()))
         blended[1] = blended[1].at[0].set(jnp.where(first > holding_on[0], first, holding_on[0]))
-    return Surface(
-        option, market, schedule.times[every], holding_on, blended[1], jnp.einsum("l,dln->dn", schedule.check, holding)
-    )
+    doubt = jnp.einsum("l,dln->dn", schedule.check, holding)
+    return Surface(option, market, schedule.times[every], holding_on, blended[1], doubt, pasted)

@@ -11,12 +11,13 @@ from jaxmc.contracts import American, KnockIn, KnockOut
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Exercisable
 from jaxmc.core import _inputs
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
-from jaxmc.core._inputs import Number, replaced
+from jaxmc.core._inputs import Number, epsilon, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
+from jaxmc.methods.exact._pasting import Pasting
 from jaxmc.methods.exact._schedule import Schedule, haste_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._controls import Control, Martingale
@@ -30,6 +31,10 @@ from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.sampling._samplers import Draws, Sobol
 
 _MOST_STEPS, _MOST_DATES = 512, 128
+
+_INSIDE, _BESIDE = 0.99, 0.5
+"""The spot is in the exercise region if the finest level stops this share of the paths at their first chance. Else it
+is beside the boundary if the coarsest stops the second share, and there extrapolation over dates spoils curvature."""
 
 
 class GeneralLeastSquares(Method):
@@ -126,6 +131,19 @@ class GeneralLeastSquares(Method):
     def _fitting_run(self, grid: Grid, run: Run) -> Run:
         return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())
 
+    def _at_the_boundary(self, stopping: Stopping, rule: Rule, floor: Number) -> Pasting:
+        """Without tables, the value cannot be continued to the boundary. Beside it, theta and the second derivatives
+        are refused."""
+        soonest = jnp.argmax(stopping.allowed, axis=0)
+        finest, coarsest = (jnp.where(floor > 0, rule.leaving[soonest[level], level], 0.0) for level in (0, -1))
+        inside = finest > _INSIDE
+        beside = (~inside & (coarsest > _BESIDE)).astype(float)
+        doubt = undefined(beside, stopping.engine.inputs, 2)
+        if self._today is not None:
+            doubt += underived(jnp.zeros(()), beside * self._today, "theta is not known beside the exercise boundary")
+        just_below = frozen(jnp.where(inside, floor * (1 - 1024 * epsilon()), 0.0))
+        return Pasting(inside.astype(float), just_below, jnp.zeros(()), doubt)
+
     def _kernel(
         self, contract: Any, model: Model, run: Run, values: Callable[[Stopping, Schedule, Rule, Draws], Block]
     ) -> Kernel:
@@ -143,11 +161,15 @@ class GeneralLeastSquares(Method):
         if isinstance(option, Exercisable):
             paid, live = option.payoff(model.spot), hit if isinstance(contract, KnockIn) else jnp.logical_not(hit)
             floor = jnp.where(schedule.now & live & (paid > 0), paid, 0.0 if contract is option else floor)
-        certain = model._is_certain(grid.times[-1]) | dead
+        certain, pasted = model._is_certain(grid.times[-1]) | dead, None
+        if len(schedule.blend) > 1:
+            pasted = self._at_the_boundary(stopping, rule, floor)
+            floor += pasted.doubt
 
         def sample(draws: Draws) -> Block:
             block = values(stopping, schedule, rule, draws)
-            return block._replace(paying=jnp.sum(certain | (block.values != 0)))
+            block = block._replace(paying=jnp.sum(certain | (block.values != 0)))
+            return block if pasted is None else Block(*pasted.applied(block.values, block.bias), *block[2:])
 
         loss = schedule.loss(rule.regret[0])
         return Kernel(sample, size, grid.status(model), floor, loss=loss, has_levels=grid.halved)

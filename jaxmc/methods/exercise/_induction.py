@@ -59,7 +59,8 @@ class Regression(NamedTuple):
     """One stage's fit: coefficients by level, the range of the variable, and whether any path was in the money.
 
     `near` holds those of the features alone, as fitted near the boundary, if decisions go by them. By level, `regret`
-    estimates the mean loss from wrong decisions from this stage on, if that was asked for.
+    estimates the mean loss from wrong decisions from this stage on, and `leaving` is the share of the paths that
+    would stop here, if an audit was asked for.
     """
 
     coefficients: jax.Array
@@ -68,6 +69,7 @@ class Regression(NamedTuple):
     seen: jax.Array
     near: Any = None
     regret: Any = None
+    leaving: Any = None
 
     def features(self, basis: Basis, variable: jax.Array) -> jax.Array:
         inside = jnp.clip(variable, self.low, self.high)
@@ -184,7 +186,7 @@ def induct(
             wrong = (stops != (truth > 0)) & stage.paying[None] & stage.allowed[:, None]
             goes_on = ~stops if stage.ends is None else ~stops & ~stage.ends[None]
             regret = jnp.where(wrong, jnp.abs(truth), 0.0) + jnp.where(goes_on, regret, 0.0)
-            fit = fit._replace(regret=regret.mean(axis=1))
+            fit = fit._replace(regret=regret.mean(axis=1), leaving=stops.mean(axis=1, dtype=float))
         surplus = jnp.where(stops, immediate, surplus) + stage.shortfall
         closing = jnp.where(stops[:, None], stage.closing[None], closing)
         return (state, surplus, closing, regret), (fit._replace(coefficients=coefficients), levels)

@@ -22,6 +22,7 @@ from jaxmc.methods._method import Method, Moving
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
 from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._pasting import pasting, with_margin
 from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
 from jaxmc.methods.exact._tables import martingale
 from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
@@ -250,6 +251,11 @@ class LeastSquares(ExerciseMethod):
         )
         return replaced(self, fit_paths=paths) if fitted and paths * max(len(contract.dates), 32) <= 2**25 else None
 
+    def _pastes(self, contract: Any) -> bool:
+        """Whether the price is that of exercise at any time, and there are tables to find today's boundary in."""
+        american, own_rule = isinstance(option_of(contract), American), self._rule is None and self.boundary is None
+        return american and own_rule and self.extrapolation > 1 and has_control(self.controls, Martingale)
+
     def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
         option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
@@ -258,6 +264,8 @@ class LeastSquares(ExerciseMethod):
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
         market = market_of(contract, model, tabled, lead)
         model = market.model
+        if self._pastes(contract):
+            market = with_margin(market, schedule)
         if contract is not option:
             schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
             lines = barrier_lines_of(contract, market, schedule.times, complete)
@@ -320,17 +328,23 @@ class LeastSquares(ExerciseMethod):
             lambda draws: by_level(draws)[0], schedule.blend, self.coarse_paths, run
         )
         floor, soonest = pricing.floor(), jnp.argmax(schedule.allowed, axis=0)
+        pasted = None
+        if pricing.tables is not None and self._pastes(contract):
+            pasted = pasting(market, schedule, pricing.tables.holding[0], contract)
+            floor += pasted.doubt
 
         def sample(draws: Draws) -> Block:
             values, outcome = by_level(draws)
-            # If every path leaves at its first chance, for less than today's payoff, there is nothing to extrapolate.
-            deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
+            found, error = blended(values), schedule.error(values.mean(axis=1), floor)
+            if pasted is not None:
+                found, error = pasted.applied(found, error)
+            else:
+                # If all paths leave at their first chance, for less than today's payoff, nothing is extrapolated.
+                deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
+                found, error = jnp.where(deep, values[0], found), jnp.where(deep, 0.0, error)
             blind = (pricing.tables is None and not market.anchored) or isinstance(contract, KnockIn)
-            return Block(
-                jnp.where(deep, values[0], blended(values)),
-                jnp.where(deep, 0.0, schedule.error(values.mean(axis=1), floor)),
-                paying=jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None,
-            )
+            paying = jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None
+            return Block(found, error, paying=paying)
 
         loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)

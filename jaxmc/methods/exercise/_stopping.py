@@ -38,13 +38,15 @@ def _row(tree: Any, index: Number) -> Any:
 class Rule(NamedTuple):
     """By period: the scales, and by level the coefficients of the features and then of the hedges.
 
-    Decisions go by the features' coefficients `near` the boundary. `regret` is what each level is thought to lose.
+    Decisions go by the features' coefficients `near` the boundary. `regret` is what each level is thought to lose,
+    and `leaving` the share of the paths that it would stop.
     """
 
     scales: Scales
     coefficients: Float[Array, "periods levels functions"]
     near: Float[Array, "periods levels features"]
     regret: Float[Array, "periods levels"]
+    leaving: Float[Array, "periods levels"]
 
 
 class _Sample(NamedTuple):
@@ -121,7 +123,7 @@ class Stopping(NamedTuple):
     def judged(self, rule: Rule, step: Number, view: View) -> tuple[Array, Array, Array]:
         """By level: today's value of going on from the start of `step`, the size of each hedge on it, and that value
         as fitted near the boundary."""
-        scales, coefficients, near, _ = _row(rule, step)
+        scales, coefficients, near, *_ = _row(rule, step)
         (features, _), (sizes, _) = self.regressors(view, scales)
         hedges = coefficients[:, len(features) :].reshape(len(coefficients), -1, len(sizes))
         hedges = hedges @ sizes
@@ -202,7 +204,7 @@ class Stopping(NamedTuple):
         fits = induct(
             stage_at, None, (zeros, none[None] + zeros[:, None]), len(self.allowed), self.basis, audited=True
         )[0]
-        return Rule(scales, fits.coefficients, fits.near, fits.regret)
+        return Rule(scales, fits.coefficients, fits.near, fits.regret, fits.leaving)
 
     def followed(self, rule: Rule, drivers: Drivers) -> Priced:
         """By level and path, the holder's cash less the hedges' gains."""
