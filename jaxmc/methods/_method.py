@@ -59,6 +59,10 @@ class Method(Checked):
         """Why this derivative would be wrong, and what to do instead; `None` if it is right."""
         return "which does not declare any derivative safe; use the default method"
 
+    def _slopes_from(self, contract: Any) -> str | None:
+        """The name of the method that takes the derivatives by the contract and the model, if it is another one."""
+        return None
+
     def _symmetric(self, contract: Any, model: Any) -> bool:
         """Whether a first derivative has the same estimator inside another derivative as outside it."""
         return True

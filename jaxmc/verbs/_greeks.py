@@ -22,7 +22,7 @@ from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, map_book
-from jaxmc.verbs._request import Request, estimate_of, requests
+from jaxmc.verbs._request import Request, estimate_of, report_lent_slopes, requests
 from jaxmc.verbs._slopes import Figures, Sloped, figures_of, run_slopes, sorted_out, with_slopes
 
 _INPUTS = {
@@ -44,10 +44,12 @@ class Greeks(eqx.Module):
     `Estimate`.
 
     `refused` gives the reason for each that the method cannot get right; reading such a one raises `InputError`.
+    `taken_by` names the method whose Greeks these are, if it is not the one that gives the price; else it is `None`.
     """
 
     _estimates: dict[str, Estimate]
     _refusals: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    taken_by: str | None = eqx.field(static=True, default=None)
 
     @property
     def refused(self) -> dict[str, str]:
@@ -82,7 +84,8 @@ class Greeks(eqx.Module):
 
     def __repr__(self) -> str:
         lines = (f"  {name}={self._estimates.get(name, 'refused')},\n" for name in self._names())
-        return f"Greeks(\n{''.join(lines)})"
+        whose = "" if self.taken_by is None else f"  taken_by={self.taken_by!r},\n"
+        return f"Greeks(\n{''.join(lines)}{whose})"
 
 
 def chosen_names(which: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -216,12 +219,14 @@ def greeks_by_replicate(
         return without_derivatives(lambda given: run_slopes(given, greeks_task, allowed), request, reason)
 
     results = []
+    report_lent_slopes(asked if names else [])
     for request, (summary, slopes) in finished(asked, labels, run):
         price = estimate_of(summary)
         estimates, failures = sorted_out(slopes, price)
         replicates = {"price": summary.replicates, **{name: slopes[name].replicates for name in estimates}}
         refusals = greek_refusals(request, names) | failures
-        results.append((Greeks({"price": price, **estimates}, tuple(refusals.items())), replicates))
+        taken_by = request.method._slopes_from(request.contract)
+        results.append((Greeks({"price": price, **estimates}, tuple(refusals.items()), taken_by), replicates))
     return results
 
 

@@ -178,6 +178,14 @@ def report(rules: Callable[[], Iterable[Rule]], code: Number, label: str = "") -
         warnings.warn(f"{label}{status.name}: {EXPLANATIONS[status]}", AccuracyWarning, stacklevel=_caller_depth())
 
 
+def report_lent_slopes(asked: Sequence[Request]) -> None:
+    """Warns if the derivatives are another method's than the one that gives the price."""
+    for own, other in {(request.method._name, request.method._slopes_from(request.contract)) for request in asked}:
+        if other is not None:
+            message = f"the price is that of {own}, which has no derivatives; they are those of {other}"
+            warnings.warn(message, stacklevel=_caller_depth())
+
+
 def _caller_depth() -> int:
     """The stack level, seen from the function that calls this, of the first frame outside the package."""
     frame, depth = inspect.currentframe(), 0

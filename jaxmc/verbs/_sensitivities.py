@@ -22,7 +22,7 @@ from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import entries_of, finished, is_entry, labelled, map_book
-from jaxmc.verbs._request import Request, estimate_of, requests
+from jaxmc.verbs._request import Request, estimate_of, report_lent_slopes, requests
 from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, run_slopes, sorted_out
 
 
@@ -149,6 +149,7 @@ class _Portfolio(NamedTuple):
         leaves, reasons = self.terms.leaves(), self.terms.refusals(self.asked)
         if not (names := [name for name, leaf in leaves.items() if is_float(leaf) and name not in reasons]):
             raise InputError(f"{self.labels[0] * (len(self.labels) == 1)}{reasons['model.spot']}")
+        report_lent_slopes(self.asked)
         summary, slopes = self.slopes(names, False)
         price = estimate_of(summary)
         estimates, failures = sorted_out(slopes, price)

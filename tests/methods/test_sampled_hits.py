@@ -95,7 +95,11 @@ def test_failures_are_reported():
 @pytest.mark.slow
 def test_the_bridge_has_the_greeks_of_finite_differences():
     contract = jm.Touch(5, 1, lower=LINE)
-    found = jm.greeks(contract, BASE, method=ContourBridge(), which=("delta", "vega"), paths=2**13)
+    with pytest.warns(UserWarning, match="price is that of ContourBridge.*those of ContourWalk"):
+        found = jm.greeks(contract, BASE, method=ContourBridge(), which=("delta", "vega"), paths=2**13)
+    assert found.taken_by == "ContourWalk" and "ContourWalk" in repr(found)
+    priced = jm.price(contract, BASE, method=ContourBridge(), paths=2**13)
+    np.testing.assert_allclose([found.price.value, found.price.stderr], [priced.value, priced.stderr], rtol=1e-10)
     by_spot = slope(lambda spot: jm.reference.price(contract, jm.BlackScholes(spot, 0.05, 0.2)), 85, 0.1)
     by_vol = slope(lambda vol: jm.reference.price(contract, jm.BlackScholes(85, 0.05, vol)), 0.2, 2e-3)
     agrees(found.delta, by_spot, 1e-3, 1e-4)

@@ -247,6 +247,9 @@ class ContourBridge(_Search):
             return super()._derivative_objection(contract, model, derivative)
         return ContourWalk()._derivative_objection(contract, model, derivative)
 
+    def _slopes_from(self, contract: Any) -> str:
+        return ContourWalk.__name__
+
     def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
         """The value does not depend on the method's own numbers."""
         kernel = frozen(self)._prepare(*frozen((contract, model)), run)

@@ -258,6 +258,9 @@ class SequentialContours(ExerciseMethod):
             return f"whose paths jump as their hits cross the start of exercise; use {better}"
         return None
 
+    def _slopes_from(self, contract: Any) -> str | None:
+        return ContourWalk.__name__ if isinstance(contract, KnockIn) else None
+
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
         """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
         payoff, life = option_of(contract).payoff, jnp.maximum(contract.maturity, 1e-12)
