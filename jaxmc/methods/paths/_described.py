@@ -56,9 +56,10 @@ def _meets_ruin(contract: Any, model: Model) -> Number:
     if not (contract._jumps_at_ruin and model._pays_cash):
         return False
     still, end = frozen((model, contract.maturity))
-    (times, cash), variance = still._dividends().T, still._moment(2.0, end)
+    # The square root has a mean under every model, which the square has not.
+    rows, variance = still._dividends(), 8 * jnp.abs(still._moment(0.5, end))
     lowest = jnp.minimum(still._carry(0.0, end), 0.0) - variance / 2 - 4.5 * jnp.sqrt(variance)
-    return jnp.sum(jnp.where(times <= end, cash, 0.0)) > jnp.min(still.spot) * jnp.exp(lowest)
+    return jnp.any((rows[:, 0] <= end).astype(float) @ rows[:, 1:] > still.spot * jnp.exp(lowest))
 
 
 def engine_for(
@@ -102,7 +103,7 @@ def described_kernel(
         values = weighted(period.cash[0, 0], period.log_ratio[0] + drivers.log_ratio, drivers.weight)
         if (meets := _meets_ruin(contract, model)) is not False:
             reason = "the value jumps where a dividend takes the spot to zero, so it has no derivative by dividends"
-            values += jnp.where(meets, underived(jnp.zeros(()), model._dividends()[:, 1], reason), 0.0)
+            values += jnp.where(meets, underived(jnp.zeros(()), model._dividends()[:, 1:], reason), 0.0)
             # Paths are held from the first derivative on, so a second would miss the kinks that today's spot moves.
             values += undefined(meets.astype(float), engine.inputs, 2)
         # Weights give a path that pays nothing a value too.
