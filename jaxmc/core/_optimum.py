@@ -47,6 +47,12 @@ class Optimum(NamedTuple):
     settled: Float[Array, ""]
 
 
+def _scale(stiffness: Array) -> Array:
+    """The solver starts with a damping of one. Beside a light penalty, its first step would be so short as to end the
+    search, so later stages magnify the residuals, as far as rounding allows."""
+    return jnp.minimum((_STIFFNESS[0] / stiffness) ** 2, 1e-4 / epsilon() ** 0.5 + 1)
+
+
 @precisely
 def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
     """From the start whose number comes with the data."""
@@ -59,7 +65,8 @@ def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
 
         def plain(point: Array) -> Array:
             # A step to where the residuals have no value must count as a bad one.
-            return jnp.nan_to_num(problem.residuals(point, data, stiffness), nan=1e3, posinf=1e3, neginf=-1e3)
+            found = jnp.nan_to_num(problem.residuals(point, data, stiffness), nan=1e3, posinf=1e3, neginf=-1e3)
+            return found * _scale(stiffness)
 
         slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
         return values + slopes @ movement(point)
@@ -71,7 +78,8 @@ def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
             residuals, solver, point, stiffness, max_steps=problem.most_steps, throw=False
         )
         settled = found.result == optimistix.RESULTS.successful
-        return found.value, Optimum(found.value, found.state.f_info.residual, jnp.asarray(settled, float))
+        left = found.state.f_info.residual / _scale(stiffness)
+        return found.value, Optimum(found.value, left, jnp.asarray(settled, float))
 
     stages = jax.lax.scan(stage, problem.starts(data, problem.layout)[row], jnp.array(_STIFFNESS))[1]
     return jax.tree.map(lambda rows: rows[-1], stages)

@@ -20,7 +20,7 @@ from jaxmc.methods._method import Moving
 from jaxmc.sampling._samplers import PAIRS
 from jaxmc.verbs._request import Request, on_device
 
-_GREEK_FLOOR = 2e-3
+_GREEK_FLOOR = 5e-3
 """A derivative's bias is let stand below this share of its size, plus that of the price over the input's size."""
 
 

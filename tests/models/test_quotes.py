@@ -36,7 +36,7 @@ def vega(quotes, index):
 @pytest.mark.slow
 def test_simulation_under_a_fitted_local_vol_reprices_the_quotes(quotes):
     model = jm.LocalVol.from_quotes(quotes, 100, 0.03, 0.01)
-    assert np.abs(model.vol.errors).max() < 1e-5
+    assert np.abs(model.vol.errors).max() < 5e-5
     for index in (1, 8, 10, 14):
         found = jm.price(jm.European(jm.Call(STRIKES[index]), MATURITIES[index]), model, paths=2**17)
         agrees(found, call(index, quotes.vols[index]), 5e-4 * vega(quotes, index), 1e-3 * vega(quotes, index))

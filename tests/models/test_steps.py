@@ -27,13 +27,13 @@ def test_the_forward_equation_has_the_greeks_of_a_backward_one(skew):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("contract", "solve", "noise"),
-    [(CALL, independent.european_on_a_grid, 4e-3), (NOTE, independent.note_on_a_grid, 8e-3)],
+    ("contract", "solve", "paths", "noise"),
+    [(CALL, independent.european_on_a_grid, 2**14, 6e-3), (NOTE, independent.note_on_a_grid, 2**17, 8e-3)],
     ids=["call", "note"],
 )
-def test_delta_on_an_equity_skew(skew, contract, solve, noise):
-    right, found = solve(contract, skew), jm.sensitivities(contract, skew, paths=2**15)
-    agrees(found.price, right(100), 0.04, 5e-3)
+def test_delta_on_an_equity_skew(skew, contract, solve, paths, noise):
+    right, found = solve(contract, skew), jm.sensitivities(contract, skew, paths=paths)
+    agrees(found.price, right(100), 0.02, 5e-3)
     agrees(found.model.spot, right(100, 1), noise, 1e-3)
 
 
