@@ -70,6 +70,7 @@ def fit_sizes(errors: np.ndarray) -> dict[str, float]:
 
 def misfit(quotes: Quotes, errors: np.ndarray, maturity: float | None = None) -> str | None:
     """How a fit is too far off to be relied on: over all its quotes, or over those around a `maturity`."""
+    errors = np.maximum(np.abs(errors) - quotes.spreads / 2, 0.0)
     (times, slices), sizes = quotes._places.slices(), {"": fit_sizes(errors)["rms_error"]}
     if maturity is not None:
         squares = np.bincount(slices, errors**2) / np.bincount(slices)
@@ -111,7 +112,7 @@ def _needed(asset: Asset, names: tuple[str, ...], kind: str) -> dict[str, float]
 
 
 def _moved(quotes: Quotes, vol_move: float) -> Quotes:
-    return Quotes(quotes.maturities, quotes.strikes, np.maximum(quotes.vols + vol_move, 1e-3))
+    return Quotes(quotes.maturities, quotes.strikes, np.maximum(quotes.vols + vol_move, 1e-3), spreads=quotes.spreads)
 
 
 def flat_fit(asset: Asset, carry: dict[str, Any], vol_move: float, maturity: float, strike: float) -> Fit:

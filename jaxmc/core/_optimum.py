@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, precisely
-from jaxmc.core._inputs import Number, arrays_for, epsilon, is_traced
+from jaxmc.core._inputs import arrays_for, epsilon, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
 
 _STIFFNESS = (30.0, 5.0, 1.0)
@@ -31,9 +31,8 @@ class Problem(NamedTuple):
     most_steps: int
     tries: int = 1
 
-    def residuals(self, point: Array, data: PyTree, stiffness: Number = 1.0) -> Array:
-        misses, penalties = self.terms(point, data, self.layout)
-        return jnp.concatenate([misses, stiffness * penalties])
+    def residuals(self, point: Array, data: PyTree) -> Array:
+        return jnp.concatenate(self.terms(point, data, self.layout))
 
     def cost(self, point: Array, data: PyTree) -> Array:
         return jnp.sum(self.residuals(point, data) ** 2) / 2
@@ -53,36 +52,39 @@ def _scale(stiffness: Array) -> Array:
     return jnp.minimum((_STIFFNESS[0] / stiffness) ** 2, 1e-4 / epsilon() ** 0.5 + 1)
 
 
-@precisely
-def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
-    """From the start whose number comes with the data."""
+def descent(terms: Callable[[Array], tuple[Array, Array]], start: Array, least: float, most_steps: int) -> Optimum:
+    """By the method of Levenberg and Marquardt, on misses and penalties. The result has no derivatives."""
     import optimistix
-
-    data, row = given
 
     def residuals(point: Array, stiffness: Array) -> Array:
         """The solver applies the slopes several times a step, so they are worked out once, as a matrix."""
 
         def plain(point: Array) -> Array:
+            misses, penalties = terms(point)
             # A step to where the residuals have no value must count as a bad one.
-            found = jnp.nan_to_num(problem.residuals(point, data, stiffness), nan=1e3, posinf=1e3, neginf=-1e3)
+            found = jnp.nan_to_num(jnp.append(misses, stiffness * penalties), nan=1e3, posinf=1e3, neginf=-1e3)
             return found * _scale(stiffness)
 
         slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
         return values + slopes @ movement(point)
 
     def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
-        tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * problem.tolerance, 1e4 * epsilon())
+        tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * least, 1e4 * epsilon())
         solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
-        found: Any = optimistix.least_squares(
-            residuals, solver, point, stiffness, max_steps=problem.most_steps, throw=False
-        )
+        found: Any = optimistix.least_squares(residuals, solver, point, stiffness, max_steps=most_steps, throw=False)
         settled = found.result == optimistix.RESULTS.successful
         left = found.state.f_info.residual / _scale(stiffness)
         return found.value, Optimum(found.value, left, jnp.asarray(settled, float))
 
-    stages = jax.lax.scan(stage, problem.starts(data, problem.layout)[row], jnp.array(_STIFFNESS))[1]
+    stages = jax.lax.scan(stage, start, jnp.array(_STIFFNESS))[1]
     return jax.tree.map(lambda rows: rows[-1], stages)
+
+
+@precisely
+def _descent(given: tuple[PyTree, Array], problem: Problem) -> Optimum:
+    """From the start whose number comes with the data."""
+    (data, row), (terms, starts, layout, tolerance, most_steps, _) = given, problem
+    return descent(lambda point: terms(point, data, layout), starts(data, layout)[row], tolerance, most_steps)
 
 
 def _search(data: PyTree, problem: Problem) -> Optimum:
@@ -123,13 +125,13 @@ def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree],
 
 
 @functools.lru_cache(maxsize=256)
-def _kept(function: Callable[..., PyTree], problem: Problem, structure: Hashable, leaves: tuple, _: float) -> PyTree:
+def _kept(function: Callable[..., PyTree], problem: Hashable, structure: Hashable, leaves: tuple, _: float) -> PyTree:
     arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
     with contextlib.nullcontext() if runs_now(arrays) else jax.ensure_compile_time_eval():
         return jax.tree.map(np.asarray, function(jax.tree.unflatten(structure, arrays), problem))
 
 
-def _once(function: Callable[..., PyTree], tree: PyTree, problem: Problem) -> PyTree:
+def once(function: Callable[..., PyTree], tree: PyTree, problem: Hashable) -> PyTree:
     """Every price under a fitted model asks for the fit again, so results for concrete numbers are kept."""
     if is_traced(tree):
         return function(tree, problem)
@@ -140,14 +142,14 @@ def _once(function: Callable[..., PyTree], tree: PyTree, problem: Problem) -> Py
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(problem: Problem, data: PyTree) -> Optimum:
-    return jax.tree.map(jnp.asarray, _once(_search, data, problem))
+    return jax.tree.map(jnp.asarray, once(_search, data, problem))
 
 
 @_optimum.defjvp
 def _optimum_jvp(problem: Problem, primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[Optimum, Optimum]:
     (data,), (change,) = primals, tangents
     found = _optimum(problem, data)
-    inverse = _once(_curvature_at, (found.point, data), problem)
+    inverse = once(_curvature_at, (found.point, data), problem)
     moved = -jnp.matmul(inverse, _change_of_gradient(found.point, data, change, problem), precision="highest")
     residuals = _change_of_residuals((found.point, data), (moved, change), problem)
     return found, Optimum(moved, residuals, jnp.zeros_like(found.settled))
@@ -169,11 +171,11 @@ _slopes_at = functools.partial(call, _slopes)
 
 def slopes_of(problem: Problem, data: PyTree) -> PyTree:
     """In the place of each leaf of concrete `data`, the derivatives of the best point by it, a row for each unknown."""
-    return _once(_slopes_at, (optimum(problem, data).point, data), problem)
+    return once(_slopes_at, (optimum(problem, data).point, data), problem)
 
 
 def optimum(problem: Problem, data: PyTree) -> Optimum:
-    """By the method of Levenberg and Marquardt. `data` is a pytree of floats."""
+    """`data` is a pytree of floats."""
     if not is_traced(data):
-        return _once(_search, data, problem)
+        return once(_search, data, problem)
     return _optimum(problem, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), data))

@@ -32,16 +32,6 @@ _FARTHEST = 4.0
 """The deviations from the forward within which a mesh's value gives a good implied vol."""
 
 
-class Mesh(NamedTuple):
-    """Steps through `times`, and `cells` on each side of today's spot. In the log of the martingale they are even
-    within about `scale` of it, and widen from there out to `reach`."""
-
-    times: Float[Array, " times"]
-    scale: Number
-    reach: Number
-    cells: int
-
-
 def _cubic(place: Float[Array, " options"], size: int) -> tuple[Array, Float[Array, "options 4"]]:
     """The four nodes around each place, and their weights in the cubic through them."""
     near = jnp.clip(jnp.floor(place).astype(int), 1, size - 3)[:, None] + np.arange(-1, 3)[None]
@@ -49,59 +39,71 @@ def _cubic(place: Float[Array, " options"], size: int) -> tuple[Array, Float[Arr
     return near, jnp.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)
 
 
-def option_values(
-    market: Model,
-    vols_at: Callable[[Array, Array], Array],
-    mesh: Mesh,
-    maturities: Number,
-    strikes: Float[Array, " options"],
-    signs: Float[Array, " options"],
-) -> Float[Array, " options"]:
-    """Mean payoffs of calls, for a sign of one, and of puts that go on gaining where dividends take a spot below zero.
+class Equation(NamedTuple):
+    """That for the spot, the rate and the dividends of `market`, from `today` on. The unknowns are time values, which
+    keep their digits far out.
 
-    `vols_at(time, spots)` is the local vol, and `market` gives the spot, the rate and the dividends. The mesh's times
-    run from today, and must hold the maturities and the dividends' dates. The unknown is the time value, which keeps
-    its digits far out.
+    There are `cells` on each side of today's spot. In the log of the martingale they are even within about `scale` of
+    it, and widen from there out to `reach`. They stay still as the spot moves.
     """
-    (times, scale, reach, cells), origin = mesh, frozen(market.spot)
-    spacing = jnp.arcsinh(reach / scale) / cells
-    nodes = jnp.exp(scale * jnp.sinh(spacing * jnp.arange(-cells, cells + 1)))
-    gaps, inner = jnp.diff(nodes), nodes[1:-1]
-    lower, upper = (1 / gaps[:-1]).at[0].set(0.0), (1 / gaps[1:]).at[-1].set(0.0)
-    # The mesh stays still as the spot moves. The start is shared among three nodes, as a parabola's weights are.
-    moved, (below, above) = movement(market.spot) / origin, gaps[cells - 1 : cells + 1]
-    sides = moved * (moved - above) / below / (below + above), moved * (moved + below) / above / (below + above)
-    shares = jnp.stack([sides[0], 1 - sides[0] - sides[1], sides[1]])
-    kinks = jnp.pad(shares, cells - 2)
 
-    def units(times: Array) -> tuple[Array, Array]:
+    market: Model
+    today: Number
+    scale: Number
+    reach: Number
+    cells: int
+
+    def _spacing(self) -> Array:
+        return jnp.arcsinh(self.reach / self.scale) / self.cells
+
+    def _nodes(self) -> Float[Array, " cells+2"]:
+        return jnp.exp(self.scale * jnp.sinh(self._spacing() * jnp.arange(-self.cells, self.cells + 1)))
+
+    def _start(self) -> tuple[Float[Array, " 3"], Float[Array, " 3"]]:
+        """The three nodes around today's spot, and their weights in the parabola through them."""
+        nodes, spot = self._nodes()[self.cells - 1 : self.cells + 2], self.market.spot
+        moved, (below, above) = movement(spot) / frozen(spot), jnp.diff(nodes)
+        low, high = moved * (moved - above) / below / (below + above), moved * (moved + below) / above / (below + above)
+        return nodes, jnp.stack([low, 1 - low - high, high])
+
+    def _units(self, times: Number) -> tuple[Array, Array]:
         """The spot is the first times the martingale, less the second."""
-        return origin * jnp.exp(market._carry(mesh.times[0], times)), market._paid_by(times)
+        return frozen(self.market.spot) * jnp.exp(self.market._carry(self.today, times)), self.market._paid_by(times)
 
-    def advance(values: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        middle, wait, unit, paid = step
-        spots = jnp.maximum(unit * inner - paid, 0.0)
-        variances = _GAMMA * wait * (vols_at(middle, spots) * spots / unit) ** 2
-        mass = (gaps[1:] + gaps[:-1]) / (variances + _STILL)
+    def first(self) -> Float[Array, " cells"]:
+        return jnp.zeros(2 * self.cells - 1)
 
-        def solved(known: Array) -> Array:
-            diagonal, right = mass + 1 / gaps[1:] + 1 / gaps[:-1], mass * known + kinks
-            return jax.lax.linalg.tridiagonal_solve(-lower, diagonal, -upper, right[:, None])[:, 0]
+    def advanced(self, values: Array, vols_at: Callable[[Array, Array], Array], times: Array) -> Float[Array, " cells"]:
+        """From the first of `times` to the last, under `vols_at(time, spots)`. They must hold the dividends' dates."""
+        nodes, kinks = self._nodes(), jnp.pad(self._start()[1], self.cells - 2)
+        gaps, inner = jnp.diff(nodes), nodes[1:-1]
+        lower, upper = (1 / gaps[:-1]).at[0].set(0.0), (1 / gaps[1:]).at[-1].set(0.0)
 
-        after = solved(values + (1 - _GAMMA) / _GAMMA * (solved(values) - values))
-        return after, after
+        def advance(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+            middle, wait, unit, paid = step
+            spots = jnp.maximum(unit * inner - paid, 0.0)
+            mass = (gaps[1:] + gaps[:-1]) / (_GAMMA * wait * (vols_at(middle, spots) * spots / unit) ** 2 + _STILL)
 
-    middles = (times[1:] + times[:-1]) / 2
-    table = jax.lax.scan(advance, jnp.zeros(len(inner)), (middles, jnp.diff(times), *units(middles)))[1]
-    rows = jnp.searchsorted(frozen(times[1:]), frozen(maturities), "right") - 1
-    unit, paid = units(maturities)
-    place = jnp.arcsinh(jnp.log(jnp.maximum((strikes + paid) / unit, nodes[0])) / scale) / spacing + cells - 1
-    near, weights = _cubic(jnp.clip(place, 0, len(inner) - 1), len(inner))
-    # The cubics go through the values of options out of the money, which have no kink. Parity gives the others.
-    side, starts = jnp.where(place < cells - 1, -1.0, 1.0), nodes[cells - 1 : cells + 2]
-    intrinsic = jnp.maximum(side[:, None, None] * (starts[None, None] - inner[near][..., None]), 0.0) @ shares
-    outside = unit * jnp.sum(weights * (table[rows[:, None], near] + intrinsic), axis=1)
-    return outside + jnp.where(side == signs, 0.0, signs * (unit * (1 + moved) - paid - strikes))
+            def solved(known: Array) -> Array:
+                diagonal, right = mass + 1 / gaps[1:] + 1 / gaps[:-1], mass * known + kinks
+                return jax.lax.linalg.tridiagonal_solve(-lower, diagonal, -upper, right[:, None])[:, 0]
+
+            return solved(values + (1 - _GAMMA) / _GAMMA * (solved(values) - values)), None
+
+        middles = (times[1:] + times[:-1]) / 2
+        return jax.lax.scan(advance, values, (middles, jnp.diff(times), *self._units(middles)))[0]
+
+    def payoffs(self, values: Array, time: Number, strikes: Array, signs: Array) -> Float[Array, " options"]:
+        """The means of calls, for a sign of one, and of puts that go on gaining where dividends take a spot below 0."""
+        nodes, (starts, shares), (unit, paid) = self._nodes(), self._start(), self._units(time)
+        logs = jnp.log(jnp.maximum((strikes + paid) / unit, nodes[0]))
+        place = jnp.arcsinh(logs / self.scale) / self._spacing() + self.cells - 1
+        near, weights = _cubic(jnp.clip(place, 0, len(values) - 1), len(values))
+        # The cubics go through the values of options out of the money, which have no kink. Parity gives the others.
+        side = jnp.where(logs < 0, -1.0, 1.0)
+        intrinsic = jnp.maximum(side[:, None, None] * (starts[None, None] - nodes[near + 1][..., None]), 0.0) @ shares
+        outside = unit * jnp.sum(weights * (values[near] + intrinsic), axis=1)
+        return outside + jnp.where(side == signs, 0.0, signs * (unit * (starts @ shares) - paid - strikes))
 
 
 def paying_times(market: Model) -> Float[Array, " dividends"]:
@@ -134,11 +136,13 @@ def vanilla_value(
     # A put gains nothing more once dividends have taken the spot to zero.
     strikes = jnp.stack([strike, 0.0])
 
-    def on(mesh: Mesh) -> Array:
-        own, ruin = option_values(market, vols_at, mesh, jnp.full(2, end), strikes, jnp.stack([sign, -1.0]))
+    def on(times: Array, cells: int) -> Array:
+        equation = Equation(market, today, scale, reach, cells)
+        values = equation.advanced(equation.first(), vols_at, times)
+        own, ruin = equation.payoffs(values, end, strikes, jnp.stack([sign, -1.0]))
         return own - jnp.where(sign < 0, ruin, 0.0) if market._pays_cash else own
 
-    fine, coarse = on(Mesh(times, scale, reach, 2 * _CELLS)), on(Mesh(times[::2], scale, reach, _CELLS))
+    fine, coarse = on(times, 2 * _CELLS), on(times[::2], _CELLS)
     return fine + (fine - coarse) / 3, (coarse - fine) / 3
 
 

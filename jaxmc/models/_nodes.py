@@ -12,6 +12,14 @@ from jaxtyping import Array, Float
 from jaxmc.core._inputs import Checked, Number
 
 
+def spline(knots: Float[Array, " columns+1"], vols: Float[Array, " columns"], spot: Number) -> Float[Array, ""]:
+    gaps = jnp.diff(knots)
+    slopes = jnp.pad(2 * jnp.diff(vols) / (gaps[1:] + gaps[:-1]), 1)
+    # Sums of ramps vectorise over the paths, which a search for the spot's place does not.
+    ramps = jnp.clip(spot - knots[:-1], 0.0, gaps)
+    return vols[0] + slopes[:-1] @ ramps + (jnp.diff(slopes) / (2 * gaps)) @ ramps**2
+
+
 class Nodes(Checked):
     """For each maturity, a row of B-spline coefficients, `vols`, and of the `knots` between which each counts most.
     The rows give way at `ends`. Beyond its knots, a row is flat.
@@ -28,12 +36,7 @@ class Nodes(Checked):
 
     def apply(self, time: Number, spot: Number) -> list[Array]:
         row = jnp.sum(time > self.ends)
-        knots, vols = jnp.asarray(self.knots)[row], jnp.asarray(self.vols)[row]
-        gaps = jnp.diff(knots)
-        slopes = jnp.pad(2 * jnp.diff(vols) / (gaps[1:] + gaps[:-1]), 1)
-        # Sums of ramps vectorise over the paths, which a search for the spot's place does not.
-        ramps = jnp.clip(spot - knots[:-1], 0.0, gaps)
-        return [vols[0] + slopes[:-1] @ ramps + (jnp.diff(slopes) / (2 * gaps)) @ ramps**2]
+        return [spline(jnp.asarray(self.knots)[row], jnp.asarray(self.vols)[row], spot)]
 
     def landmarks(self) -> Array:
         return jnp.asarray(self.ends)

@@ -8,7 +8,18 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, Rule, arrays_for, enforce, is_traced, number, numbers, positive
+from jaxmc.core._inputs import (
+    Checked,
+    Number,
+    Rule,
+    arrays_for,
+    enforce,
+    is_traced,
+    not_negative,
+    number,
+    numbers,
+    positive,
+)
 from jaxmc.core._tables import Rows, as_frame, as_html, rows_of
 
 
@@ -17,6 +28,7 @@ class Places(NamedTuple):
 
     maturities: tuple[float, ...]
     strikes: tuple[float, ...]
+    spreads: tuple[float, ...] = ()
 
     def slices(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct maturities, and the one that each quote has."""
@@ -34,6 +46,7 @@ class Quotes(Checked):
         strikes: in the spot's units.
         vols: fractions, such as 0.2 for 20%. They are the only leaves, so a gradient has the same maturities and
             strikes.
+        spreads: the ask's vol less the bid's. A local vol's fit counts a quote the less, the wider it is.
 
     Examples:
         >>> len(jm.Quotes(maturities=1, strikes=[90, 100, 110], vols=[0.23, 0.2, 0.19]))
@@ -45,10 +58,10 @@ class Quotes(Checked):
     _sequences: ClassVar[tuple[str, ...]] = ("vols",)
     _differentiable: ClassVar[tuple[str, ...]] = ("vols",)
 
-    def __init__(self, maturities: Number, strikes: Number, vols: Number) -> None:
+    def __init__(self, maturities: Number, strikes: Number, vols: Number, *, spreads: Number = 0.0) -> None:
         self.vols, columns = numbers("vols", vols), []
         count = self.vols.shape[-1]
-        for name, given in (("maturities", maturities), ("strikes", strikes)):
+        for name, given in (("maturities", maturities), ("strikes", strikes), ("spreads", spreads)):
             if is_traced(given):
                 raise InputError(f"{name} is traced; it fixes the shape of a fit, so give plain numbers")
             if (values := number(name, given)).shape not in ((), (count,)):
@@ -56,7 +69,7 @@ class Quotes(Checked):
                     f"{name} has shape {values.shape}, and vols {self.vols.shape}; give flat lists, with one entry for "
                     "each quote"
                 )
-            enforce([positive(name, values)])
+            enforce([(not_negative if name == "spreads" else positive)(name, values)])
             columns.append(tuple(np.broadcast_to(values, count).tolist()))
         self._places = Places(*columns)
 
@@ -67,6 +80,10 @@ class Quotes(Checked):
     @property
     def strikes(self) -> np.ndarray:
         return np.array(self._places.strikes)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return np.array(self._places.spreads)
 
     def __len__(self) -> int:
         return len(self._places.strikes)
