@@ -50,6 +50,7 @@ nav:
   - From a spreadsheet:
       - books.md
       - risk.md
+      - markets.md
   - From Python:
       - pricing.md
       - contracts.md

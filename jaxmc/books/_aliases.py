@@ -42,6 +42,7 @@ _UNIT_OF = {spelling: unit for unit, spellings in _UNITS.items() for spelling in
 _COUNTS = ("units", "contracts", "lots", "shares", "date", "text")
 _HARMLESS = re.compile(
     r"[$£¥€]|usd|eur|gbp|chf|jpy|cad|aud|hkd|ccy|decimal|abs|p|a|[dmy]{2,}|c|e|b|s|l|call|put|buy|sell"
+    r"|act|actual|365f?|fixed"
 )
 
 _PATTERNS = {
@@ -143,19 +144,59 @@ def _name_for(words: list[str]) -> str | None:
     return "knock" if exact == "knock" else _BY_LETTERS.get(joined.replace("vol", "volatility", joined.endswith("vol")))
 
 
-@functools.lru_cache(4096)
-def alias_of(header: str) -> Alias | None:
-    if (exact := column_name(header)) in (*KNOWN, *DESK):
-        return Alias(exact)
+def _parts(header: str) -> tuple[list[str], list[str], list[str], str]:
+    """Its words, the units among them, and the words and the text in its brackets."""
     aside = " ".join(re.findall(r"[(\[](.*?)[)\]]", header[:200]))
     words = [word for word in words_of(re.sub(r"[(\[].*?[)\]]", " ", header[:200])) if word not in _FILLERS]
     extra = [word for word in words_of(aside) if word not in (*_FILLERS, "in") and not _HARMLESS.fullmatch(word)]
     units = [_UNIT_OF[word] for word in words if word in _UNIT_OF and (word[1:] or word == "%")]
     words = [word for word in words if not (word in _UNIT_OF and (word[1:] or word == "%")) and word not in "$£¥€"]
-    words = words[:-1] if units and words[-1:] == ["in"] else words
+    return words[:-1] if units and words[-1:] == ["in"] else words, units, extra, aside
+
+
+def split_header(header: str) -> tuple[list[str], str]:
+    """Its words and its unit, as an `Alias` has it. A header that is all in brackets has none."""
+    words, units, extra, aside = _parts(header)
+    if not words and not units and aside:
+        return split_header(aside)
+    return words, next(iter([*units, *(_UNIT_OF.get(word, aside) for word in extra)]), "")
+
+
+@functools.lru_cache(4096)
+def alias_of(header: str) -> Alias | None:
+    if (exact := column_name(header)) in (*KNOWN, *DESK):
+        return Alias(exact)
+    words, units, extra, aside = _parts(header)
     name = _name_for(words) if words else "maturity" if units and units[0] not in ("%", "bp") else None
     if name is None:
         return None
     units += [_UNIT_OF.get(word, aside) for word in extra if word in _UNIT_OF or _name_for([*words, word]) != name]
     knocks = [word for word in words if word in ("in", "out") and name == "barrier"]
     return Alias(name, next(iter(units), "days" * (words == ["dte"])), next(iter(knocks), ""))
+
+
+_DESCRIPTIVE = {
+    # Words of which a header needs one, and words that it may have beside them.
+    "name id identifier isin cusip sedol figi ric bloomberg bbg ticker symbol code reference description label comment "
+    "comments note notes remark remarks memo tag source exchange venue sector industry country region status book desk "
+    "trader counterparty client customer account portfolio strategy issuer broker entity owner unnamed row": "trade "
+    "contract product instrument security company long short full internal external booking underlying series number "
+    "type index 0 1",
+    "volume oi open turnover size change chg chng high low net count trades timestamp updated itm delta gamma vega "
+    "theta rho vanna volga greeks pv npv mtm pnl theo theoretical intrinsic extrinsic multiplier": "bid ask calls puts "
+    "ce pe total interest percent % in last price value trade contract lot issue 1",
+}
+_DESCRIPTIONS = re.compile(
+    r"(last)?(trade|quote|update|snapshot|booking)d?(date|time|datetime)|inmoney|(bid|ask)quantity|calls|puts|type|"
+    r"(record|declaration|declared|announcement)date|prev(ious)?(day)?close|product|instrument|index"
+)
+
+
+def is_descriptive(header: str) -> bool:
+    """Whether it plainly names no term, but such as a name, an id, a volume or a vendor's Greek."""
+    words = [word for word in words_of(header) if word not in _FILLERS and not _HARMLESS.fullmatch(word)]
+    vocabularies = ((set(needed.split()), set(beside.split())) for needed, beside in _DESCRIPTIVE.items())
+    fits = [bool(needed & set(words)) and set(words) <= needed | beside for needed, beside in vocabularies]
+    # Only a figure of the market is said of calls alone; "issuer call" is a term.
+    named = fits[0] and not {"call", "put"} & set(words_of(header))
+    return named or fits[1] or bool(_DESCRIPTIONS.fullmatch("".join(words).removesuffix("1")))

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxmc.books._columns import FRACTIONS, MONEY, TIMES
+from jaxmc.books._columns import FRACTIONS, LIMITS, MONEY, TIMES
 from jaxmc.books._conventions import Conventions, entries_of
 from jaxmc.books._dates import SERIALS, calendar_date, in_years, serial_date, tenor
 from jaxmc.books._formula import parse_formula
@@ -15,7 +15,10 @@ from jaxmc.books._words import is_nothing, letters
 from jaxmc.core._errors import InputError
 
 MOST_DATES = 5000
-_LARGEST_FRACTION = {"vol": 5.0, "rate": 1.0, "dividend_yield": 1.0}
+_LARGEST_FRACTION = {
+    **dict.fromkeys(("vol", "bid_vol", "ask_vol"), 5.0),
+    **dict.fromkeys(("rate", "dividend_yield", "borrow", "par_yield", *LIMITS), 1.0),
+}
 """From these sizes on, a number without a percent sign is more likely a percentage than a fraction."""
 
 _LONG, _LONGEST = 10, 100
@@ -25,6 +28,10 @@ _LONG, _LONGEST = 10, 100
 class CellError(InputError):
     def __init__(self, column: str, problem: str) -> None:
         super().__init__(f"column {column}: {problem}")
+
+
+class Expired(CellError):
+    """A trade's last date has passed."""
 
 
 def _shown(text: str) -> str:
@@ -38,7 +45,7 @@ class Cells:
 
     def __init__(self, row: Row, conventions: Conventions, today: datetime.date | None) -> None:
         self.cells = {name: row.cell(column.place) for name, column in conventions.columns.items()}
-        self.conventions, self.today = conventions, today
+        self.conventions, self.today, self.row = conventions, today, row.number
         self.used, self.remarks, self.currency = set[str](), list[str](), ""
         self.fractions: tuple[str, ...] = FRACTIONS
         self.spots: list[float] = []
@@ -126,6 +133,10 @@ class Cells:
             return serial_date(int(text[:5]), self.conventions.from_1904)
         return day
 
+    def day(self, column: str) -> datetime.date | None:
+        """The cell's date, if it is one."""
+        return self._date(column, text) if (text := self.text(column)) else None
+
     def _time(self, column: str, text: str) -> tuple[float, bool]:
         """Years from today, and whether the text was a date."""
         if (day := self._date(column, text)) is not None:
@@ -152,7 +163,9 @@ class Cells:
             return self.number(column, default)
         years, dated = self._time(column, text)
         if dated and years < 0 and not may_be_past:
-            raise CellError(column, f"{text} is before the valuation date, {self.today}")
+            raise (Expired if column == "maturity" else CellError)(
+                column, f"{text} is before the valuation date, {self.today}"
+            )
         return max(years, 0.0) if dated else years
 
     def _entries(self, column: str) -> list[str]:
@@ -168,13 +181,31 @@ class Cells:
         if count > MOST_DATES:
             raise CellError(column, f"it has {count:,} entries; the limit is {MOST_DATES:,}")
 
-    def numbers(self, column: str) -> list[float]:
-        return [self._number(column, entry) for entry in self._entries(column)]
+    def numbers(self, column: str, none: float | None = None) -> list[float]:
+        """With `none`, that stands for the word in a list."""
+        entries = self._entries(column)
+        return [none if none is not None and letters(x) == "none" else self._number(column, x) for x in entries]
+
+    def is_bare(self, column: str) -> bool:
+        """Whether the cell holds numbers with no unit, of their own or in their header."""
+        text = self.text(column)
+        return bool(text) and not (
+            self._unit(column) or isinstance(text, Percentage) or re.search("%|bp", text.lower())
+        )
+
+    def even_dates(self, column: str) -> int:
+        """The count in such as "12 dates"; else zero."""
+        even = re.fullmatch(r"([0-9]{1,12})\s*dates?", self.text(column), re.IGNORECASE)
+        self._within_limit(column, count := int(even[1]) if even else 0)
+        return count
+
+    def years(self, column: str) -> float:
+        """As `time`, but below zero for a date that has passed."""
+        return self._time(column, self.text(column))[0]
 
     def times(self, column: str, maturity: float | None) -> tuple[list[float], int]:
         """The times still to come, and how many dates lie before today."""
-        if even := re.fullmatch(r"([0-9]{1,12})\s*dates?", self.text(column), re.IGNORECASE):
-            self._within_limit(column, count := int(even[1]))
+        if count := self.even_dates(column):
             end = self.time("maturity") if maturity is None else maturity
             return [end * (step / count) for step in range(1, count + 1)], 0
         times = [self._time(column, entry) for entry in self._entries(column)]
@@ -188,15 +219,19 @@ class Cells:
         if not self.text(column):
             return []
         self.cells[column] = re.sub(" ?: ?", ":", self.text(column))
-        found = []
+        found = dict[float, float]()
         for entry in self._entries(column):
             if entry.count(":") == 1:
-                when, cash = entry.split(":")
-                years, dated = self._time(column, when)
-                found += [(years, self._number(column, cash))] * (years > 0 or not dated)
+                when, amount = entry.split(":")
+                (years, dated), paid = self._time(column, when), self._number(column, amount)
+                # Two on one day add up.
+                before = found.get(years, 0.0)
+                found |= (
+                    {years: before + paid - before * paid * (column != "dividends")} if years > 0 or not dated else {}
+                )
             elif entry != "0":
                 raise CellError(column, f"{_shown(entry)} is not time:cash; write such as 0.25:1.5 0.75:1.5")
-        return found
+        return list(found.items())
 
     def barrier(self, column: str) -> Any:
         text = self.text(column)

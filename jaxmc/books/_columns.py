@@ -17,14 +17,16 @@ LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
 BY_STYLE = {
     "autocallable": (
         *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "memory", "knock_in", "watch"),
-        *("notional", "issuer_call", "missed", "knocked_in"),
+        *("notional", "issuer_call", "missed", "knocked_in", "start"),
     ),
-    "tarf": ("target", "final", "leverage"),
+    "tarf": ("target", "final", "leverage", "accrued", "start"),
     "forward start": ("start",),
-    "cliquet": ("observation_dates", *LIMITS, "notional"),
+    "cliquet": ("observation_dates", *LIMITS, "notional", "start"),
     "floating asian": (),
 }
 """These columns are read only in a book that has their style, so that other books may use the names for notes."""
+
+NOTE_STYLES = tuple(style for style, names in BY_STYLE.items() if names)
 
 SEVERAL = ("basket", "barrier_on")
 """And these only with a market."""
@@ -34,19 +36,31 @@ FROM_MARKET = ("spot", "rate", "vol", "dividend_yield", "dividends")
 
 WORDS = (
     *("id", "underlying", "style", "kind", "knock", "pay_at", "side", "barrier_type", "barrier_side"),
-    *("memory", "watch", "issuer_call", "knocked_in", "final", "barrier_on"),
+    *("memory", "watch", "issuer_call", "knocked_in", "final", "barrier_on", "other", "currency", "symbol"),
 )
 FRACTIONS = (
     *("rate", "vol", "dividend_yield", "call_level", "coupon", "coupon_level", "knock_in", "missed", *LIMITS, "basket"),
     *("correlation", "v0", "theta", "vol_of_vol", "rho", "jump_mean", "jump_vol", "proportional_dividends"),
+    *(
+        "borrow",
+        "par_yield",
+        "bid_vol",
+        "ask_vol",
+        "vol_spread",
+        "moneyness",
+        "forward_moneyness",
+        "log_moneyness",
+        "delta",
+    ),
 )
 MONEY = (
     *("strike", "spot", "lower", "upper", "barrier", "rebate", "digital_cash", "dividends"),
     *("past_fixings", "past_extreme", "floor_at_hit", "floor_at_end", "initial", "notional", "target", "amount"),
+    *("accrued", "forward", "bid", "ask", "mid", "last", "underlying_price"),
 )
 TIMES = (
     *("maturity", "exercise_dates", "exercise_start", "fixings", "watch_dates", "window_start", "window_end"),
-    *("observation_dates", "start"),
+    *("observation_dates", "start", "as_of"),
 )
 LISTS = (
     *("exercise_dates", "fixings", "watch_dates", "past_fixings", "dividends", "proportional_dividends"),
@@ -57,13 +71,14 @@ _NOTE_SPELLINGS = {
     "observation_dates": "dates observations obsdates calldates coupondates autocalldates resetdates",
     "initial": "initiallevel initiallevels initialspot initialfixing",
     "call_level": "autocalllevel autocallbarrier autocalltrigger callbarrier calltrigger",
+    "coupon": "couponrate couponpa couponratepa annualcoupon yearlycoupon couponperannum couponperyear",
     "coupon_level": "couponbarrier coupontrigger",
     "knock_in": "knockinlevel knockinbarrier kilevel kibarrier protectionbarrier",
     "memory": "memorycoupon couponmemory",
     "notional": "nominal denomination",
     "issuer_call": "issuercallable",
     "missed": "missedcoupons",
-    "start": "startdate forwardstart",
+    "start": "startdate forwardstart strikedate",
     "basket": "weights basketweights",
 }
 _NOTE_BY_LETTERS = {

@@ -20,6 +20,7 @@ _SHAPES = [
     )
 ]
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(y(?:rs?|ears?)?|m(?:onths?|ths?|os?)?|w(?:ks?|eeks?)?|d(?:ays?)?) ?", re.I)
+_SHORT_TENORS = {"ON": "1D", "OVERNIGHT": "1D", "TN": "2D", "SN": "3D", "SW": "1W"}
 SERIALS = 20_000, 80_000
 """Numbers in this range are a spreadsheet's dates, from 1954 to 2119."""
 
@@ -85,7 +86,8 @@ def in_years(count: float, unit: str) -> float:
 
 
 def tenor(text: str) -> float | None:
-    """The years in such as 6M or 1Y6M."""
+    """The years in such as 6M, 1Y6M or O/N."""
+    text = _SHORT_TENORS.get(text.upper().replace("/", ""), text)
     if not text or len(text) > 40 or _TENOR.sub("", text) or re.search(r"\d,\d{3}", text):
         return None
     return sum(in_years(float(count.replace(",", ".")), unit) for count, unit in _TENOR.findall(text))

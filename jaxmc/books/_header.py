@@ -1,14 +1,16 @@
 """Decides which column each header is, and refuses to ignore one that could change a value."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxmc.books._aliases import DESK, Alias, alias_of, unit_in, words_of
+from jaxmc.books._aliases import DESK, Alias, alias_of, is_descriptive, split_header, unit_in, words_of
 from jaxmc.books._columns import (
     BY_STYLE,
     FRACTIONS,
     FROM_MARKET,
     KNOWN,
+    NOTE_STYLES,
     NOTE_TERMS,
     REQUIRED,
     SEVERAL,
@@ -17,12 +19,12 @@ from jaxmc.books._columns import (
     misspellings,
     note_column,
 )
-from jaxmc.books._numbers import plain, written
+from jaxmc.books._numbers import CURRENCIES, plain, written
 from jaxmc.books._sheet import Row, Sheet
 from jaxmc.books._words import DIRECTIONS, KINDS, KNOCKS, SIDES, STYLES, is_nothing, letters
 from jaxmc.core._errors import InputError
 
-_NOTE = "note"
+NOTE = "note"
 _BY_CELLS = {"kind": KINDS, "side": SIDES, "style": STYLES, "barrier_type": KNOCKS, "barrier_side": DIRECTIONS}
 _COULD_BE = {
     "": tuple(_BY_CELLS),
@@ -53,34 +55,48 @@ class Column(NamedTuple):
 
 
 class Header(NamedTuple):
-    """The `columns` that are read, by our names; and the places of the `extras` that are passed through, by theirs."""
+    """The `columns` that are read, by our names; and the places of the `extras` that are passed through, by theirs.
+    Those that are `unknown` are neither read, nor plainly descriptive, nor called notes by the user."""
 
     columns: dict[str, Column]
     extras: dict[str, int]
+    unknown: dict[int, str]
 
 
 def _term_of_a_note(header: str, wanted: set[str]) -> Alias | None:
-    name = note_column(header)
-    return Alias(name, "%" * ("%" in header)) if name is not None and name in wanted else None
+    if (name := note_column(header)) is None or name not in wanted:
+        return None
+    in_money = name in FRACTIONS and any(word.upper() in CURRENCIES or word in "$£¥€" for word in words_of(header))
+    unit = split_header(re.sub(r"(?i)per\W?(annum|year)|yearly", "", header))[1] if column_name(header) != name else ""
+    return Alias(name, "money" if in_money else unit)
 
 
-def chosen_aliases(choices: Choices | None) -> dict[str, Alias]:
-    """By the letters of each header that the user has named, what it is to be."""
+def chosen_headers(choices: Choices | None) -> dict[str, str]:
+    """By the letters of each header that the user has named, our name for it."""
     if not isinstance(choices, Mapping | None):
         raise InputError(f"columns is {choices!r}; give a dict from our names to the file's, such as {{'strike': 'K'}}")
-    chosen = dict[str, Alias]()
+    chosen = dict[str, str]()
     for ours, theirs in (choices or {}).items():
-        alias = Alias(_NOTE) if ours == _NOTE else alias_of(ours) if isinstance(ours, str) else None
-        if isinstance(ours, str) and (alias is None or column_name(ours) in NOTE_TERMS):
-            alias = _term_of_a_note(ours, set(NOTE_TERMS))
-        if alias is None or not alias.name:
-            raise InputError(
-                f"--column names {ours!r}; the columns are {', '.join((*KNOWN, *DESK, *NOTE_TERMS))} and {_NOTE}"
-            )
         headers: list[Any] = list(theirs) if isinstance(theirs, list | tuple) else [theirs]
         if not all(isinstance(x, str) and letters(x) and letters(x) not in chosen for x in headers):
             raise InputError(f"--column gives {theirs!r} for {ours}; give a header of the file, and name each once")
-        chosen |= {letters(header): alias for header in headers}
+        chosen |= dict.fromkeys(map(letters, headers), str(ours))
+    return chosen
+
+
+def chosen_aliases(choices: Choices | None, elsewhere: Collection[str] = ()) -> dict[str, Alias]:
+    """The same, as columns of a book. Headers that were found `elsewhere` may be for a market's columns instead."""
+    chosen = dict[str, Alias]()
+    for header, ours in chosen_headers(choices).items():
+        alias = Alias(NOTE) if ours == NOTE else alias_of(ours)
+        if alias is None or column_name(ours) in NOTE_TERMS:
+            alias = _term_of_a_note(ours, set(NOTE_TERMS))
+        if alias is not None and alias.name:
+            chosen[header] = alias
+        elif header not in elsewhere:
+            raise InputError(
+                f"--column names {ours!r}; the columns are {', '.join((*KNOWN, *DESK, *NOTE_TERMS))} and {NOTE}"
+            )
     return chosen
 
 
@@ -140,7 +156,7 @@ def _ignored_faults(others: dict[int, str], columns: dict[str, Column], cells: C
     return [
         f"column {header!r} could change the values, but is not known; "
         f"{'add a quantity in units of the underlying, ' * (name == 'quantity')}read it with --column "
-        f"{f'{name}={header}'!r}, or leave it out with --column {f'{_NOTE}={header}'!r}"
+        f"{f'{name}={header}'!r}, or leave it out with --column {f'{NOTE}={header}'!r}"
         for place, header in others.items()
         if (name := suspected(place, header))
     ]
@@ -151,6 +167,12 @@ def units_row(sheet: Sheet) -> Row | None:
     return sheet.rows[0] if sheet.rows and all(unit_in(cell) is not None for cell in sheet.rows[0].cells) else None
 
 
+def with_units(columns: dict[str, Column], units: Row | None) -> dict[str, Column]:
+    if units is None:
+        return columns
+    return {name: x._replace(unit=x.unit or unit_in(units.cell(x.place)) or "") for name, x in columns.items()}
+
+
 def header_of(
     sheet: Sheet, units: Row | None, chosen: dict[str, Alias], has_market: bool, notify: Callable[[str], None]
 ) -> Header:
@@ -159,8 +181,8 @@ def header_of(
     if absent := chosen.keys() - set(map(letters, headers.values())):
         raise InputError(f"--column names {min(absent)!r}; the file has {', '.join(map(repr, headers.values()))}")
 
-    def cells(place: int) -> set[str]:
-        return {cell for row in sheet.rows if (cell := row.cell(place)) and not is_nothing(cell)}
+    def cells(place: int, rows: list[Row] = sheet.rows) -> set[str]:
+        return {cell for row in rows if (cell := row.cell(place)) and not is_nothing(cell)}
 
     columns, faults, others = dict[str, Column](), [], dict(headers)
 
@@ -178,7 +200,7 @@ def header_of(
                     both = f"columns {first.header!r} and {headers[place]!r} could both be {alias.name}"
                     faults.append(f"{both}; choose one, as in --column {f'{alias.name}={first.header}'!r}")
                 continue
-            elif alias.name != _NOTE:
+            elif alias.name != NOTE:
                 columns[alias.name] = Column(place, headers[place], alias.unit, alias.knock)
             del others[place]
 
@@ -201,14 +223,15 @@ def header_of(
     for place, header in headers.items():
         if place not in (ours if own else read):
             extras[f"{header} ({place + 1})" if header in extras else header] = place
-    unknown = {place: header for place, header in others.items() if guesses.get(place) is None}
+    unknown = {place: header for place, header in others.items() if guesses.get(place) is None and cells(place)}
     words = ((name, cell) for name in _BASIC_WORDS if name in columns for cell in cells(columns[name].place))
     basic = all(letters(cell) in _BASIC_WORDS[name] for name, cell in words)
-    if units is not None:
-        columns |= {name: x._replace(unit=x.unit or unit_in(units.cell(x.place)) or "") for name, x in columns.items()}
+    columns = with_units(columns, units)
     faults += _unit_faults(columns)
+    # A note's row refuses every column that it does not know itself.
+    options = [row for row in sheet.rows if not any(STYLES.get(letters(row.cell(at))) in NOTE_STYLES for at in styled)]
     faults += misspellings(list(unknown.values()), list(columns), basic, more) or _ignored_faults(
-        unknown, columns, cells
+        unknown, columns, lambda place: cells(place, options)
     )
     faults += [
         f"column {name} is missing; a book needs {', '.join(required)}. For another name, give --column {name}=NAME"
@@ -221,7 +244,8 @@ def header_of(
     if has_market and (unused := [name for name in FROM_MARKET if name in columns]):
         notify(f"the market takes the place of these columns, which are not read: {', '.join(unused)}")
     _tell(columns, [header for header, place in extras.items() if place not in read], notify)
-    return Header(dict(sorted(columns.items(), key=lambda entry: entry[1].place)), extras)
+    unread = {place: header for place, header in others.items() if not is_descriptive(header)}
+    return Header(dict(sorted(columns.items(), key=lambda entry: entry[1].place)), extras, unread)
 
 
 def _tell(columns: dict[str, Column], unused: list[str], notify: Callable[[str], None]) -> None:

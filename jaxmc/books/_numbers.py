@@ -12,6 +12,7 @@ from jaxmc.core._errors import InputError
 NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:e([+-]?[0-9]{1,4}))?", re.IGNORECASE)
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:,[0-9]{2})*?([,.' ])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)([.,])[0-9]+)?")
 _CODES = "USD EUR GBP CHF JPY CAD AUD NZD HKD SGD CNY CNH INR KRW SEK NOK DKK PLN CZK HUF BRL MXN ZAR TRY kr zł"
+CURRENCIES = frozenset(code for code in _CODES.split() if code.isupper())
 _CURRENCY = rf"[A-Z]{{0,2}}[$£¥\u20a0-\u20c0]|{'|'.join(_CODES.split())}"
 _SHOWN = re.compile(
     rf"(?P<open>\()? ?(?P<sign>[+-])? ?(?P<before>{_CURRENCY})? ?(?P<inner>[+(-])? ?(?P<digits>[0-9.,][0-9.,' ]*?"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxmc import contracts
-from jaxmc.books._cells import CellError, Cells
+from jaxmc.books._cells import CellError, Cells, Expired
 from jaxmc.books._columns import RECOVERY
 from jaxmc.books._words import DIRECTIONS, KINDS, KNOCKS, MEASURES, PAYMENTS, STYLES, letters
 
@@ -47,7 +47,10 @@ def _watched_level(cells: Cells, by_asset: bool) -> Any:
 
 
 def times_to_come(cells: Cells, column: str, maturity: float | None) -> list[float]:
-    if not (times := cells.times(column, maturity)[0]):
+    times, gone = cells.times(column, maturity)
+    if gone and not times and maturity is None:
+        raise Expired(column, f"the last is before the valuation date, {cells.today}")
+    if not times:
         raise CellError(column, "it has no date to come; list times, or write such as '12 dates'")
     return times
 

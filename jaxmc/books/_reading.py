@@ -2,26 +2,32 @@
 
 import datetime
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO, NamedTuple
 
-from jaxmc.books._aliases import alias_of
-from jaxmc.books._cells import CellError, Cells
+from jaxmc.books._aliases import alias_of, words_of
+from jaxmc.books._cells import CellError, Cells, Expired
 from jaxmc.books._columns import note_column
 from jaxmc.books._conventions import conventions_of
 from jaxmc.books._dates import valuation_day
 from jaxmc.books._header import Choices, Header, chosen_aliases, header_of, units_row
-from jaxmc.books._market import Market
+from jaxmc.books._notes import NOTES
 from jaxmc.books._numbers import plain
 from jaxmc.books._positions import quantity_of, sells_unsigned
 from jaxmc.books._rows import rejoined, trade_rows
 from jaxmc.books._sheet import Knows, Row, Sheet
 from jaxmc.books._sources import contents, sheet_in
 from jaxmc.books._trades import terms_of
-from jaxmc.books._words import letters, listed
+from jaxmc.books._words import ANSWERS, STYLES, is_nothing, letters, listed
+from jaxmc.books.markets._market import Market
 from jaxmc.core._errors import InputError
 from jaxmc.models._model import Model
+
+_HITS = {"knocked", "breached", "triggered", "touched", "hit"}
+_TERMS = {"quanto", "funding"}
+_CURRENCY = re.compile("(payment|pay|settlement|trade|note)?(currency|ccy)")
 
 
 class Trade(NamedTuple):
@@ -64,6 +70,7 @@ class _Trades:
         self.unsigned = sells_unsigned(sheet.rows, header.columns)
         self.all_overrun = all(len(row.cells) > len(sheet.header.cells) for row in sheet.rows)
         self.remarks, self.currencies = defaultdict[str, list[int]](list), set[str]()
+        self.paid_in = set[str]()
 
     def _read(self, row: Row) -> tuple[Trade, Cells]:
         for place, text in enumerate(row.cells):
@@ -72,10 +79,36 @@ class _Trades:
         cells = Cells(row, self.conventions, self.today)
         if not cells.text("id") and not cells.cells["id"]:
             raise CellError("id", "the cell is empty; name the trade")
+        self._check_unread(row, cells)
         contract, model = terms_of(cells, self.market)
+        self._check_currency(row, cells)
         quantity, underlying = quantity_of(cells, self.unsigned), str(plain(cells.cells.get("underlying", "")))
         extras = {name: str(row.cell(place)) for name, place in self.header.extras.items()}
         return Trade(row.number, str(cells.cells["id"]), contract, model, quantity, underlying, extras), cells
+
+    def _unread(self, row: Row) -> dict[str, str]:
+        """By header, the row's filled cells that may matter, but are not read."""
+        cells = {header: row.cell(place) for place, header in self.header.unknown.items()}
+        return {header: text for header, text in cells.items() if text and not is_nothing(text)}
+
+    def _check_unread(self, row: Row, cells: Cells) -> None:
+        """Any term of a note may change its value, and so may a few of other trades."""
+        is_note = STYLES.get(letters(cells.cells["style"])) in NOTES
+        terms = _TERMS | (_HITS if any(map(cells.is_filled, ("lower", "upper", "barrier"))) else set())
+        for header, text in self._unread(row).items():
+            telling = is_note or (terms & set(words_of(header)) and ANSWERS.get(letters(text)) != "no")
+            if telling and not _CURRENCY.fullmatch(letters(header)):
+                mend = f"if it does not, give --column {f'note={header}'!r}"
+                raise CellError(repr(header), f"it is not a term that can be priced, and may change the value; {mend}")
+
+    def _check_currency(self, row: Row, cells: Cells) -> None:
+        if self.market is None:
+            return
+        stated = {header: text for header, text in self._unread(row).items() if _CURRENCY.fullmatch(letters(header))}
+        if len(found := self.market._currencies(cells.text("underlying")) | set(map(str.upper, stated.values()))) > 1:
+            problem = f"the trade and its underlyings are in the currencies {' and '.join(sorted(found))[:80]}"
+            raise CellError(next(iter(stated), "underlying"), f"{problem}, and a quanto cannot be priced")
+        self.paid_in |= found
 
     def _reads(self, row: Row) -> bool:
         try:
@@ -91,7 +124,7 @@ class _Trades:
         try:
             trade, cells = self._read(row)
         except CellError as error:
-            if not mended or self.all_overrun and len(self.sheet.rows) > 1:
+            if isinstance(error, Expired) or not mended or self.all_overrun and len(self.sheet.rows) > 1:
                 raise
             raise InputError(
                 f"it has more cells than the header; put quotes around numbers with commas ({error})"
@@ -121,7 +154,8 @@ def book_of(
     market: Market | None = None,
     progress: Callable[[list[Row]], Iterable[Row]] = iter,
 ) -> Book:
-    today, chosen, notes = valuation_day(valuation_date), chosen_aliases(columns), list[str]()
+    elsewhere = set() if market is None else market._tables.headers
+    today, chosen, notes = valuation_day(valuation_date), chosen_aliases(columns, elsewhere), list[str]()
     today = today or (None if market is None else market.valuation_date)
 
     def knows(cell: str) -> bool:
@@ -130,18 +164,25 @@ def book_of(
     sheet = sheet_in(contents(source), encoding, sheet_name, Knows(knows), notes.append)
     if (units := units_row(sheet)) is not None:
         sheet = sheet._replace(rows=sheet.rows[1:])
+    own = set(map(letters, sheet.header.cells))
+    chosen = {header: alias for header, alias in chosen.items() if header in own or header not in elsewhere}
     header = header_of(sheet, units, chosen, market is not None, notes.append)
     sheet = sheet._replace(rows=trade_rows(sheet, header.columns, notes.append))
-    reader, trades, faults = _Trades(sheet, header, today, market, notes.append), [], []
+    reader, trades, faults, expired = _Trades(sheet, header, today, market, notes.append), [], [], []
     for row in progress(sheet.rows):
         try:
             trades.append(reader.trade(row))
+        except Expired as error:
+            expired.append(f"row {row.number} has expired: {error}")
         except InputError as error:
             faults.append(f"row {row.number}{',' if isinstance(error, CellError) else ':'} {error}")
     if (faults and not skip_bad) or not trades:
-        raise InputError("\n".join(faults) or "the book has a header but no rows")
+        raise InputError("\n".join(faults or expired) or "the book has a header but no rows")
+    if len(reader.paid_in) > 1:
+        currencies = " and ".join(sorted(reader.paid_in))
+        raise InputError(f"the trades are in the currencies {currencies}, which totals cannot add; give each a book")
     held = ("quantity",) if header.columns.keys() & {"side", "multiplier"} else ()
-    return Book(trades, tuple(dict.fromkeys((*header.columns, *held))), notes + reader.notes(), faults)
+    return Book(trades, tuple(dict.fromkeys((*header.columns, *held))), notes + reader.notes(), faults + expired)
 
 
 def read_book(
@@ -159,7 +200,7 @@ def read_book(
     Args:
         source: a path, an open file, or the file's bytes.
         valuation_date: today, if the book holds dates. They are turned into years as actual/365.
-        skip_bad: lists bad rows in `.skipped` instead of raising.
+        skip_bad: lists bad rows in `.skipped` instead of raising. Trades that have expired are always listed there.
         encoding: that of a text file that is not Unicode or Windows-1252.
         sheet: the name of the workbook's sheet, if several hold trades.
         columns: our names for headers that are not understood, such as `{"strike": "Basispreis"}`. A name may have a

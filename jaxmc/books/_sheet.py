@@ -48,12 +48,14 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """`delimiter` is empty for a workbook, and `from_1904` says from when its dates count."""
+    """`delimiter` is empty for a workbook, and `from_1904` says from when its dates count. `title` is the text that
+    stands above the header."""
 
     header: Row
     rows: list[Row]
     delimiter: str = ""
     from_1904: bool = False
+    title: str = ""
 
 
 def too_wide(number: int) -> InputError:
@@ -71,9 +73,10 @@ def header_among(rows: Iterable[Row], knows: Knows) -> tuple[int, int]:
 
 def sheet_of(rows: Iterable[Row], header_number: int) -> Sheet:
     """Takes the rows one at a time, so that a limit stops it early."""
-    header, kept, size = Row(header_number, []), [], 0
+    header, kept, size, title = Row(header_number, []), [], 0, ""
     for number, record in rows:
         if number < header_number:
+            title = " ".join((title, *filter(None, record[:MOST_COLUMNS])))[:200].strip()
             continue
         if any(record[MOST_COLUMNS:]):
             raise too_wide(number)
@@ -87,4 +90,4 @@ def sheet_of(rows: Iterable[Row], header_number: int) -> Sheet:
             raise InputError(f"the book has more than {MOST_ROWS:,} rows, which is the limit; split it")
         if size > MOST_CELLS:
             raise InputError(f"the book has more than {MOST_CELLS:,} cells, which is the limit; split it")
-    return Sheet(header, kept)
+    return Sheet(header, kept, title=title)

@@ -1,39 +1,38 @@
 """Delimited text, in whatever encoding."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Callable, Iterator
+
+from charset_normalizer import from_bytes
 
 from jaxmc.books import _sheet
 from jaxmc.books._columns import REQUIRED
 from jaxmc.books._sheet import Knows, Row, Sheet, header_among, sheet_of
 from jaxmc.core._errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+"""Those that spreadsheets write."""
+
 _WIDEST_LINE = 2**16
 """In cells, empty ones included. A longer line is refused before it is split."""
 
 
 def _decoded(data: bytes, encoding: str | None, notify: Callable[[str], None]) -> str:
-    chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if chosen is None and len(re.findall(b"\0[^\0]", data[:200])) > 4:
-        chosen = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    """Bytes that are valid UTF-8 are that, however odd their text looks."""
+    if encoding is None:
+        found = from_bytes(data, cp_isolation=_ENCODINGS, threshold=1)
+        if (best := min(found, key=lambda match: "utf_8" not in match.could_be_from_charset, default=None)) is None:
+            raise InputError("the file is neither Unicode nor Windows-1252; name its encoding, or save it as UTF-8 CSV")
+        if (encoding := best.encoding) == "cp1252" and not data.isascii():
+            notify("the file is not UTF-8, so it was read as Windows-1252; if text looks wrong, name its encoding")
     try:
-        return data.decode(chosen or "utf-8").lstrip("\ufeff")
+        return data.decode(encoding).lstrip("\ufeff")
     except LookupError:
         raise InputError(f"encoding is {encoding!r}; give a name such as utf-8 or cp1251") from None
     except UnicodeError as error:
-        if chosen is not None:
-            raise InputError(f"the file is not valid {chosen} ({error}); save it as UTF-8 CSV") from None
-    notify("the file is not UTF-8, so it was read as Windows-1252; if text looks wrong, name its encoding")
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        raise InputError(f"the file is not valid {encoding} ({error}); save it as UTF-8 CSV") from None
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

@@ -8,10 +8,10 @@ import jax
 
 from jaxmc.books._cells import CellError, Cells
 from jaxmc.books._columns import KNOWN, NOTE_TERMS, TERMS
-from jaxmc.books._market import Market
 from jaxmc.books._notes import NOTES
 from jaxmc.books._options import option_of_row
 from jaxmc.books._words import STYLES
+from jaxmc.books.markets._market import Market
 from jaxmc.contracts import Autocallable
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import all_hold, enforce
@@ -47,7 +47,7 @@ def _contract(cells: Cells) -> Any:
     if (style := cells.word("style", STYLES)) not in NOTES:
         return option_of_row(cells, style)
     note = NOTES[style](cells)
-    for column in ("kind", "strike", "lower", "upper", "barrier", "knock", "rebate"):
+    for column in ("kind", "strike", "lower", "upper", "barrier", "knock", "rebate", "barrier_type", "barrier_side"):
         if cells.is_filled(column) and column not in cells.used:
             raise CellError(column, f"it has no meaning for the style {style}; empty it")
     return note

@@ -11,6 +11,11 @@ def letters(text: str) -> str:
     return re.sub(r"[\s_&./-]+", "", unicodedata.normalize("NFKC", text).lower())
 
 
+@functools.lru_cache(4096)
+def key_of(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
 def listed(noun: str, numbers: Sequence[int]) -> str:
     more = f" and {len(numbers) - 5:,} more" if len(numbers) > 5 else ""
     return f"{noun}{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:5]))}{more}"

@@ -116,7 +116,7 @@ def price(
         if output is not None:
             check_output(output, book, market)
         settings = Settings(seed, paths, tolerance, _greek_names(greeks, which), simulate or paths is not None)
-        quoted = market_from(market, model, valuation_date, encoding)
+        quoted = market_from(market, model, valuation_date, encoding, column)
         read = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column).book
         if settings.greeks and any(np.ndim(trade.model.spot) for trade in read.trades):
             say("note", "a trade on several underlyings has a delta and a gamma for each; jaxmc risk reports them")
@@ -158,7 +158,7 @@ def risk(
         if output is not None:
             check_output(output, book, market)
         settings = RiskSettings(seed, paths, moves_in("--spot-moves", spot_moves), moves_in("--vol-moves", vol_moves))
-        quoted = market_from(market, model, valuation_date, encoding)
+        quoted = market_from(market, model, valuation_date, encoding, column)
         inputs = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column)
         given = {
             "valuation date": valuation_date,
@@ -185,15 +185,15 @@ def calibrate(
     output: options.Output = None,
     valuation_date: options.Today = None,
     encoding: options.Encoding = None,
+    column: options.Columns = None,
 ) -> None:
     """Fit a model to each underlying's quotes, and show its parameters and its error at each quote."""
     with errors_reported():
         style = format_for(output, style)
         if output is not None:
             check_output(output, None, market)
-        quoted = market_from(
-            market, model, valuation_date, encoding, spot=spot, rate=rate, dividend_yield=dividend_yield
-        )
+        terms = {"spot": spot, "rate": rate, "dividend_yield": dividend_yield}
+        quoted = market_from(market, model, valuation_date, encoding, column, terms)
         assert quoted is not None
         say("note", *quoted.notes)
         sheets, troubles = fit_report(quoted, underlying)
@@ -238,7 +238,7 @@ def plot(
         if output.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--output is {output}; end it in .png, .svg or .pdf")
         check_output(output, book, market)
-        quoted = market_from(market, model, valuation_date, encoding)
+        quoted = market_from(market, model, valuation_date, encoding, column)
         trades = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column).book.trades
         chosen = [trade for trade in trades if name in (None, trade.id)]
         if len(chosen) != 1:

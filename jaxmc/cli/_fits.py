@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmc.books._fits import fit_sizes, misfit
-from jaxmc.books._market import Market
-from jaxmc.books._market_tables import HESTON, JUMPS
+from jaxmc.books.markets._fits import fit_sizes, misfit
+from jaxmc.books.markets._headers import HESTON, JUMPS
+from jaxmc.books.markets._market import Market
 from jaxmc.cli._output import Records
 from jaxmc.core._errors import InputError
 from jaxmc.core._tables import rows_of
@@ -15,12 +15,13 @@ from jaxmc.core._tables import rows_of
 
 def fit_report(market: Market, chosen: Sequence[str] | None) -> tuple[dict[str, Records], list[str]]:
     """Each underlying's parameters, its error at each quote in vol points, and what fell short."""
-    quoted = [asset.name for asset in market._assets.values() if asset.quotes is not None]
+    quoted = [asset.name for asset in market._assets.values() if asset.listing is not None]
     if not quoted:
         raise InputError("the market holds no quotes; give the columns maturity, strike and vol, or a grid of them")
     fits, rows, troubles = Records(), Records(), list[str]()
     for name in chosen or quoted:
         if (quotes := market.quotes(name)) is None:
+            market._carry(market._asset(name))
             raise InputError(f"underlying {name!r} has no quotes; choose among {', '.join(quoted)}")
         parameters: dict[str, Any] = {"vol": float(np.mean(quotes.vols))}
         errors = parameters["vol"] - quotes.vols

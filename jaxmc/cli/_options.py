@@ -12,12 +12,12 @@ from typing import Annotated, NamedTuple
 
 import typer
 
-from jaxmc.books._market import Market, market_of
 from jaxmc.books._reading import Book, book_of
 from jaxmc.books._sources import contents
+from jaxmc.books.markets._market import Market, market_of
 from jaxmc.cli._output import Format, Records, as_report, as_text, as_workbook, printable
 from jaxmc.core._errors import AccuracyWarning, InputError
-from jaxmc.core._files import replace_file
+from jaxmc.core._files import check_writable, replace_file
 from jaxmc.core._progress import with_progress
 
 FELL_SHORT, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -30,7 +30,9 @@ Encoding = Annotated[str | None, typer.Option(help="The files' code page, if not
 Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet, if several hold trades.")]
 Columns = Annotated[
     list[str] | None,
-    typer.Option(help="Read the file's column THEIRS as OURS, or as a note. May be repeated.", metavar="OURS=THEIRS"),
+    typer.Option(
+        help="Read a book's or a market's column THEIRS as OURS, or as a note. May be repeated.", metavar="OURS=THEIRS"
+    ),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
 SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Report bad rows, and go on with the rest.")]
@@ -64,9 +66,25 @@ def errors_reported() -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
+def _choices(pairs: list[str] | None) -> dict[str, list[str]]:
+    columns = dict[str, list[str]]()
+    for pair in pairs or ():
+        ours, equals, theirs = pair.partition("=")
+        if not equals:
+            raise InputError(f"--column is {pair!r}; give OURS=THEIRS, such as strike=Basispreis")
+        columns.setdefault(ours.strip(), []).append(theirs)
+    return columns
+
+
 def market_from(
-    paths: Sequence[Path] | None, kind: str | None, today: str | None, encoding: str | None, **terms: float | None
+    paths: Sequence[Path] | None,
+    kind: str | None,
+    today: str | None,
+    encoding: str | None,
+    pairs: list[str] | None,
+    terms: dict[str, float | None] | None = None,
 ) -> Market | None:
+    """A market that comes with `terms` has no book."""
     if kind is not None:
         kind = re.sub(r"[\s_-]+", "", kind.lower())
         kind = {"localvol": "local-vol", "local": "local-vol", "flatvol": "flat", "blackscholes": "flat"}.get(
@@ -74,7 +92,7 @@ def market_from(
         )
     if not paths and kind not in (None, "flat"):
         raise InputError(f"--model is {kind}, which needs quotes or parameters; give --market")
-    return market_of(paths, kind, today, encoding, terms) if paths else None
+    return market_of(paths, kind, today, encoding, _choices(pairs), terms or {}, bool(terms)) if paths else None
 
 
 class Inputs(NamedTuple):
@@ -94,12 +112,7 @@ def read_inputs(
     sheet: str | None,
     pairs: list[str] | None,
 ) -> Inputs:
-    columns = dict[str, list[str]]()
-    for pair in pairs or ():
-        ours, equals, theirs = pair.partition("=")
-        if not equals:
-            raise InputError(f"--column is {pair!r}; give OURS=THEIRS, such as strike=Basispreis")
-        columns.setdefault(ours.strip(), []).append(theirs)
+    columns = _choices(pairs)
     data = contents(sys.stdin.buffer if str(source) == "-" else source)
     book = book_of(
         data, today, skip_bad, encoding, sheet, columns, market, lambda rows: with_progress(rows, "Reading", len(rows))
@@ -120,9 +133,7 @@ def check_output(output: Path, book: Path | None, market: Sequence[Path] | None 
             given = os.fstat(sys.stdin.fileno()) if str(source) == "-" else os.stat(str(source))
             if os.path.samestat(given, output.stat()):
                 raise InputError(f"--output is {what}, {output}; name another file")
-    target = Path(os.path.realpath(output))
-    if os.path.isdir(target) or not os.access(output if os.path.exists(output) else target.parent, os.W_OK):
-        raise InputError(f"cannot write {output}; name a file in a folder that exists, and that you may write")
+    check_writable(output)
 
 
 def format_for(output: Path | None, style: Format | None) -> Format:

@@ -7,11 +7,13 @@ import json
 import math
 import re
 from typing import Any, TypeAlias
+from unicodedata import category
 
 Records: TypeAlias = list[dict[str, Any]]
 """Rows with the same keys, whose values are text, floats, or `None` for a Greek that is refused."""
 
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
+_JOINERS = "\u200c\u200d\u00ad"
 _BANDS = ("delta", "gamma", "vega"), ("rho", "theta", "vanna", "volga")
 """The Greeks get tables of their own, so that each fits a terminal."""
 
@@ -25,7 +27,8 @@ class Format(enum.StrEnum):
 
 
 def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+    """Control characters are escaped. Spaces of every width, and the joiners that scripts need, are text."""
+    return "".join(x if x.isprintable() or x in _JOINERS or category(x) == "Zs" else repr(x)[1:-1] for x in text)
 
 
 def _table(records: Records, digits: int = 8, banded: bool = True) -> str:
@@ -53,7 +56,7 @@ def _inert(name: str, value: Any) -> Any:
     text = printable(value)
     harmless = name != "id" and _PLAIN_NUMBER.fullmatch(text)
     # A spreadsheet that splits at semicolons would start a new cell after one.
-    return text if harmless else re.sub(r"(^|;)(?=[ \"]*[=+\-@＝＋－＠])", r"\1'", text)
+    return text if harmless else re.sub(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])", r"\1'", text)
 
 
 def _delimited(records: Records, delimiter: str) -> str:

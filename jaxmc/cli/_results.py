@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxmc.books._fits import Mark
-from jaxmc.books._market import Market
-from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Book, Trade
+from jaxmc.books._words import key_of
+from jaxmc.books.markets._fits import Mark
+from jaxmc.books.markets._market import Market
 from jaxmc.cli._output import Records
 from jaxmc.contracts._padded import in_one_shape
 from jaxmc.core._cores import cores

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Float
 
 import jaxmc
-from jaxmc.books._fits import fit_sizes
-from jaxmc.books._market import Market
-from jaxmc.books._market_tables import key_of
 from jaxmc.books._reading import Trade
+from jaxmc.books._words import key_of
+from jaxmc.books.markets._fits import fit_sizes
+from jaxmc.books.markets._market import Market
 from jaxmc.cli._options import Inputs
 from jaxmc.cli._output import Records, printable
 from jaxmc.cli._results import doubts_of, mark_for, on_each_trade, title_of
@@ -195,7 +195,8 @@ def _run(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> Recor
         **{f"sha256 of {name}": digest for name, digest in inputs.hashes.items()},
     }
     skipped = [{"item": "skipped", "value": text} for text in inputs.book.skipped]
-    return [{"item": item, "value": value} for item, value in items.items()] + skipped
+    readings = [{"item": "table", "value": text} for text in (inputs.market._tables.readings if inputs.market else ())]
+    return [{"item": item, "value": value} for item, value in items.items()] + readings + skipped
 
 
 def risk_report(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> tuple[dict[str, Records], list[str]]:

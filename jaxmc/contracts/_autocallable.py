@@ -155,6 +155,7 @@ class Autocallable(Flows):
         yield Rule(
             "coupon", self.coupon, abs(self.coupon) <= 1, "it is a share of notional, so give such as 0.02 for 2%"
         )
+        yield Rule("missed", self.missed, self.missed < 1, "it is a share of notional, not a count of coupons")
         yield Rule("missed", self.missed, (self.missed == 0) | self.memory, "only a note with memory=True pays them")
         if self.call_level is None and self.coupon_level is None:
             yield Rule(

@@ -25,6 +25,9 @@ from jaxmc.core._inputs import (
 
 _LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
 
+_LARGEST_SUM = 3.0
+"""A global limit from this size on is more likely a percentage."""
+
 
 class ForwardStart(Flows):
     """Pays `S(start) * payoff(S(maturity) / S(start))` at `maturity`. A strike is a share of the spot at `start`.
@@ -129,6 +132,9 @@ class Cliquet(Flows):
         )
         limits = {name: getattr(self, name) for name in _LIMITS if getattr(self, name) is not None}
         yield from (finite(name, limit) for name, limit in limits.items())
+        for name, limit in limits.items():
+            sound = (limit >= -1) & (limit < 1) if name.startswith("local") else abs(limit) < _LARGEST_SUM
+            yield Rule(name, limit, sound, "it is a return, so give such as 0.05 for 5%, or None for no limit")
         for floor, cap in (_LIMITS[:2], _LIMITS[2:]):
             if floor in limits and cap in limits:
                 yield Rule(floor, limits[floor], limits[floor] <= limits[cap], f"it must not be above {cap}")

@@ -172,7 +172,7 @@ def _slices(sheet: Sheet, places: Places) -> tuple[Equation, _Slice]:
     room = np.log(_HIGHEST * (ends / (ends - starts)) ** 0.25) + jnp.mean(usual, axis=1, where=real) / 2
     by_quote = sheet.strikes[quotes], sheet.vols[quotes], weights[quotes] * _is_real(quotes)
     by_node = layout_of(places).knots(sheet.strikes, nodes.shape[1]), real, gaps, usual, usual / 2 + room[:, None]
-    return equation, _Slice(times, forwards, *by_quote, *by_node, jnp.full(len(ends), 1 + _NOISY * noise))
+    return equation, _Slice._make((times, forwards, *by_quote, *by_node, jnp.full(len(ends), 1 + _NOISY * noise)))
 
 
 def _by_quote(rows: Array, places: Places) -> Array:

@@ -71,6 +71,13 @@ def test_each_form_gives_the_clean_book(form):
     assert contents(jm.read_book(FORMS[form], valuation_date="2027-01-02")) == clean
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("name", ["€100", "Société\xa0Générale"])
+def test_text_stays_text(name, encoding):
+    data = f"id,style,kind,strike,maturity,spot,rate,vol\n{name},european,call,100,1,100,0.05,0.2".encode(encoding)
+    assert jm.read_book(data).trades[0].id == name
+
+
 def one_row(**cells):
     cells = {"id": "a", "style": "european", "kind": "call", "strike": 100, "maturity": 1} | cells
     cells = {"spot": 100, "rate": 0.05, "vol": 0.2} | cells

@@ -3,6 +3,7 @@
 import datetime
 import io
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -34,11 +35,11 @@ def zipped(parts):
     return data.getvalue()
 
 
-def edited(book, old, new):
+def edited(book, old, new, part=SHEET):
     archive = zipfile.ZipFile(io.BytesIO(saved(book)))
     parts = {name: archive.read(name) for name in archive.namelist()}
-    assert old.encode() in parts[SHEET]
-    return zipped(parts | {SHEET: parts[SHEET].replace(old.encode(), new.encode())})
+    assert old.encode() in parts[part]
+    return zipped(parts | {part: parts[part].replace(old.encode(), new.encode())})
 
 
 @pytest.fixture
@@ -63,10 +64,30 @@ def test_a_percent_sign_scales_only_where_the_format_does(book, value, code, hea
 def test_formulas_need_a_computed_value(book):
     book.active["G2"] = "=5/100"
     empty = "<f>5/100</f><v></v>" if b"<v></v>" in zipfile.ZipFile(io.BytesIO(saved(book))).read(SHEET) else "<v />"
-    for data in (saved(book), edited(book, empty, "<f>5/100</f><v>0</v>")):
+    for data in (saved(book), *(edited(book, empty, f"<f>5/100</f><v>{zero}</v>") for zero in (0, 0.0))):
         with pytest.raises(jm.InputError, match="row 2, column rate: its formula was never computed"):
             read(data)
     assert read(edited(book, empty, "<f>5/100</f><v>0.05</v>")).trades[0].model == MARKET
+
+
+@pytest.mark.parametrize("kind", ["ods", "xlsx"])
+def test_a_file_from_libreoffice(kind):
+    """It counts from 1904, has a formula for its id, and shows its rate as 0.5 bp and its yield as (0.5%)."""
+    (trade,) = read(Path(__file__).parents[1] / f"data/libreoffice.{kind}").trades
+    assert (trade.id, trade.contract.maturity) == ("ab", 1)
+    assert trade.model == jm.BlackScholes(100, 0.00005, 0.2, -0.005)
+
+
+def test_1904_dates_beside_excels_second_set_of_properties(book):
+    book.epoch, book.active["E2"] = openpyxl.utils.datetime.CALENDAR_MAC_1904, datetime.date(2027, 12, 17)
+    more = '<extLst><ext><x15:workbookPr xmlns:x15="x" chartTrackingRefBase="1"/></ext></extLst></workbook>'
+    assert read(edited(book, "</workbook>", more, "xl/workbook.xml")).trades[0].contract.maturity == DECEMBER
+
+
+def test_an_inline_string_beside_a_value_and_an_empty_style(book):
+    cell = '<c r="D2" t="n"><v>100</v></c>'
+    for new in ('<c r="D2" t="inlineStr"><v>95</v><is><t>95</t></is></c>', '<c r="D2" s=""><v>95</v></c>'):
+        assert read(edited(book, cell, new)).trades[0].contract.payoff.strike == 95
 
 
 def test_what_is_hidden(book):

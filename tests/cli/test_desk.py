@@ -30,7 +30,7 @@ def desk(tmp_path):
         (tmp_path / "market").mkdir(exist_ok=True)
         for name, text in ({"spots": SPOTS, "quotes": QUOTES} | tables).items():
             (tmp_path / f"market/{name}.csv").write_text(text)
-        (tmp_path / "trades.csv").write_text(trades)
+        (tmp_path / "trades.csv").write_text(trades, encoding="utf-8")
         return invoked(command, tmp_path / "trades.csv", "--market", tmp_path / "market", *options)
 
     return run
@@ -80,6 +80,19 @@ def test_a_workbook_keeps_text_and_a_failure_keeps_the_workbook(desk, tmp_path):
     assert (failed.exit_code, "'BOLT' is not in the market" in failed.stderr) == (2, True)
     assert output.read_bytes() == written
     assert "part of the market" in desk("price", PUT, "-o", tmp_path / "market/quotes.csv").stderr
+
+
+def test_columns_are_named_for_the_book_and_the_market_together(desk, tmp_path):
+    trades, tables = PUT.replace("=put", "a\xa0b").replace("strike", "Basis"), {"spots": SPOTS.replace("spot", "Kurs")}
+    options = "--model", "flat", "--column", "spot=Kurs"
+    result = desk("price", trades, *options, "--column", "strike=Basis", "--format", "csv", **tables)
+    assert (result.exit_code, "a\xa0b," in result.stdout, "'Kurs' as spot" in result.stderr) == (0, True, True)
+    assert invoked("calibrate", tmp_path / "market", *options).exit_code == 0
+
+
+def test_an_output_that_cannot_be_written_is_refused_before_anything_is_read(desk, tmp_path):
+    result = desk("price", "no book", "-o", tmp_path / f"{'x' * 300}.csv")
+    assert (result.exit_code, "cannot write" in result.stderr) == (2, True)
 
 
 def test_a_maturity_far_beyond_the_quotes_is_named(desk):

@@ -1,6 +1,7 @@
 """OpenDocument spreadsheets. Their repeated rows and cells are counted against the limits before they are spelt out."""
 
 import functools
+import re
 from collections.abc import Iterator
 
 from jaxmc.books import _sheet
@@ -67,13 +68,14 @@ class _Reader:
 
     def _value(self) -> str:
         kind, shown = self.cell.get("value-type"), "\n".join(self.lines)
-        if "formula" in self.cell and kind is None and not self.lines:
+        if "formula" in self.cell and kind is None and not any(self.lines):
             return UNCOMPUTED
         if kind == "date":
             return self.cell["date-value"][:10]
         if kind not in ("float", "percentage", "currency"):
-            return shown
-        code = "0%" if kind == "percentage" else '0"%"' if shown.rstrip().endswith("%") else ""
+            return self.cell.get("string-value") or shown
+        printed = re.search(r"%|(?<![a-z])bps?\b", shown, re.IGNORECASE)
+        code = "0%" if kind == "percentage" else f'0 "{printed[0].lower()}"' if printed else ""
         return number_text(float(self.cell["value"]), code, False)
 
     def _end_cell(self, value: str, repeats: int) -> None:

@@ -37,14 +37,18 @@ class _Reader:
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         if tag == "c":
-            self.place = _place(attributes["r"].rstrip("0123456789")) if "r" in attributes else self.place + 1
+            self.place = _place(attributes["r"].rstrip("0123456789")) if attributes.get("r") else self.place + 1
             if self.place >= _WIDEST:
                 raise _sheet.too_wide(self.row.number)
             self.cell, self.has_value, self.has_formula = attributes, False, False
         elif tag in ("v", "t"):
             self.text.clear()
+        elif tag == "is":
+            # An inline string takes the place of any value before it.
+            self.runs.clear()
+            self.cell["t"] = "inlineStr"
         elif tag == "row":
-            self.row, self.place = Row(int(attributes.get("r", self.row.number + 1)), []), -1
+            self.row, self.place = Row(int(attributes.get("r") or self.row.number + 1), []), -1
             self.hidden = attributes.get("hidden") in _TRUE or attributes.get("ht") == "0"
         elif tag in ("f", "rPh"):
             self.has_formula, self.phonetic = self.has_formula or tag == "f", tag == "rPh"
@@ -58,7 +62,7 @@ class _Reader:
         if tag == "c":
             if (self.has_value or self.has_formula) and (value := self._value()):
                 self._keep(value)
-        elif tag in ("v", "t") and not self.phonetic:
+        elif (tag == "t" and not self.phonetic) or (tag == "v" and not self.runs):
             self.runs += self.text
             self.has_value = True
         elif tag == "row" and self.row.cells:
@@ -76,9 +80,9 @@ class _Reader:
         return text
 
     def _value(self) -> str:
-        text, kind = self._taken(), self.cell.get("t", "n")
+        text, kind = self._taken(), self.cell.get("t") or "n"
         if self.has_formula and self.layout.zeros is not None and text:
-            if text == "0" and kind == "n":
+            if kind == "n" and float(text) == 0:
                 self.layout.zeros.append((self.row.number, self.place))
             else:
                 self.layout.zeros = None
@@ -86,7 +90,7 @@ class _Reader:
             # A formula whose result is the empty text is stored as a string.
             return UNCOMPUTED if self.has_formula and kind != "str" else ""
         if kind == "n":
-            style = int(self.cell.get("s", 0))
+            style = int(self.cell.get("s") or 0)
             code = self.codes[style] if style < len(self.codes) else ""
             return text if len(text) > 15 and text.isdigit() else number_text(float(text), code, self.from_1904)
         return self.strings[int(text)] if kind == "s" else str(text == "1") if kind == "b" else _unescaped(text)
@@ -127,7 +131,8 @@ def xlsx_tabs(package: Package) -> list[Tab]:
     main = _links(package, "").get("officeDocument", "")
     if not main.endswith(".xml") or not (entries := list(package.elements(main, "sheet", "workbookPr", "calcPr"))):
         raise InputError("the file is an archive, but not an xlsx or ods workbook; save it as one of those, or as CSV")
-    links, settings, strings = _links(package, main), dict(entries), list[str]()
+    # Later versions of Excel add a second workbookPr of their own, in another namespace.
+    links, settings, strings = _links(package, main), dict(reversed(entries)), list[str]()
     from_1904 = settings.get("workbookPr", {}).get("date1904") in _TRUE
     stale = settings.get("calcPr", {"fullCalcOnLoad": "1"}).get("fullCalcOnLoad") in _TRUE
     codes = _format_codes(package, links.get("styles", ""))

@@ -15,11 +15,14 @@ from typing import Any
 import numpy as np
 
 from jaxmc.books._dates import valuation_day
-from jaxmc.books._fits import (
+from jaxmc.books._header import Choices, chosen_headers
+from jaxmc.books._sources import contents
+from jaxmc.books._words import key_of
+from jaxmc.books.markets._assets import Asset
+from jaxmc.books.markets._fits import (
     MODELS,
     Fit,
     Mark,
-    carry_of,
     fit_sizes,
     flat_fit,
     local_fit,
@@ -27,8 +30,9 @@ from jaxmc.books._fits import (
     misfit,
     stochastic_fit,
 )
-from jaxmc.books._market_tables import HESTON, JUMPS, Asset, Table, Tables, key_of
-from jaxmc.books._sources import contents
+from jaxmc.books.markets._headers import HESTON, JUMPS, NAMES, chosen_for_markets
+from jaxmc.books.markets._table import Source
+from jaxmc.books.markets._tables import Tables
 from jaxmc.books.workbooks._reading import is_workbook, visible_sheets
 from jaxmc.contracts import European
 from jaxmc.contracts._knocks import option_of
@@ -55,7 +59,11 @@ class Market:
 
     def __init__(self, tables: Tables, kind: str | None, hashes: dict[str, str]) -> None:
         self._tables, self._assets, self._hashes = tables, tables.assets, hashes
-        self._fits, self.notes, self.valuation_date = dict[tuple[str, float], Fit](), tables.notes, tables.today
+        self._fits, self.notes, self.valuation_date = (
+            dict[tuple[str, float], Fit](),
+            tables.notes + tables.readings,
+            tables.today,
+        )
         assets = self._assets.values()
         quoted = [asset.quotes for asset in assets if asset.quotes is not None]
         having = {"local-vol": bool(quoted)} | {
@@ -112,16 +120,17 @@ class Market:
     def _spots(self, names: Sequence[str]) -> list[float]:
         return [self._asset(name).terms["spot"] for name in names]
 
-    def _rate(self, asset: Asset) -> Any:
-        curves = self._tables.curves
-        if "rate" in asset.terms and key_of(asset.name) not in curves:
-            return asset.terms["rate"]
-        if not (curve := curves.get(key_of(asset.name)) or curves.get("")):
-            raise InputError(
-                f"underlying {asset.name!r} has no rate; add a column rate, or a table of maturity and rate"
-            )
-        times, rates = zip(*sorted(curve.items()), strict=True)
-        return rates[0] if len(set(rates)) == 1 else TermStructure.from_zero_rates(times, rates)
+    def _carry(self, asset: Asset) -> dict[str, Any]:
+        if asset.carry is None:
+            mend = "add a column rate, or a table of maturity and rate"
+            if self._tables.curves:
+                mend = "no curve is its own, so give it a column currency, and each currency a curve"
+            raise InputError(f"underlying {asset.name!r} has no rate; {mend}")
+        return asset.carry._asdict()
+
+    def _currencies(self, underlyings: str) -> set[str]:
+        terms = (self._asset(name).terms for name in self._names_in(underlyings))
+        return {own["currency"] for own in terms if "currency" in own}
 
     def _note(self, text: str) -> None:
         self.notes += [text] * (text not in self.notes)
@@ -133,11 +142,9 @@ class Market:
             option, strike = option_of(contract), asset.terms["spot"]
             if alone and isinstance(option, Option) and not getattr(option, "floating", False):
                 strike = getattr(option.payoff, "strike", strike)
-            return flat_fit(
-                asset, carry_of(asset, self._rate(asset)), vol_move, float(contract.maturity), float(strike)
-            )
+            return flat_fit(asset, self._carry(asset), vol_move, float(contract.maturity), float(strike))
         if (name, vol_move) not in self._fits:
-            terms = asset, carry_of(asset, self._rate(asset)), vol_move
+            terms = asset, self._carry(asset), vol_move
             try:
                 fit = local_fit(*terms, self._shape) if self.kind == "local-vol" else stochastic_fit(*terms, self.kind)
             except InputError as error:
@@ -165,7 +172,7 @@ class Market:
         if len(models) == 1:
             return models[0]
         together = Correlated(models, self._correlation(names))
-        if not all(type(x) is BlackScholes and not len(x.proportional_dividends) + len(x.dividends) for x in models):
+        if not all(map(_has_one_yield, models)):
             return together
         spots, vols, yields = ([getattr(one, name) for one in models] for name in ("spot", "vol", "dividend_yield"))
         return BlackScholes(spots, together.rate, vols, yields, correlation=together.correlation)
@@ -191,6 +198,11 @@ class Market:
         return {name: x.errors for (name, move), x in self._fits.items() if move == 0 and x.errors is not None}
 
 
+def _has_one_yield(model: Any) -> bool:
+    paid = len(model.proportional_dividends) + len(model.dividends)
+    return type(model) is BlackScholes and not paid and not isinstance(model.dividend_yield, TermStructure)
+
+
 def _files(source: Any) -> Iterator[tuple[Any, str]]:
     if not isinstance(source, str | os.PathLike):
         yield source, ""
@@ -205,30 +217,36 @@ def _files(source: Any) -> Iterator[tuple[Any, str]]:
 
 
 def market_of(
-    sources: Sequence[Any], kind: str | None, valuation_date: Any, encoding: str | None, terms: Mapping[str, Any]
+    sources: Sequence[Any],
+    kind: str | None,
+    valuation_date: Any,
+    encoding: str | None,
+    columns: Choices | None,
+    terms: Mapping[str, Any],
+    alone: bool = True,
 ) -> Market:
-    """`terms` are numbers that the user gives beside the files, for a market of one underlying."""
-    found, hashes = list[Table](), dict[str, str]()
+    """`terms` are numbers that the user gives beside the files, for a market of one underlying. Unless the market is
+    `alone`, some of the `columns` may be a book's."""
+    found, hashes = list[Source](), dict[str, str]()
     for source, name in itertools.chain.from_iterable(map(_files, sources)):
         data, label = contents(source), name or f"source {len(hashes) + 1}"
         hashes[label] = hashlib.sha256(data).hexdigest()
         if is_workbook(data):
-            found += [Table(data, sheet, sheet, f"{label}, sheet {sheet!r}") for sheet in visible_sheets(data)]
+            found += [Source(data, sheet, sheet, f"{label}, sheet {sheet!r}") for sheet in visible_sheets(data)]
         else:
-            found.append(Table(data, None, Path(name).stem, label))
+            found.append(Source(data, None, Path(name).stem, label))
         if len(found) > _MOST_TABLES:
             raise InputError(f"the market has over {_MOST_TABLES} tables, which is the limit; list the quotes in one")
-    tables = Tables(valuation_day(valuation_date), encoding)
+    tables = Tables(valuation_day(valuation_date), encoding, chosen_for_markets(columns))
     tables.read(found)
+    for header, ours in chosen_headers(columns).items() if alone else ():
+        if header not in tables.chosen:
+            raise InputError(f"--column names {ours!r}; a market's columns are {', '.join(NAMES)} and note")
+        if header not in tables.headers:
+            raise InputError(f"--column names {header!r}, which no table of the market has")
     if not tables.assets:
         raise InputError("the market has no underlying; give a table with the columns underlying and spot, and quotes")
-    if given := {name: value for name, value in terms.items() if value is not None}:
-        if len(tables.assets) > 1 and given.keys() != {"rate"}:
-            raise InputError("the market has several underlyings, so its tables must give their spots and yields")
-        if "rate" in given:
-            tables.curves.clear()
-        for asset in tables.assets.values():
-            asset.terms |= given
+    tables.settle({name: value for name, value in terms.items() if value is not None})
     return Market(tables, kind, hashes)
 
 
@@ -237,6 +255,7 @@ def read_market(
     model: str | None = None,
     valuation_date: datetime.date | str | None = None,
     encoding: str | None = None,
+    columns: Choices | None = None,
 ) -> Market:
     """Reads spots, rates, dividends, quotes or model parameters, and correlations, as `--market` does.
 
@@ -246,6 +265,7 @@ def read_market(
             model whose parameters are given.
         valuation_date: today, if the files hold dates.
         encoding: that of text files that are not Unicode or Windows-1252.
+        columns: our names for headers that are not understood, as for `read_book`.
 
     Returns:
         A `Market`. Give it to `read_book`, or ask for its `.model("NAME")`.
@@ -258,4 +278,4 @@ def read_market(
         >>> float(market.model("ACME").vol)
         0.25
     """
-    return market_of(sources, model, valuation_date, encoding, {})
+    return market_of(sources, model, valuation_date, encoding, columns, {})

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxmc.books._market_tables import HESTON, JUMPS, Asset
+from jaxmc.books.markets._assets import Asset
+from jaxmc.books.markets._headers import HESTON, JUMPS
 from jaxmc.contracts import European
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
@@ -93,16 +94,6 @@ def mark_of(fit: Fit, quotes: Quotes, contract: Any, vol_move: float) -> Mark | 
     moneyness, unit = np.log(strike / forward), model._discount(life) * forward
     quoted, fitted = (time_value(moneyness, x * root) for x in (vol, vol + shares @ fit.errors))
     return Mark(float(unit * (quoted - fitted)), float(unit * root * value_slope(moneyness, vol * root)) * shares)
-
-
-def carry_of(asset: Asset, rate: Any) -> dict[str, Any]:
-    """The arguments that every model takes."""
-    dividends = {name: asset.terms.get(name, ()) for name in ("dividends", "proportional_dividends")}
-    return {
-        "spot": asset.terms["spot"],
-        "rate": rate,
-        "dividend_yield": asset.terms.get("dividend_yield", 0.0),
-    } | dividends
 
 
 def _needed(asset: Asset, names: tuple[str, ...], kind: str) -> dict[str, float]:

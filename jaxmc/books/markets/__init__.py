@@ -1,0 +1,1 @@
+"""Reading markets: their tables, and the models that those give."""
