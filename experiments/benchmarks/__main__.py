@@ -31,6 +31,7 @@ BENCHMARKS = {
     "tuning": startup.tuning,
     "books": processes.books,
     "reading": reading.reading,
+    "chains": reading.chains,
 }
 
 

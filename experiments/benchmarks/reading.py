@@ -1,6 +1,6 @@
-"""What reading a book costs as it grows, and on small workbooks that unpack to a great deal.
+"""What reading a book or an option chain costs as it grows, and on small workbooks that unpack to a great deal.
 
-Each file is read by a child process that is capped at 2 GB of data and 30 seconds.
+Each book is read by a child process that is capped at 2 GB of data and 30 seconds.
 """
 
 import io
@@ -11,7 +11,11 @@ import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
 import openpyxl
+from scipy.special import ndtr
+
+from experiments.benchmarks.processes import run
 
 _HEADER = ["id", "style", "kind", "strike", "maturity", "spot", "rate", "vol"]
 _CHILD = """
@@ -66,3 +70,28 @@ def reading() -> None:
             except subprocess.TimeoutExpired:
                 said = "not read within 30 s"
             print(f"{name}, {len(data) >> 10:,} kB: {said}", flush=True)
+
+
+def _chain(maturities: int, strikes: int = 250) -> str:
+    """Calls and puts on a skew for a spot of 4,000 and a rate of 3%, in ticks of 0.05."""
+    lines = ["maturity,strike,kind,bid,ask"]
+    for maturity in np.linspace(0.2, 1.7, maturities) ** 2:
+        logs = 0.2 * np.sqrt(maturity) * np.linspace(-4, 2, strikes)
+        scaled = logs / (0.2 * np.sqrt(maturity))
+        deviations = 0.2 * np.sqrt(maturity * (1 - 0.6 * scaled + np.sqrt((scaled - 0.6) ** 2 + 0.64)) / 2)
+        scores, levels = deviations / 2 - logs / deviations, 4000 * np.exp(logs + 0.03 * maturity)
+        for kind, sign in (("call", 1), ("put", -1)):
+            mids = 4000 * sign * (ndtr(sign * scores) - np.exp(logs) * ndtr(sign * (scores - deviations)))
+            ticks = zip(levels, np.floor(19.9 * mids) / 20, np.ceil(20.1 * mids) / 20, strict=True)
+            lines += [f"{maturity:.6f},{level:.2f},{kind},{bid:.2f},{ask:.2f}" for level, bid, ask in ticks]
+    return "\n".join(lines)
+
+
+def chains() -> None:
+    """Whole runs of `jaxmc calibrate`, without the cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        for maturities in (10, 40, 80):
+            (file := Path(folder) / "chain.csv").write_text(_chain(maturities))
+            words = "calibrate", str(file), "--spot", "4000", "--rate", "0.03", "-o", f"{folder}/fit.json"
+            done = run("-m", "jaxmc", *words, JAXMC_NO_CACHE="1")
+            print(f"{500 * maturities:,} rows: read and fitted in {done.seconds:.1f} s and {done.megabytes:.0f} MB")

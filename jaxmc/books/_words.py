@@ -13,7 +13,7 @@ def letters(text: str) -> str:
 
 @functools.lru_cache(4096)
 def key_of(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
 def listed(noun: str, numbers: Sequence[int]) -> str:

@@ -108,6 +108,11 @@ def test_a_matrix_with_a_corner(read, one):
     assert market.model("TTE", "SAN").correlation[0, 1] == 0.5
 
 
+def test_a_company_called_total_is_no_sum(read):
+    assert read(spots="name,spot\nSAN,90\nTotal,60").underlyings == ["SAN", "Total"]
+    assert read(spots="name,spot\nSAN,90\nTTE,60\nTotal,150").underlyings == ["SAN", "TTE"]
+
+
 def on_a_tree(sign, strike, maturity, vol, carry, steps=600):
     """An American option on 400 at a rate of 6% (Cox, Ross and Rubinstein 1979)."""
     move = np.exp(vol * np.sqrt(wait := maturity / steps))
@@ -182,6 +187,7 @@ def test_a_chain_gives_its_forwards_and_its_vols(read, layout, american):
         ({"first": "maturity,rate\n1Y,1%", "second": "maturity,rate\n2Y,4%"}, "another table has a curve"),
         ({"curve": "maturity,rate,Day Count\n1Y,1%,ACT/360"}, "'Day Count' is not known.*--column 'note=Day Count'"),
         ({"more": "underlying,quanto adjustment\nACME,1%"}, "'quanto adjustment' is not known"),
+        ({"more": "underlying,date,amount\nACME,6M,1\nACME,1Y,"}, "row 3, column amount: the cell is empty"),
         ({"more": "underlying,forward\nACME,410"}, "'forward' has no meaning"),
     ],
 )

@@ -52,7 +52,7 @@ class Asset:
             self.state(column, cells.dividends(column) if column in SCHEDULES else cells.number(column))
         if time is not None and time <= 0:
             return
-        if time and cells.text("amount"):
+        if time and "amount" in cells.cells and (cells.text("amount") or not any(map(cells.text, _FIXED))):
             # Two dividends on one day add up.
             paid = dict(self.terms.get("dividends", ()))
             self.terms["dividends"] = sorted((paid | {time: paid.get(time, 0.0) + cells.number("amount")}).items())

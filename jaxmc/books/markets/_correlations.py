@@ -7,7 +7,7 @@ from jaxmc.books._cells import CellError, Cells
 from jaxmc.books._header import Column
 from jaxmc.books._sheet import Row
 from jaxmc.books._words import is_nothing, key_of
-from jaxmc.books.markets._table import Table
+from jaxmc.books.markets._table import Table, is_summary
 
 Correlations: TypeAlias = dict[tuple[str, ...], float]
 """By the sorted keys of two underlyings, or under no key for all pairs."""
@@ -35,10 +35,12 @@ def add_correlations(table: Table, found: Correlations) -> None:
 
 def as_pairs(matrix: Table, is_name: Callable[[str], bool]) -> Table | None:
     """A row for each entry, if the table has underlyings along both edges."""
-    header, rows, edge = matrix.sheet.header, matrix.sheet.rows, matrix.edge()
-    across = {at: name for at, name in enumerate(header.cells) if at > edge and name}
-    numbers = any(name[0].isdigit() and not is_name(name) for name in across.values())
-    if sum(map(is_name, across.values())) < 2 or numbers or not any(is_name(row.cell(edge)) for row in rows):
+    header, rows = matrix.sheet.header, matrix.sheet.rows
+    edge = max(range(len(header.cells)), key=lambda at: sum(is_name(row.cell(at)) for row in rows), default=0)
+    rows = [row for row in rows if is_name(row.cell(edge)) or not is_summary(row.cell(edge))]
+    listed = {key_of(row.cell(edge)) for row in rows}
+    across = {at: x for at, x in enumerate(header.cells) if at != edge and x and (is_name(x) or key_of(x) in listed)}
+    if sum(map(is_name, across.values())) < 2 or not any(map(is_name, listed)):
         return None
     filled = ((row, at) for row in rows for at in across if row.cell(at) and not is_nothing(row.cell(at)))
     entries = [Row(row.number, [row.cell(edge), across[at], row.cell(at)]) for row, at in filled]

@@ -158,7 +158,7 @@ def _sides(found: dict[str, list[Column]]) -> dict[int, dict[str, Column]]:
 
 def _in_context(found: dict[str, list[Column]]) -> list[Column]:
     """Renames what means another thing in this kind of table, and takes out what only describes its rows."""
-    quotes = bool(found.keys() & set(AXES)) and bool(found.keys() & {*VOLS, *PRICES})
+    quotes = bool(found.keys() & {*AXES, "symbol"}) and bool(found.keys() & {*VOLS, *PRICES})
     dated = quotes or found.keys() & {"amount", "rate", "discount", "par_yield", "forward", "vol", "borrow"}
     times = found.get("maturity", [])
     loose = [x for x in times if letters(x.header) == "date" and (len(times) > 1 or not dated or "spot" in found)]
@@ -166,7 +166,7 @@ def _in_context(found: dict[str, list[Column]]) -> list[Column]:
         found.setdefault("as_of", []).extend(loose[: "amount" not in found])
         found["maturity"] = [x for x in times if x not in loose]
     if quotes:
-        axis = next(name for name in AXES if name in found)
+        axis = "strike" if "symbol" in found else next(name for name in AXES if name in found)
         return [x for name in (*AXES, "theta", "rho") if name != axis for x in found.pop(name, [])]
     for name in ("underlying_price", "mid", "last"):
         if "spot" not in found and name in found and not (name == "mid" and found.get("maturity")):

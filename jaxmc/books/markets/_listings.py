@@ -119,16 +119,20 @@ def _times_across(corner: list[Alias], across: list[str], down: list[str]) -> bo
 
 def _as_rows(grid: Table) -> Table:
     """With a row for each vol."""
-    sheet, edge = grid.sheet, grid.edge()
+    sheet = grid.sheet
+    edge = next((at for at in range(len(sheet.header.cells)) if any(row.cell(at) for row in sheet.rows)), 0)
     header, *rows = (Row(row.number, row.cells[edge:]) for row in (sheet.header, *sheet.rows))
     rows = [row for row in rows if not is_summary(row.cell(0)) and row.cells != header.cells]
     across = {at: cell for at, cell in enumerate(header.cells) if at and cell and not is_summary(cell)}
-    if not rows or not across or not all(map(_is_value, across.values())):
+    odd = [cell for cell in across.values() if not _is_value(cell)]
+    if rows and 0 < 2 * len(odd) < len(across):
+        raise InputError(f"{odd[0][:40]!r} heads a column of the grid, but is no strike or maturity; mend it")
+    if not rows or not across or odd:
         raise InputError(f"the file has no column for the vol, the strike or the maturity, or no rows; {SHAPES}")
     if long := [
         row.number for row in rows if any(cell and not header.cell(at) for at, cell in enumerate(row.cells) if at)
     ]:
-        raise InputError(f"row {long[0]}: it has more cells than the header; put quotes around numbers with commas")
+        raise InputError(f"row {long[0]}: a vol is under no header; add it, or put quotes around numbers with commas")
     corner = _corner(header.cell(0))
     order = -1 if _times_across(corner, list(across.values()), [row.cell(0) for row in rows]) else 1
     cells = [(row, at) for row in rows for at in across if row.cell(at) and not is_nothing(row.cell(at))]

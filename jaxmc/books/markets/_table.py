@@ -1,6 +1,7 @@
 """One table's rows, with the units of its bare numbers settled by their header or their neighbours."""
 
 import datetime
+import math
 import re
 import statistics
 from collections.abc import Callable, Iterable, Sequence
@@ -136,13 +137,17 @@ class Table(NamedTuple):
 
     def tidied(self, is_name: Callable[[str], bool] = lambda _: False) -> "Table":
         """Without totals, repeats of the header and other days. `is_name` tells a company called Total from a sum."""
-        header, last = self.sheet.header, self.sheet.rows[-1:]
-        sizes = bare_sizes(self.cells_of("strike")) if "strike" in self.columns else []
-        summed = len(sizes) > 3 and abs(sum(sizes[:-1]) / max(sizes[-1], 1e-9) - 1) < 1e-9
-        summed = summed and bare_sizes([last[0].cell(self.columns["strike"].place)]) == sizes[-1:]
+        header, last = self.sheet.header, self.sheet.rows[-1]
+
+        def sums_up(name: str, fewest: int) -> bool:
+            sizes = bare_sizes(self.cells_of(name)) if name in self.columns else []
+            largest = len(sizes) > fewest and bare_sizes([last.cell(self.columns[name].place)]) == sizes[-1:]
+            return largest and math.isclose(sum(sizes[:-1]), sizes[-1])
+
+        summed = sums_up("strike", 3) or (sums_up("spot", 1) and any(map(is_summary, last.cells)))
 
         def is_total(row: Row) -> bool:
-            return (summed and row is last[0]) or any(is_summary(x) and not is_name(x) for x in row.cells)
+            return (summed and row is last) or any(is_summary(x) and not is_name(x) for x in row.cells)
 
         table = self.without("totals", is_total).without("repeats of the header", lambda row: row.cells == header.cells)
         for row in table.sheet.rows:
@@ -152,10 +157,6 @@ class Table(NamedTuple):
             if at := next((at for at, cell in enumerate(row.cells) if cell and not header.cell(at) and at), 0):
                 raise InputError(f"row {row.number}: {row.cells[at][:40]!r} is under no header; name its column")
         return table.of_today()
-
-    def edge(self) -> int:
-        """The place of the first column that has any cells."""
-        return next((at for at in range(len(self.sheet.header.cells)) if any(x.cell(at) for x in self.sheet.rows)), 0)
 
     def only(self, used: set[str], what: str) -> None:
         """Refuses a known column that a table of `what` has no use for."""
