@@ -54,7 +54,11 @@ def _scale(stiffness: Array) -> Array:
 
 def descent(terms: Callable[[Array], tuple[Array, Array]], start: Array, least: float, most_steps: int) -> Optimum:
     """By the method of Levenberg and Marquardt, on misses and penalties. The result has no derivatives."""
+    import lineax
     import optimistix
+
+    # LAPACK's threads make a QR of a few hundred rows several times slower, but float32 needs its digits.
+    linear: Any = lineax.Normal(lineax.Cholesky()) if epsilon() < 1e-10 else lineax.QR()
 
     def residuals(point: Array, stiffness: Array) -> Array:
         """The solver applies the slopes several times a step, so they are worked out once, as a matrix."""
@@ -70,7 +74,7 @@ def descent(terms: Callable[[Array], tuple[Array, Array]], start: Array, least: 
 
     def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
         tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * least, 1e4 * epsilon())
-        solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
+        solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance, linear_solver=linear)
         found: Any = optimistix.least_squares(residuals, solver, point, stiffness, max_steps=most_steps, throw=False)
         settled = found.result == optimistix.RESULTS.successful
         left = found.state.f_info.residual / _scale(stiffness)

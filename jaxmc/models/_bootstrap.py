@@ -148,7 +148,7 @@ def _doubts(moneyness: Array, sheet: Sheet, places: Places) -> tuple[Array, Arra
     strikes = jnp.exp(moneyness)
     calls = time_value(moneyness, vols * lives) + jnp.maximum(1 - strikes, 0.0)
     vegas = _vegas(moneyness, vols, lives)
-    squares = (jnp.maximum(above_chords(trios, strikes, calls), 0.0) / vegas[trios[1]]) ** 2
+    squares = (jnp.maximum(above_chords(trios, strikes, calls, calls), 0.0) / vegas[trios[1]]) ** 2
     beyond = squares / (_GROSS + sheet.spreads[trios[1]]) ** 2
     gross, slight = jnp.zeros(len(vols) + 1).at[trios].add(jnp.tile(beyond, (3, 1))), squares @ (1 / (1 + beyond**4))
     return _NEAR / jnp.hypot(_NEAR, sheet.spreads / 2) / (1 + gross[:-1] ** 2), slight / (slight + _SLIGHT**2)

@@ -137,27 +137,27 @@ def butterflies(places: Places) -> Int[np.ndarray, "3 butterflies"]:
     return np.concatenate([np.stack([own[:-2], own[1:-1], own[2:]]) for own in rows], axis=1)
 
 
-def above_chords(trios: Int[np.ndarray, "3 butterflies"], strikes: Number, calls: Number) -> Number:
-    """By how much each butterfly's middle call is too dear, for a forward of one."""
-    xp = arrays_for(strikes, calls)
-    (low, middle, high), (first, second, third) = xp.append(strikes, 0.0)[trios], xp.append(calls, 1.0)[trios]
-    return second - first - (third - first) * (middle - low) / (high - low)
+def above_chords(trios: Int[np.ndarray, "3 butterflies"], strikes: Number, bids: Number, asks: Number) -> Number:
+    """What selling each butterfly's middle call and buying its wings would bring in, for a forward of one."""
+    xp = arrays_for(strikes, bids, asks)
+    (low, middle, high), (first, _, third) = xp.append(strikes, 0.0)[trios], xp.append(asks, 1.0)[trios]
+    return bids[trios[1]] - first - (third - first) * (middle - low) / (high - low)
 
 
 def arbitrages(places: Places, vols: np.ndarray, forwards: np.ndarray) -> Iterator[str]:
-    """Quotes whose calls are dearer than a spread, a butterfly or a later maturity allows."""
+    """Quotes whose bids are dearer than the asks of a spread, a butterfly or a later maturity allow."""
     from scipy.special import ndtr
 
     slices, strikes, trios = places.slices()[1], np.array(places.strikes) / forwards, butterflies(places)
-    deviations = vols * np.sqrt(places.maturities)
+    deviations = np.maximum(vols + np.outer([-0.5, 0.5], places.spreads), 1e-9) * np.sqrt(places.maturities)
     scores = deviations / 2 - np.log(strikes) / deviations
-    calls, slack = ndtr(scores) - strikes * ndtr(scores - deviations), 1e-9
-    for index in trios[1][above_chords(trios, strikes, calls) > slack]:
+    (bids, asks), slack = ndtr(scores) - strikes * ndtr(scores - deviations), 1e-9
+    for index in trios[1][above_chords(trios, strikes, bids, asks) > slack]:
         yield f"{places.named(index)} (butterfly)"
     for row, own in enumerate(by_strike(places)):
         # A call struck at zero is worth the forward, and chords lie above a convex curve.
-        knots, values = np.append(0.0, strikes[own]), np.append(1.0, calls[own])
-        for index in own[np.diff(values) > slack]:
+        knots, values = np.append(0.0, strikes[own]), np.append(1.0, asks[own])
+        for index in own[bids[own] > values[:-1] + slack]:
             yield f"{places.named(index)} (call spread)"
-        for index in np.flatnonzero((slices == row - 1) & (calls > np.interp(strikes, knots, values) + slack)):
+        for index in np.flatnonzero((slices == row - 1) & (bids > np.interp(strikes, knots, values) + slack)):
             yield f"{places.named(index)} (calendar spread)"

@@ -94,6 +94,13 @@ def test_a_wing_that_is_too_steep_spoils_neither_the_middle_nor_the_errors(quote
     assert solved == pytest.approx(call(1, vols[1] + errors[1]), abs=2e-3)
 
 
+def test_noisy_mids_are_fitted_within_their_spreads_and_without_a_warning():
+    strikes = np.linspace(85, 115, 15)
+    vols = 0.2 - 0.2 * np.log(strikes / 100) + 2e-3 * (-1) ** np.arange(15)
+    model = jm.LocalVol.from_quotes(jm.Quotes(1, strikes, vols, spreads=0.01), 100, 0.03, 0.01)
+    assert np.abs(model.vol.errors).max() < 5e-3
+
+
 def test_a_flat_smile_is_fitted_by_a_stochastic_vol():
     found = jm.calibrate(HESTON, jm.Quotes(MATURITIES, STRIKES, np.full(15, 0.2)))
     assert found.converged and np.abs(found.errors).max() < 1e-4
