@@ -25,7 +25,9 @@ from jaxmc.verbs._request import Request
 _FIRST_STREAM = 16
 """The lower streams of a key are a single run's."""
 
-_LONG_RUN, _PILOT_PATHS = 2**19, 2**15
+_LONG_RUN, _PILOT_PATHS = 2**25, 2**15
+"""The first is a count of paths times their steps."""
+
 _NOISIEST = 0.6
 """If a correction has more than this share of the value's noise, it is quicker to start again on the finer steps."""
 
@@ -99,7 +101,7 @@ def _topped_up(level: _Level, target: float, stream: int, run: Callable[[Request
 def suits_levels(request: Request, first: Summary, run: Callable[[Request], Summary]) -> bool:
     """Paths on two step lengths part where a variance is often at zero. Before long runs, a pilot looks for that."""
     finer = request.method._halved(request.contract, request.model)
-    if finer is None or first.paths < _LONG_RUN:
+    if finer is None or first.paths * vars(finer)["steps"] < _LONG_RUN:
         return finer is not None
     pilot = _anew(request, 0, math.inf)
     blocks = np.full_like(pilot.budget.blocks, max(_PILOT_PATHS // (REPLICATES * pilot.budget.points), 1))
