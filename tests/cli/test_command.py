@@ -116,7 +116,7 @@ def test_every_bad_row_is_named(run):
         ("", "empty"),
         (HEADER, "no rows"),
         (HEADER.replace("vol,", "") + CALL, "column vol is missing"),
-        (HEADER.replace("lower", "lowr") + CALL, "did you mean lower"),
+        (HEADER.replace("lower", "lowr") + CALL.replace(",,,,", ",80,,out,"), "did you mean lower"),
         (HEADER + CALL.strip() + ",7", "under no header"),
     ],
 )
