@@ -136,3 +136,11 @@ def test_critical_boundary():
     agrees(jm.price(AMERICAN, never, method=method), black_scholes(-1, 100, 100, 1, -0.01, 0.2), 1e-4, 1e-6)
     with pytest.raises(jm.InputError, match="two exercise boundaries"):
         jm.price(AMERICAN, jm.BlackScholes(100, -0.02, 0.1, -0.05), method=method)
+
+
+@pytest.mark.parametrize("method", [None, jm.methods.Convolution()])
+def test_exercise_at_a_cap(method):
+    """The holder stops at the cap at the latest, as if it were a barrier. Extrapolation in 1/n is 0.09 low."""
+    right = jm.reference.price(jm.KnockOut(jm.American(jm.Put(100), 1), lower=85, rebate=15), AT_THE_MONEY)
+    found = jm.price(jm.American(lambda s: jnp.clip(100 - s, 0, 15), 1), AT_THE_MONEY, method=method, paths=2**13)
+    agrees(found, right, 1e-3, min(found.bias, 0.015))

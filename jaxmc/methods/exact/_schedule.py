@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts import American, Bermudan, OnMax, OnMin
+from jaxmc.contracts._baskets import inner_payoff
+from jaxmc.contracts._struck import Struck
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide, tiniest
 from jaxmc.models._dividends import just_before
@@ -17,13 +19,42 @@ from jaxmc.models._term_structure import integral
 _RICHARDSON = {1: [1.0], 2: [2.0, -1.0], 3: [8 / 3, -2.0, 1 / 3]}
 """Weights on values with n, n/2 and n/4 dates that cancel the errors in 1/n and 1/n² (Geske and Johnson 1984)."""
 
+_AT_A_KINK = {1: [1.0], 2: [2 + 2**0.5, -1 - 2**0.5], 3: [4 + 8**0.5, -4 - 18**0.5, 1 + 2**0.5]}
+"""Those that cancel the errors in 1/√n and 1/n. Exercise at a kink is a barrier's hit, which dates see late by the root
+of their step (Broadie, Glasserman and Kou 1997)."""
 
-def nested_levels(steps: np.ndarray, points: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+
+def nested_levels(steps: np.ndarray, points: int, kinked: Number = False) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Which of `steps` each level keeps, finest first; the weights that give the price; and those that give its change
     from one level fewer, which estimates its error."""
-    blend = np.array(_RICHARDSON[points])
-    coarser = np.pad(_RICHARDSON[points - 1], (0, 1)) if points > 1 else blend
-    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), jnp.asarray(blend), jnp.asarray(blend - coarser)
+
+    def weights(by_count: dict[int, list[float]]) -> np.ndarray:
+        blend = np.array(by_count[points])
+        return np.stack([blend, blend - np.pad(by_count[points - 1], (0, 1)) if points > 1 else 0 * blend])
+
+    usual = weights(_RICHARDSON)
+    blend, check = map(jnp.asarray, usual if kinked is False else jnp.where(kinked, weights(_AT_A_KINK), usual))
+    return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), blend, check
+
+
+def _has_peak(payoff: Any, model: Any, end: Number) -> Number:
+    """Whether the payoff has a kink that points up, as at a cap, where exercise may come without smooth pasting."""
+    if isinstance(inner := inner_payoff(payoff), Struck):
+        return isinstance(payoff, OnMin if inner._sign > 0 else OnMax) and len(model.spot) > 1
+    payoff, model, end = frozen((payoff, model, end))
+    reach = jnp.clip(
+        4 * jnp.sqrt(8 * jnp.abs(model._moment(0.5, end))) + jnp.abs(model._carry(0.0, end)).max(), 1e-3, 5
+    )
+    scales = jnp.exp(reach * jnp.linspace(-1, 1, 4097))
+    # Several spots move together, and the first of them alone.
+    powers = np.stack([np.ones(np.size(model.spot)), np.eye(np.size(model.spot))[0]])[:, None]
+    spots = jnp.reshape(model.spot, (1, 1, -1)) * scales[None, :, None] ** powers
+    paid = payoff(spots if jnp.ndim(model.spot) else spots[:1, :, 0])
+    slopes = jnp.diff(paid) / jnp.diff(scales)[None]
+    # A kink within one cell changes the slope across it, and next to nothing on either side.
+    before, left, _, right, after = (slopes[:, at : len(scales) - 5 + at] for at in range(5))
+    beside = 8 * (jnp.abs(left - before) + jnp.abs(after - right)) + 1e-2 * jnp.abs(slopes).max()
+    return jnp.any((left - right > beside) & (paid[:, 2:-3] > 0))
 
 
 class Schedule(NamedTuple):
@@ -111,7 +142,7 @@ def schedule_of(
             safe = jnp.where(haste > 0, haste, 1.0)
             shares = jnp.where(haste > 0, jnp.expm1(safe * shares) / jnp.expm1(safe), shares).at[-1].set(1.0)
         times = option.start + (maturity - option.start) * jnp.asarray(shares)
-    allowed, blend, check = nested_levels(steps, points)
+    allowed, blend, check = nested_levels(steps, points, points > 1 and _has_peak(option.payoff, model, maturity))
     # Exercise today is decided once, on the estimate, and not path by path.
     later = ((times > 0) & (times < maturity)).at[-1].set(True)
     schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
