@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._curves import Curve
 from jaxmc.core._autodiff import elementwise, frozen, movement
+from jaxmc.core._bisection import bisected
 from jaxmc.core._inputs import Number, epsilon
 
 CELLS = 256
@@ -94,13 +95,10 @@ def _located_jumps(table: SlopeTable, times: jax.Array, rises: jax.Array, noise:
         def change(left: jax.Array, right: jax.Array) -> jax.Array:
             return jnp.abs(table.height(right) - table.height(left) - trend * (right - left))
 
-        def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            left, right = bracket
-            middle = (left + right) / 2
-            earlier = change(left, middle) > change(middle, right)
-            return jnp.where(earlier, left, middle), jnp.where(earlier, middle, right)
+        def earlier(left: jax.Array, middle: jax.Array, right: jax.Array) -> jax.Array:
+            return change(left, middle) > change(middle, right)
 
-        left, right = jax.lax.fori_loop(0, 56, halve, (times[inside], times[inside + 1]))
+        left, right = bisected(earlier, times[inside], times[inside + 1], 56)
         real = (cells < rises.size) & (change(left, right) > 0.9 * jnp.abs(rises - usual)[inside])
         cleaned = rises.at[jnp.where(real, cells, rises.size)].set(usual[inside], mode="drop")
         return jnp.where(real, right, jnp.inf), cleaned

@@ -6,6 +6,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array
 
 from jaxmc.core._autodiff import frozen
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, tiniest
 
 
@@ -24,14 +25,8 @@ def value_slope(moneyness: Number, deviation: Number) -> Array:
 @jax.custom_jvp
 def implied_deviation(moneyness: Array, value: Array) -> Array:
     """The deviation, from 1e-5 to 10, at which the time value is `value`."""
-
-    def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0] * ends[1])
-        below = time_value(moneyness, middle) < value
-        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
-
     ends = jnp.full_like(value, 1e-5), jnp.full_like(value, 10.0)
-    return jax.lax.fori_loop(0, 52, halved, ends)[0]
+    return crossing(lambda deviation: ~(time_value(moneyness, deviation) < value), *ends, 52, geometric=True)
 
 
 @implied_deviation.defjvp

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import at_least, frozen
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._bivariate import joint_cdf
 from jaxmc.formulas._lognormal import Lognormal, affine_mean
@@ -19,12 +20,7 @@ def _root(function: Callable[[Number], jax.Array], negative: Number, positive: N
     """A root by bisection, differentiated implicitly. Without one it is the constant `negative`."""
 
     def bisect(function: Callable[[Number], jax.Array], _: Number) -> jax.Array:
-        def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = (ends[0] + ends[1]) / 2
-            above = function(middle) > 0
-            return jnp.where(above, ends[0], middle), jnp.where(above, middle, ends[1])
-
-        return jax.lax.fori_loop(0, 64, halve, (negative, positive))[0]
+        return crossing(lambda point: function(point) > 0, negative, positive, 64)
 
     def divide(linear: Callable[[Number], jax.Array], value: Number) -> jax.Array:
         slope = linear(jnp.ones(()))

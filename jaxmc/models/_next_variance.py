@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.core._autodiff import apart, stored
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density, log, mills, polynomial
 
@@ -55,16 +56,8 @@ def _legendre() -> tuple[np.ndarray, np.ndarray]:
     return np.polynomial.legendre.leggauss(32)
 
 
-def _bisected(too_low: Callable[[np.ndarray], np.ndarray], low: Number, high: Number, halvings: int) -> np.ndarray:
-    for _ in range(halvings):
-        middle = (low + high) / 2
-        under = too_low(middle)
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return (low + high) / 2
-
-
 def _centre(r: np.ndarray, knee: np.ndarray, halvings: int) -> np.ndarray:
-    return _bisected(lambda centre: np.log1p(_cumulants(centre, knee)[0]) > r**2, -knee, 2 / r + 1, halvings)
+    return crossing(lambda centre: ~(np.log1p(_cumulants(centre, knee)[0]) > r**2), -knee, 2 / r + 1, halvings)
 
 
 class _Shape(NamedTuple):
@@ -88,7 +81,7 @@ def _shape() -> _Shape:
             return _cumulants(_centre(r, knee, 16), knee)[1]
 
         middle = (1.5 + np.minimum(skew(np.full_like(r, 9)), 2)) / 2
-        return _bisected(lambda knee: skew(knee) < middle, np.ones_like(r), np.full_like(r, 6), 10)
+        return crossing(lambda knee: ~(skew(knee) < middle), np.ones_like(r), np.full_like(r, 6), 10)
 
     def straightened(knee: np.ndarray) -> np.ndarray:
         return np.log((1 + knee**2) * ndtr(-knee) - knee * np.exp(-(knee**2) / 2) / np.sqrt(2 * np.pi))

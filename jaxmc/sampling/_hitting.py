@@ -3,13 +3,13 @@
 All are for Brownian motion of unit volatility, `gap` away from a level that it approaches at speed `drift`.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.formulas._passage import time_of_score
 
@@ -29,16 +29,10 @@ def inverted(
     distribution: Callable[[jax.Array], jax.Array], uniform: jax.Array, centre: Number, halvings: int = 62
 ) -> jax.Array:
     """The positive number at which `distribution` is `uniform`, by bisection of its logarithm around `centre`."""
-    reach = 0.4 * math.log(jnp.finfo(uniform.dtype).max)
-
-    def halve(turn: jax.Array, point: jax.Array) -> jax.Array:
-        step = reach * 0.5 ** (turn + 1).astype(point.dtype)
-        return point * jnp.exp(jnp.where(frozen(distribution(point)) < uniform, step, -step))
-
-    first = jnp.broadcast_to(frozen(centre), uniform.shape).astype(uniform.dtype)
-    return at_its_quantile(
-        lambda x: distribution(x) - uniform, jax.lax.fori_loop(jnp.int32(0), jnp.int32(halvings), halve, first)
-    )
+    reach = jnp.finfo(uniform.dtype).max ** 0.4
+    low, high = (jnp.broadcast_to(frozen(centre) * x, uniform.shape).astype(uniform.dtype) for x in (1 / reach, reach))
+    found = crossing(lambda point: ~(frozen(distribution(point)) < uniform), low, high, halvings, geometric=True)
+    return at_its_quantile(lambda x: distribution(x) - uniform, found)
 
 
 def _roots(normal: Number, gap: Number, drift: Number) -> tuple[jax.Array, jax.Array]:

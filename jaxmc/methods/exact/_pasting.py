@@ -19,6 +19,7 @@ from jaxtyping import Array, Float
 from jaxmc.contracts import KnockIn, KnockOut
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._autodiff import frozen, undefined
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._schedule import Schedule
@@ -97,10 +98,7 @@ def _roots(rising: Callable[[Array], Array]) -> Float[Array, " fits"]:
     """By bisection, between -2 and 2."""
 
     def halved(function: Callable[[Array], Array], first: Array) -> Array:
-        def halve(turn: Array, edges: Array) -> Array:
-            return edges + jnp.where(function(edges) < 0, 1.0, -1.0) * 0.5 ** turn.astype(float)
-
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(44), halve, first)
+        return crossing(lambda edges: ~(function(edges) < 0), first - 2, first + 2, 44)
 
     def divided(linear: Callable[[Array], Array], change: Array) -> Array:
         slope = linear(jnp.ones_like(change))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.methods.exact._market import Market
 from jaxmc.methods.exact._tables import NODES, grid, interpolate
@@ -65,16 +66,11 @@ class Continuation(ExerciseRule):
                 # Where the two agree to rounding, as they can deep in the money, holding is as good.
                 return (paid > 0) & (paid * (1 - 64 * epsilon()) > interpolate(table[None], sign * depth)[0])
 
-            def halve(_: int, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-                middle = (ends[0] + ends[1]) / 2
-                inside = exercised(middle)
-                return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
-
             depths = grid()[edge:-edge]
             inside = exercised(depths)
             first, final = jnp.argmax(inside), len(depths) - 1 - jnp.argmax(inside[::-1])
             outside = depths[jnp.clip(jnp.array([first - 1, final + 1]), 0, len(depths) - 1)]
-            ends = jax.lax.fori_loop(0, 30, halve, (depths[jnp.array([first, final])], outside))[0]
+            ends = crossing(lambda depth: ~exercised(depth), depths[jnp.array([first, final])], outside, 30)
             near, far = jnp.where(inside.any(), jnp.exp(centre + width * sign * ends), jnp.nan)
             return near, jnp.where(inside[-1], no_far_end(near, sign), far)
 
