@@ -14,7 +14,6 @@ from jaxmc.books._words import key_of
 from jaxmc.books.markets._fits import Mark
 from jaxmc.books.markets._market import Market
 from jaxmc.cli._output import Records
-from jaxmc.contracts._padded import in_one_shape
 from jaxmc.core._cores import cores
 from jaxmc.core._errors import EXPLANATIONS
 from jaxmc.methods._choice import exact_method
@@ -119,11 +118,9 @@ def on_each_trade(function: Callable[[Trade], T], given: Sequence[Trade]) -> Ite
     """In the book's order, with the rows shared among the cores."""
     # While XLA compiles for one row, another can be traced.
     pool = ThreadPoolExecutor(cores() + 1)
-    contracts = in_one_shape([trade.contract for trade in given], [np.size(trade.model.spot) for trade in given])
-    padded = [trade._replace(contract=contract) for trade, contract in zip(given, contracts, strict=True)]
     try:
-        for start in range(0, len(padded), _CHUNK):
-            trades = padded[start : start + _CHUNK]
+        for start in range(0, len(given), _CHUNK):
+            trades = given[start : start + _CHUNK]
             jobs = {at: pool.submit(function, trades[at]) for at in _in_turns(trades)}
             yield from (jobs[at].result() for at in range(len(trades)))
     finally:
@@ -164,7 +161,9 @@ def _total(found: list[Result], name: str) -> Figure | None:
     if len(figures) < len(found):
         return None
     quantities = np.array([result.trade.quantity for result in found])
-    values, replicates = np.array([x.value for x in figures]), quantities @ np.array([x.replicates for x in figures])
+    # A reverse sweep knows only the means of pairs of replicates.
+    values, count = np.array([x.value for x in figures]), min(len(x.replicates) for x in figures)
+    replicates = quantities @ np.array([x.replicates.reshape(count, -1).mean(axis=1) for x in figures])
     rounding = 8 * np.finfo(float).eps * np.abs(quantities * values).sum()
     stderr = math.hypot(replicates.std(ddof=1) / math.sqrt(len(replicates)), rounding) * any(x.stderr for x in figures)
     return Figure(float(quantities @ values), stderr, replicates)

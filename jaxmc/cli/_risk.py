@@ -25,8 +25,9 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._choice import exact_method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import PAIRS
+from jaxmc.verbs._price import run_price
 from jaxmc.verbs._request import requests
-from jaxmc.verbs._risks import Risks, risks_of, value_of
+from jaxmc.verbs._risks import Risks, risks_of
 from jaxmc.verbs._slopes import Slope
 
 _MOST_MOVES = 25
@@ -123,7 +124,7 @@ def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _E
 
     def on(rung: tuple[float, float]) -> Summary:
         model = _moved(trade, market, *rung)._resolved()
-        return _marked(value_of(found.request._replace(model=model)), trade, market, rung[1])
+        return _marked(run_price(found.request._replace(model=model)), trade, market, rung[1])
 
     base = _marked(found.value, trade, market, 0.0)
     rungs = [on(rung) if any(rung) else base for rung in settings.rungs()]

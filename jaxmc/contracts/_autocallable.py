@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.contracts._description import Date, Description, Flow, Trigger
-from jaxmc.contracts._flows import Flows, right_before_the_end
+from jaxmc.contracts._flows import Flows, padded, right_before_the_end
 from jaxmc.contracts._touches import Touch
 from jaxmc.contracts._watching import watched
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
     Number,
     Rule,
+    arrays_for,
     choice,
     finite,
     flag,
     increasing,
+    known,
     not_negative,
     number,
     numbers,
@@ -197,6 +199,33 @@ class Autocallable(Flows):
         dates = self.watch if self._watching == "times" else None
         return replaced(_TOUCH, maturity=self.maturity, lower=level, dates=dates)._resolved(jnp.shape(level))
 
+    @property
+    def _has_padding(self) -> bool:  # type: ignore[override]
+        return type(self) is Autocallable and not self.issuer_call and self._watching != "times"
+
+    def _padded(self, capacity: int, alike: bool) -> "_InColumns":
+        call = np.inf if self.call_level is None else self.call_level
+        terms = call, self.coupon, call if self.coupon_level is None else self.coupon_level, self.dates
+        columns: dict[str, Any] = {
+            name: padded(x, capacity) for name, x in zip((*_BY_DATE, "dates"), terms, strict=True)
+        }
+        level = np.float64(np.inf) if self.knocked_in else self.knock_in
+        if not alike and self.coupon_level is None and (self._watching == "maturity" or self.knocked_in):
+            # The call is the one trigger before the last date.
+            columns |= {"coupon_level": None, "knock_in": level, "_watching": "maturity"}
+        elif self._watch is None:
+            watched = (np.arange(capacity) >= len(self.dates) - 1) | (self._watching == "dates")
+            columns |= {"knock_in": arrays_for(level).where(watched, level, 0.0), "_watching": "dates"}
+        fixed = {"watch": None, "memory": True, "knocked_in": False, "remembers": np.float64(self.memory)}
+        return replaced(object.__new__(_InColumns), **vars(self) | columns | fixed)
+
+    def _tied_levels(self) -> tuple[str, ...]:
+        levels = known(self.coupon_level), known(self.knock_in)
+        if self._watching != "dates" or self.knocked_in or any(level is None for level in levels):
+            return ()
+        tied = np.broadcast_to(np.equal(*levels), len(self.dates))[:-1].any()
+        return ("coupon_level", "knock_in") if tied else ()
+
     def initial_state(self) -> _State:
         return _State(self.missed, float(self.knocked_in))
 
@@ -225,7 +254,7 @@ class Autocallable(Flows):
             repaid = jnp.where(
                 ~(called | at["strike"]) & (knocked_in | hit), jnp.min(spot / self.initial) / self.strike, 1.0
             )
-        after = _State(jnp.where(earned, 0.0, owed) if self.memory else state.owed, knocked_in)
+        after = _State(jnp.where(earned, 0.0, owed) if self.memory else 0.0, knocked_in)
         return Flow(self.notional * (repaid + jnp.where(earned, owed, 0.0)), after, called)
 
     def _description(self, pay: Any = None) -> Description:
@@ -242,6 +271,20 @@ class Autocallable(Flows):
             return flow._replace(cash=date.last & ~jnp.asarray(flow.ends) & (flow.state.knocked_in | hit))
 
         return self._description(pay)
+
+
+class _InColumns(Autocallable):
+    """Every level is given by date, and one that is never reached stands for none. Memory is a factor."""
+
+    remembers: Number
+
+    def _tied_levels(self) -> tuple[str, ...]:
+        """The note that it stands for refuses those derivatives, so all notes can share one sweep."""
+        return ()
+
+    def pay(self, date: Date, state: _State, spot: Array, reached: Sequence[Array], hit: Number = False) -> Flow:
+        flow = super().pay(date, state, spot, reached, hit)
+        return flow._replace(state=flow.state._replace(owed=flow.state.owed * self.remembers))
 
 
 def _on(date: Date, term: Number) -> Number:

@@ -86,14 +86,11 @@ class Description(NamedTuple):
 def merged_dates(
     own: Float[Array, " own"], extra: Float[Array, " extra"]
 ) -> tuple[Float[Array, " dates"], Int[Array, " dates"], Bool[Array, " dates"], Int[Array, " own"]]:
-    """Both sorted rows of dates as one. By date: its index among `own`, or -1, and whether it is among `extra`. Then
-    where each of `own` went. An extra date that is not needed becomes an idle one today."""
+    """The sorted row `own`, and `extra`, as one. By date: its index among `own`, or -1, and whether it is among
+    `extra`. Then where each of `own` went. An extra date that is not needed becomes an idle one today."""
 
     def among(times: Array, others: Array) -> Array:
-        right = jnp.searchsorted(frozen(others), frozen(times))
-        return coincide(times, others[jnp.maximum(right - 1, 0)]) | coincide(
-            times, others[jnp.minimum(right, len(others) - 1)]
-        )
+        return coincide(times[:, None], others[None]).any(axis=1)
 
     idle = among(extra, own)
     times = jnp.concatenate([jnp.where(idle, 0.0, extra), own])

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._baskets import OnMin
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
 from jaxmc.contracts._options import Contract
 from jaxmc.contracts._struck import Put
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, increasing, not_negative
+from jaxmc.core._inputs import Number, Rule, arrays_for, increasing, not_negative
 
 
 class _LastDate:
@@ -28,6 +29,9 @@ class Flows(Contract):
     """Subclasses have `dates`. Their methods are for one path; on several assets, `spot` is a vector."""
 
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
+
+    _has_padding: ClassVar[bool] = False
+    """Whether it has `_padded`."""
 
     def initial_state(self) -> PyTree:
         """What the contract remembers today: a number, or a tuple or dict of them."""
@@ -68,9 +72,23 @@ class Flows(Contract):
             jnp.asarray(self._dates()), self.initial_state(), self.triggers, lambda *x: self.pay(*x[:-1])
         )
 
+    def _padded(self, capacity: int, alike: bool) -> "Flows":
+        """A resolved contract with its last date repeated up to `capacity`, in a shape that others share. If all must
+        be `alike`, that may cost time on each date.
+
+        Each of its numbers must be one of this contract's, or a constant of zero or more. Its rules need not hold.
+        """
+        raise NotImplementedError
+
     def _require_one_asset(self, assets: tuple[int, ...]) -> None:
         if assets:
             raise InputError(f"spot has shape {assets}, but a {type(self).__name__} is on one asset")
+
+
+def padded(term: Number, capacity: int) -> Float[Array, " capacity"]:
+    """One number, or a row with its last entry repeated."""
+    row = arrays_for(term).reshape(term, -1)
+    return row[np.minimum(np.arange(capacity), len(row) - 1)]
 
 
 def right_before_the_end(sign: float, dates: Number, amount: Any, scale: Number) -> Right:

@@ -33,6 +33,9 @@ class Contract(Checked):
     _jumps_at_ruin: ClassVar[bool] = False
     """Whether its value jumps where a cash dividend just takes the spot to zero."""
 
+    _reads_returns: ClassVar[bool] = False
+    """Whether it pays the same if all spots, today's included, are scaled alike."""
+
     @abc.abstractmethod
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         """The same contract with every payoff a `Payoff` and every barrier a `Curve`, as the methods expect.
@@ -47,6 +50,10 @@ class Contract(Checked):
     def _spot_rules(self, spot: Number) -> Iterator[Rule]:
         """Rules of a resolved contract that need today's spot."""
         return iter(())
+
+    def _tied_levels(self) -> tuple[str, ...]:
+        """Fields that are known to put two triggers at one level, between which the contract would go on."""
+        return ()
 
     def _description(self) -> Description:
         """What a resolved contract does, if `_roughness` is not `None`."""

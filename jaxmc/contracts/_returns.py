@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger
-from jaxmc.contracts._flows import Flows
+from jaxmc.contracts._flows import Flows, padded
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.core._inputs import (
     Number,
@@ -109,6 +109,8 @@ class Cliquet(Flows):
     notional: Number
     _differentiable: ClassVar[tuple[str, ...]] = ("dates", *_LIMITS, "notional")
     _jumps_at_ruin: ClassVar[bool] = True
+    _reads_returns: ClassVar[bool] = True
+    _has_padding: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -147,6 +149,9 @@ class Cliquet(Flows):
         """Today is a date too, on which the first spot is noted."""
         xp = arrays_for(self.dates)
         return xp.concatenate([xp.zeros_like(self.dates[..., :1]), self.dates], axis=-1)
+
+    def _padded(self, capacity: int, alike: bool) -> Self:
+        return replaced(self, dates=padded(self.dates, capacity - 1))
 
     def initial_state(self) -> _Running:
         return _Running(1.0, 1.0, 0.0)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._description import Date, Flow, Roughness, Trigger
-from jaxmc.contracts._flows import Flows
+from jaxmc.contracts._flows import Flows, padded
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._inputs import (
@@ -49,6 +49,7 @@ class Tarf(Flows):
     final: str = eqx.field(static=True)
     _sequences: ClassVar[tuple[str, ...]] = ("fixings",)
     _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "fixings", "target")
+    _has_padding: ClassVar[bool] = True
 
     def __init__(self, payoff: Any, fixings: Number, target: Number, *, final: str = "none") -> None:
         self.payoff, self.fixings, self.target = (
@@ -68,6 +69,9 @@ class Tarf(Flows):
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
         return replaced(self, payoff=as_payoff(self.payoff, assets))
+
+    def _padded(self, capacity: int, alike: bool) -> Self:
+        return replaced(self, fixings=padded(self.fixings, capacity))
 
     @property
     def _roughness(self) -> Roughness:

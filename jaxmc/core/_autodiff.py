@@ -76,6 +76,12 @@ def apart(function: Callable[[jax.Array], PyTree]) -> Callable[[Number], PyTree]
     return jax.jit(branched)
 
 
+def in_memory(values: PyTree) -> PyTree:
+    """`values` and their derivatives, after a branch that is always taken. Each is then worked out once, so all that
+    read it see the same rounding."""
+    return jax.lax.cond(_never(), lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, values)
+
+
 @jax.custom_jvp
 def stored(values: PyTree) -> PyTree:
     """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
@@ -87,7 +93,7 @@ def stored(values: PyTree) -> PyTree:
 
 @stored.defjvp
 def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return stored(*primals), jax.lax.cond(_never(), lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, *tangents)
+    return stored(*primals), in_memory(*tangents)
 
 
 def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[[jax.Array, PyTree], jax.Array]:

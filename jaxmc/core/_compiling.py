@@ -2,11 +2,14 @@
 
 import hashlib
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LITTLE_WORK = 2e7
 """Optimising a program with fewer operations than this would take seconds, to save milliseconds a run."""
@@ -25,11 +28,18 @@ def _work(jaxpr: core.Jaxpr) -> float:
     return total
 
 
+def hurried(function: Function) -> Function:
+    """Marks a function for `call` whose time goes into library routines, so that optimising it would not pay."""
+    vars(function)["hurried"] = True
+    return function
+
+
 class Source(NamedTuple):
     """A program, as traced and as lowered."""
 
     jaxpr: Any
     lowered: Any
+    hurried: bool = False
 
     @staticmethod
     def of(jitted: Any, *arguments: Any) -> "Source":
@@ -38,7 +48,7 @@ class Source(NamedTuple):
 
     @property
     def optimised(self) -> bool:
-        return _work(self.jaxpr) > _LITTLE_WORK
+        return not self.hurried and _work(self.jaxpr) > _LITTLE_WORK
 
     def digest(self) -> str:
         """The text leaves out the arguments that are not read, so it does not say which those are."""

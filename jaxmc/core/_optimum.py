@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmc.core._autodiff import frozen, movement, precisely
 from jaxmc.core._inputs import arrays_for, epsilon, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
+from jaxmc.core._stages import is_float
 
 _STIFFNESS = (30.0, 5.0, 1.0)
 """The penalties count this many times over in the search's successive stages. Light ones leave a narrow, curved valley,
@@ -129,19 +130,19 @@ def _change_of_residuals(at: tuple[Array, PyTree], change: tuple[Array, PyTree],
 
 
 @functools.lru_cache(maxsize=256)
-def _kept(function: Callable[..., PyTree], problem: Hashable, structure: Hashable, leaves: tuple, _: float) -> PyTree:
-    arrays = [np.frombuffer(content).reshape(shape) for shape, content in leaves]
+def _kept(function: Callable[..., PyTree], static: tuple, structure: Hashable, leaves: tuple, _: float) -> PyTree:
+    arrays = [np.frombuffer(content, kind).reshape(shape) for shape, kind, content in leaves]
     with contextlib.nullcontext() if runs_now(arrays) else jax.ensure_compile_time_eval():
-        return jax.tree.map(np.asarray, function(jax.tree.unflatten(structure, arrays), problem))
+        return jax.tree.map(np.asarray, function(jax.tree.unflatten(structure, arrays), *static))
 
 
-def once(function: Callable[..., PyTree], tree: PyTree, problem: Hashable) -> PyTree:
+def once(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
     """Every price under a fitted model asks for the fit again, so results for concrete numbers are kept."""
     if is_traced(tree):
-        return function(tree, problem)
+        return function(tree, *static)
     leaves, structure = jax.tree.flatten(tree)
-    contents = tuple((np.shape(x), np.asarray(x, np.float64).tobytes()) for x in leaves)
-    return _kept(function, problem, structure, contents, epsilon())
+    arrays = (np.asarray(x, np.float64 if is_float(x) else None) for x in leaves)
+    return _kept(function, static, structure, tuple((x.shape, x.dtype, x.tobytes()) for x in arrays), epsilon())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

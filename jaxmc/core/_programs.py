@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxmc.core import _cache
-from jaxmc.core._autodiff import precisely
+from jaxmc.core._autodiff import frozen, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._cores import side_by_side
 from jaxmc.core._inputs import is_traced
@@ -158,8 +158,8 @@ def _applied(leaves: list[Any], structure: Any, function: Callable[..., PyTree],
     return function(as_floats(jax.tree.unflatten(structure, leaves)), *static)
 
 
-def _whole(leaves: list[Any], *static: Any) -> Iterable[Source]:
-    yield Source.of(_applied, leaves, *static)
+def _whole(leaves: list[Any], structure: Any, function: Callable[..., PyTree], static: Any) -> Iterable[Source]:
+    yield Source.of(_applied, leaves, structure, function, static)._replace(hurried=hasattr(function, "hurried"))
 
 
 def call(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
@@ -176,6 +176,14 @@ def call_now(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -
         return call(function, tree, *static)
     with jax.core.eval_context():
         return call(function, tree, *static)
+
+
+def call_still(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
+    """`call` without derivatives. The result is in NumPy wherever the numbers are known now."""
+    still = jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, tree)
+    if is_traced(still):
+        return call(function, still, *static)
+    return jax.tree.map(np.asarray, call_now(function, still, *static))
 
 
 def call_each(function: Callable[..., PyTree], trees: Sequence[PyTree], *static: Hashable) -> list[PyTree]:

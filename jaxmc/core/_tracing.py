@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxmc.core._autodiff import frozen, is_moving, precisely
-from jaxmc.core._discontinuities import may_jump, moves_a_jump
+from jaxmc.core._discontinuities import may_jump, may_kink, moves_a_jump
 from jaxmc.core._errors import InputError
 from jaxmc.core._guards import along_itself, equations_in, guarded, jacobian_of, needs_guard, require_no_side_effects
 from jaxmc.core._inputs import Number, is_traced, known, replaced
@@ -136,6 +136,11 @@ class Traced(eqx.Module):
         apart = len(self.program.jaxpr.in_avals) > len(self.numbers) + 1
         values = jax.vmap(lambda entry: self.apply(*entry if apart else (entry,))[0])(argument.reshape(-1, *self.shape))
         return values.reshape(*argument.shape[: argument.ndim - len(self.shape)], *self.result_shape)
+
+    def may_kink_in(self, argument: int) -> bool:
+        """For a function that takes its arguments apart."""
+        jaxpr = self.program.jaxpr.jaxpr
+        return may_kink(jaxpr, [jaxpr.invars[len(self.numbers) + argument]])
 
     def landmarks(self) -> jax.Array:
         """The sizes of its numbers. A spike at t = 0.3 is nearly always written with the number 0.3 or -0.3."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import precisely
+from jaxmc.core._autodiff import frozen, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, is_traced, replaced, swapped
 from jaxmc.core._loops import for_reverse_mode
@@ -29,10 +29,16 @@ from jaxmc.sampling._samplers import PAIRS, REPLICATES
 Prepare: TypeAlias = Callable[[PyTree], tuple[Kernel, Run, Number]]
 """From a tree of inputs to the kernel, its run and whether the inputs are valid."""
 
+_SHARED_POINTS = 8
+"""Such blocks make stretches of 4,096 paths."""
 
-def by_pairs(budget: Budget) -> Budget:
-    """The same number of paths, or the fewest that will do, in stretches of `PAIRS` blocks."""
-    points = max(min(budget.blocks * budget.points // PAIRS, budget.points), 2)
+
+def by_pairs(budget: Budget, shared: bool = False) -> Budget:
+    """The same number of paths, or the fewest that will do, in stretches of `PAIRS` blocks.
+
+    If the program is to be `shared` among runs of any length, the blocks have one size.
+    """
+    points = _SHARED_POINTS if shared else max(min(budget.blocks * budget.points // PAIRS, budget.points), 2)
     return replaced(budget, blocks=-(-budget.blocks * budget.points // (PAIRS * points)), points=PAIRS * points)
 
 
@@ -40,9 +46,14 @@ def _by_replicate(samples: Float[Array, "pairs rows points"]) -> Float[Array, "r
     return jnp.swapaxes(samples.reshape(PAIRS, 2, 2, -1), 1, 2).reshape(REPLICATES, -1)
 
 
+def _in_a_row(arrays: Sequence[Array]) -> Float[Array, " numbers"]:
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])
+
+
 class _Sweep:
     """The three stages of a gradient by the leaves at the places `moving`: `prepared`, `summed` and `pulled`.
 
+    The derivatives by all the prepared values are one vector, since each array would be more kernels to compile.
     With `points`, those of a budget from `by_pairs`, each derivative has a first axis for the pairs of replicates.
     If the method has a bias, that axis goes on with the derivatives of the bias, by pair too.
     """
@@ -72,8 +83,8 @@ class _Sweep:
         self.moving, self.active, self.sampler = moving, self.stages.active(moving), run.sampler
         moves = biased and (bool(self.active) or self.stages.varying is None)
         self.rows = () if points is None else (PAIRS * (1 + moves),)
-        like = (self.stages.values[at] for at in self.active)
-        self.slopes = [jax.ShapeDtypeStruct((*self.rows, *x.shape), x.dtype) for x in like]
+        size = sum(self.stages.values[at].size for at in self.active)
+        self.slopes = jax.ShapeDtypeStruct((*self.rows, size), jnp.result_type(float))
 
     def prepared(self, leaves: Sequence[Array]) -> tuple[list[Array], Facts, Block | None, Callable[..., PyTree]]:
         """The prepared values, the facts, the block of an exact method, and the way back from them."""
@@ -81,7 +92,7 @@ class _Sweep:
         def moved(*moved: Array) -> tuple[PyTree, PyTree]:
             values, (facts, exact) = self.stages.prepare(*swapped(leaves, self.moving, moved))
             own = [jnp.asarray(x, float) for x in ((0.0, 0.0) if exact is None else exact[:2])]
-            return ([values[at] for at in self.active], facts.floor, *own), (values, facts, exact)
+            return (_in_a_row([values[at] for at in self.active]), facts.floor, *own), (values, facts, exact)
 
         _, pull, (values, facts, exact) = jax.vjp(moved, *(leaves[at] for at in self.moving), has_aux=True)
         return values, facts, exact, pull
@@ -91,7 +102,7 @@ class _Sweep:
         return sums._replace(slopes=self.slopes)
 
     def summed(self, values: list[Array], stretch: Array) -> Sums:
-        def one(row: Array) -> tuple[Block, list[Array]]:
+        def one(row: Array) -> tuple[Block, Array]:
             """The later rows are for the value with its bias: on the coarse level, if there is one."""
             coarse, pair = jnp.divmod(row, PAIRS)
 
@@ -100,7 +111,7 @@ class _Sweep:
                 return block.values.mean() + (coarse * block.bias.mean() if self.rows else 0.0), block
 
             gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
-            return block, gradient
+            return block, _in_a_row(gradient)
 
         def with_change(fine: Block, coarse: Block) -> Block:
             change = coarse.values - fine.values
@@ -109,23 +120,25 @@ class _Sweep:
         if not self.rows:
             block, gradient = one(zero := jnp.int32(0))
             if self.has_levels:
-                block = with_change(block, self.stages.sample(values, stretch, zero, zero + 1))
+                block = with_change(block, self.stages.sample(frozen(values), stretch, zero, zero + 1))
             return sums_of(block, self.sampler._samples)._replace(slopes=gradient)
         count = max(self.rows[0], PAIRS * (1 + self.has_levels))
         blocks, gradients = jax.lax.map(one, jnp.arange(count, dtype=jnp.int32))
         fine, coarse = (jax.tree.map(operator.itemgetter(part), blocks) for part in (slice(PAIRS), slice(PAIRS, None)))
+        gradients = gradients[: self.rows[0]]
         if self.rows[0] > PAIRS:
-            gradients = [jnp.concatenate([x[:PAIRS], x[PAIRS:] - x[:PAIRS]]) for x in gradients]
+            gradients = jnp.concatenate([gradients[:PAIRS], gradients[PAIRS:] - gradients[:PAIRS]])
         return _joined(with_change(fine, coarse) if self.has_levels else fine, self.sampler)._replace(slopes=gradients)
 
     def pulled(self, pull: Callable[..., PyTree], cotangents: PyTree) -> tuple[Array, ...]:
         return (jax.vmap(pull) if self.rows else pull)(cotangents)
 
 
-def _cotangents(found: Statistics, rows: tuple[int, ...]) -> PyTree:
+def _cotangents(found: Statistics) -> PyTree:
     """By row, the derivatives by the prepared values, by the floor, and by an exact value and its bias."""
+    rows = found.sums.slopes.shape[:-1]
     own = found.xp.asarray(np.arange(*rows) < PAIRS if rows else 1, found.blocks.dtype)
-    slopes = [found.settled(total, 0.0) for total in found.sums.slopes]
+    slopes = found.settled(found.sums.slopes, 0.0)
     return slopes, found.settled(0 * own, own), *(found.settled(x * found.blocks, 0.0) for x in (own, 1 - own))
 
 
@@ -159,11 +172,11 @@ def swept(
     sweep = _Sweep(leaves, structure, prepare, moving, points)
     values, facts, exact, pull = sweep.prepared(leaves)
     if exact is not None:
-        nothing = [jnp.zeros(x.shape, x.dtype) for x in sweep.slopes]
+        nothing = jnp.zeros_like(sweep.slopes)
         found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=nothing), facts, budget, False)
     else:
         found = run_blocks(partial(sweep.summed, values), sweep.like(), facts, budget, sweep.sampler._stratified)
-    return found.summary(), sweep.pulled(pull, _cotangents(found, sweep.rows))
+    return found.summary(), sweep.pulled(pull, _cotangents(found))
 
 
 def swept_now(
@@ -174,9 +187,8 @@ def swept_now(
     sample, first, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
     values, facts, tape = first(*leaves)
     found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
-    rows = found.sums.slopes[0].shape[:1] * paired if found.sums.slopes else (PAIRS,) * paired
     with np.errstate(all="ignore"):
-        return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found, rows)))
+        return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found)))
 
 
 def _joined(blocks: Block, sampler: Any) -> Sums:

@@ -60,7 +60,7 @@ def total_of(summaries: Sequence[Summary], quantities: Sequence[Number], stratif
     """That of a weighted sum of runs on the same draws, whose errors are correlated."""
     xp = arrays_for(*quantities, *(summary.value for summary in summaries))
     each, held = Summary(*(xp.stack(field) for field in zip(*summaries, strict=True))), xp.asarray(quantities)
-    value, replicates, leans = ((held * x.T).sum(axis=-1) for x in (each.value, each.replicates, each.leans))
+    value, replicates, leans = (xp.tensordot(held, x, 1) for x in (each.value, each.replicates, each.leans))
     own, joint = (rows.var(axis=-1, ddof=1) / REPLICATES for rows in (each.replicates, replicates))
     # Rounding, and an error of the preparation, are not in the spread of the replicates.
     unseen = (xp.abs(held) * xp.sqrt(xp.maximum(each.stderr**2 - own, 0) * stratified)).sum()

@@ -12,10 +12,12 @@ from jaxmc.estimation._kernel import Budget, Kernel, Run
 
 class Moving(NamedTuple):
     """Whether derivatives are being taken by the `terms`, which are the contract and the model, and by the method's
-    `own` numbers."""
+    `own` numbers; up to which `order`; and whether all are by the model's spots."""
 
     terms: bool = False
     own: bool = False
+    order: int = 0
+    spots_only: bool = False
 
 
 class Method(Checked):
@@ -25,6 +27,11 @@ class Method(Checked):
     @property
     def _reversible(self) -> bool:
         """Whether reverse mode can differentiate its kernel."""
+        return False
+
+    @property
+    def _shares_sweep(self) -> bool:
+        """Whether one reverse sweep by all the inputs should serve any choice of them, since it is slow to compile."""
         return False
 
     @property
@@ -51,6 +58,10 @@ class Method(Checked):
         """The method for each contract of a book, with whatever they can have in common fixed."""
         return [self] * len(contracts)
 
+    def _padded(self, contract: Any) -> Any:
+        """The same contract in a shape that others share, if the resolved method takes one; else `None`."""
+        return None
+
     def _contract_rules(self, contract: Any, model: Any) -> Iterator[Rule]:
         """Conditions that tie the method's numbers to the contract's."""
         return iter(())
@@ -67,6 +78,14 @@ class Method(Checked):
         """Whether a first derivative has the same estimator inside another derivative as outside it."""
         return True
 
+    def _spots_apart(self) -> bool:
+        """Whether second derivatives by the spots alone have a better estimator than those among others."""
+        return False
+
+    def _probed(self, contract: Any, model: Any, count: int) -> Self | None:
+        """With a leaf `probe.sizes`, by which a reverse sweep gives `count` second derivatives by the spots."""
+        return None
+
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         """The inputs by which a derivative of the standard error would be wrong."""
         return contract, model, self
@@ -81,8 +100,4 @@ class Method(Checked):
 
     def _finer(self, contract: Any, model: Any) -> Self | None:
         """A version with more steps, for a bias that stands out from the noise; `None` if it may not choose them."""
-        return None
-
-    def _halved(self, contract: Any, model: Any) -> Self | None:
-        """A version with each step cut in two, whose blocks' `bias` is, by path, this one's value less its own."""
         return None

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._inputs import Number, Rule, leaf
 from jaxmc.models._heston import SquareRootVariance
 from jaxmc.models._jumps import jump_counts, jump_exponent, jump_rules, widest_turn
-from jaxmc.models._model import Drivers, Step
+from jaxmc.models._model import Drivers, Span, Step
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.sampling._samplers import Draws
 
@@ -45,8 +46,10 @@ class Bates(SquareRootVariance):
         "jump_vol",
     )
     _factors: ClassVar[int] = 3
-    _continuous: ClassVar[bool] = False
-    _smooth_paths: ClassVar[bool] = False
+
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(continuous=False, smooth_paths=False)
 
     def _rules(self) -> Iterator[Rule]:
         yield from (*super()._rules(), *jump_rules(self))
@@ -66,12 +69,12 @@ class Bates(SquareRootVariance):
     def _enriched_drivers(self, times: Array, draws: Draws, today: Number) -> Drivers:
         return self._drawn(times, draws, today, True)
 
-    def _driven_by(self, hidden: Any, brownian: Array) -> Any:
+    def _driven_by(self, hidden: Any, brownian: Array | None) -> Any:
         return super()._driven_by(hidden[0], brownian), hidden[1]
 
-    def _step(self, state: Array, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
-        step, jumps = super()._step(state, spot, start, end, hidden[0]), hidden[1][None]
-        mean = step.mean + self.jump_mean * jumps - jump_exponent(self, 1.0) * (end - start)
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        step, jumps = super()._step(state, spot, span, hidden[0]), hidden[1][None]
+        mean = step.mean + self.jump_mean * jumps - jump_exponent(self, 1.0) * (span.end - span.start)
         return step._replace(
             mean=mean, variance=step.variance + self.jump_vol**2 * jumps, jumps=self.jump_vol**2 * jumps
         )

@@ -7,17 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._payoffs import Payoff
 from jaxmc.core._autodiff import at_least, frozen, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, leaf, not_negative, number, replaced
+from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
 from jaxmc.models._dividends import mean_with_dividends
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
-from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._brownian import brownian_motions
 from jaxmc.sampling._samplers import Draws
 
 _PARAMETERS = ("rate", "vol", "dividend_yield")
@@ -63,7 +65,6 @@ class BlackScholes(Model):
         "proportional_dividends": (2,),
         "correlation": (0, 2),
     }
-    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "dividends", "correlation")
 
     def _rules(self) -> Iterator[Rule]:
@@ -95,12 +96,9 @@ class BlackScholes(Model):
         return replaced(model, _singular=is_singular(self.correlation, shape[0], self._singular))
 
     @property
-    def _pinnable(self) -> bool:
-        return not self._singular
-
-    @property
-    def _steady_vols(self) -> bool:
-        return not isinstance(self.vol, TermStructure)
+    def _regularity(self) -> Regularity:
+        tame, steady = not self._singular, not isinstance(self.vol, TermStructure)
+        return Regularity(pinnable=tame, has_density=tame, steady_vols=steady, has_brownian_spot=True)
 
     def _correlation(self) -> jax.Array | None:
         return matrix_of(self.correlation, len(self.spot)) if jnp.ndim(self.spot) else None
@@ -108,13 +106,13 @@ class BlackScholes(Model):
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         if (matrix := self._correlation()) is None:
             return super()._drivers(times, draws)
-        assets, times = jnp.arange(len(matrix), dtype=jnp.int32), frozen(times)
-        free = jax.lax.map(lambda asset: brownian_paths(times, draws.strided(asset, len(matrix))), assets)
+        times = frozen(times)
+        free = brownian_motions(times, draws, len(matrix), len(matrix))
         if self.correlation is None:
-            return Drivers(times[:, None], jnp.swapaxes(free, 0, 1))
+            return Drivers(times[:, None], free)
         # A singular matrix cannot be varied freely. If it was traced, nothing else could refuse the derivatives.
         edge = undefined(1 - jnp.asarray(invertible(matrix), float), matrix if self._singular else self._numbers(), 1)
-        return Drivers(times[:, None], jnp.einsum("ab,btp->tap", factor_of(matrix), free), None, edge)
+        return Drivers(times[:, None], jnp.einsum("ab,tbp->tap", factor_of(matrix), free), None, edge)
 
     def _independent(self) -> Self:
         return replaced(self, correlation=None)
@@ -176,9 +174,15 @@ class BlackScholes(Model):
         vol = at_least(values_of(self.vol), floor)
         return replaced(self, vol=replaced(self.vol, values=vol) if isinstance(self.vol, TermStructure) else vol)
 
-    def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        variance = self._variance(start, end)
-        return Step(self._log_drift(start, end), variance, variance)
+    def _span(self, start: Number, end: Number) -> Span:
+        return super()._span(start, end)._replace(terms=self._variance(start, end))
+
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        return Step(span.carry - span.terms / 2, span.terms, span.terms)
+
+    def _forgets_spot(self) -> bool:
+        vols = known(values_of(self.vol))
+        return vols is not None and bool(np.min(vols) > 1e-3)
 
     def _mean(
         self,

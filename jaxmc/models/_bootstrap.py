@@ -1,25 +1,27 @@
 """Fits a local vol to quotes one maturity at a time, so that the cost grows in step with their number."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, moving_with, undefined
-from jaxmc.core._inputs import Number, arrays_for
+from jaxmc.core._inputs import Number
+from jaxmc.core._loops import Rows, over_rows
 from jaxmc.core._optimum import descent
 from jaxmc.formulas._implied import implied_deviation, time_value, value_slope
 from jaxmc.models._forward_equation import Equation, paying_times
-from jaxmc.models._nodes import spline
-from jaxmc.models._quotes import Places, above_chords, butterflies, by_strike
+from jaxmc.models._nodes import power_weights, spline
+from jaxmc.models._quotes import above_chords
+from jaxmc.models._sheet import Layout, Sheet
 
 _CELLS, _STEPS = 128, 16
 """Those on each side of the spot, and to each maturity."""
 
-_MOST_KNOTS = 32
 _TOLERANCE, _MOST_STEPS = 2e-4, 100
 
 _WORTHLESS = 1e-7
@@ -44,51 +46,11 @@ _HIGHEST, _WALL = 3.0, 0.1
 """The multiple in `_ceilings`, and the error in implied vol that weighs as much as a log local vol of one beyond."""
 
 
-class Layout(NamedTuple):
-    """For each maturity, its `quotes`, and those among them that have `nodes` of the spline, by strike. Rows are padded
-    with their last entry."""
-
-    quotes: Int[np.ndarray, "maturities quotes"]
-    nodes: Int[np.ndarray, "maturities nodes"]
-
-    def knots(self, strikes: Number, columns: int) -> Number:
-        """Halfway between the nodes' strikes, and as far outside them. The padding lies at multiples of the last."""
-        xp, last = arrays_for(strikes), _is_real(self.nodes).sum(axis=1, keepdims=True) - 1
-        own, row, places = strikes[self.nodes], np.arange(len(last))[:, None], np.arange(columns + 1)[None]
-        left, right = (own[row, np.clip(places + shift, 0, last)] for shift in (-1, 0))
-        inward = own[row, np.clip(np.where(places == 0, 1, last - 1), 0, last)]
-        outer = left * xp.sqrt(left / inward) * np.where(last == 0, 0.5 + places, np.maximum(places - last, 1))
-        return xp.where((places == 0) | (places > last), outer, (left + right) / 2)
-
-
-def _is_real(rows: np.ndarray) -> np.ndarray:
-    return np.diff(rows, prepend=-1) != 0
-
-
-@functools.lru_cache(maxsize=32)
-def layout_of(places: Places) -> Layout:
-    def padded(rows: list[np.ndarray]) -> np.ndarray:
-        return np.stack([np.pad(row, (0, max(2, *map(len, rows)) - len(row)), "edge") for row in rows])
-
-    times, slices = places.slices()
-    nodes = [own[np.unique(np.linspace(0, len(own) - 1, _MOST_KNOTS).round().astype(int))] for own in by_strike(places)]
-    return Layout(padded([np.flatnonzero(slices == row) for row in range(len(times))]), padded(nodes))
-
-
-class Sheet(NamedTuple):
-    """The quotes, and a model with the spot, the rate and the dividends of their market."""
-
-    vols: Float[Array, " quotes"]
-    strikes: Number
-    spreads: Number
-    market: Any
-
-
 class Fitted(NamedTuple):
     """The spline's coefficients, the error of each implied vol, and 1 if every search `settled`."""
 
-    vols: Float[Array, "maturities nodes"]
-    errors: Float[Array, " quotes"]
+    vols: Float[Array, "rows nodes"]
+    errors: Float[Array, "rows columns"]
     settled: Number
 
 
@@ -112,7 +74,8 @@ class _Slice(NamedTuple):
 
     def solved(self, equation: Equation, values: Array, point: Array) -> tuple[Array, Array]:
         """The equation's values at this maturity, and its options' out of the money, for a forward of one."""
-        vols_at = jax.vmap(functools.partial(spline, self.knots, self.coefficients(point)))
+        vols = self.coefficients(point)
+        vols_at = functools.partial(spline, self.knots, vols[0], power_weights(self.knots, vols))
         values = equation.advanced(values, lambda _, spots: vols_at(spots), self.times)
         signs = jnp.where(self.strikes < self.forward, -1.0, 1.0)
         return values, equation.payoffs(values, self.times[-1], self.strikes, signs) / self.forward
@@ -134,81 +97,101 @@ class _Slice(NamedTuple):
         return 100 * misses, 100 * stiffness * jnp.append(_BENDING * bends, _LEANING * (point - self.usual))
 
 
+_MOVING = ("times", "forward", "vols", "weights", "usual", "ceilings", "stiffness")
+"""The fields of a slice that depend on the quotes or on the market."""
+
+
 def _vegas(moneyness: Array, vols: Array, root: Number) -> Array:
     return value_slope(moneyness, vols * root) * root + 200 * _WORTHLESS
 
 
-def _doubts(moneyness: Array, sheet: Sheet, places: Places) -> tuple[Array, Array]:
+def _doubts(moneyness: Array, vols: Array, layout: Layout) -> tuple[Array, Array]:
     """From the spreads and the butterflies below zero: each quote's weight, and the sheet's noise, from 0 to 1.
 
     The three quotes of one that is far below count for next to nothing. A fit would bend the sound quotes around them,
     and still not meet them.
     """
-    vols, trios, lives = sheet.vols, butterflies(places), np.sqrt(places.maturities)
+    lives, trios = jnp.broadcast_to(jnp.sqrt(layout.ends)[:, None], vols.shape), layout.trios
+    moneyness, vols, lives, spreads = moneyness.ravel(), vols.ravel(), lives.ravel(), layout.spreads.ravel()
     strikes = jnp.exp(moneyness)
     calls = time_value(moneyness, vols * lives) + jnp.maximum(1 - strikes, 0.0)
     vegas = _vegas(moneyness, vols, lives)
     squares = (jnp.maximum(above_chords(trios, strikes, calls, calls), 0.0) / vegas[trios[1]]) ** 2
-    beyond = squares / (_GROSS + sheet.spreads[trios[1]]) ** 2
+    beyond = squares / (_GROSS + spreads[trios[1]]) ** 2
     gross, slight = jnp.zeros(len(vols) + 1).at[trios].add(jnp.tile(beyond, (3, 1))), squares @ (1 / (1 + beyond**4))
-    return _NEAR / jnp.hypot(_NEAR, sheet.spreads / 2) / (1 + gross[:-1] ** 2), slight / (slight + _SLIGHT**2)
+    weights = _NEAR / jnp.hypot(_NEAR, spreads / 2) / (1 + gross[:-1] ** 2)
+    return weights.reshape(layout.quoted.shape) * layout.quoted, slight / (slight + _SLIGHT**2)
 
 
-def _slices(sheet: Sheet, places: Places) -> tuple[Equation, _Slice]:
+def _slices(sheet: Sheet) -> tuple[Equation, _Slice]:
     """Stacked. No sound quotes lead beyond a node's ceiling: a multiple of the geometric mean of its own implied vol
     and its maturity's. A short period between two maturities has more room, for an event."""
-    (quotes, nodes), (ends, rows), market = layout_of(places), places.slices(), sheet.market._with_drops()
-    starts, forwards, real = np.append(0.0, ends[:-1]), market._forward(ends), _is_real(nodes)
-    moneyness, deviations = jnp.log(sheet.strikes / forwards[rows]), sheet.vols * np.sqrt(places.maturities)
-    equation = Equation(
-        market, 0.0, *frozen((deviations.min(), jnp.abs(moneyness).max() + 5 * deviations.max())), _CELLS
-    )
+    (vols, market, layout), (_, starts, ends, strikes, *_) = sheet, sheet.layout
+    market, roots, real = market._with_drops(), jnp.sqrt(ends)[:, None], layout.real
+    forwards = market._forward(ends)
+    moneyness, deviations = jnp.log(strikes / forwards[:, None]), vols * roots
+    reach = jnp.abs(moneyness).max() + 5 * deviations.max()
+    equation = Equation(market, 0.0, *frozen((deviations.min(), reach)), _CELLS)
     # Steps are even in the root of the time, and end on each dividend.
-    even = np.column_stack([starts, np.linspace(starts**0.5, ends**0.5, _STEPS + 1).T[:, 1:-1] ** 2, ends])
-    paying = jnp.clip(paying_times(market)[None], starts[:, None], ends[:, None])
-    times = jnp.column_stack([jnp.sort(jnp.hstack([even[:, :-1], paying])), ends])
-    (weights, noise), usual = _doubts(moneyness, sheet, places), jnp.log(sheet.vols[nodes])
-    gaps = jnp.where(real[:, 1:], jnp.diff(jnp.log(sheet.strikes[nodes])) / (0.25 * np.sqrt(ends))[:, None], 1.0)
-    room = np.log(_HIGHEST * (ends / (ends - starts)) ** 0.25) + jnp.mean(usual, axis=1, where=real) / 2
-    by_quote = sheet.strikes[quotes], sheet.vols[quotes], weights[quotes] * _is_real(quotes)
-    by_node = layout_of(places).knots(sheet.strikes, nodes.shape[1]), real, gaps, usual, usual / 2 + room[:, None]
-    return equation, _Slice._make((times, forwards, *by_quote, *by_node, jnp.full(len(ends), 1 + _NOISY * noise)))
+    shares = (np.arange(1, _STEPS) / _STEPS)[None]
+    times = jnp.column_stack([starts, (jnp.sqrt(starts)[:, None] * (1 - shares) + roots * shares) ** 2])
+    if len(paying := paying_times(market)):
+        times = jnp.sort(jnp.hstack([times, jnp.clip(paying[None], starts[:, None], ends[:, None])]))
+    (weights, noise), usual = _doubts(moneyness, vols, layout), jnp.log(jnp.take_along_axis(vols, layout.nodes, 1))
+    gaps = jnp.where(real[:, 1:], jnp.diff(jnp.log(jnp.take_along_axis(strikes, layout.nodes, 1))) / (roots / 4), 1.0)
+    room = jnp.log(_HIGHEST * (ends / (ends - starts)) ** 0.25) + jnp.mean(usual, axis=1, where=real) / 2
+    by_quote = jnp.column_stack([times, ends]), forwards, strikes, vols, weights
+    by_node = layout.knots, real, gaps, usual, usual / 2 + room[:, None]
+    return equation, _Slice._make((*by_quote, *by_node, jnp.full(len(ends), 1 + _NOISY * noise)))
 
 
-def _by_quote(rows: Array, places: Places) -> Array:
-    return rows.ravel()[np.unique(layout_of(places).quotes, return_index=True)[1]]
+def _repeating_last(rows: PyTree, layout: Layout) -> PyTree:
+    return jax.tree.map(lambda x: x[jnp.minimum(jnp.arange(len(x)), layout.maturities - 1)], rows)
 
 
-def searched(sheet: Sheet, places: Places) -> Fitted:
+def searched(sheet: Sheet) -> Fitted:
     """It has no derivatives."""
-    equation, slices = _slices(sheet, places)
+    equation, slices = _slices(sheet)
 
-    def one(values: Array, own: _Slice) -> tuple[Array, tuple[Array, ...]]:
+    def one(row: Array, values: Array, read: list[_Slice]) -> tuple[Array, Array, tuple[Array, ...]]:
+        (own,) = read
         found = descent(functools.partial(own.terms, equation, values), own.usual, _TOLERANCE, _MOST_STEPS)
         values, options = own.solved(equation, values, found.point)
-        return values, (own.coefficients(found.point), own.errors(options), found.settled)
+        return values, row, (own.coefficients(found.point), own.errors(options), found.settled)
 
-    vols, errors, settled = jax.lax.scan(one, equation.first(), slices)[1]
-    return Fitted(vols, _by_quote(errors, places), settled.min())
+    slots, turns = tuple(map(jnp.zeros_like, (slices.usual, slices.vols, slices.forward))), (0, sheet.layout.maturities)
+    found = over_rows(one, equation.first(), [Rows(slices)], turns, len(slices.forward), slots)[1]
+    vols, errors, settled = _repeating_last(found, sheet.layout)
+    return Fitted(vols, errors, settled.min())
 
 
-def followed(both: tuple[Fitted, Sheet], places: Places) -> Fitted:
+def followed(both: tuple[Fitted, Sheet]) -> Fitted:
     """The sheet's fit, with its first derivatives: each maturity's point moves so that its cost's gradient stays 0."""
     fitted, sheet = both
-    equation, slices = _slices(sheet, places)
+    equation, slices = _slices(sheet)
 
-    def gradient(point: Array, values: Array, own: _Slice, market: Any) -> Array:
-        terms = functools.partial(own.terms, equation._replace(market=market), values)
-        return jax.grad(lambda point: jnp.sum(jnp.concatenate(terms(point)) ** 2))(point)
-
-    def one(values: Array, given: tuple[_Slice, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def one(values: Array, given: tuple[_Slice, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         own, point = given[0], frozen(jnp.where(given[0].real, jnp.log(given[1]), given[0].usual))
-        inverse = jnp.linalg.inv(jax.jacfwd(gradient)(point, *frozen((values, own, equation.market))))
-        point -= inverse @ movement(gradient(point, values, own, equation.market))
+        moving = [getattr(own, name) for name in _MOVING], values, equation.market
+        data, unravelled = ravel_pytree(moving)
+
+        def cost(both: Array) -> Array:
+            fields, values, market = unravelled(both[len(point) :])
+            moved = frozen(own)._replace(**dict(zip(_MOVING, fields, strict=True)))
+            return jnp.sum(
+                jnp.concatenate(moved.terms(equation._replace(market=market), values, both[: len(point)])) ** 2
+            )
+
+        def slopes() -> Array:
+            """Of the point by the data. The second derivatives are symmetric, so a few directions give them all."""
+            rows = jax.jacfwd(lambda point: jax.grad(cost)(jnp.append(point, frozen(data))))(point).T
+            return -jnp.linalg.solve(rows[:, : len(point)], rows[:, len(point) :])
+
+        point += jax.lax.cond(given[2], slopes, lambda: jnp.zeros((len(point), len(data)))) @ movement(data)
         values, options = own.solved(equation, values, point)
         return values, (own.coefficients(point), own.errors(options))
 
-    vols, errors = jax.lax.scan(one, equation.first(), (slices, fitted.vols))[1]
-    later = undefined(jnp.ones(()), moving_with(sheet), 2)
-    moves = movement(vols) + later, movement(_by_quote(errors, places)) + later
-    return Fitted(fitted.vols + moves[0], fitted.errors + moves[1], fitted.settled)
+    real = jnp.arange(len(fitted.vols)) < sheet.layout.maturities
+    vols, errors = _repeating_last(jax.lax.scan(one, equation.first(), (slices, fitted.vols, real))[1], sheet.layout)
+    later = undefined(jnp.ones(()), moving_with(sheet[:2]), 2)
+    return Fitted(fitted.vols + movement(vols) + later, fitted.errors + movement(errors) + later, fitted.settled)

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, undefined
 from jaxmc.core._derivatives import Derivative
@@ -21,10 +21,11 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, require_scalars
 from jaxmc.models._black_scholes import BlackScholes
 from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
 from jaxmc.models._pace import Pace, fastest
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, values_of
-from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._brownian import brownian_motions
 from jaxmc.sampling._samplers import Draws
 
 _TIGHTEST = 0.9999
@@ -64,6 +65,7 @@ class Correlated(Model):
     models: tuple[Any, ...]
     correlation: Number
     _stacked: Any = eqx.field(repr=False)
+    _tied: _Ties | None = eqx.field(repr=False)
     _singular: bool = eqx.field(static=True, repr=False)
     _mixed: bool = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"correlation": (0, 2)}
@@ -73,14 +75,14 @@ class Correlated(Model):
         if not isinstance(models, list | tuple) or not models or not all(isinstance(one, Model) for one in models):
             raise InputError(f"models is {models!r}; give a list with a model for each asset")
         for place, one in enumerate(models):
-            if not one._has_brownian_spot:
+            if not one._regularity.has_brownian_spot:
                 raise InputError(
                     f"models[{place}] is a {one._described()}; give a BlackScholes, LocalVol, Heston, Bates or Merton "
                     "on one asset"
                 )
         self.models, self.correlation = tuple(models), number("correlation", correlation)
         self.proportional_dividends = self.dividends = ()
-        self._singular, self._mixed, self._stacked = False, True, None
+        self._singular, self._mixed, self._stacked, self._tied = False, True, None, None
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         found = (getattr(one, name) for one in self.models)
@@ -134,8 +136,21 @@ class Correlated(Model):
     def _levered(self) -> bool:
         return any(x is not None for x in self._each("_leverage"))
 
+    @property
+    def _regularity(self) -> Regularity:
+        shared = Regularity.shared_by(self._each("_regularity"))
+        # The sum of steps between two dates has a density for each asset, but their common move may have none.
+        tame = shared.pinnable and not self._singular
+        return shared._replace(
+            pinnable=tame,
+            has_density=tame,
+            steady_vols=shared.steady_vols and all(type(one) is BlackScholes for one in self.models),
+            has_brownian_spot=False,
+            random_vols=self._levered and not self._singular,
+        )
+
     def _correlation(self) -> Array:
-        return self._ties().rest if self._levered else matrix_of(self.correlation, len(self.models))
+        return (self._tied or self._ties()).rest if self._levered else matrix_of(self.correlation, len(self.models))
 
     def _skew(self) -> Array | None:
         return jnp.array([[0.0 if x is None else x] for x in self._each("_skew")]) if self._levered else None
@@ -143,38 +158,39 @@ class Correlated(Model):
     def _independent(self) -> Self:
         return replaced(self, _mixed=False)
 
-    def _drivers(self, times: Array, draws: Draws, today: Number = 0.0) -> Drivers:
+    def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
         """Each asset takes draws in turn for its spot, its variance, its jumps' sizes and its model's own drivers."""
         count, still = len(self.models), frozen(times)
-        kinds = 1 + self._levered if self._continuous else 4
+        kinds = 1 + self._levered if self._regularity.continuous else 4
 
-        def paths(kind: int) -> Array:
-            assets = jnp.arange(count, dtype=jnp.int32)
-            return jax.lax.map(
-                lambda at: brownian_paths(still, draws.strided(kind * count + at, kinds * count)), assets
-            )
+        def motions(kind: int) -> Float[Array, "dates assets paths"]:
+            return brownian_motions(still, draws.strided(kind * count), count, kinds * count)
 
-        brownian, shared = paths(0), dict[str, Array]()
+        brownian, shared = motions(0), dict[str, Array]()
         if self._mixed:
-            brownian = jnp.tensordot(factor_of(self._correlation()), brownian, 1)
+            brownian = jnp.einsum("ab,tbp->tap", factor_of(self._correlation()), brownian)
         if self._levered:
-            ties, free = self._ties(), paths(1)
-            shared = {"variance": jnp.tensordot(ties.mixing, free, 1), "lean": jnp.tensordot(ties.leaning, free, 1)}
-        if not self._continuous:
-            shared["sizes"] = paths(2)
-        own, matrix = [], matrix_of(self.correlation, count)
-        log_ratio = undefined(1 - jnp.asarray(invertible(matrix), float), matrix, 1)
+            shared["variances"] = motions(1)
+        if not self._regularity.continuous:
+            shared["sizes"] = motions(2)
+        matrix, own = matrix_of(self.correlation, count), []
+        singular = undefined(1 - jnp.asarray(invertible(matrix), float), matrix, 1)
+        found = Drivers(still[:, None], brownian, None, singular)
         for at, one in enumerate(self.models):
-            drivers = one._drivers(times, draws.strided((kinds - 1) * count + at, kinds * count), today)
-            levered = one._leverage() is not None
-            own.append(one._driven_by(drivers.hidden, shared["variance"][at]) if levered else drivers.hidden)
-            log_ratio += drivers.log_ratio
-        shared = {name: jnp.swapaxes(rows, 0, 1) for name, rows in shared.items() if name != "variance"}
-        hidden = still, own if self._stacked is None else _stack(own, 1), shared
-        return Drivers(still[:, None], jnp.swapaxes(brownian, 0, 1), hidden, log_ratio)
+            drawn = one._enriched_drivers if enriched else one._drivers
+            drivers = drawn(times, draws.strided((kinds - 1) * count + at, kinds * count), today)
+            own.append(drivers.hidden if one._leverage() is None else one._driven_by(drivers.hidden, None))
+            found = found._replace(log_ratio=found.log_ratio + drivers.log_ratio).weighted_by(drivers.weight)
+        return found._replace(hidden=(still, own if self._stacked is None else _stack(own, 1), shared))
+
+    def _drivers(self, times: Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        return self._drawn(times, draws, today, False)
+
+    def _enriched_drivers(self, times: Array, draws: Draws, today: Number) -> Drivers:
+        return self._drawn(times, draws, today, True)
 
     def _dimensions(self, dates: int) -> int:
-        if self._continuous:
+        if self._regularity.continuous:
             return len(self.models) * dates * (1 + self._levered)
         return len(self.models) * 4 * max(self._each("_dimensions", dates))
 
@@ -186,39 +202,48 @@ class Correlated(Model):
         pairs = zip(self.models, state if self._stacked is None else _unstack(state, len(self.models)), strict=True)
         return jnp.concatenate([one._regressors(own) for one, own in pairs if own is not None])
 
-    def _step(self, state: Any, spot: Array, start: Number, end: Number, hidden: Any) -> Step:
-        def of_one(model: Model, state: Any, spot: Array, hidden: Any) -> tuple[list[Array], Any]:
-            step = model._step(state, spot[None], start, end, hidden)
+    def _span(self, start: Number, end: Number) -> Span:
+        if self._stacked is None:
+            spans = self._each("_span", start, end)
+            return Span(start, end, jnp.stack([span.carry for span in spans]), [span.terms for span in spans])
+        return Span(start, end, *jax.vmap(lambda one: one._span(start, end)[2:])(self._stacked))
+
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        def of_one(model: Any, state: PyTree, spot: Array, carry: Array, terms: PyTree, *drivers: PyTree) -> PyTree:
+            hidden = drivers[0] if model._leverage() is None else model._driven_by(*drivers)
+            step = model._step(state, spot[None], span._replace(carry=carry, terms=terms), hidden)
             parts = step.mean, step.variance, step.diffusion, step.jumps
             return [jnp.broadcast_to(part, (1, len(spot)))[0] for part in parts], step.state
 
-        tick, own, shared = hidden
+        (tick, own, shared), ties = hidden, self._tied
+        by_asset = spot, span.carry, span.terms, own, spot if ties is None else ties.mixing @ shared["variances"]
         if self._stacked is None:
-            steps = list(map(of_one, self.models, state or [None] * len(self.models), spot, own))
+            steps = list(map(of_one, self.models, state or [None] * len(self.models), *by_asset))
             parts, after = _stack([step[0] for step in steps]), state and [step[1] for step in steps]
         else:
-            parts, after = jax.vmap(of_one)(self._stacked, state, spot, own)
-        mean, variance, diffusion, jumps = parts
-        normals = {name: rise * inverse_root(jnp.where(tick > 0, tick, 1.0)) for name, rise in shared.items()}
-        if not self._continuous:
-            mean, variance = mean + safe_sqrt(jumps) * normals["sizes"], jnp.maximum(variance - jumps, 0.0)
-        diffusion = jnp.maximum(diffusion, variance)
-        if self._levered:
-            mean, variance = mean + safe_sqrt(variance) * normals["lean"], variance * self._ties().left[:, None]
+            parts, after = jax.vmap(of_one)(self._stacked, state, *by_asset)
+        (mean, variance, diffusion, jumps), scale = parts, inverse_root(jnp.where(tick > 0, tick, 1.0))
+        if not self._regularity.continuous:
+            mean, variance = mean + safe_sqrt(jumps) * scale * shared["sizes"], jnp.maximum(variance - jumps, 0.0)
+            diffusion = jnp.maximum(diffusion, variance)
+        if ties is not None:
+            mean += safe_sqrt(variance) * scale * (ties.leaning @ shared["variances"])
+            variance *= ties.left[:, None]
         return Step(mean, variance, diffusion, after)
 
     def _prepared(self, end: Number) -> Self:
         """Models of one shape are stacked, so that they are traced and compiled once, however many there are."""
+        model = replaced(self, _tied=self._ties() if self._levered else None)
         if len({(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in self.models}) > 1:
-            return replaced(self, models=tuple(self._each("_prepared", end)))
+            return replaced(model, models=tuple(self._each("_prepared", end)))
         stacked = jax.vmap(lambda one: one._prepared(end))(_stack(self.models))
-        return replaced(self, models=tuple(_unstack(stacked, len(self.models))), _stacked=stacked)
+        return replaced(model, models=tuple(_unstack(stacked, len(self.models))), _stacked=stacked)
 
     def _nested(self) -> Self:
         return replaced(self, models=tuple(self._each("_nested")))
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
-        moves = zip(self.models, *(jnp.broadcast_to(x, len(self.models)) for x in (spot, vol)), strict=True)
+        moves = zip(self.models, *(x + np.zeros(len(self.models)) for x in (spot, vol)), strict=True)
         return replaced(self, models=tuple(one._shifted(*own, rate) for one, *own in moves))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
@@ -235,6 +260,9 @@ class Correlated(Model):
 
     def _jumps_with_spot(self) -> Number:
         return self._any("_jumps_with_spot")
+
+    def _forgets_spot(self) -> bool:
+        return all(self._each("_forgets_spot")) and not self._singular
 
     def _pace(self) -> Pace | None:
         if self._stacked is not None and getattr(self._stacked, "_variance_clock", None) is not None:
@@ -260,6 +288,8 @@ class Correlated(Model):
         return functools.reduce(operator.and_, self._each("_is_certain", end))
 
     def _moment(self, power: Number, end: Number) -> Array:
+        if self._stacked is not None:
+            return jax.vmap(lambda one: one._moment(power, end))(self._stacked).max(axis=0)
         return functools.reduce(jnp.maximum, self._each("_moment", power, end))
 
     def _traits(self) -> list[Array]:
@@ -283,10 +313,3 @@ class Correlated(Model):
     _steps_unseen = property(lambda self: max(self._each("_steps_unseen")))
     _pays_cash = property(lambda self: any(self._each("_pays_cash")))
     _constant = property(lambda self: False)
-    _steady_vols = property(lambda self: all(type(one) is BlackScholes and one._steady_vols for one in self.models))
-    _random_vols = property(lambda self: self._levered and not self._singular)
-    _exact_steps = property(lambda self: all(self._each("_exact_steps")))  # type: ignore[assignment]
-    _scale_free = property(lambda self: all(self._each("_scale_free")))  # type: ignore[assignment]
-    _continuous = property(lambda self: all(self._each("_continuous")))  # type: ignore[assignment]
-    _smooth_paths = property(lambda self: all(self._each("_smooth_paths")))  # type: ignore[assignment]
-    _pinnable = property(lambda self: all(self._each("_pinnable")) and not self._singular)

@@ -8,16 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, number, replaced
 from jaxmc.core._tracing import Traced, trace_arrays
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import shifted
 from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
-from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._brownian import brownian_motions
 from jaxmc.sampling._samplers import Draws
 
 _REQUIRED = ("spot", "rate", "dividend_yield")
@@ -66,8 +68,8 @@ class CustomModel(Model):
     def _rules(self) -> Iterator[Rule]:
         return super()._rules() if all(hasattr(self, name) for name in _REQUIRED) else iter(())
 
-    def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        return self._resolved()._step(state, spot, start, end, hidden)
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        return self._resolved()._step(state, spot, span, hidden)
 
     def _resolved(self) -> Any:
         name = type(self).__name__
@@ -100,15 +102,16 @@ class _TracedModel(Model):
     factors: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
-    _exact_steps: ClassVar[bool] = False
-    _scale_free: ClassVar[bool] = False
-    _surely_martingale: ClassVar[bool] = False
     _differentiable: ClassVar[tuple[str, ...]] = ("model", "first_state", "stepper")
 
     spot = property(lambda self: self.model.spot)
     rate = property(lambda self: self.model.rate)
     dividend_yield = property(lambda self: self.model.dividend_yield)
     _pays_cash = property(lambda self: self.model._pays_cash)
+
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(exact_steps=False, scale_free=False, surely_martingale=False)
 
     def _dividends(self) -> jax.Array:
         return self.model._dividends()
@@ -158,18 +161,17 @@ class _TracedModel(Model):
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         count, times = self.factors + 1, frozen(times)
-        paths = jnp.stack([brownian_paths(times, draws.strided(factor, count)) for factor in range(count)], axis=1)
-        return Drivers(times[:, None], paths[:, :1], (times, paths[:, 1:]))
+        own = brownian_motions(times, draws.strided(1), self.factors, count) if self.factors else None
+        return Drivers(times[:, None], brownian_motions(times, draws, 1, count), (times, own))
 
-    def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        moves, (tick, rises) = end > start, hidden
-        normals = rises * inverse_root(jnp.where(tick > 0, tick, 1.0))
-        wait, fields = jnp.where(moves, end - start, 1.0), jax.tree.leaves(self.model)
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        moves, (tick, rises) = span.end > span.start, hidden
+        normals = spot[:0] if rises is None else rises * inverse_root(jnp.where(tick > 0, tick, 1.0))
+        dt, fields = jnp.where(moves, span.end - span.start, 1.0), jax.tree.leaves(self.model)
 
-        def one(state: jax.Array, spot: jax.Array, normals: jax.Array) -> tuple[jax.Array, ...]:
-            mean, variance, after = self.stepper.apply(state, spot, start, wait, normals, *fields)
-            after = jnp.where(moves, after, state)
-            return jnp.where(moves, mean, 0.0), jnp.where(moves, jnp.where(variance >= 0, variance, jnp.nan), 0), after
+        def one(state: Array, spot: Array, normals: Array) -> list[Array]:
+            return self.stepper.apply(state, spot, span.start, dt, normals, *fields)
 
-        mean, variance, after = jax.vmap(one, (1, 0, 1), (0, 0, 1))(state, spot[0], normals)
-        return Step((self._carry(start, end) + mean + 0 * variance)[None], variance[None], variance[None], after)
+        mean, variance, after = jax.vmap(one, (1, 0, 1), [0, 0, 1])(state, spot[0], normals)
+        variance = jnp.where(variance >= 0, variance, jnp.nan)[None]
+        return Step(span.carry + mean[None] + 0 * variance, variance, variance, after).unless_empty(moves, state)

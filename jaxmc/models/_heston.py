@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import at_least, frozen, inverse_root, safe_sqrt
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
 from jaxmc.models._next_variance import next_variance
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf, shifted
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -36,9 +38,7 @@ class SquareRootVariance(Model):
     rho: Number = leaf("rho")
 
     _vol_name: ClassVar[str] = "v0"
-    _exact_steps: ClassVar[bool] = False
     _factors: ClassVar[int] = 2
-    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = (
         "spot",
         "rate",
@@ -51,12 +51,8 @@ class SquareRootVariance(Model):
     )
 
     @property
-    def _pinnable(self) -> bool:
-        return False
-
-    @property
-    def _has_density(self) -> bool:
-        return True
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(exact_steps=False, pinnable=False, has_brownian_spot=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -100,17 +96,17 @@ class SquareRootVariance(Model):
     def _skew(self) -> Number:
         return self.rho * self.vol_of_vol
 
-    def _driven_by(self, hidden: Any, brownian: jax.Array) -> Any:
-        """The hidden drivers, with this as the variance's Brownian motion."""
+    def _driven_by(self, hidden: Any, brownian: Array | None) -> Any:
+        """The hidden drivers, with this as the variance's Brownian motion, or its rise."""
         return (*hidden[:2], brownian)
 
-    def _step(self, state: jax.Array, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        zero = jnp.zeros_like(state)
-        still = Step(zero, zero, zero, state)
-        return jax.lax.cond(end > start, lambda: self._moved(state, start, end, *hidden), lambda: still)
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        moves = span.end > span.start
+        step = self._moved(state, jnp.where(moves, span.end - span.start, 1.0), span.carry, *hidden)
+        return step.unless_empty(moves, state)
 
-    def _moved(self, v: jax.Array, start: Number, end: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
-        wait, tiny = end - start, epsilon() ** 2
+    def _moved(self, v: jax.Array, wait: Number, carry: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
+        tiny = epsilon() ** 2
         normal, xi = rise[None] * inverse_root(jnp.maximum(tick, tiny)), at_least(self.vol_of_vol, 1e-6)
         span, decay = wait * _decayed(self.kappa * wait), jnp.exp(-self.kappa * wait)
         mean = at_least(self._expected_state(v, wait), tiny)
@@ -126,7 +122,7 @@ class SquareRootVariance(Model):
         tilt = self.rho * jnp.sqrt(scale) * (1 + self.kappa * lever) / xi - explained * lever / 2
         change, log_mean = next_variance(mean, ratio, normal, tilt, xi**2 * span)
         total = at_least(usual + lever * change, 0.0)
-        drift = self._carry(start, end) + tilt * change - log_mean
+        drift = carry + tilt * change - log_mean
         variance = (1 - explained) * total
         return Step(drift - variance / 2, variance, total, at_least(mean + change, 0.0))
 

@@ -1,13 +1,15 @@
 """Models whose log spot has independent, stationary increments, and jumps."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._inputs import Number
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._regularity import Regularity
 from jaxmc.sampling._samplers import Draws
 
 
@@ -23,8 +25,9 @@ class Loadings(NamedTuple):
 class Levy(Model):
     """The hidden factor is a count of jumps, or a clock that only jumps."""
 
-    _continuous: ClassVar[bool] = False
-    _smooth_paths: ClassVar[bool] = False
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(continuous=False, smooth_paths=False)
 
     @abc.abstractmethod
     def _exponent(self, power: Number) -> jax.Array:
@@ -56,10 +59,7 @@ class Levy(Model):
         found = self._log_moment(jnp.asarray(power, float), end)
         return jnp.where(jnp.isnan(found), jnp.where(end > 0, jnp.inf, 0.0), found)
 
-    def _step(self, state: None, spot: jax.Array, start: Number, end: Number, hidden: jax.Array) -> Step:
-        drift, (mean, diffusion, variance) = (
-            self._carry(start, end) - self._exponent(1.0) * (end - start),
-            self._loadings(),
-        )
-        jumps = variance * hidden[None]
-        return Step(drift + mean * hidden[None], diffusion * (end - start) + jumps, 0.0, jumps=jumps)
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        dt, (mean, diffusion, variance) = span.end - span.start, self._loadings()
+        drift, jumps = span.carry - self._exponent(1.0) * dt, variance * hidden[None]
+        return Step(drift + mean * hidden[None], diffusion * dt + jumps, 0.0, jumps=jumps)

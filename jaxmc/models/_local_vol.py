@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import apart, at_least, frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
@@ -19,13 +20,14 @@ from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._forward_equation import vanilla_value
-from jaxmc.models._model import Drivers, Model, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
 from jaxmc.models._nodes import Nodes
 from jaxmc.models._pace import Pace, fastest, pace_of_slopes
 from jaxmc.models._quotes import Quotes, checked_quotes
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._surface import Surface
 from jaxmc.models._term_structure import parameter_leaf
-from jaxmc.models._variance_clock import VarianceClock, variance_clock_of
+from jaxmc.models._variance_clock import VarianceClock, clock_of_pieces, variance_clock_of
 from jaxmc.sampling._samplers import Draws
 
 _WIDEST_STEP = 0.1
@@ -42,9 +44,11 @@ def _stored_function(vol: Any) -> Any:
     return as_pytree(vol)
 
 
-@apart
 def _checked(vol: jax.Array) -> jax.Array:
     return jnp.where(vol >= 0, at_least(vol, 1e-5), jnp.nan)
+
+
+_checked_apart = apart(_checked)
 
 
 def _function_leaf() -> Any:
@@ -76,9 +80,6 @@ class LocalVol(Model):
     _widens: bool = eqx.field(default=True, static=True, init=False, repr=False)
 
     _vol_name: ClassVar[str] = "shift"
-    _exact_steps: ClassVar[bool] = False
-    _scale_free: ClassVar[bool] = False
-    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "shift")
 
     @classmethod
@@ -115,6 +116,10 @@ class LocalVol(Model):
         if not isinstance(self.vol, Surface):
             raise AttributeError("this LocalVol has no quotes, since from_quotes did not make it")
         return self.vol.quotes
+
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(exact_steps=False, scale_free=False, has_brownian_spot=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -160,17 +165,21 @@ class LocalVol(Model):
         widths = 2.5 / 64.0 ** jnp.arange(4 if epsilon() < 1e-10 else 2)
         return jax.lax.scan(closer, jnp.zeros_like(times), widths)[1][-1] > (1e-5 if epsilon() < 1e-10 else 2e-3)
 
+    def _forgets_spot(self) -> bool:
+        return isinstance(self.vol, Nodes) or not self.vol.may_kink_in(1)
+
     def _vol_at(self, time: Number, spot: Number) -> jax.Array:
         """At one time, or for a row of them, at all the spots."""
 
         def on_spots(time: Number) -> jax.Array:
+            if isinstance(self.vol, Nodes):
+                return _checked(self.vol.at(time, spot) + self.shift)
             # What depends on the time alone is worked out once.
-            return jax.vmap(lambda one: self.vol.apply(time, one)[0])(spot.ravel()).reshape(spot.shape)
+            vols = jax.vmap(lambda one: self.vol.apply(time, one)[0])(spot.ravel()).reshape(spot.shape)
+            # The function's table lookups must stay out of the step's loop, which could then not be vectorised.
+            return _checked_apart(vols + self.shift)
 
-        vol = (jax.vmap(on_spots) if jnp.ndim(time) else on_spots)(time) + self.shift
-
-        # The function's table lookups must stay out of the step's loop, which could then not be vectorised.
-        return _checked(vol)
+        return (jax.vmap(on_spots) if jnp.ndim(time) else on_spots)(time)
 
     def _vanilla_value(self, payoff: Any, today: Number, end: Number) -> tuple[jax.Array, jax.Array]:
         """Today's value of a call or a put under a fitted vol, and its signed error."""
@@ -185,9 +194,10 @@ class LocalVol(Model):
         return jnp.mean(jnp.where(jnp.isfinite(vol), vol, 1e-5) ** 2, axis=-1)
 
     def _prepared(self, end: Number) -> Self:
-        clock = variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump)
         if isinstance(self.vol, Nodes):
-            clock = clock._replace(jumps=frozen(self.vol.landmarks()))
+            model = replaced(self, vol=self.vol.tabulated())
+            return replaced(model, _variance_clock=clock_of_pieces(model._mean_rate, self.spot, end, self.vol.ends))
+        clock = variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump)
         return replaced(self, _variance_clock=clock)
 
     def _pace_of_slopes(self, end: Number) -> Pace:
@@ -220,25 +230,25 @@ class LocalVol(Model):
     def _regressors(self, state: Any) -> jax.Array:
         return state[0][:0]
 
-    def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        zero = jnp.zeros_like(spot)
-        still = Step(zero, zero, zero, state)
-        return jax.lax.cond(end > start, lambda: self._moved(state, spot, start, end, hidden), lambda: still)
-
-    def _moved(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
+    def _span(self, start: Number, end: Number) -> Span:
+        """The vol is read in the middle of the step, whose length is stretched by what that misses at usual spots."""
         assert self._variance_clock is not None
-        middle, usual = (start + end) / 2, at_least(self._variance_clock.gathered(start, end), 0.0)
-        # The vol is read in the middle of the step, and the wait is stretched by what that misses at the usual spots.
-        wait = usual / self._mean_rate(middle, self._variance_clock.spots)
-        now, before = (self._vol_at(middle, one) ** 2 for one in (spot, state[0]))
-        lead = frozen(jnp.minimum((end - start) / jnp.where(state[1] > 0, state[1], jnp.inf), 2))
+        usual = at_least(self._variance_clock.gathered(start, end), 0.0)
+        clock, middle = self._variance_clock, (start + end) / 2
+        rate = clock.rate_at(middle) if isinstance(self.vol, Nodes) else self._mean_rate(middle, clock.spots)
+        return super()._span(start, end)._replace(terms=(usual / rate, frozen(usual)))
+
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        (stretched, usual), dt = span.terms, frozen(span.end - span.start)
+        now, before = self._vol_at((span.start + span.end) / 2, jnp.stack([spot, state[0]])) ** 2
+        lead = jnp.minimum(dt / jnp.where(state[1] > 0, frozen(state[1]), jnp.inf), 2)
         change = lead / 2 * (1 - before / now)
         rate = now * (1 + change * inverse_root(1 + 4 * change**2))
         # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
-        variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * wait, 1e6))
-        widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * frozen(usual))
+        variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * stretched, 1e6))
+        widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * usual)
         variance *= jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
-        return Step(self._carry(start, end) - variance / 2, variance, variance, (spot, frozen(end - start)))
+        return Step(span.carry - variance / 2, variance, variance, (spot, dt)).unless_empty(dt > 0, state)
 
 
 def is_fitted(model: Any) -> bool:

@@ -10,6 +10,7 @@ from jaxmc.core._inputs import Number, Rule, leaf, not_negative
 from jaxmc.models._jumps import earlier_jumps, jump_counts, jump_exponent, jump_rules, widest_turn
 from jaxmc.models._levy import Levy, Loadings
 from jaxmc.models._model import Drivers
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -43,7 +44,6 @@ class Merton(Levy):
     dividend_yield: Any = parameter_leaf("dividend_yield", default=0.0)
 
     _factors: ClassVar[int] = 2
-    _has_brownian_spot: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = (
         "spot",
         "rate",
@@ -53,6 +53,10 @@ class Merton(Levy):
         "jump_mean",
         "jump_vol",
     )
+
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(has_brownian_spot=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from (*super()._rules(), not_negative("vol", self.vol), *jump_rules(self))

@@ -5,11 +5,13 @@ Given its hidden factors, such as a variance or a number of jumps, a model's log
 
 import abc
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
@@ -18,6 +20,7 @@ from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
 from jaxmc.models._dividends import dividend_rules, just_before, stored_dividends
 from jaxmc.models._pace import Pace
 from jaxmc.models._proportional import moment, proportional_rules, with_drops
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -43,6 +46,15 @@ class Drivers(NamedTuple):
         return self._replace(weight=weight if self.weight is None else self.weight * weight)
 
 
+class Span(NamedTuple):
+    """What all paths share on a step from `start` to `end`: the log growth of the forward, and the model's `terms`."""
+
+    start: Number
+    end: Number
+    carry: Float[Array, "*assets"]
+    terms: PyTree = None
+
+
 class Step(NamedTuple):
     """The `mean` and `variance` of the log spot's change given the hidden factors, and the `state` after the step.
 
@@ -55,6 +67,11 @@ class Step(NamedTuple):
     diffusion: Number
     state: Any = None
     jumps: Number = 0.0
+
+    def unless_empty(self, moves: Number, state: PyTree) -> "Step":
+        """This step if time `moves`, and else one that leaves the spot and the `state` as they are."""
+        mean, variance, diffusion = (jnp.where(moves, x, 0.0) for x in self[:3])
+        return Step(mean, variance, diffusion, jax.tree.map(partial(jnp.where, moves), self.state, state))
 
 
 class Model(Checked):
@@ -70,26 +87,8 @@ class Model(Checked):
     _vol_name: ClassVar[str] = "vol"
     """The field that vega moves."""
 
-    _exact_steps: ClassVar[bool] = True
-    """Whether a step of any length has the right law."""
-
     _factors: ClassVar[int] = 1
     """How many dimensions of the draws a date uses, for each asset."""
-
-    _scale_free: ClassVar[bool] = True
-    """Whether a step's law is the same from every spot."""
-
-    _continuous: ClassVar[bool] = True
-    """Whether paths are continuous in time, dividends aside."""
-
-    _smooth_paths: ClassVar[bool] = True
-    """Whether they are smooth in the parameters."""
-
-    _surely_martingale: ClassVar[bool] = True
-    """Whether the steps are known to keep the forward."""
-
-    _has_brownian_spot: ClassVar[bool] = False
-    """Whether it can say which Brownian motion drives its spot, so that `Correlated` can tie that to others."""
 
     if TYPE_CHECKING:
         # Each model has these as fields, in its own order.
@@ -101,8 +100,12 @@ class Model(Checked):
         def dividend_yield(self) -> Any: ...
 
     @abc.abstractmethod
-    def _step(self, state: Any, spot: jax.Array, start: Number, end: Number, hidden: Any) -> Step:
-        """Arrays by path have axes for assets and paths."""
+    def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        """`hidden` holds the rises of the drivers of that name. The span may be empty."""
+
+    def _span(self, start: Number, end: Number) -> Span:
+        """It is tabulated for all the steps, before any path is drawn."""
+        return Span(start, end, jnp.asarray(self._carry(start, end)))
 
     def _initial_state(self, size: int) -> Any:
         """The hidden factors, or `None`."""
@@ -217,14 +220,12 @@ class Model(Checked):
         return replaced(self, **{name: shifted(getattr(self, name), change) for name, change in changes.items()})
 
     @property
-    def _pinnable(self) -> bool:
-        """Whether steps have densities tame enough for likelihood ratios."""
-        return True
+    def _regularity(self) -> Regularity:
+        return Regularity(steady_vols=self._constant)
 
-    @property
-    def _has_density(self) -> bool:
-        """Whether their sum between two of a contract's dates has such a density."""
-        return self._pinnable
+    def _forgets_spot(self) -> bool:
+        """Whether it is known now that a step has a density, which is smooth in the last two spots and no other."""
+        return False
 
     def _jumps_with_spot(self) -> Number:
         """Whether a step's law may jump as the spot moves, in a prepared model."""
@@ -233,16 +234,6 @@ class Model(Checked):
     @property
     def _constant(self) -> bool:
         return not any(isinstance(value, TermStructure) for value in vars(self).values())
-
-    @property
-    def _steady_vols(self) -> bool:
-        """Whether several assets' vols keep their ratios, so that a sum of steps keeps their correlation."""
-        return self._constant
-
-    @property
-    def _random_vols(self) -> bool:
-        """Whether it has several assets, with an invertible correlation, and hidden factors move some of their vols."""
-        return False
 
     def _regressors(self, state: Any) -> jax.Array:
         """The hidden factors, a row each, as a value is smoothest in them."""

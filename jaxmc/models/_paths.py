@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
 from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.models._correlation import invertible
 from jaxmc.models._dividends import cash_on, dropped, waits_between
-from jaxmc.models._model import Drivers, Model
+from jaxmc.models._model import Drivers, Model, Step
 from jaxmc.models._pace import Pace
 
 _LEAST_PINNED_VARIANCE = 1e-14
@@ -54,22 +55,30 @@ class Paths(NamedTuple):
 
 
 def subdivided(
-    events: jax.Array, start: Number, extra: int, multiple: int = 1, clock: Pace | None = None
-) -> tuple[jax.Array, jax.Array]:
+    events: Float[Array, " events"],
+    start: Number,
+    extra: Number,
+    multiple: int = 1,
+    clock: Pace | None = None,
+    least: Int[Array, " events"] | None = None,
+    capacity: int | None = None,
+) -> tuple[Float[Array, " capacity"], Int[Array, " events"]]:
     """Dates after `start` that include the sorted `events`, and where those are among them.
 
-    Each gap gets one step and its share of `extra` more; then every step is cut into `multiple`. Steps are even by
-    `clock`, or else by the calendar.
+    Each gap gets its `least` steps, by default one, and its share of `extra` more; then every step is cut into
+    `multiple`. Steps are even by `clock`, or else by the calendar. If the counts are traced, the last date is repeated
+    up to `capacity`.
     """
     count = len(events)
-    if extra == 0 and multiple == 1:
+    if least is None and extra == 0 and multiple == 1:
         return events, jnp.arange(count)
     readings = frozen(jnp.append(start, events))
     readings = readings if clock is None else jnp.interp(readings, *clock)
     length = readings[-1] - readings[0]
     shares = jnp.where(length > 0, (readings[1:] - readings[0]) / jnp.where(length > 0, length, 1.0), 1.0)
-    knots = multiple * (jnp.arange(1, count + 1) + jnp.round(extra * shares).astype(int))
-    steps = jnp.arange(1, multiple * (count + extra) + 1)
+    own = jnp.arange(1, count + 1) if least is None else jnp.cumsum(least)
+    knots = multiple * (own + jnp.round(extra * shares).astype(int))
+    steps = jnp.minimum(jnp.arange(1, (capacity or multiple * (count + extra)) + 1), knots[-1])
     gap = jnp.searchsorted(knots, steps)
     left, earlier = jnp.append(0, knots)[gap], jnp.append(start, events)[gap]
     remaining = (knots[gap] - steps).astype(float) / (knots[gap] - left).astype(float)
@@ -112,9 +121,16 @@ def walk_dates(
 
     def one_date(carry: tuple[Any, ...], date: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         place, state, log_ratio = carry
-        time, wait, tick, rise, hidden, follow = date
-        step = model._step(state, origin * jnp.exp(place), time - wait, time, hidden)
-        mean, variance = by_asset(step.mean), by_asset(step.variance)
+        time, wait, span, tick, rise, hidden, follow = date
+
+        def stepped() -> Step:
+            step = model._step(state, origin * jnp.exp(place), span, hidden)
+            return Step._make((*map(by_asset, step[:3]), step.state, None))
+
+        # A coarse level stands still on every other step.
+        still = Step._make((*[jnp.zeros_like(place)] * 3, state, None))
+        step = stepped() if model._regularity.exact_steps else jax.lax.cond(wait > 0, stepped, lambda: still)
+        mean, variance = step.mean, step.variance
         spread, shock = safe_sqrt(variance), rise * inverse_root(jnp.where(tick > 0, tick, 1.0))[None]
         arrival, cash = place + mean + spread * shock, jnp.where(wait > 0, cash_on(rows, time), 0.0) / origin
         if follow is not None:
@@ -129,11 +145,12 @@ def walk_dates(
                 target = place + mean + spread * implied
             arrival, shock = jnp.where(firm, target, arrival), implied
         place = jnp.where(wait > 0, jnp.log(dropped(jnp.exp(arrival), cash, 1.0)), arrival) if len(rows) else arrival
-        return (place, step.state, log_ratio), (arrival, place, variance, by_asset(step.diffusion), shock, step.state)
+        return (place, step.state, log_ratio), (arrival, place, variance, step.diffusion, shock, step.state)
 
     start = jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), model._initial_state(size)
     first = *start, jnp.zeros(size) + drivers.log_ratio
-    (_, _, log_ratio), by_date = over_dates(one_date, first, (times, waits, ticks, rises, hidden, pin))
+    spans = jax.vmap(model._span)(times - waits, times)
+    (_, _, log_ratio), by_date = over_dates(one_date, first, (times, waits, spans, ticks, rises, hidden, pin))
     weight = drivers.weight if pin is None else frozen(drivers.weight)
     return Paths._make((origin, start[0], *by_date, log_ratio, hidden, weight))
 

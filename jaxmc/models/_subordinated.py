@@ -13,6 +13,7 @@ from jaxmc.formulas._normal import quantile
 from jaxmc.models._dividends import waits_between
 from jaxmc.models._levy import Levy, Loadings
 from jaxmc.models._model import Drivers
+from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._counts import log_gamma
@@ -133,8 +134,8 @@ class VarianceGamma(Subordinated):
     _room: ClassVar[float] = 1.0
 
     @property
-    def _pinnable(self) -> bool:
-        return False
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(pinnable=False, has_density=False)
 
     def _clock_exponent(self, power: Number) -> jax.Array:
         return -jnp.log1p(-self.nu * power) / self.nu

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +10,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.core._autodiff import frozen
+from jaxmc.core._compiling import hurried
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, arrays_for, is_traced, replaced
 from jaxmc.core._optimum import once
 from jaxmc.core._programs import call, call_now
 from jaxmc.models._black_scholes import BlackScholes
-from jaxmc.models._bootstrap import Fitted, Sheet, followed, layout_of, searched
+from jaxmc.models._bootstrap import Fitted, followed, searched
+from jaxmc.models._model import Model
 from jaxmc.models._nodes import Nodes
-from jaxmc.models._quotes import Places, Quotes, arbitrages
+from jaxmc.models._quotes import Quotes, arbitrages
+from jaxmc.models._sheet import Sheet, firsts_of, knots_of, layout_of
 
 _MOST_MATURITIES = 128
 
 _search = functools.partial(call, searched)
 
 
-def _ranked(places: Places) -> Places:
-    """With the strikes' order in their place, so that the sheets of many assets share one compiled fit."""
-    return Places(places.maturities, tuple(np.unique(places.strikes, return_inverse=True)[1].tolist()))
+_ROWS = 32
+"""The cotangents that one call takes back through the fit: as many as a sweep gives."""
 
 
 def nodes_shape(quotes: Quotes) -> tuple[int, ...]:
-    return layout_of(_ranked(quotes._places)).nodes.shape
+    return layout_of(quotes._places).nodes.shape
 
 
 def _padded(rows: Number, shape: tuple[int, ...]) -> Number:
@@ -43,10 +45,14 @@ def _forwards(terms: tuple[BlackScholes, Array]) -> Array:
     return terms[0]._with_drops()._forward(terms[1])
 
 
-def _by_quotes(both: tuple[Fitted, Sheet], places: Places) -> Float[Array, "maturities nodes quotes"]:
-    fitted, sheet = both
-    pull = jax.vjp(lambda vols: followed((fitted, sheet._replace(vols=vols)), places).vols.ravel(), sheet.vols)[1]
-    return jax.lax.map(pull, jnp.eye(fitted.vols.size))[0].reshape(*fitted.vols.shape, -1)
+@hurried
+def _taken_back(terms: tuple[Fitted, Sheet, Float[Array, "cotangents rows nodes"]]) -> tuple[Array, Model]:
+    fitted, sheet, cotangents = terms
+
+    def nodes(vols: Array, market: Model) -> Array:
+        return followed((fitted, Sheet(vols, market, sheet.layout))).vols
+
+    return jax.vmap(jax.vjp(nodes, sheet.vols, sheet.market)[1])(cotangents)
 
 
 class Surface(Checked):
@@ -65,52 +71,68 @@ class Surface(Checked):
         terms = {name: value for name, value in vars(self).items() if name != "quotes"}
         return replaced(BlackScholes(1.0, 0.0, 0.0), **terms)
 
-    def _sheet(self) -> tuple[Sheet, Places]:
+    def _sheet(self) -> Sheet:
         quotes, count = self.quotes, len(self.quotes._places.slices()[0])
         if count > _MOST_MATURITIES:
             raise InputError(f"quotes has {count} maturities, and the limit is {_MOST_MATURITIES}; leave some out")
-        return Sheet(quotes.vols, quotes.strikes, quotes.spreads, self._market()), _ranked(quotes._places)
+        layout = layout_of(quotes._places)
+        return Sheet(quotes.vols[layout.quotes], self._market(), layout)
 
     def _fit(self) -> Fitted:
-        sheet, places = self._sheet()
-        if not is_traced(sheet):
-            return once(_search, sheet, places)
+        if not is_traced(sheet := self._sheet()):
+            return once(_search, sheet)
         still = jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, sheet)
-        return call(followed, (once(_search, still, places), sheet), places)
+        return call(followed, (once(_search, still), sheet))
 
     def _nodes(self, shape: tuple[int, ...] | None = None) -> Nodes:
         """Surfaces that are padded to one `shape` share their compiled programs."""
-        (rows, columns), places = shape or nodes_shape(self.quotes), _ranked(self.quotes._places)
-        ends, knots = (
-            _padded(x, (rows,)) for x in (places.slices()[0], layout_of(places).knots(self.quotes.strikes, columns))
-        )
-        return Nodes(ends[:-1], knots, _padded(self._fit().vols, (rows, columns)))
+        layout = layout_of(self.quotes._places)
+        rows, columns = shape or layout.nodes.shape
+        knots = _padded(knots_of(np.take_along_axis(layout.strikes, layout.nodes, 1), columns), (rows,))
+        return Nodes(_padded(layout.ends, (rows,))[:-1], knots, _padded(self._fit().vols, (rows, columns)))
+
+    def _pulled(self, cotangents: Float[np.ndarray, "cotangents rows nodes"]) -> Self:
+        """For concrete numbers: rows of derivatives by the nodes' vols, as rows of those by each of its own leaves."""
+        sheet, count = self._sheet(), len(cotangents)
+        chunks = np.pad(cotangents, ((0, -count % _ROWS), (0, 0), (0, 0))).reshape(-1, _ROWS, *cotangents.shape[1:])
+        found = [call(_taken_back, (self._fit(), sheet, chunk)) for chunk in chunks]
+        vols, market = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        by_quote = np.zeros((count, len(self.quotes)), vols.dtype)
+        np.add.at(by_quote.T, sheet.layout.quotes, np.moveaxis(vols, 0, -1))
+        terms = {name: getattr(market, name) for name in vars(self) if name != "quotes"}
+        return replaced(self, quotes=replaced(self.quotes, vols=by_quote), **terms)
 
     def _slopes(self, shape: tuple[int, ...]) -> Float[np.ndarray, "nodes quotes"]:
         """The derivatives of the nodes' vols by the quotes, for concrete numbers."""
-        sheet, places = self._sheet()
-        return _padded(np.asarray(call(_by_quotes, (self._fit(), sheet), places)), shape).reshape(-1, len(self.quotes))
+        layout = layout_of(self.quotes._places)
+        own = np.flatnonzero(layout.real[: layout.maturities])
+        rows = self._pulled(np.eye(layout.real.size)[own].reshape(-1, *layout.real.shape)).quotes.vols
+        # A node of the padding is the last real one of its row, or of the last maturity.
+        sources = _padded(np.cumsum(layout.real[: layout.maturities]).reshape(layout.maturities, -1) - 1, shape)
+        return rows[sources.ravel()]
 
     def __call__(self, time: Number, spot: Number) -> Array:
         nodes = self._nodes()
-        return jnp.vectorize(lambda *point: nodes.apply(*point)[0])(*jnp.broadcast_arrays(time, spot))
+        return jnp.vectorize(nodes.tabulated().at)(*jnp.broadcast_arrays(time, spot))
 
     @property
     def errors(self) -> Number:
         """The model's implied vol less the quoted one, for each quote."""
-        return self._fit().errors
+        return self._fit().errors.ravel()[firsts_of(layout_of(self.quotes._places).quotes)]
 
     def _troubles(self) -> Iterator[str]:
         """What the user should know of the fit, if its numbers are known now."""
         still = frozen(self) if is_traced(self) else self
         if is_traced(still):
             return
-        places, vols, (_, errors, settled) = self.quotes._places, still.quotes.vols, still._fit()
-        forwards = np.asarray(call_now(_forwards, (still._market(), places.slices()[0])))[places.slices()[1]]
+        places, vols, errors = self.quotes._places, still.quotes.vols, still.errors
+        forwards = np.asarray(call_now(_forwards, (still._market(), layout_of(places).ends)))[places.slices()[1]]
+        # A search that has met the quotes is done, though it may still be crawling along its penalties.
+        limits = self.quotes.spreads / 2 + (0.005 if still._fit().settled else 1e-4)
         worst = int(np.argmax(np.abs(errors)))
         miss = f"the fit's largest error is {100 * errors[worst]:.2f} vol points, for {places.named(worst)}"
         if found := list(arbitrages(places, np.asarray(vols), forwards)):
             more = f" and {len(found) - 8} more" * (len(found) > 8)
             yield f"the quotes hold an arbitrage at {', '.join(found[:8])}{more}; {miss}"
-        elif np.any(np.abs(errors) > 0.005 + self.quotes.spreads / 2) or not settled:
+        elif not np.all(np.abs(errors) <= limits):
             yield f"the local vol did not settle on the quotes: {miss}"

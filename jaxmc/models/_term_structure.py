@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.contracts._curves import Steps
 from jaxmc.core._errors import InputError
@@ -114,8 +115,13 @@ def integral(parameter: Any, start: Number, end: Number, power: int = 1) -> Numb
         return jax.vmap(lambda row: integral(replaced(parameter, values=row), start, end, power))(parameter.values)
     xp = arrays_for(parameter.times, parameter.values, start, end)
     starts, values = xp.append(0.0, parameter.times), xp.asarray(parameter.values) ** power
-    totals = xp.append(0.0, xp.cumsum(values[:-1] * xp.diff(starts)))
     # An end that falls on a change belongs to the piece before it, and a start to the piece after.
+    if not (jnp.ndim(start) or jnp.ndim(end)):
+        # A sum over the pieces is one kernel to compile, where the searches below are a dozen.
+        ends = xp.append(parameter.times, np.inf)
+        overlaps = xp.where(end <= ends, end, ends) - xp.where(start >= starts, start, starts)
+        return xp.sum(values * xp.where((start < ends) & ((end > starts) | (start >= starts)), overlaps, 0.0))
+    totals = xp.append(0.0, xp.cumsum(values[:-1] * xp.diff(starts)))
     first = xp.searchsorted(starts[1:], start, side="right")
     last = xp.maximum(xp.searchsorted(starts[1:], end, side="left"), first)
     across = (

@@ -23,15 +23,21 @@ class VarianceClock(NamedTuple):
     spots: jax.Array
     jumps: jax.Array
 
-    def gathered(self, start: Number, end: Number) -> jax.Array:
-        def until(time: Number) -> jax.Array:
-            right = jnp.clip(jnp.searchsorted(self.times, frozen(time), "right", method="compare_all"), 1, last)
-            earlier, width = self.times[right - 1], self.times[right] - self.times[right - 1]
-            share = (time - earlier) / jnp.where(width > 0, width, jnp.inf)
-            return self.variance[right - 1] + share * (self.variance[right] - self.variance[right - 1])
+    def _piece(self, time: Number) -> tuple[jax.Array, jax.Array]:
+        """The index of the piece that holds `time`, and the variance a year there."""
+        index = jnp.sum(frozen(time)[..., None] >= self.times[1:-1].reshape(*[1] * jnp.ndim(time), -1), axis=-1)
+        widths = jnp.diff(self.times)
+        return index, (jnp.diff(self.variance) / jnp.where(widths > 0, widths, jnp.inf))[index]
 
-        last = len(self.times) - 1
-        return until(end) - until(start)
+    def rate_at(self, time: Number) -> jax.Array:
+        return self._piece(jnp.asarray(time))[1]
+
+    def gathered(self, start: Number, end: Number) -> jax.Array:
+        def until(time: jax.Array) -> jax.Array:
+            index, rate = self._piece(time)
+            return self.variance[index] + rate * (time - self.times[index])
+
+        return until(jnp.asarray(end)) - until(jnp.asarray(start))
 
     def pace(self) -> Pace:
         """The usual count of steps, half of them by the calendar and half by the variance."""
@@ -56,13 +62,27 @@ def _sampled_times(rate: Callable[[jax.Array], jax.Array], landmarks: jax.Array,
     return jax.lax.fori_loop(0, _ROUNDS, refine, first)
 
 
+def _reach(spot: Number, end: Number) -> tuple[jax.Array, jax.Array]:
+    """The table's last time, a little past the `end` so that it has a slope there, and its spots."""
+    end = frozen(jnp.maximum(end, 1e-9)) * 1.001
+    return end, frozen(spot) * jnp.exp(jnp.minimum(0.2 * jnp.sqrt(end), 0.3) * jnp.array([-1.0, 0.0, 1.0]))
+
+
+def clock_of_pieces(
+    rate: Callable[[jax.Array, jax.Array], jax.Array], spot: Number, end: Number, changes: jax.Array
+) -> VarianceClock:
+    """`variance_clock_of` for a rate that is constant between its sorted `changes`."""
+    (end, spots), changes = _reach(spot, end), frozen(jnp.asarray(changes))
+    times = jnp.concatenate([jnp.zeros(1), jnp.minimum(changes, end), end[None]])
+    variance = jnp.cumsum(jnp.diff(times) * rate((times[:-1] + times[1:]) / 2, spots))
+    return VarianceClock(times, jnp.append(0.0, variance), spots, changes)
+
+
 def variance_clock_of(
     rate: Callable[[jax.Array, jax.Array], jax.Array], spot: Number, end: Number, landmarks: jax.Array, jumps: bool
 ) -> VarianceClock:
     """`rate(times, spots)` is the variance a year at each time, on average over the spots."""
-    # The table goes on a little past the end, so that it has a slope there.
-    end = frozen(jnp.maximum(end, 1e-9)) * 1.001
-    spots = frozen(spot) * jnp.exp(jnp.minimum(0.2 * jnp.sqrt(end), 0.3) * jnp.array([-1.0, 0.0, 1.0]))
+    end, spots = _reach(spot, end)
     times = frozen(_sampled_times(lambda times: frozen(rate(times, spots)), frozen(landmarks), end))
     rates, waits = frozen(rate(times, spots)), jnp.diff(times)
     variance = jnp.append(0.0, jnp.cumsum(waits * (rates[:-1] + rates[1:]) / 2))

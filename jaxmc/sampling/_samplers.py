@@ -41,6 +41,8 @@ class Draws(NamedTuple):
     normals: Callable[[Number], jax.Array] | None = None
     coarse: Number = None
     """A reverse sweep asks a kernel that has two levels for one at a time: 0 for the fine one, 1 for the coarse."""
+    dates: Number = None
+    """If a row of times is padded, how many of them are real. Brownian paths are drawn for those alone."""
 
     def uniform(self, dimension: Number) -> jax.Array:
         """One draw per path, strictly between 0 and 1."""

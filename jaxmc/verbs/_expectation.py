@@ -32,6 +32,7 @@ from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods.paths._grid import grid_through
+from jaxmc.methods.paths._pacing import pacing_until
 from jaxmc.methods.paths._stepping import observed
 from jaxmc.models._model import Model
 from jaxmc.models._paths import walk_dates
@@ -129,11 +130,13 @@ def spots(
     derivatives.
     """
     times, model = jnp.atleast_1d(jnp.asarray(times, float)), model._resolved()
-    if not model._smooth_paths:
+    if not model._regularity.smooth_paths:
         reason = f"paths of {model._described()} jump with its parameters; differentiate price instead"
         model, times = without_derivatives(lambda same: same, (model, times), reason)
-    model = model._prepared(times[-1])
-    grid = grid_through(times, jnp.zeros(0), model, 0 if model._exact_steps else count("steps", steps, 2), 0.0)
+    pacing, model = pacing_until(model, times[-1], len(times)), model._prepared(times[-1])
+    grid = grid_through(
+        times, jnp.zeros(0), model, pacing, 0 if model._regularity.exact_steps else count("steps", steps, 2), 0.0
+    )
     return observed(walk_dates(model, grid.times, model._drivers(grid.times, draws)), model, grid.observed)
 
 

@@ -17,13 +17,14 @@ from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._sums import Sums
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Moving
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import finished, map_book
 from jaxmc.verbs._request import Request, estimate_of, report_lent_slopes, requests
 from jaxmc.verbs._slopes import Figures, Sloped, figures_of, run_slopes, sorted_out, with_slopes
+from jaxmc.verbs._sweeps import sweeps_gamma, swept_greeks
 
 _INPUTS = {
     "delta": ("spot",),
@@ -35,6 +36,7 @@ _INPUTS = {
     "volga": ("vol", "vol"),
     "cross_gamma": ("spot", "spot"),
 }
+_BY_SPOTS = {name for name, inputs in _INPUTS.items() if set(inputs) == {"spot"}}
 _USUAL = tuple(_INPUTS)[:-1]
 NAMES = ("price", *_USUAL)
 
@@ -105,7 +107,7 @@ def _by_equation(request: Request) -> bool:
 def _takes_steps(request: Request) -> bool:
     if not request.method._simulates or isinstance(request.model, BlackScholes):
         return False
-    return not request.model._exact_steps or request.contract._watch is not None
+    return not request.model._regularity.exact_steps or request.contract._watch is not None
 
 
 def greek_refusals(request: Request, names: tuple[str, ...]) -> dict[str, str]:
@@ -150,15 +152,16 @@ def _in_one_pass(
     assets = math.prod(shape)
     lanes, places = _lanes(names, assets, request.method._symmetric(request.contract, model))
     used = {axis for lane in lanes for axis in lane}
+    moving = Moving(terms=True, order=max(len(_INPUTS[name]) for name in names), spots_only=names <= _BY_SPOTS)
 
     def outcome(shift: Array) -> tuple[Figures, tuple[Facts, Sums]]:
         # What does not move is a constant, so that no derivative is taken through it.
         spot, vol = (shift[at : at + assets].reshape(shape) if at in used else 0.0 for at in (0, assets))
         rate, elapsed = (shift[at] if at in used else 0.0 for at in (2 * assets, 2 * assets + 1))
         method = request.method._aged(elapsed) or request.method
-        return figures_of(request._replace(model=model._shifted(spot, vol, rate), method=method), block)
+        return figures_of(request._replace(model=model._shifted(spot, vol, rate), method=method), block, moving)
 
-    def along(first: Array, second: Array) -> tuple[list[Figures], Figures, tuple[Facts, Sums]]:
+    def paired(first: Array, second: Array) -> tuple[list[Figures], Figures, tuple[Facts, Sums]]:
         def inner(shift: Array) -> tuple[Any, Any]:
             *both, run = jax.jvp(outcome, (shift,), (first,), has_aux=True)
             return both, run
@@ -170,7 +173,7 @@ def _in_one_pass(
         return [by_first, by_second, by_both], plain, run
 
     directions = np.array([[np.arange(2 * assets + 2) == axis for axis in pair] for pair in zip(*lanes, strict=True)])
-    found, plain, run = jax.vmap(along, out_axes=(0, None, None))(*jnp.asarray(directions, float))
+    found, plain, run = jax.vmap(paired, out_axes=(0, None, None))(*jnp.asarray(directions, float))
 
     def picked(name: str) -> Figures:
         (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
@@ -186,11 +189,13 @@ def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tupl
         return with_slopes(*request.tallied(block), {})
     # Beside second derivatives, rho and theta would bring mixed ones that nobody reads. A pass of their own takes
     # longer to compile, which pays where paths take many steps.
-    second_order = any(len(_INPUTS[name]) > 1 for name in needed)
+    second_order = {name for name in needed if len(_INPUTS[name]) > 1}
     apart = needed & {"rho", "theta"} if second_order and _takes_steps(request) else set()
-    slopes, plain, run = _in_one_pass(request, block, needed - apart)
-    if apart:
-        slopes |= _in_one_pass(request, block, apart)[0]
+    by_spots = needed & _BY_SPOTS if second_order & _BY_SPOTS and request.method._spots_apart() else set()
+    if by_spots and second_order <= by_spots:
+        apart = needed - by_spots
+    passes = [_in_one_pass(request, block, own) for own in (needed - apart - by_spots, by_spots, apart) if own]
+    slopes, (_, plain, run) = {name: x for own in passes for name, x in own[0].items()}, passes[0]
     if by_equation:
         # What is not paid today obeys the Black-Scholes equation.
         now: Any = model._at(0.0)
@@ -199,6 +204,14 @@ def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tupl
         replicates, leans = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.leans for w, x in terms)
         slopes["theta"] = Figures._make((replicates, leans, jnp.zeros(()), jnp.zeros(())))
     return with_slopes(*run, {name: slopes[name] for name in names})
+
+
+def run_greeks(request: Request, names: tuple[str, ...]) -> Sloped:
+    """From the sweep that `sensitivities` takes too, if the method has one that gives them all."""
+    swept = {name for name in names if len(_INPUTS[name]) == 1 or (name in _BY_SPOTS and sweeps_gamma(request))}
+    if request.method._shares_sweep and names and swept.issuperset(names):
+        return swept_greeks(request, {name: _INPUTS[name] for name in names})
+    return run_slopes(request.padded(), greeks_task, names)
 
 
 def greeks_by_replicate(
@@ -216,7 +229,7 @@ def greeks_by_replicate(
         refusals = greek_refusals(request, names)
         allowed = tuple(name for name in names if name not in refusals)
         reason = "greeks cannot be differentiated again; apply jax.grad to price(...).value instead"
-        return without_derivatives(lambda given: run_slopes(given, greeks_task, allowed), request, reason)
+        return without_derivatives(lambda given: run_greeks(given, allowed), request, reason)
 
     results = []
     report_lent_slopes(asked if names else [])

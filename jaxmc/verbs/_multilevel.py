@@ -18,6 +18,7 @@ from jaxmc.core._inputs import Number, key_words, replaced
 from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods._method import Method
+from jaxmc.methods.paths._pacing import SteppingMethod
 from jaxmc.sampling._samplers import REPLICATES, Draws
 from jaxmc.sampling._sobol import stream_of
 from jaxmc.verbs._request import Request
@@ -35,12 +36,15 @@ _NOISIEST = 0.6
 class _Correction(Method):
     """What `finer` adds to the value on steps twice as long, plus `offset`, beside which an outlier is judged."""
 
-    finer: Method
+    finer: SteppingMethod
     offset: Number
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
         return True
+
+    def _padded(self, contract: Any) -> Any:
+        return self.finer._padded(contract)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         kernel = self.finer._prepare(contract, model._nested(), run)
@@ -64,6 +68,10 @@ class _Level(NamedTuple):
     def hardness(self) -> float:
         """Time is least when each level's variance is in proportion to this."""
         return float(self.found.stderr) * math.sqrt(float(self.found.paths) * self.cost)
+
+
+def _halved(method: Method, request: Request) -> SteppingMethod | None:
+    return method._halved(request.contract, request.model) if isinstance(method, SteppingMethod) else None
 
 
 def _anew(request: Request, stream: int, tolerance: float, spent: Number = 0) -> Request:
@@ -100,8 +108,8 @@ def _topped_up(level: _Level, target: float, stream: int, run: Callable[[Request
 
 def suits_levels(request: Request, first: Summary, run: Callable[[Request], Summary]) -> bool:
     """Paths on two step lengths part where a variance is often at zero. Before long runs, a pilot looks for that."""
-    finer = request.method._halved(request.contract, request.model)
-    if finer is None or first.paths * vars(finer)["steps"] < _LONG_RUN:
+    finer = _halved(request.method, request)
+    if finer is None or first.paths * int(finer.steps) < _LONG_RUN:
         return finer is not None
     pilot = _anew(request, 0, math.inf)
     blocks = np.full_like(pilot.budget.blocks, max(_PILOT_PATHS // (REPLICATES * pilot.budget.points), 1))
@@ -113,7 +121,7 @@ def suits_levels(request: Request, first: Summary, run: Callable[[Request], Summ
 def over_levels(request: Request, first: Summary, run: Callable[[Request], Summary]) -> Summary:
     """`first` is the concrete request's own summary, whose bias was above its tolerance."""
     tolerance, offset, streams = float(request.budget.tolerance), float(first.value), itertools.count(1)
-    levels, finer = [_Level(request, first, 1.0)], request.method._halved(request.contract, request.model)
+    levels, finer = [_Level(request, first, 1.0)], _halved(request.method, request)
 
     def biased() -> bool:
         last = levels[-1].found
@@ -122,7 +130,7 @@ def over_levels(request: Request, first: Summary, run: Callable[[Request], Summa
     while finer is not None and biased():
         correction = request._replace(method=_Correction(finer, np.float64(offset)))
         levels.append(_Level(correction, run(_anew(correction, next(streams), tolerance / 2)), 2 * levels[-1].cost))
-        finer = finer._halved(request.contract, request.model)
+        finer = _halved(finer, request)
         if finer is None or not biased():
             scale = tolerance / math.sqrt(sum(level.hardness for level in levels))
             levels = [_topped_up(x, scale * math.sqrt(x.hardness), next(streams), run) for x in levels]

@@ -19,7 +19,10 @@ from jaxmc.estimation._kernel import Block, Kernel
 from jaxmc.estimation._statistics import Summary
 from jaxmc.methods import LeastSquares
 from jaxmc.methods._method import Method
-from jaxmc.methods.paths._grid import Grid, Priced, on_both_levels
+from jaxmc.methods.exercise._general import GeneralLeastSquares
+from jaxmc.methods.paths._general import GeneralTimeGrid
+from jaxmc.methods.paths._grid import Priced, over_both_levels
+from jaxmc.methods.paths._walks import by_period
 from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws, Sampler
 from jaxmc.verbs._price import finished, run_price
@@ -61,10 +64,12 @@ def _require_note(contract: Any) -> None:
         raise InputError(f"contract is a {type(contract).__name__}; give an Autocallable")
 
 
-def _outcomes(request: Request) -> Summary:
+def _outcomes(request: Request, steps: int) -> Summary:
     """Each date closes a period, as if the issuer could call. The rule is asked only if that is so."""
     note, run, model = request.contract, request.run(), request.model._prepared(request.contract.maturity)
-    method = replaced(LeastSquares()._general(model), steps=vars(request.method)["steps"])
+    own = request.method
+    assert isinstance(own, GeneralTimeGrid | GeneralLeastSquares)
+    method = replaced(LeastSquares()._general(model), steps=steps, pacing=own.pacing)
     callable_note = replaced(note, issuer_call=True)
     stopping = method._stopping(callable_note, model, 0.0)[0]
     engine, rows, rule = stopping.engine, stopping.right.rows, None
@@ -72,8 +77,8 @@ def _outcomes(request: Request) -> Summary:
         rule = stopping.fitted(method._fitting_run(engine.grid, run))
     marked = engine._replace(description=callable_note._knock_in_marker())
 
-    def on(grid: Grid, drivers: Drivers) -> Priced:
-        positions, periods = engine._replace(grid=grid).walked(drivers, rows)
+    def on(drivers: Drivers, coarse: Number) -> Priced:
+        positions, periods = by_period(engine, drivers, rows, coarse)
 
         def one(weights: Array, given: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
             step, start, period = given
@@ -87,15 +92,16 @@ def _outcomes(request: Request) -> Summary:
         starts = jax.tree.map(lambda x: x[:-1], positions)
         alive, weights = jax.lax.scan(one, first, (jnp.arange(len(note.dates)), starts, periods))[1]
         ends = -jnp.diff(alive, axis=0, append=0.0)
-        marks = marked._replace(grid=grid).walked(drivers, rows)[1].cash[-1]
+        marks = by_period(marked, drivers, rows, coarse)[1].cash[-1]
         knocked = jnp.sum(weights[-1] * marks, 0) / engine.discount(note.maturity)
         return Priced(jnp.concatenate([ends, knocked[None], (note.dates @ ends)[None]]))
 
     def sample(draws: Draws) -> Block:
-        found = on_both_levels(on, engine.grid, model._independent()._drivers(engine.grid.times, draws))
+        drivers = model._independent()._drivers(engine.grid.times, draws)
+        found = over_both_levels(functools.partial(on, drivers), engine.grid)
         return Block(found.values, found.change)
 
-    kernel = Kernel(sample, 1.0, engine.grid.status(model))
+    kernel = Kernel(sample, 1.0, engine.grid.status)
     return simulate(kernel, run, all_hold(request.rules()), (len(note.dates) + 2,))
 
 
@@ -117,7 +123,12 @@ def note_outcomes(
     """
     _require_note(contract)
     asked = requests([contract], model, key, None, paths, None, sampler)
-    run = functools.partial(fixed, _outcomes, "outcomes cannot be differentiated; differentiate price instead")
+
+    def run(request: Request) -> Summary:
+        assert isinstance(request.method, GeneralTimeGrid | GeneralLeastSquares)
+        reason = "outcomes cannot be differentiated; differentiate price instead"
+        return fixed(_outcomes, reason, request, int(request.method.steps))
+
     ((_, summary),) = finished(asked, [""], run)
     found = estimate_of(summary)
     parts = (

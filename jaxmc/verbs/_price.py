@@ -31,10 +31,10 @@ _FLOOR = 5e-4
 """A bias is let stand below this share of the value."""
 
 
-def _with_gradient(request: Request, moving: tuple[int, ...]) -> tuple[Summary, Summary]:
+def _with_gradient(request: Request, moving: tuple[int, ...], order: int = 1) -> tuple[Summary, Summary]:
     """Only the value has derivatives here; `with_underived_errors` refuses the others."""
     if request.goes_backwards(moving):
-        summary, gradient = request.swept(moving)
+        summary, gradient = request.swept(moving, order=order)
     else:
         summary, slopes = run_slopes(request, forwards_task, moving)
         gradient = tuple(slopes[at].replicates.mean(axis=-1) for at in moving)
@@ -44,13 +44,14 @@ def _with_gradient(request: Request, moving: tuple[int, ...]) -> tuple[Summary, 
 
 def _moving(request: Request, moves: Moves) -> Moving:
     inputs = inputs_of(request)
-    own = {inputs[place].fields[0] == "method" for places in moves for place in places}
-    return Moving(False in own, True in own)
+    moved = [inputs[place].fields for places in moves for place in places]
+    own = {fields[0] == "method" for fields in moved}
+    return Moving(False in own, True in own, len(moves), all(x[0] == "model" and x[-1] == "spot" for x in moved))
 
 
 def _differentiated(request: Request, moves: Moves) -> Any:
     if moves and request.goes_backwards(moves[0]):
-        return with_jacobians(lambda moved: _with_gradient(moved, moves[0]), moves[1:])(request)
+        return with_jacobians(lambda moved: _with_gradient(moved, moves[0], len(moves)), moves[1:])(request)
     moving = _moving(request, moves) if moves else None
     return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
 
@@ -68,7 +69,7 @@ def _evaluated(request: Request, moves: Moves) -> Any:
 def run_price(request: Request) -> Summary:
     if runs_now(request):
         with np.errstate(all="ignore"):
-            return request.statistics(Request.tallied).summary()
+            return request.padded().statistics(Request.tallied).summary()
     return gated(_evaluated, Request.objection, request)
 
 

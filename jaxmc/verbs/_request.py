@@ -1,10 +1,11 @@
 """What every verb does with its arguments before a run, and with the outcome after it."""
 
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -45,6 +46,14 @@ FEW_INPUTS = 6
 """Up to this many numbers, forward mode costs no more than a reverse sweep."""
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Vetted:
+    """Marks a request whose contract was checked before it was padded."""
+
+    fingerprint: ClassVar[str] = "vetted"
+
+
 class Request(NamedTuple):
     """One contract's run, as a pytree. `key` is a JAX key, or the two halves of an integer seed."""
 
@@ -54,16 +63,28 @@ class Request(NamedTuple):
     sampler: Sampler
     budget: Budget
     key: Any
+    vetted: _Vetted | None = None
 
     def run(self) -> Run:
         return Run.of(self.sampler, self.budget, self.key)
 
     def rules(self) -> Iterator[Rule]:
-        yield from rules_of((self.contract, self.model, self.method))
+        yield from rules_of((None if self.vetted else self.contract, self.model, self.method))
         yield from self.contract._curve_rules()
         yield from self.contract._spot_rules(self.model.spot)
         yield from self.method._contract_rules(self.contract, self.model)
         yield Rule("tolerance", self.budget.tolerance, self.budget.tolerance > 0, "give a number above zero")
+
+    def padded(self) -> "Request":
+        """With a concrete contract in a shape that others share, if the method takes one. Results are the same."""
+        if self.vetted or is_traced(self.contract):
+            return self
+        # In NumPy, a new shape compiles nothing.
+        own = jax.tree.map(np.asarray, self.contract)
+        if (contract := self.method._padded(own)) is None:
+            return self
+        enforce(rules_of(own))
+        return self._replace(contract=contract, vetted=_Vetted())
 
     def objection(self, derivative: Derivative) -> str | None:
         """Why the derivative could be wrong; `None` if the contract, the model and the method all vouch for it."""
@@ -101,9 +122,17 @@ class Request(NamedTuple):
         """Whether paths are to be drawn outside every transformation, where the host can share them among cores."""
         return self.method._simulates and runs_now(self)
 
-    def swept(self, moving: tuple[int, ...], stretches: Budget | None = None) -> tuple[Summary, tuple[Number, ...]]:
-        """The summary, and the value's derivatives by reverse mode: with `stretches`, by pair of replicates."""
-        terms, paired = (Request.prepared, self, moving, stretches or self.budget), stretches is not None
+    def swept(
+        self, moving: tuple[int, ...], stretches: Budget | None = None, order: int = 1
+    ) -> tuple[Summary, tuple[Number, ...]]:
+        """The summary, and the value's derivatives by reverse mode: with `stretches`, by pair of replicates.
+
+        They are differentiated again if the `order` is above one.
+        """
+        terms, paired = (
+            (_for_later if order > 1 else _for_first, self, moving, stretches or self.budget),
+            stretches is not None,
+        )
         return swept_now(*terms, self.sampler._stratified, paired) if self.samples_now() else swept(*terms, paired)
 
     def goes_backwards(self, moving: Sequence[int]) -> bool:
@@ -111,6 +140,14 @@ class Request(NamedTuple):
         leaves, inputs = jax.tree.leaves(self), inputs_of(self)
         many = sum(np.size(leaves[place]) for place in moving) > FEW_INPUTS
         return many and self.method._reversible and not any(inputs[place].fields[0] == "method" for place in moving)
+
+
+def _for_first(request: Request) -> tuple[Kernel, Run, Number]:
+    return request.prepared(Moving(terms=True, order=1))
+
+
+def _for_later(request: Request) -> tuple[Kernel, Run, Number]:
+    return request.prepared(Moving(terms=True, order=2))
 
 
 def fixed(function: Callable[..., Any], reason: str, request: Request, *static: Any) -> Any:

@@ -6,24 +6,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, arrays_for, enforce, finite, is_traced, number
-from jaxmc.core._programs import call
+from jaxmc.core._programs import runs_now
 from jaxmc.core._stages import is_float
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.core._tracing import Traced
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._adjoint import by_pairs
 from jaxmc.estimation._statistics import total_of
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
+from jaxmc.models._surface import Surface
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._price import entries_of, finished, is_entry, labelled, map_book
 from jaxmc.verbs._request import Request, estimate_of, report_lent_slopes, requests
-from jaxmc.verbs._slopes import Slope, Sloped, by_reverse_mode, forwards_task, run_slopes, sorted_out
+from jaxmc.verbs._slopes import Slope, Sloped, forwards_task, run_slopes, sorted_out
+from jaxmc.verbs._sweeps import stretches_of, swept_slopes
 
 
 class Sensitivities(NamedTuple):
@@ -65,13 +66,10 @@ jax.tree_util.register_static(_Reasons)
 
 
 def _sloped(request: Request, moving: tuple[int, ...], backwards: bool) -> Sloped:
-    stretches = by_pairs(request.budget)
+    stretches = stretches_of(request)
 
     def run(given: Request) -> Sloped:
-        if not backwards:
-            return run_slopes(given, forwards_task, moving)
-        both = given, stretches
-        return by_reverse_mode(both, moving) if given.samples_now() else call(by_reverse_mode, both, moving)
+        return swept_slopes(given, stretches, moving) if backwards else run_slopes(given, forwards_task, moving)
 
     reason = "sensitivities cannot be differentiated again; apply jax.grad to price(...).value instead"
     return without_derivatives(run, request, reason)
@@ -90,6 +88,12 @@ class _Terms(NamedTuple):
         book, model = jax.tree.unflatten(jax.tree.structure(self), (self.leaves() | moved).values())
         pairs, resolved = zip(asked, entries_of(book), strict=True), model._resolved()
         return [x._replace(contract=one._resolved(jnp.shape(model.spot)), model=resolved) for x, one in pairs]
+
+    def surfaces(self) -> dict[str, Surface]:
+        """The fitted local vols whose numbers are known now, by name."""
+        nodes = jax.tree.leaves_with_path(self, lambda node: isinstance(node, Surface))
+        found = {jax.tree_util.keystr(path)[1:]: x for path, x in nodes if isinstance(x, Surface)}
+        return found if runs_now(self) else {}
 
     def refusals(self, asked: list[Request]) -> dict[str, str]:
         leaves, pairs = self.leaves(), zip(asked, entries_of(self.contract), strict=True)
@@ -119,8 +123,23 @@ class _Portfolio(NamedTuple):
     quantities: list[Number]
 
     def slopes(self, names: list[str], forwards: bool) -> Sloped:
-        """Each contract's derivatives by its request's leaves. All are pulled back at once, through the fit of the
-        model and the tracing of the user's functions."""
+        """Those by a fitted vol are taken by its nodes first, and go back through the fit in a program of its own."""
+        if not (surfaces := self.terms.surfaces()) or not all(map(Request.samples_now, self.asked)):
+            return self._by_leaves(names, forwards)
+        fitted = jax.tree.map(
+            lambda x: x._nodes() if isinstance(x, Surface) else x, self.terms, is_leaf=lambda x: isinstance(x, Surface)
+        )
+        own = [name for name in names if not name.startswith(tuple(f"{stem}." for stem in surfaces))]
+        summary, slopes = self._replace(terms=fitted)._by_leaves([*own, *(f"{x}.vols" for x in surfaces)], forwards)
+        for stem, surface in surfaces.items():
+            by_leaf = surface._pulled(np.moveaxis(np.concatenate(slopes[f"{stem}.vols"], axis=-1), -1, 0))
+            for path, rows in jax.tree.leaves_with_path(by_leaf):
+                slopes[stem + jax.tree_util.keystr(path)] = _slope_of(rows)
+        return Sloped(summary, {name: slopes[name] for name in names})
+
+    def _by_leaves(self, names: list[str], forwards: bool) -> Sloped:
+        """Each contract's derivatives by its request's leaves. All are pulled back at once, through the model's
+        resolving and the tracing of the user's functions."""
         places, given = list[tuple[int, ...]](), self.terms.leaves()
         own = set(map(id, given.values()))
 
@@ -128,10 +147,10 @@ class _Portfolio(NamedTuple):
             placed, found = self.terms.placed(self.asked, moved), []
             for leaves in (jax.tree.leaves(request[:2]) for request in placed):
                 places.append(tuple(at for at, x in enumerate(leaves) if id(x) not in own and _moves(x)))
-                found += [jnp.asarray(leaves[at], float) for at in places[-1]]
+                found += [leaves[at] for at in places[-1]]
             return found, placed
 
-        _, pull, asked = jax.vjp(moved_leaves, {name: jnp.asarray(given[name], float) for name in names}, has_aux=True)
+        _, pull, asked = jax.vjp(moved_leaves, {name: _as_array(given[name]) for name in names}, has_aux=True)
         # The two modes group the paths differently, so errors add up only if all contracts take the same one.
         backwards = not forwards and all(request.method._reversible for request in asked)
         backwards &= any(map(Request.goes_backwards, asked, places))
@@ -140,10 +159,10 @@ class _Portfolio(NamedTuple):
             ((_, found),) = finished([request], [label], partial(_sloped, moving=moving, backwards=backwards))
             summaries.append(found.summary)
             held += [Slope(*(quantity * x for x in found.slopes[at])) for at in moving]
-        (rows,) = jax.vmap(pull, -1, -1)([arrays_for(*x).concatenate(x, axis=-1) for x in held])
-        slopes = {name: Slope(*jnp.split(rows[name], 2, axis=-1)) for name in names}
+        (rows,) = jax.vmap(pull)([_rows_of(slope) for slope in held])
+        slopes = {name: _slope_of(rows[name] if is_traced(rows) else np.asarray(rows[name])) for name in names}
         total = total_of(summaries, self.quantities, asked[0].sampler._stratified)
-        return Sloped(total, slopes if is_traced(slopes) else jax.tree.map(np.asarray, slopes))
+        return Sloped(total, slopes)
 
     def sensitivities(self) -> Sensitivities:
         leaves, reasons = self.terms.leaves(), self.terms.refusals(self.asked)
@@ -159,6 +178,21 @@ class _Portfolio(NamedTuple):
             estimates, reasons = estimates | kept, reasons | failed
         by_leaf = jax.tree.unflatten(jax.tree.structure(self.terms), [estimates.get(name) for name in leaves])
         return Sensitivities(price, by_leaf.contract, by_leaf.model, _Reasons(reasons))
+
+
+def _as_array(leaf: Number) -> Array:
+    """A transfer compiles nothing, where a conversion would for each shape."""
+    return jnp.asarray(leaf, float) if is_traced(leaf) else jax.device_put(np.asarray(leaf, jnp.result_type(float)))
+
+
+def _rows_of(slope: Slope) -> Float[Array, "rows ..."]:
+    xp = arrays_for(*slope)
+    return xp.moveaxis(xp.concatenate(slope, axis=-1), -1, 0)
+
+
+def _slope_of(rows: Float[Array | np.ndarray, "rows ..."]) -> Slope:
+    xp = arrays_for(rows)
+    return Slope(*xp.split(xp.moveaxis(rows, 0, -1), 2, axis=-1))
 
 
 def _moves(leaf: Any) -> bool:

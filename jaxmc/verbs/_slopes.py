@@ -13,11 +13,10 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._kernel import Budget, Facts
+from jaxmc.estimation._kernel import Facts
 from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Moving
-from jaxmc.sampling._samplers import PAIRS
 from jaxmc.verbs._request import Request, on_device
 
 _GREEK_FLOOR = 5e-3
@@ -33,8 +32,8 @@ class Figures(NamedTuple):
     settled: Float[Array, "*inputs"]
 
 
-def figures_of(request: Request, block: Number) -> tuple[Figures, tuple[Facts, Sums]]:
-    facts, sums = request.tallied(block, Moving(terms=True))
+def figures_of(request: Request, block: Number, moving: Moving) -> tuple[Figures, tuple[Facts, Sums]]:
+    facts, sums = request.tallied(block, moving)
     return Figures(sums.centre + sums.by_replicate, sums.bias, facts.floor, facts.settled), (facts, sums)
 
 
@@ -48,7 +47,8 @@ def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> t
     leaves, structure = jax.tree.flatten(request)
 
     def outcome(moved: dict[int, Array]) -> tuple[Figures, tuple[Facts, Sums]]:
-        return figures_of(jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())), block)
+        given = jax.tree.unflatten(structure, swapped(leaves, moved, moved.values()))
+        return figures_of(given, block, Moving(terms=True, order=1))
 
     found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
     slopes = {
@@ -119,15 +119,6 @@ def run_slopes(request: Request, task: Callable[..., tuple[Facts, Sums]], *stati
     """Runs a task that ends in `with_slopes`."""
     with np.errstate(all="ignore"):
         return sloped(request, task, *static) if runs_now(request) else call(sloped, request, task, *static)
-
-
-def by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
-    """For a request and its budget `by_pairs`."""
-    summary, gradients = both[0].swept(moving, both[1])
-    xp = arrays_for(summary.value)
-    by_pair = (xp.moveaxis(rows, 0, -1) for rows in gradients)
-    slopes = (Slope(x[..., :PAIRS], x[..., PAIRS:] if x.shape[-1] > PAIRS else xp.zeros_like(x)) for x in by_pair)
-    return Sloped(summary, dict(zip(moving, slopes, strict=True)))
 
 
 def sorted_out(slopes: dict[str, Slope], price: Estimate) -> tuple[dict[str, Estimate], dict[str, str]]:

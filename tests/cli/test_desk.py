@@ -155,8 +155,21 @@ def test_notes_of_mixed_terms_share_their_programs(desk, compilations):
     )
     tables = {"spots": "underlying,spot,rate,vol\nACME,100,3%,25%", "quotes": "underlying,dividend_yield\nACME,1%"}
     found = report(desk("risk", trades, "--format", "json", *SHORT, **tables))
-    assert sum("_applied" in name for name in compilations) == 2
+    # The first note has a lighter shape of its own. Each shape has a program for values, and one for risks.
+    assert compilations.count("jit(sample)") == 4
     book = jm.read_book(trades.encode(), market=jm.read_market(*(text.encode() for text in tables.values())))
     for row, trade in zip(found["trades"], book.trades, strict=False):
         alone = jm.price(trade.contract, trade.model, 1, paths=2**14)
         assert abs(row["value"] - alone.value) <= 4.5 * np.hypot(row["stderr"], alone.stderr) < 0.1
+
+
+@pytest.mark.slow
+def test_a_total_of_swept_and_forward_greeks(desk):
+    trades = (
+        "id,underlying,style,kind,strike,maturity,observation_dates,knock_in\na,ACME,autocallable,,,1Y,2 dates,60%\n"
+    )
+    trades += "b,ACME,european,put,97,1Y,,\n"
+    options = "--which", "delta", "--paths", "4096", "--format", "json"
+    rows, (total,) = (report(desk("price", trades, *options, *more)) for more in ((), ("--totals",)))
+    assert total["delta"] == pytest.approx(sum(row["delta"] for row in rows))
+    assert 0 < total["delta_stderr"] < 1.5 * sum(row["delta_stderr"] for row in rows)

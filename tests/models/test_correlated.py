@@ -93,3 +93,23 @@ def test_the_nearest_correlation_is_highams():
     assert found[np.triu_indices(3, 1)] == pytest.approx([0.7607, 0.1573, 0.7607], abs=2e-4)
     assert jm.nearest_correlation(found) == pytest.approx(found, abs=1e-9)
     assert np.linalg.eigvalsh(found)[0] > 9e-5
+
+
+@pytest.mark.slow
+def test_a_continuous_knock_in_on_two_heston_assets_has_first_derivatives():
+    """The second asset is too high to be the worst, so the risks are those of the first alone."""
+    terms = {"coupon": 0.03, "knock_in": 0.75, "watch": "continuous"}
+    right = jm.greeks(jm.Autocallable([0.5, 1], 100, **terms), HESTON, which=("delta", "vega"))
+    note, pair = jm.Autocallable([0.5, 1], [100, 10], **terms), jm.Correlated([HESTON, HESTON], 0.5)
+    found = jm.greeks(note, pair, which=("delta", "vega", "gamma"), paths=2**15)
+    for name, largest in (("delta", 0.05), ("vega", 5)):
+        own, other = getattr(found, name), getattr(right, name)
+        assert abs(own.value[0] - other.value) < 4.5 * np.hypot(own.stderr[0], other.stderr) < 4.5 * largest
+    assert "first derivatives only" in found.refused["gamma"]
+
+
+def test_an_assets_rare_jumps_are_seen():
+    crashing = jm.Merton(100, 0.03, 0.1, 1e-5, -1.0, 0.1)
+    pair = jm.Correlated([crashing, jm.BlackScholes(100, 0.03, 0.1)], 0.5)
+    found = jm.price(jm.European(jm.OnMin(jm.Put(50)), 1), pair, paths=2**14)
+    agrees(found, jm.reference.price(jm.European(jm.Put(50), 1), crashing), 1e-5)

@@ -1,5 +1,6 @@
 """`LeastSquares` through the general engine: any contract with a right to end it, under any model."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,12 +12,12 @@ from jaxmc.contracts import American, KnockIn, KnockOut
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Exercisable
 from jaxmc.core import _inputs
-from jaxmc.core._autodiff import frozen, undefined, underived
+from jaxmc.core._autodiff import frozen, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, epsilon, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Moving
 from jaxmc.methods.exact._pasting import Pasting
 from jaxmc.methods.exact._schedule import Schedule, haste_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
@@ -24,9 +25,10 @@ from jaxmc.methods.exercise._controls import Control, Martingale
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
 from jaxmc.methods.exercise._stopping import Rule, Stopping
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
-from jaxmc.methods.paths._grid import MOST_STEPS, REFINEMENTS, Grid, Priced, default_steps, on_both_levels
+from jaxmc.methods.paths._grid import Grid, barrier_times, grid_through, over_both_levels
+from jaxmc.methods.paths._pacing import MOST_STEPS, REFINEMENTS, Pacing, default_steps, pacing_until, periods_of
 from jaxmc.methods.paths._tails import forward_matters
-from jaxmc.models._model import Drivers, Model
+from jaxmc.models._model import Model
 from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.sampling._samplers import Draws, Sobol
 
@@ -48,6 +50,7 @@ class GeneralLeastSquares(Method):
     extrapolation: int = eqx.field(static=True)
     spacing: str = eqx.field(static=True)
     steps: int = eqx.field(static=True, default=USUAL_STEPS)
+    pacing: Pacing | None = None
 
     @property
     def _name(self) -> str:
@@ -61,7 +64,8 @@ class GeneralLeastSquares(Method):
         if isinstance(option := option_of(contract), American) and option.payoff._may_jump:
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
         check_hedges(self.controls, contract, model)
-        return replaced(self, steps=default_steps(contract, model))
+        pacing = pacing_until(model, contract.maturity, periods_of(contract))
+        return replaced(self, steps=default_steps(pacing, contract, model), pacing=pacing)
 
     def _contract_rules(self, contract: Any, model: Any) -> Iterator[_inputs.Rule]:
         for control in self.controls:
@@ -75,16 +79,20 @@ class GeneralLeastSquares(Method):
         return True
 
     def _symmetric(self, contract: Any, model: Any) -> bool:
-        return model._pinnable
+        return model._regularity.pinnable
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
         if (objection := engine_objection(contract, model, derivative)) is not None:
             return objection
         payoff = getattr(option_of(contract), "payoff", None)
-        if payoff is not None and payoff._may_jump and (not model._pinnable or derivative.times_by("payoff")):
+        if (
+            payoff is not None
+            and payoff._may_jump
+            and (not model._regularity.pinnable or derivative.times_by("payoff"))
+        ):
             return f"which under {model._described()} cannot move the paths or the payoff across its jumps"
         others = [any(not one.is_under("model.spot") for one in inputs) for inputs in derivative.by]
-        if derivative.order > 2 or sum(others) > 1 or (any(others[1:]) and not model._pinnable):
+        if derivative.order > 2 or sum(others) > 1 or (any(others[1:]) and not model._regularity.pinnable):
             return f"which under {model._described()} holds its rule still, so it has no such second derivative"
         return None
 
@@ -107,22 +115,19 @@ class GeneralLeastSquares(Method):
         haste = haste_of(option, model) if contract is option else 0.0
         return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, haste, stepped=True)
 
-    def _stopping(self, contract: Any, model: Model, today: Number) -> tuple[Stopping, Schedule]:
+    def _stopping(self, contract: Any, model: Model, today: Number, order: int = 0) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
-        schedule, option, steps = (
-            self._schedule(contract, model),
-            option_of(contract),
-            self.steps * needs_steps(contract, model),
-        )
-        if not isinstance(option, Exercisable):
-            engine = engine_for(contract, contract._description(), model, steps, today)
-        elif contract is option and model._scale_free:
-            parts = 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
-            engine = engine_for(contract, option._on(schedule.times), model, 0, today, parts)
-        else:
-            description = option._on(schedule.times)
-            description = description if contract is option else contract._around(description)
-            engine = engine_for(contract, description, model, steps, today)
+        schedule, option = self._schedule(contract, model), option_of(contract)
+        steps, parts = self.steps * needs_steps(contract, model), 0
+        description = option._on(schedule.times) if isinstance(option, Exercisable) else contract._description()
+        if isinstance(option, Exercisable) and contract is not option:
+            description = contract._around(description)
+        elif isinstance(option, Exercisable) and model._regularity.scale_free:
+            steps, parts = 0, 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
+        extra, complete = barrier_times(description.barrier, model)
+        assert self.pacing is not None
+        grid = grid_through(description.dates, extra, model, self.pacing, steps, today, complete, parts)
+        engine = engine_for(contract, description, model, grid, order)
         allowed, fits = jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), Martingale in map(type, self.controls)
         return Stopping(
             engine, allowed, self.basis, hedge_sizes(*frozen((self.controls, contract, model))), fits
@@ -131,28 +136,25 @@ class GeneralLeastSquares(Method):
     def _fitting_run(self, grid: Grid, run: Run) -> Run:
         return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())
 
-    def _at_the_boundary(self, stopping: Stopping, rule: Rule, floor: Number) -> Pasting:
+    def _at_the_boundary(self, stopping: Stopping, rule: Rule, floor: Number, inputs: Number) -> Pasting:
         """Without tables, the value cannot be continued to the boundary. Beside it, theta and the second derivatives
         are refused."""
         soonest = jnp.argmax(stopping.allowed, axis=0)
         finest, coarsest = (jnp.where(floor > 0, rule.leaving[soonest[level], level], 0.0) for level in (0, -1))
         inside = finest > _INSIDE
         beside = (~inside & (coarsest > _BESIDE)).astype(float)
-        doubt = undefined(beside, stopping.engine.inputs, 2)
+        doubt = undefined(beside, inputs, 2)
         if self._today is not None:
             doubt += underived(jnp.zeros(()), beside * self._today, "theta is not known beside the exercise boundary")
         just_below = frozen(jnp.where(inside, floor * (1 - 1024 * epsilon()), 0.0))
         return Pasting(inside.astype(float), just_below, jnp.zeros(()), doubt)
 
-    def _kernel(
-        self, contract: Any, model: Model, run: Run, values: Callable[[Stopping, Schedule, Rule, Draws], Block]
-    ) -> Kernel:
+    def _kernel(self, contract: Any, model: Model, run: Run, moving: Moving, values: Callable[..., Block]) -> Kernel:
+        """`values` takes the stopping problem, its schedule, the fitted rule and a block's draws."""
         today, model = 0.0 if self._today is None else self._today, model._prepared(contract.maturity)
-        (stopping, schedule), (still, _) = (
-            self._stopping(contract, model, today),
-            self._stopping(*frozen((contract, model, today))),
-        )
-        grid, still = stopping.engine.grid, still._replace(engine=still.engine._replace(held=False))
+        stopping, schedule = self._stopping(contract, model, today, moving.order)
+        still = self._stopping(*frozen((contract, model, today)))[0] if moving.order else stopping
+        grid = stopping.engine.grid
         rule = frozen(still.fitted(self._fitting_run(grid, run)))
         option, size = option_of(contract), stopping.right.guide._size(model.spot)
         hit = contract is not option and contract._hit_today(model.spot)
@@ -163,7 +165,7 @@ class GeneralLeastSquares(Method):
             floor = jnp.where(schedule.now & live & (paid > 0), paid, 0.0 if contract is option else floor)
         certain, pasted = model._is_certain(grid.times[-1]) | dead, None
         if len(schedule.blend) > 1:
-            pasted = self._at_the_boundary(stopping, rule, floor)
+            pasted = self._at_the_boundary(stopping, rule, floor, moving_with((contract, model, today)))
             floor += pasted.doubt
 
         def sample(draws: Draws) -> Block:
@@ -172,24 +174,24 @@ class GeneralLeastSquares(Method):
             return block if pasted is None else Block(*pasted.applied(block.values, block.bias), *block[2:])
 
         loss = schedule.loss(rule.regret[0])
-        return Kernel(sample, size, grid.status(model), floor, loss=loss, has_levels=grid.halved)
+        return Kernel(sample, size, grid.status, floor, loss=loss, has_levels=grid.halved)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+        return self._prepare_moving(contract, model, run, Moving())
+
+    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
         def values(stopping: Stopping, schedule: Schedule, rule: Rule, draws: Draws) -> Block:
             engine, weights = stopping.engine, jnp.stack([schedule.blend, schedule.check])
-
-            def on(grid: Grid, drivers: Drivers) -> Priced:
-                return stopping._replace(engine=engine._replace(grid=grid)).followed(rule, drivers)
-
             drivers = engine.model._independent()._enriched_drivers(engine.grid.times, draws, engine.grid.today)
-            by_level, error, change, _ = on_both_levels(on, engine.grid, drivers, draws.coarse)
+            followed = functools.partial(stopping.followed, rule, drivers)
+            by_level, error, change, _ = over_both_levels(followed, engine.grid, draws.coarse)
             blended, check = weights @ by_level
             bias = check + weights[0] @ jnp.broadcast_to(change, by_level.shape)
             return Block(blended, bias, forward_error=error * forward_matters(contract, model))
 
-        return self._kernel(contract, model, run, values)
+        return self._kernel(contract, model, run, moving, values)
 
     def _upper_bound(self, contract: Any, model: Any, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""
-        kernel = self._kernel(contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest)))
+        kernel = self._kernel(contract, model, run, Moving(), lambda stopping, _, *rest: Block(stopping.dual(*rest)))
         return kernel._replace(loss=0.0, has_levels=False)

@@ -23,7 +23,7 @@ from jaxmc.methods.exercise._induction import Stage, induct
 from jaxmc.methods.paths._described import forward_error
 from jaxmc.methods.paths._engine import Engine, Period, Position
 from jaxmc.methods.paths._grid import Priced
-from jaxmc.methods.paths._intervals import steps_of
+from jaxmc.methods.paths._walks import Walker, by_period, stepped, walker_at
 from jaxmc.models._model import Drivers
 from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 from jaxmc.sampling._sobol import shifted_point
@@ -88,16 +88,16 @@ class Stopping(NamedTuple):
         return jnp.append(grid.today, grid.times[grid.observed[self.dates()[1:]]])
 
     def view(self, step: Number, position: Position, hit: Array) -> View:
-        engine, size = self.engine, position.place.shape[-1]
+        engine, size = self.engine, position.log_spot.shape[-1]
         scale = frozen(engine.model.spot if self.right.scale is None else self.right.scale)
-        spots = engine.origin * jnp.exp(position.place) / jnp.reshape(scale, (-1, 1))
+        spots = engine.origin * jnp.exp(position.log_spot) / jnp.reshape(scale, (-1, 1))
         rows = [*jax.tree.leaves(position.state), *[hit.astype(float)][: engine.knocks_in]]
         memory = jnp.concatenate([jnp.zeros((0, size)), *(row.reshape(-1, size) for row in rows)])
         view = view_of(frozen(self.right.guide), engine.model, *frozen((spots, position.hidden)))
         sizes = (
             None
             if self.sizes is None
-            else self.sizes(*frozen((self.times()[step], engine.spots(position.place), position.hidden)))
+            else self.sizes(*frozen((self.times()[step], engine.spots(position.log_spot), position.hidden)))
         )
         return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory), sizes=sizes)
 
@@ -110,7 +110,9 @@ class Stopping(NamedTuple):
         """Today's value to the right's owner of using it at the start of a period; minus infinity if there is none."""
         time, engine = self.times()[step], self.engine
         date = Date(jnp.maximum(self.dates()[step], 0), time, False)
-        amount = jax.vmap(self.right.amount, (None, -1, -1, 0))(date, position.state, engine.spots(position.place), hit)
+        amount = jax.vmap(self.right.amount, (None, -1, -1, 0))(
+            date, position.state, engine.spots(position.log_spot), hit
+        )
         some = ~jnp.isnan(amount)
         return jnp.where(some, self.right.sign * engine.discount(time) * jnp.where(some, amount, 0.0), -jnp.inf)
 
@@ -140,7 +142,7 @@ class Stopping(NamedTuple):
         return coefficients[:, : len(features)] @ features, hedges, near @ features
 
     def stops(self, rule: Rule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
-        hits = jnp.full(start.place.shape[-1], hit)
+        hits = jnp.full(start.log_spot.shape[-1], hit)
         holding = self.judged(rule, step, self.view(step, start, hits))[2]
         return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)
 
@@ -151,7 +153,7 @@ class Stopping(NamedTuple):
         """The periods, stacked; the positions at their edges; and the level of the view at the end."""
         engine = self.engine
         drivers = engine.model._independent()._drivers(engine.grid.times, draws, engine.grid.today)
-        positions, periods = engine.walked(drivers, self.right.rows)
+        positions, periods = by_period(engine, drivers, self.right.rows)
 
         def one(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], _Sample]:
             (hit, real), start, period = carry, _row(positions, step), _row(periods, step)
@@ -206,10 +208,10 @@ class Stopping(NamedTuple):
         )[0]
         return Rule(scales, fits.coefficients, fits.near, fits.regret, fits.leaving)
 
-    def followed(self, rule: Rule, drivers: Drivers) -> Priced:
+    def followed(self, rule: Rule, drivers: Drivers, coarse: Number) -> Priced:
         """By level and path, the holder's cash less the hedges' gains."""
         engine, size = self.engine, drivers.brownian.shape[-1]
-        positions, periods = engine.walked(drivers, self.right.rows)
+        positions, periods = by_period(engine, drivers, self.right.rows, coarse)
 
         def one(carry: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, None]:
             (total, log_ratio, weights), (step, allowed, start, end, period) = carry, given
@@ -245,20 +247,19 @@ class Stopping(NamedTuple):
     def _onward(self, step: Array, start: Position, draws: Draws) -> tuple[Position, Period]:
         """One period from `start`, along the grid's own steps."""
         engine, grid, source = self.engine, self.engine.grid, self.engine.model._independent()
-        rows, final = jnp.append(0, grid.observed[self.dates()[1:]] + 1).astype(jnp.int32), len(grid.times) - 1
-        before, indices, watch = jnp.append(grid.today, grid.times), grid.indices(), engine.watch()
+        rows = jnp.append(0, grid.observed[self.dates()[1:]] + 1).astype(jnp.int32)
 
-        def over(row: Array, carry: tuple[Position, Period], last: bool = False) -> tuple[Position, Period]:
-            own = draws.strided((row - rows[step]) * source._dimensions(1))
-            drivers = source._drivers((grid.times[row] - before[row])[None], own)
-            interval = steps_of(grid.times[row][None], before[row], indices[row][None], drivers, _row(watch, row[None]))
-            return engine.over(*carry, _row(interval, 0), last)
+        def rises(row: Array) -> Drivers:
+            span, own = _row(engine.steps.span, row), draws.strided((row - rows[step]) * source._dimensions(1))
+            return source._drivers((span.end - span.start)[None], own)
+
+        def over(row: Array, walker: Walker) -> Walker:
+            return stepped(engine, walker, _row(engine.steps, row), _row(Drivers(*rises(row)[:3], None), 0))
 
         period = jax.tree.map(
             lambda x, y: jnp.where(step == 0, x, y), engine.today(draws.size)[1], engine.fresh(draws.size)
         )
-        carry = jax.lax.fori_loop(rows[step], jnp.minimum(rows[step + 1], final), over, (start, period))
-        return jax.lax.cond(rows[step + 1] > final, lambda: over(jnp.int32(final), carry, True), lambda: carry)
+        return jax.lax.fori_loop(rows[step], rows[step + 1], over, walker_at(engine, start, period, rises(step)))[:2]
 
     def dual(self, rule: Rule, draws: Draws) -> Float[Array, " paths"]:
         """Each path's best outcome with hindsight, less the martingale of the fitted value (Haugh and Kogan 2004).

@@ -3,6 +3,8 @@
 Every measure of the spots scales with the common move, so each trigger is one threshold in it.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -15,18 +17,21 @@ from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.models._correlation import factor_of, invertible
 
-_FEW = 5
-"""Sums over this many assets are written out, so that they fuse with the work around them."""
+_FEW = 6
 
 Hold: TypeAlias = Callable[[Number], Array]
 """Zero, with those derivatives of its argument under which paths are to be held still."""
 
 
 class Factors(NamedTuple):
-    """Cholesky's factor of the assets' correlation, and its inverse if it is `usable`."""
+    """Cholesky's factor of the assets' correlation, and its inverse if it is `usable`.
+
+    `rotation` turns the first of a step's draws, which is the best stratified, into the move that equal vols share.
+    """
 
     factor: Float[Array, "assets assets"]
     inverse: Float[Array, "assets assets"]
+    rotation: Float[Array, "assets assets"]
     usable: Number
 
     @staticmethod
@@ -34,20 +39,23 @@ class Factors(NamedTuple):
         if correlation is None:
             return None
         factor, usable, unit = factor_of(correlation), invertible(correlation), jnp.eye(len(correlation))
-        return Factors(
-            factor, jax.scipy.linalg.solve_triangular(jnp.where(usable, factor, unit), unit, lower=True), usable
-        )
+        inverse = jax.scipy.linalg.solve_triangular(jnp.where(usable, factor, unit), unit, lower=True)
+        common = frozen(inverse).sum(axis=1, keepdims=True)
+        rotation = _reflected(common / jnp.linalg.norm(common), unit.at[0, 0].set(-1.0))
+        return Factors(factor, inverse, jnp.where(usable, rotation, unit), usable)
 
 
 class Split(NamedTuple):
-    """The log spots arrive at `base + spread * z`, for a standard normal z. `rest` is the noise in `base`.
+    """The log spots arrive at `base + spread * z`, for a standard normal z, drawn as `score`.
 
-    Any `lean` is zero, and adds to each asset's spread under the first differentiation.
+    `rest` is the noise in `base`. Any `lean` is zero, and adds to each asset's spread under the first
+    differentiation.
     """
 
     base: Float[Array, "assets paths"]
     rest: Number
     spread: Float[Array, " #paths"]
+    score: Float[Array, " paths"]
     log_ratio: Number
     lean: Float[Array, "assets 1"] | None = None
 
@@ -64,18 +72,23 @@ class Split(NamedTuple):
         return score - movement(self.base[0] + self.spread * score) / self.spread
 
 
-def _dot(first: Float[Array, "assets columns"], second: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
-    if len(first) > _FEW:
-        return jnp.sum(first * second, axis=0)
-    return sum((one * other for one, other in zip(first[1:], second[1:], strict=True)), first[0] * second[0])
+def total(rows: Array) -> Array:
+    """The sum over a first axis. A short one is written out, so that it vectorises with the work around it."""
+    return rows.sum(axis=0) if len(rows) > _FEW else functools.reduce(operator.add, jnp.unstack(rows))
 
 
-def _product(matrix: Float[Array, "assets assets"], rows: Float[Array, "assets paths"]) -> Float[Array, "assets paths"]:
-    return matrix @ rows if len(rows) > _FEW else _dot(matrix.T[..., None], rows[:, None])
+def dot(first: Float[Array, "assets columns"], second: Float[Array, "assets paths"]) -> Float[Array, " paths"]:
+    return total(first * second)
 
 
 def _spreads(variance: Array) -> Array:
     return jnp.maximum(safe_sqrt(variance), epsilon() ** 1.5)
+
+
+def _reflected(direction: Float[Array, "assets columns"], rows: Array) -> Array:
+    """Householder's reflection, which swaps the first axis with the opposite of a `direction` of length one."""
+    mirror = direction + (np.arange(len(rows)) == 0)[:, None]
+    return rows - mirror * (dot(mirror, rows) / mirror[0])[None]
 
 
 def split(
@@ -83,41 +96,46 @@ def split(
     variance: Float[Array, "assets columns"],
     normals: Float[Array, "assets paths"],
     factors: Factors | None,
-    hold: Hold,
+    hold: Hold | None = None,
+    rotated: bool = False,
 ) -> Split:
-    """The first row of `normals` is left for the common move. The spots' ratios are held still by `hold`, and a
-    likelihood ratio makes up for that, so that derivatives do not miss the kink where the worst asset changes."""
+    """The first row of `normals` is left for the common move, unless they are `rotated` as on a step without triggers.
+
+    The spots' ratios are held still by `hold`, and a likelihood ratio makes up for that, so that derivatives do not
+    miss the kink where the worst asset changes.
+    """
     spreads = _spreads(variance)
     if factors is None:
-        return Split(centre, 0.0, spreads[0], 0.0)
-    slopes = factors.inverse @ (1 / spreads)
-    spread = inverse_root(jnp.sum(slopes**2, axis=0))
+        return Split(centre, 0.0, spreads[0], normals[0], 0.0)
+    slopes, first = factors.inverse @ (1 / spreads), (np.arange(len(centre)) == 0)[:, None]
+    spread = inverse_root(dot(slopes, slopes))
     direction, lean = slopes * spread[None], None
+    if rotated:
+        turned = _reflected(frozen(direction), factors.rotation @ normals)
+        normals = jnp.where(factors.usable, jnp.where(first, -turned, turned), normals)
     if spreads.shape[1] == 1:
         # The common direction turns as a vol moves, and all the draws with it, which would be most of vega's noise.
-        direction = frozen(direction) + hold(direction)
+        direction = frozen(direction) + (0.0 if hold is None else hold(direction))
         lean = jnp.where(factors.usable, movement(spreads * (factors.factor @ direction) - spread[None]), 0.0)
-    first = (np.arange(len(centre)) == 0)[:, None]
-    mirror = direction + first
-
-    def reflected(rows: Array) -> Array:
-        """Householder's reflection swaps the first axis with the common direction."""
-        return rows - mirror * (_dot(mirror, rows) / mirror[0])[None]
 
     def noise(others: Array) -> Array:
         if spreads.shape[1] > 1:
-            return spreads * _product(factors.factor, jnp.where(factors.usable, reflected(others), normals))
+            return spreads * jnp.matmul(
+                factors.factor, jnp.where(factors.usable, _reflected(direction, others), normals)
+            )
         # All paths share one matrix.
-        loadings = jnp.where(factors.usable, reflected(jnp.diag(~first[:, 0] * 1.0)), jnp.eye(len(centre)))
-        return _product(spreads * (factors.factor @ loadings), jnp.where(first, normals, others))
+        loadings = jnp.where(factors.usable, _reflected(direction, jnp.diag(~first[:, 0] * 1.0)), jnp.eye(len(centre)))
+        return jnp.matmul(spreads * (factors.factor @ loadings), jnp.where(first, normals, others))
 
-    others, firm = jnp.where(first, 0.0, normals), factors.usable & (frozen(variance).min(axis=0) > epsilon())
-    moved = reflected(_product(factors.inverse, movement(centre + noise(others)) / spreads))
-    shift = hold(jnp.where(firm[None] & ~first, moved, 0.0))
-    volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
-    log_ratio = _dot(shift, others - shift / 2) - hold(jnp.where(firm, volume, 0.0))
-    rest = noise(others - shift)
-    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), log_ratio, lean)
+    others, log_ratio = jnp.where(first, 0.0, normals), jnp.zeros(())
+    rest = noise(others)
+    if hold is not None:
+        random = factors.usable & (frozen(variance).min(axis=0) > epsilon())
+        moved = _reflected(direction, factors.inverse @ (movement(centre + rest) / spreads))
+        shift = hold(jnp.where(random[None] & ~first, moved, 0.0))
+        volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
+        rest, log_ratio = noise(others - shift), dot(shift, others - shift / 2) - hold(jnp.where(random, volume, 0.0))
+    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), normals[0], log_ratio, lean)
 
 
 class Summed(NamedTuple):
@@ -133,16 +151,18 @@ class Summed(NamedTuple):
 
     @staticmethod
     def of(variance: Float[Array, "assets paths"], normals: Float[Array, "assets paths"], factors: Factors) -> "Summed":
-        step = split(jnp.zeros_like(normals), variance, normals, factors, jnp.zeros_like)
+        step = split(jnp.zeros_like(normals), variance, normals, factors)
         spreads, common = _spreads(variance), step.spread[None]
         precision, ratios = factors.inverse.T @ factors.inverse, common / spreads
-        score = common * ratios * _product(precision, step.rest / spreads)
-        shares = common**2 * ratios * _product(precision, ratios)
+        score = common * ratios * (precision @ (step.rest / spreads))
+        shares = common**2 * ratios * (precision @ ratios)
         return Summed(step.rest, step.spread * normals[0], step.spread**2, *frozen((score, shares)))
 
-    def split(self, start: Float[Array, "assets paths"], mean: Float[Array, "assets paths"], hold: Hold) -> Split:
+    def split(self, centre: Array, start: Array, score: Float[Array, " paths"], hold: Hold | None) -> Split:
         """As `split`, but the spots' ratios are held against moves of the `start` alone, and to first order."""
-        firm = self.variance > epsilon()
-        shift = jnp.where(firm[None], hold(start) / frozen(jnp.where(firm, self.variance, 1.0))[None], 0.0)
-        rest = self.rest - shift * frozen(self.variance)[None] + _dot(shift, self.shares)[None]
-        return Split(start + mean + rest, rest, jnp.sqrt(self.variance), _dot(shift, self.score))
+        if hold is None:
+            return Split(centre + self.rest, self.rest, safe_sqrt(self.variance), score, 0.0)
+        random = self.variance > epsilon()
+        shift = jnp.where(random[None], hold(start) / frozen(jnp.where(random, self.variance, 1.0))[None], 0.0)
+        rest = self.rest - shift * frozen(self.variance)[None] + dot(shift, self.shares)[None]
+        return Split(centre + rest, rest, safe_sqrt(self.variance), score, dot(shift, self.score))

@@ -27,7 +27,7 @@ _MOST_STEPS = 40
 
 
 def conditions(contract: Any, model: Model) -> bool:
-    if not model._scale_free or jnp.ndim(model.spot) or model._pays_cash:
+    if not model._regularity.scale_free or jnp.ndim(model.spot) or model._pays_cash:
         return False
     if isinstance(contract, Asian):
         return len(contract.fixings) > 0 and (contract.average == "geometric" or isinstance(contract.payoff, Struck))

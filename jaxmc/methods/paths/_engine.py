@@ -1,35 +1,39 @@
 """The general engine: any described contract under any model, with a value that is smooth in every parameter.
 
 Given a model's hidden factors, the log spots take a normal step to each date. The triggers cut that step's common move
-into regions, and each path is split among them instead of being tested.
+into regions, and each path is split among them instead of being tested. This is one step of that; `_walks.py` loops.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.core._autodiff import frozen, later_movement, movement, stored, undefined
+from jaxmc.core._autodiff import frozen, in_memory, movement, stored, undefined
 from jaxmc.core._inputs import Number, epsilon
-from jaxmc.core._loops import over_dates
+from jaxmc.core._loops import branch
 from jaxmc.formulas._normal import cdf, log
-from jaxmc.methods.paths._common_move import Factors, Split, split
+from jaxmc.methods.paths._common_move import Factors, Hold, Split, split, total
 from jaxmc.methods.paths._grid import Grid
-from jaxmc.methods.paths._intervals import Interval, Leg, intervals_of, is_stepwise, leg_of
-from jaxmc.methods.paths._regions import Flagged, Region, chosen, drops_of, regions_of, scores_of
-from jaxmc.methods.paths._survival import Watch, by_date, survival_to, watch_of
+from jaxmc.methods.paths._legs import Leg, free_move, is_stepwise
+from jaxmc.methods.paths._regions import Region, Triggers, chosen, drops_of, regions_of, thresholds_of
+from jaxmc.methods.paths._step_table import Ending, StepTable
+from jaxmc.methods.paths._survival import survival_to
 from jaxmc.models._dividends import dropped
-from jaxmc.models._model import Drivers, Model
+from jaxmc.models._model import Model
+
+_FADING = 8.0
+"""Under a contract that lasts, later tangents fade by this many factors of e over the usual variance of its life."""
 
 
 class Position(NamedTuple):
     """Where paths are: their log spots over the origin, the model's hidden factors and the contract's state."""
 
-    place: Float[Array, "assets paths"]
-    hidden: Any
+    log_spot: Float[Array, "assets paths"]
+    hidden: PyTree
     state: PyTree
 
 
@@ -43,66 +47,71 @@ class Period(NamedTuple):
 
     cash: Float[Array, "books paths"]
     alive: Float[Array, " paths"]
-    clear: Float[Array, " paths"]
+    clear: Float[Array, " columns"]
     log_ratio: Float[Array, " paths"]
-    gains: Float[Array, "assets paths"]
-    swings: Float[Array, "assets paths"]
+    gains: Float[Array, "assets columns"]
+    swings: Float[Array, "assets columns"]
 
 
 class _Passage(NamedTuple):
-    """The common move on which paths go on, with the `chance` that they do and the triggers that they have `reached`.
+    """The `arrival` of the paths that go on, the `chance` that they do, and the triggers that they have `reached`.
 
-    `cash` is for the regions in which the contract ends, and `moments` then stand in for z and z**2 - 1.
+    `cash` is for the regions in which the contract ends. `growth` and `square` are the means over all regions of the
+    exponential of the leg's noise, and of its square. Without triggers there are no regions, and no `cash`.
     """
 
-    score: Float[Array, " paths"]
+    arrival: Float[Array, "assets paths"]
     log_ratio: Number
-    cash: Number = 0.0
-    chance: Number = 1.0
-    reached: Sequence[Array] = ()
-    moments: Float[Array, "2 paths"] | None = None
+    growth: Float[Array, "assets paths"]
+    square: Float[Array, "assets paths"]
+    cash: Float[Array, "books paths"] | None = None
+    chance: Float[Array, " paths"] | None = None
+    reached: Sequence[Bool[Array, " paths"]] = ()
 
 
 class Engine(NamedTuple):
-    """Paths move with the parameters unless they are `held`, when likelihood ratios carry the derivatives instead.
+    """Paths move with the parameters, but for the derivatives that `hold` lets through, which likelihood ratios carry.
 
-    Held paths are held for second and later derivatives, which would miss a kink, and also for the first where `firm`
-    is one, since that would miss a jump. `inputs` moves with every parameter. Periods have `gains` and `swings` only if
-    they are `hedged`.
+    That holds the ratios of the spots still on a date, and the spots themselves on every step if they are `held`.
+    What is held is a spot over the `origin`. Periods have `gains` and `swings` only if they are `hedged`. The engine
+    leaves out all that only serves derivatives beyond its `order`.
     """
 
     description: Description
     model: Model
     grid: Grid
+    steps: StepTable
     factors: Factors | None
     roughness: Roughness
-    held: bool
-    firm: Number
-    inputs: Number
+    origin: Float[Array, ""]
+    order: int = 0
+    hold: Hold | None = None
+    held: bool = False
     hedged: bool = True
-
-    @property
-    def origin(self) -> Array:
-        return frozen(jnp.mean(self.model.spot))
 
     @property
     def knocks_in(self) -> bool:
         return self.description.barrier is not None and self.description.at_hit is None
 
+    @property
+    def stepwise(self) -> bool:
+        return is_stepwise(self.model, self.description.barrier is not None)
+
     def discount(self, time: Number) -> Array:
         return self.model._discount(time, self.grid.today)
 
-    def spots(self, place: Array) -> Array:
+    def spots(self, log_spot: Float[Array, "assets paths"]) -> Float[Array, "*assets paths"]:
         """As a contract is given them, but with paths on the last axis."""
-        return self.origin * jnp.exp(place if jnp.ndim(self.model.spot) else place[0])
+        return self.origin * jnp.exp(log_spot if jnp.ndim(self.model.spot) else log_spot[0])
 
-    def hold(self, value: Number) -> Array:
-        return later_movement(value, self.inputs, self.firm)
+    def kept(self, values: PyTree) -> PyTree:
+        """Values at which a long history branches, whose second derivatives the compiler must not work out again."""
+        return stored(values) if self.order > 1 else values
 
     def today(self, size: int) -> tuple[Position, Period]:
-        place = jnp.log(jnp.reshape(self.model.spot, (-1, 1)) / self.origin)
+        log_spot = jnp.log(jnp.reshape(self.model.spot, (-1, 1)) / self.origin)
         state = jax.tree.map(lambda x: _by_path(x, size), self.description.state)
-        position = Position(jnp.broadcast_to(place, (len(place), size)), self.model._initial_state(size), state)
+        position = Position(jnp.broadcast_to(log_spot, (len(log_spot), size)), self.model._initial_state(size), state)
         period, barrier = self.fresh(size), self.description.barrier
         if barrier is None:
             return position, period
@@ -111,230 +120,188 @@ class Engine(NamedTuple):
         return position, period._replace(cash=cash, clear=jnp.where(hit, 0.0, period.clear))
 
     def fresh(self, size: int) -> Period:
-        zeros, by_asset = jnp.zeros(size), jnp.zeros((jnp.size(self.model.spot), size))
-        return Period(jnp.zeros((1 + self.knocks_in, size)), zeros + 1, zeros + 1, zeros, by_asset, by_asset)
+        zeros, by_asset = jnp.zeros(size), jnp.zeros((jnp.size(self.model.spot), size if self.hedged else 1))
+        clear = jnp.ones(1 if self.description.barrier is None else size)
+        return Period(jnp.zeros((1 + self.knocks_in, size)), zeros + 1, clear, zeros, by_asset, by_asset)
 
-    def _flow(self, date: Date, state: PyTree, place: Array, reached: Sequence[Array], hit: bool) -> Flow:
+    def _flow(self, date: Date, state: PyTree, log_spot: Array, reached: Sequence[Array], hit: bool = False) -> Flow:
         def one(state: PyTree, spot: Array, reached: Sequence[Array]) -> Flow:
             flow = self.description.pay(date, state, spot, reached, hit)
             after = jax.tree.map(lambda x: jnp.asarray(x, float), state if flow.state is None else flow.state)
-            return Flow(jnp.asarray(flow.cash, float), after, jnp.asarray(flow.ends, bool))
+            return Flow(jnp.asarray(flow.cash, float), after, jnp.asarray(flow.ends, bool) | date.last)
 
-        return jax.vmap(one, -1, -1)(state, self.spots(place), reached)
+        return jax.vmap(one, -1, -1)(state, self.spots(log_spot), reached)
+
+    def _triggers_at(self, date: Date, state: PyTree) -> Callable[[Array], Triggers]:
+        def one(state: PyTree, spot: Array) -> list[Array]:
+            return [jnp.asarray(x, float) for pair in self.description.triggers(date, state, spot) for x in pair]
+
+        def at(spots: Array) -> Triggers:
+            found = jax.vmap(one, -1)(state, in_memory(spots))
+            return Triggers(*in_memory((jnp.stack(found[::2]), jnp.stack(found[1::2]))))
+
+        return at
+
+    def _has_triggers(self, date: Date, state: PyTree) -> bool:
+        first = jax.tree.map(lambda rows: rows[..., 0], state)
+        return len(self.description.triggers(date, first, self.model.spot)) > 0
 
     def _arrived(
-        self, now: Position, period: Period, leg: Leg, arrival: Array, date: Date | None, reached: Sequence[Array]
-    ) -> tuple[Position, Array, Array]:
+        self,
+        now: Position,
+        clear: Array,
+        step: StepTable,
+        leg: Leg,
+        date: Date | None,
+        arrival: Array,
+        reached: Sequence[Array],
+    ) -> tuple[Position, Array, Flow]:
         """For paths that arrive there: their position, the chance that they are still clear, and their cash by book."""
-        place, clear, paid = arrival, period.clear, jnp.zeros_like(period.cash)
-        if self.model._pays_cash:
-            place = jnp.log(dropped(jnp.exp(arrival), leg.dividend / self.origin, 1.0))
-        if leg.watch is not None:
-            watch = self._watch_on(leg)
-            clear *= survival_to(
-                watch,
-                self.description.barrier,
-                self.factors,
-                now.place,
-                arrival,
-                place,
-                leg.diffusion,
-                self.model._skew(),
-            )
+        log_spot, before, paid = arrival, clear, jnp.zeros((1 + self.knocks_in, arrival.shape[-1]))
+        if step.dividend is not None:
+            log_spot = jnp.log(dropped(jnp.exp(arrival), step.dividend / self.origin, 1.0))
+        if step.watch is not None:
+            barrier = self.description.barrier
+            watch = step.watch._replace(signs=tuple(sign for sign, _ in barrier._sides()), on=barrier.on)
+            path = now.log_spot, arrival, log_spot
+            clear *= survival_to(watch, barrier, self.factors, *path, leg.diffusion, self.model._skew())
             if (at_hit := self.description.at_hit) is not None:
-                time, spots = leg.time - watch.waits / 2, self.spots(watch.crossed(now.place, place))
-                # Nobody can act on a hit that comes with a dividend's drop.
-                foreseen = jnp.where(self.model._drops_within(leg.time - watch.waits, leg.time), -1.0, time)
-                paid += ((period.clear - clear) * self.discount(time) * jax.vmap(at_hit, (None, -1))(foreseen, spots))[
-                    None
-                ]
+                assert step.drop is not None and step.hit_discount is not None
+                time = jnp.where(step.drop, -1.0, step.span.end - watch.waits / 2)
+                amounts = jax.vmap(at_hit, (None, -1))(time, self.spots(watch.crossed(now.log_spot, log_spot)))
+                paid += ((before - clear) * step.hit_discount * amounts)[None]
         if date is None:
-            return Position(place, leg.hidden, now.state), clear, paid
-        flow = self._flow(date, now.state, place, reached, False)
+            return now._replace(log_spot=log_spot), clear, Flow(paid)
+        flow = self._flow(date, now.state, log_spot, reached)
         cash = [clear * flow.cash]
         if self.knocks_in:
-            if_hit = self._flow(date, now.state, place, reached, True).cash
+            if_hit = self._flow(date, now.state, log_spot, reached, True).cash
             cash = [cash[0] + (1 - clear) * if_hit, if_hit]
-        return Position(place, leg.hidden, flow.state), clear, paid + self.discount(leg.time) * jnp.stack(cash)
+        after = Position(log_spot, now.hidden, flow.state)
+        return after, clear, flow._replace(cash=paid + step.discount * jnp.stack(cash))
 
-    def _watch_on(self, leg: Leg) -> Watch:
-        barrier = self.description.barrier
-        return leg.watch._replace(signs=tuple(sign for sign, _ in barrier._sides()), on=barrier.on)
+    def _split(self, now: Position, leg: Leg) -> Split:
+        if leg.summed is not None:
+            return leg.summed.split(now.log_spot + leg.mean, now.log_spot, leg.normals[0], self.hold)
+        return split(now.log_spot + leg.mean, leg.variance, leg.normals, self.factors, self.hold, self.stepwise)
 
-    def _regions(self, now: Position, leg: Leg, step: Split, date: Date | None) -> list[Flagged]:
-        if date is None:
-            return []
-
-        def one(state: PyTree, spot: Array) -> list[tuple[Array, Array]]:
-            return [
-                (jnp.asarray(x, float), jnp.asarray(y, float)) for x, y in self.description.triggers(date, state, spot)
-            ]
-
-        spots = self.spots(step.base)
-        triggers = jax.vmap(one, -1)(now.state, spots)
-        spreads, drops = [step.spread] * len(triggers), [0.0] * len(triggers)
-        if self.model._pays_cash:
-            drops = drops_of(lambda spots: jax.vmap(one, -1)(now.state, spots), triggers, spots, leg.dividend)
-        if step.lean is not None:
-            leaning = jax.vmap(one, -1)(now.state, self.spots(step.base + step.lean))
-            sizes = ((jnp.where(x == 0, 1.0, x), y - x) for (x, _), (y, _) in zip(triggers, leaning, strict=True))
-            spreads = [step.spread + movement(change / size) for size, change in sizes]
-        return regions_of(*scores_of(triggers, spreads, drops), spots.shape[-1]) if triggers else []
-
-    def _drawn(self, region: Region, uniform: Array, step: Split, held: bool) -> tuple[Array, Number]:
-        return region.held_draw(uniform, step, self.hold) if held else (region.draw(uniform), 0.0)
-
-    def _held_score(self, step: Split, score: Array, taken: Number) -> tuple[Array, Array]:
-        """The common move that holds the arrival still, and the log likelihood ratio that makes up for that."""
-        firm = step.spread > epsilon() ** 0.5
-        moved = (step if taken is None else step._replace(base=step.base - taken[None])).held_score(score)
-        score += self.hold(jnp.where(firm, moved, 0.0))
-        log_ratio = self.hold(jnp.where(firm, -(moved**2) / 2 - log(step.spread), 0.0))
-        if taken is not None:
-            tilt = jnp.where(firm, taken / step.spread, 0.0)
-            score, log_ratio = score - tilt, log_ratio + tilt * (score - tilt / 2)
-        return stored((score, log_ratio))
-
-    def _through_regions(
-        self, now: Position, period: Period, leg: Leg, step: Split, date: Date, regions: Sequence[Flagged]
-    ) -> _Passage:
-        """Pays for the regions in which the contract ends and, before the last date, goes on in one of the others."""
-        score, cash, goes_on = leg.normals[0], jnp.zeros_like(period.cash), []
-        uniform, moments = jnp.clip(cdf(score), epsilon(), 1 - epsilon()), jnp.zeros((2, len(score)))
-        for region, flags in regions:
-            goes_on.append(~(date.last | self._flow(date, now.state, step.base, flags, False).ends))
-            there, ratio = self._drawn(region, uniform, step, self.roughness > Roughness.SMOOTH)
-            paid = self._arrived(now, period, leg, step.arrival(there), date, flags)[2]
-            weight, paid = stored((region.chance * jnp.exp(ratio), paid))
-            cash += jnp.where((~goes_on[-1] & (region.chance > 0))[None], weight[None] * paid, 0.0)
-            if date.last:
-                moments += weight[None] * jnp.stack([there, there**2 - 1])
-            else:
-                moments -= jnp.where(goes_on[-1][None], region.moments(), 0.0)
-        # A step with no common move leaves nothing to integrate over.
-        widest = frozen(leg.variance).max(axis=0)
-        blind = (step.spread < 1e-4 * jnp.sqrt(widest)) & (widest > epsilon())
-        log_ratio = 0.0 if self.factors is None else undefined(blind.any().astype(float), self.inputs, 1)
-        if date.last:
-            return _Passage(score, log_ratio, cash, 0.0, [], moments)
-        choice = chosen(regions, goes_on, uniform)
-        score, ratio = self._drawn(choice.region, choice.uniform, step, self.held)
-        moments += choice.chance[None] * jnp.stack([score, score**2 - 1])
-        return _Passage(score, log_ratio + choice.log_ratio + ratio, cash, choice.chance, choice.reached, moments)
-
-    def advanced(self, now: Position, period: Period, leg: Leg, date: Date | None) -> tuple[Position, Period]:
-        """Takes paths over one leg and, if it ends on a `date`, through what the contract does there."""
-        if leg.summed is None:
-            step = split(now.place + leg.mean, leg.variance, leg.normals, self.factors, self.hold)
-        else:
-            step = leg.summed.split(now.place, leg.mean, self.hold)
-        taken = None if self.held else leg.taken
-        base, spread = stored((step.base if taken is None else step.base - taken[None], step.spread))
-        step = step._replace(base=base, spread=spread)
-        regions = self._regions(now, leg, step, date)
-        if regions and date is not None:
-            way = self._through_regions(now, period, leg, step, date, regions)
-        else:
-            score = leg.normals[0]
-            way = _Passage(*(self._held_score(step, score, leg.taken) if self.held else (score, 0.0)))
-        if taken is not None:
-            way = way._replace(log_ratio=way.log_ratio + taken / spread * (way.score - taken / spread / 2))
-        arrival, cash, chance = step.arrival(way.score), way.cash, way.chance
-        if regions and date is not None and date.last:
-            after, clear = Position(arrival, leg.hidden, now.state), period.clear
-        else:
-            after, clear, paid = self._arrived(now, period, leg, arrival, date, way.reached)
-            chance = jnp.broadcast_to(chance, way.score.shape)
-            cash += jnp.where(chance[None] > 0, paid * chance[None], 0.0)
-            if date is not None and not regions:
-                chance = jnp.where(date.last | self._flow(date, now.state, step.base, [], False).ends, 0.0, 1.0)
-        gains, swings = self._moves(now, leg, step, way.score, way.moments) if self.hedged else (0.0, 0.0)
-        weight, log_ratio = period.alive[None], period.log_ratio + step.log_ratio + way.log_ratio
-        totals = log_ratio, period.gains + weight * gains, period.swings + weight * swings
-        return after, Period._make((period.cash + weight * cash, period.alive * chance, clear, *totals))
-
-    def _moves(self, now: Position, leg: Leg, step: Split, score: Array, moments: Array | None) -> tuple[Array, Array]:
-        spread, spots = step.spreads, self.origin * jnp.exp(now.place)
-        first, second = (score[None], score[None] ** 2 - 1) if moments is None else moments[:, None]
-        common = jnp.exp(spread * first)
-        if moments is not None:
-            common = jnp.exp(spread**2 / 2) * (1 + spread * first + spread**2 * second / 2)
-        gains = jnp.exp(leg.mean - leg.carry + step.rest) * common - 1
-        swings = step.rest**2 - (leg.variance - spread**2) + 2 * step.rest * spread * first + spread**2 * second
-        return spots * gains, frozen(spots) * swings
-
-    def _spot_taken(self, leg: Leg, wait: Number) -> Number:
-        """Under a local vol, most of a move of the spot is taken out of the paths before the first date, in step with
-        their variance (Fournié and others 1999). Else it would reach a trigger, over whose short step slopes are noisy.
-        """
-        clock = frozen(getattr(self.model, "_variance_clock", None))
-        if self.model._scale_free or jnp.ndim(self.model.spot) or clock is None:
-            return None
-        times, rows = frozen(jnp.append(0.0, self.grid.times)), self.grid.observed
-        row = rows[jnp.argmax(times[rows + 1] > 0)]
-        end, whole = frozen(leg.time), clock.gathered(0.0, times[row]) + clock.gathered(0.0, times[-1]) / 512
-        share = jnp.minimum(4 * frozen(leg.variance[0]), clock.gathered(end - frozen(wait), end)) / (whole + epsilon())
-        return jnp.where(end <= times[row], share, 0.0) * movement(jnp.log(self.model.spot))
-
-    def _with_spot_taken(self, intervals: Interval) -> Interval:
-        """For gamma, a move of the spot is taken out of the paths over the first quarter of their usual variance. Else
-        a rare crossing on any later date would have the square of its large score for a weight.
+    def _faded(self, now: Position, leg: Leg, last: bool) -> Float[Array, " paths"] | None:
+        """For gamma, what is taken out of the paths' later tangents on a leg. Else a rare crossing on any later date
+        would have the square of its large score for a weight.
 
         The ratio has mean one over all of a date's regions, so the contract must go on in each.
         """
-        if intervals.leg is None or self.held or self.factors is not None or not self.description.lasts:
-            return intervals
-        gathered = jnp.cumsum(frozen(intervals.leg.variance[:, 0]), axis=0)
-        gone = jnp.minimum(4 * gathered / (gathered[-1].mean() + epsilon()), 1.0)
-        taken = jnp.diff(gone, axis=0, prepend=0.0) * self.hold(jnp.log(self.model.spot))
-        return intervals._replace(leg=intervals.leg._replace(taken=taken))
+        if self.hold is None or self.held or last or self.factors is not None or not self.description.lasts:
+            return None
+        usual, own = frozen((8 * jnp.abs(self.model._moment(0.5, self.grid.times[-1])), leg.variance[0]))
+        return self.hold(now.log_spot[0]) * own / (own + usual / _FADING + epsilon())
 
-    def over(self, now: Position, period: Period, interval: Interval, last: bool) -> tuple[Position, Period]:
-        def onward(date: Date | None) -> tuple[Position, Period]:
-            leg = leg_of(self.model, interval, self.origin * jnp.exp(now.place), now.hidden)
-            if last:
-                leg = leg._replace(taken=None)
-            elif date is None and interval.step is not None:
-                leg = leg._replace(taken=self._spot_taken(leg, interval.step[0]))
-            return self.advanced(now, period, leg, date)
+    def _free_passage(self, now: Position, step: StepTable, leg: Leg) -> _Passage:
+        hold = self.hold if self.held else None
+        if leg.summed is None:
+            arrival, log_ratio = free_move(now.log_spot, leg, self.factors, hold, step.absorbed)
+        else:
+            move = self._split(now, leg)
+            score, log_ratio = move.score, move.log_ratio
+            if hold is not None:
+                random, moved = move.spread > epsilon() ** 0.5, move.held_score(score)
+                score += hold(jnp.where(random, moved, 0.0))
+                log_ratio += hold(jnp.where(random, -(moved**2) / 2 - log(move.spread), 0.0))
+            arrival = move.arrival(self.kept(score))
+        noise = arrival - now.log_spot - leg.mean
+        return _Passage(arrival, log_ratio, jnp.exp(noise), noise**2)
 
-        date = Date(jnp.maximum(interval.index, 0), interval.time, last)
-        if last or (interval.step is None and not self.model._pays_cash):
-            return onward(date)
-        branches = [lambda: (now, period), lambda: onward(None), lambda: onward(date)]
-        kind = jnp.where(interval.index >= 0, 2, interval.moves)
-        return jax.lax.switch(kind, branches[: 2 + (len(self.description.dates) > 1)])
+    def _regions(
+        self, now: Position, step: StepTable, leg: Leg, date: Date, move: Split
+    ) -> tuple[Region, list[Array], Array]:
+        """The regions, their triggers, and a zero that has no derivatives if there is no common move to integrate."""
+        triggers_at, spots = self._triggers_at(date, now.state), self.spots(move.base)
+        triggers, spreads, blind = triggers_at(spots), move.spread[None], jnp.zeros(())
+        drops = drops_of(triggers_at, triggers, spots, step.dividend) if self.model._pays_cash else 0.0
+        if move.lean is not None and self.order:
+            change = triggers_at(self.spots(move.base + move.lean)).measures - triggers.measures
+            spreads += movement(change / jnp.where(triggers.measures == 0, 1.0, triggers.measures))
+        if self.factors is not None and self.order:
+            widest = frozen(leg.variance).max(axis=0)
+            narrow = (move.spread < 1e-4 * jnp.sqrt(widest)) & (widest > epsilon())
+            blind = undefined(narrow.any().astype(float), triggers.measures + triggers.levels, 1)
+        regions, reached = regions_of(thresholds_of(triggers, spreads, drops), triggers.measures >= 0)
+        return regions, reached, blind
 
-    @property
-    def stepwise(self) -> bool:
-        return is_stepwise(self.model, self.description.barrier is not None)
+    def _passage(self, now: Position, clear: Array, step: StepTable, leg: Leg, date: Date, move: Split) -> _Passage:
+        """Pays for the regions in which the contract ends and, before the last date, goes on in one of the others."""
+        faded = self._faded(now, leg, date.last)
+        move = move if faded is None else move._replace(base=move.base - faded[None])
+        regions, reached, blind = self._regions(now, step, leg, date, move)
+        uniform = jnp.clip(cdf(move.score), epsilon(), 1 - epsilon())
 
-    def watch(self) -> Watch | None:
-        barrier, grid = self.description.barrier, self.grid
-        return None if barrier is None else by_date(watch_of(barrier, grid.times, grid.today, self.origin))
+        def drawn(region: Region, uniform: Array, held: bool) -> tuple[Array, Number]:
+            found = region.held_draw(uniform, move, self.hold) if held and self.hold else (region.draw(uniform), 0.0)
+            return self.kept(found[0]), found[1]
 
-    def walked(self, drivers: Drivers, dates: Array | None = None) -> tuple[Position, Period]:
-        """The periods that end on these of the dates and on the last, stacked; and the positions at their edges."""
-        size = drivers.brownian.shape[-1]
-        intervals = intervals_of(self.model, self.grid, drivers, self.stepwise, self.watch(), self.factors)
-        intervals = self._with_spot_taken(intervals)
-        by_step = self.stepwise or self.model._pays_cash
-        rows = self.grid.observed[dates] if dates is not None and by_step else dates
-        first, count = self.today(size), len(intervals.time) - 1
+        def ending(region: Region, reached: Sequence[Array]) -> tuple[Array, Array, Array]:
+            score, log_ratio = drawn(region, uniform, self.roughness > Roughness.SMOOTH)
+            flow = self._arrived(now, clear, step, leg, date, move.arrival(score), reached)[2]
+            weight, paid = self.kept((region.chance * jnp.exp(log_ratio), flow.cash))
+            cash = jnp.where((flow.ends & region.counts)[None], weight[None] * paid, 0.0)
+            return cash, ~flow.ends, weight[None] * jnp.stack([score, score**2 - 1])
 
-        def one(carry: tuple[Position, Period], given: tuple[Interval, Array]) -> tuple[Any, Any]:
-            now, period = self.over(*carry, given[0], False)
-            if rows is None:
-                return (now, period), None
-            return (now, jax.tree.map(lambda x, y: jnp.where(given[1], x, y), self.fresh(size), period)), (now, period)
+        cash, goes_on, moments = jax.vmap(ending)(regions, reached)
+        score, log_ratio, choice = move.score, move.log_ratio + blind, None
+        if date.last:
+            moments = total(moments)
+        else:
+            choice = chosen(regions, reached, goes_on, uniform)
+            score, held_ratio = drawn(choice.region, choice.uniform, self.held)
+            log_ratio += choice.log_ratio + held_ratio
+            moments = choice.chance[None] * jnp.stack([score, score**2 - 1])
+            moments -= total(jnp.where(goes_on[:, None], jax.vmap(Region.moments)(regions), 0.0))
+        if faded is not None:
+            log_ratio += faded / move.spread * (score - faded / move.spread / 2)
+        (first, second), spread = moments[:, None], move.spreads
+        growth = jnp.exp(move.rest + spread**2 / 2) * (1 + spread * first + spread**2 * second / 2)
+        square = move.rest**2 + 2 * move.rest * spread * first + spread**2 * (second + 1)
+        way = _Passage(move.arrival(score), log_ratio, growth, square, total(cash))
+        return way if choice is None else way._replace(chance=choice.chance, reached=choice.reached)
 
-        closes = jnp.zeros(count, bool) if rows is None else jnp.zeros(count, bool).at[rows].set(True)
-        earlier, final = (jax.tree.map(lambda x, part=part: x[part], intervals) for part in (slice(-1), -1))
-        carry, kept = over_dates(one, first, (earlier, closes)) if count else (first, None)
-        start, (end, last) = jax.tree.map(lambda x: x[None], (first[0], self.over(carry[0], carry[1], final, True)))
-        middle = [] if kept is None else [jax.tree.map(lambda x: x[rows], kept)]
-        positions, periods = [start, *(x[0] for x in middle), end], [*(x[1] for x in middle), last]
-        return tuple(jax.tree.map(lambda *x: jnp.concatenate(x), *parts) for parts in (positions, periods))
+    def over_date(self, now: Position, period: Period, step: StepTable, leg: Leg) -> tuple[Position, Period]:
+        """Takes paths over a leg that ends on one of the contract's dates, and through what the contract does there."""
+        move = self._split(now, leg)
+        move = move._replace(base=self.kept(move.base), spread=self.kept(move.spread))
+
+        def advanced(last: bool) -> tuple[Position, Period]:
+            date = Date(step.date, step.span.end, last)
+            if self._has_triggers(date, now.state):
+                way = self._passage(now, period.clear, step, leg, date, move)
+            else:
+                way = self._free_passage(now, step, leg)
+            return self._after(now, period, step, leg, date, way)
+
+        if len(self.description.dates) == 1:
+            return advanced(True)
+        return branch((step.ending == Ending.LAST_DATE).astype(int), [lambda: advanced(False), lambda: advanced(True)])
+
+    def over_leg(self, now: Position, period: Period, step: StepTable, leg: Leg) -> tuple[Position, Period]:
+        """The same for a leg that ends on none."""
+        return self._after(now, period, step, leg, None, self._free_passage(now, step, leg))
+
+    def _after(
+        self, now: Position, period: Period, step: StepTable, leg: Leg, date: Date | None, way: _Passage
+    ) -> tuple[Position, Period]:
+        if way.cash is not None and way.chance is None:
+            after, clear, cash, chance = now._replace(log_spot=way.arrival), period.clear, way.cash, jnp.zeros(())
+        else:
+            after, clear, flow = self._arrived(now, period.clear, step, leg, date, way.arrival, way.reached)
+            cash, chance = flow.cash, jnp.where(flow.ends, 0.0, 1.0)
+            if way.cash is not None and way.chance is not None:
+                cash, chance = way.cash + jnp.where(way.chance[None] > 0, cash * way.chance[None], 0.0), way.chance
+        weight, gains, swings = period.alive[None], period.gains, period.swings
+        if self.hedged:
+            spots = self.origin * jnp.exp(now.log_spot)
+            gains += weight * spots * (jnp.exp(leg.mean - leg.carry) * way.growth - 1)
+            swings += weight * frozen(spots) * (way.square - leg.variance)
+        totals = period.cash + weight * cash, period.alive * chance, clear, period.log_ratio + way.log_ratio
+        return after, Period._make((*totals, gains, swings))
 
 
 def _by_path(value: Number, size: int) -> Array:

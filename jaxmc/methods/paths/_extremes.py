@@ -95,7 +95,7 @@ def _bridged(
 def _broken(option: Lookback, model: Levy, grid: Grid, paths: Paths, known: jax.Array, draws: Draws) -> jax.Array:
     sign = option._sign
     first, last = sign * paths.departures()[:, 0], sign * paths.arrivals[:, 0]
-    if model._pinnable:
+    if model._regularity.pinnable:
         limit, paid = _limit(option, paths, known)
         gaps = limit[None] - first, limit[None] - last
         beyond, ratios = over_steps(model, grid, paths, draws, lambda sticks, own: overshoot(sticks, sign, *own), gaps)
@@ -122,4 +122,4 @@ def lookback_values(
         return _broken(option, model, grid, paths, known, draws), None
     # On many steps none is wide, and their weights would multiply up.
     growth = None if grid.halved or option._sign < 0 else growth_of(option)[0]
-    return _bridged(option, paths, known, draws, model._pinnable, growth)
+    return _bridged(option, paths, known, draws, model._regularity.pinnable, growth)

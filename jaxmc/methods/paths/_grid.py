@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxmc.contracts._description import merged_dates
 from jaxmc.contracts._knocks import option_of
@@ -13,21 +14,19 @@ from jaxmc.contracts._options import Observing
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, known
-from jaxmc.core._programs import call_now
-from jaxmc.models._dividends import just_before
+from jaxmc.core._inputs import Number
+from jaxmc.methods.paths._pacing import Pacing, added_pairs
+from jaxmc.models._dividends import just_before, waits_between
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.models._paths import Paths, subdivided
 from jaxmc.models._proportional import moment
+from jaxmc.sampling._samplers import Draws
 
-REFINEMENTS = {Status.BIAS_ABOVE_TOLERANCE: 2, Status.STEPS_TOO_LONG: 4}
-"""By the status that calls for them, how many times as many steps to try."""
+_FEWEST = 2.0
+"""A model may need this many times the steps that it gets, before the status says so."""
 
-MOST_STEPS = 4096
-
-_NEARLY, _FEWEST = 1.1, 2.0
-"""By default, a model may need this many times the steps that it gets; and this many before the status says so."""
+_FIRST_PAIRS = 3
+"""The pairs of steps that are set aside for the time until the first date, over which tangents are absorbed."""
 
 _SNAP = 1 / 256
 """A change of the model that comes less than this share of a date's time before it is left within the step to that
@@ -35,49 +34,37 @@ date. The slope of a value through a trigger is wild on a very short step."""
 
 
 class Grid(NamedTuple):
-    """`observed` says where the option's own dates are among `times`, and `complete` whether those hold every jump of
-    a barrier. If the grid is `halved`, its even steps make a coarser one."""
+    """The first `rows` of the `times` are real, and `observed` says where the option's own dates are among them.
+
+    If the grid is `halved`, its even steps make a coarser one. `status` says whether it is fine enough to be trusted.
+    """
 
     today: Number
-    times: jax.Array
-    observed: jax.Array
+    times: Float[Array, " capacity"]
+    observed: Int[Array, " dates"]
+    rows: Number
     halved: bool
-    complete: Number
+    status: Number
 
-    def indices(self) -> jax.Array:
+    def indices(self) -> Int[Array, " capacity"]:
         """For each time, its place among the option's own dates, or -1."""
-        return jnp.full(len(self.times), -1).at[self.observed].set(jnp.arange(len(self.observed)))
+        count = len(self.observed)
+        first = jnp.full(len(self.times), count).at[self.observed].min(jnp.arange(count))
+        return jnp.where(first < count, first, -1)
 
-    def status(self, model: Model) -> jax.Array:
-        needed = frozen(model)._steps_needed(frozen(self.times[-1]), max(len(self.observed), 1))
-        too_long = needed > _FEWEST * jnp.sum(jnp.diff(self.times, prepend=self.today) > 0)
-        status = jnp.where(too_long & (self.times[-1] > 0), Status.STEPS_TOO_LONG.value, Status.OK.value)
-        return jnp.where(self.complete, status, Status.BARRIER_TOO_ROUGH.value)
+    def own(self, draws: Draws) -> Draws:
+        """The draws for the real rows alone."""
+        return draws if isinstance(self.rows, int) else draws._replace(dates=self.rows)
 
-
-def _added(steps: int, dates: int) -> int:
-    """Pairs of steps. Dates beyond as many as the steps do their work, though some are kept for a long gap."""
-    return max(min(steps - dates, steps // 2), steps // 8)
+    def still(self) -> "Grid":
+        return self._replace(today=frozen(self.today), times=frozen(self.times))
 
 
-def _needed(terms: tuple[Model, Number], periods: int) -> jax.Array:
-    return jnp.asarray(terms[0]._steps_needed(terms[1], periods), float)
+class Counts(NamedTuple):
+    """The `steps` to take where there is room for more, and the `dates` that are real among padded ones."""
 
-
-def default_steps(contract: Any, model: Model) -> int:
-    """The usual count, doubled until it gives about as many steps as the model needs."""
-    option, steps = option_of(contract), USUAL_STEPS
-    if model._exact_steps:
-        return steps
-    periods = max(len(option._dates()), 1) if hasattr(option, "_dates") else 1
-    terms = jax.tree.map(known, (model, contract.maturity))
-    if len(jax.tree.leaves(terms)) < len(jax.tree.leaves((model, contract.maturity))):
-        needed = float(model._steps_unseen)
-    else:
-        needed = float(call_now(_needed, terms, periods))
-    while steps < MOST_STEPS and needed > _NEARLY * 2 * (_added(steps, periods) + min(periods, needed / 2)):
-        steps *= 2
-    return steps
+    steps: Number
+    dates: Number
 
 
 def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
@@ -90,27 +77,57 @@ def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
     return jumps if barrier.window is None else jnp.append(jumps, jnp.stack(barrier._span())), complete
 
 
+def _least_pairs(events: Array, indices: Array, today: Number, dates: Number, added: Number) -> Int[Array, " events"]:
+    """One for each real date, whose `indices` are from zero on, and for each other event that takes any time."""
+    first = jnp.arange(len(events)) == jnp.argmax((indices >= 0) & (events > today))
+    own = jnp.where(indices >= 0, indices < dates, waits_between(events, today) > 0)
+    return own + first * jnp.minimum(added, _FIRST_PAIRS)
+
+
 def grid_through(
-    own: jax.Array, extra: jax.Array, model: Model, steps: int, today: Number, complete: Number = True, parts: int = 0
+    own: Float[Array, " dates"],
+    extra: Float[Array, " extra"],
+    model: Model,
+    pacing: Pacing,
+    steps: int,
+    today: Number,
+    complete: Number = True,
+    parts: int = 0,
+    counts: Counts | None = None,
 ) -> Grid:
     """The sorted dates `own`, those of `extra` before their end and those that the model needs, cut up by about `steps`
-    more, or each into `parts`. A time that is not needed becomes an empty step today."""
+    more, or each into `parts`. The extra times are `complete` if they hold every jump of a barrier.
+
+    The count of rows follows from the shapes and the `counts` alone, so it is the same for all of a batch. A time that
+    is not needed gives its steps to the others or, without any, becomes an empty step today.
+    """
     parts = parts or (2 if steps else 1)
     # A step of several assets has the stated correlation only while their vols stay as they are.
-    changes = model._changes()[: None if parts > 1 or (jnp.ndim(model.spot) and not model._steady_vols) else 0]
-    if parts > 1:
-        following = own[jnp.minimum(jnp.searchsorted(frozen(own), frozen(changes)), len(own) - 1)]
+    changes = model._changes()[
+        : None if parts > 1 or (jnp.ndim(model.spot) and not model._regularity.steady_vols) else 0
+    ]
+    if parts > 1 and len(changes):
+        following = jnp.min(jnp.where(own[None] >= changes[:, None], own[None], own[-1]), axis=1)
         changes = jnp.where(changes > (1 - _SNAP) * following, following, changes)
     extra = jnp.concatenate([extra, just_before(model._dividends()[:, 0]), changes])
-    events, ranks = jnp.where(own > 0, own, today), jnp.arange(len(own))
+    times, indices, ranks = own, jnp.arange(len(own)), jnp.arange(len(own))
     if len(extra):
-        times, _, _, ranks = merged_dates(own, jnp.sort(jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1])))
-        events = jnp.where(times > 0, times, today)
-    times, places = subdivided(events, today, _added(steps, len(own)), parts, model._pace() if parts > 1 else None)
-    return Grid(today, times, places[ranks], parts > 1, complete)
+        times, indices, _, ranks = merged_dates(own, jnp.where(extra < own[-1], jnp.maximum(extra, 0.0), own[-1]))
+    times, (used, dates) = jnp.where(times > 0, times, today), counts or Counts(steps, len(own))
+    events, capacity = dates + len(extra), parts * int(len(times) + added_pairs(steps, len(times)))
+    rows = capacity if counts is None else (parts * (events + added_pairs(used, events))).astype(jnp.int32)
+    if parts > 1:
+        least = _least_pairs(frozen(times), indices, frozen(today), dates, rows // parts - events)
+        times, places = subdivided(
+            times, today, rows // parts - least.sum(), parts, frozen(pacing.pace), least, capacity
+        )
+        ranks = places[ranks]
+    too_long = (pacing.needed > _FEWEST * rows) & (times[-1] > 0)
+    status = jnp.where(too_long, Status.STEPS_TOO_LONG.value, Status.OK.value)
+    return Grid(today, times, ranks, rows, parts > 1, jnp.where(complete, status, Status.BARRIER_TOO_ROUGH.value))
 
 
-def grid_of(contract: Any, model: Model, steps: int, today: Number, parts: int = 0) -> Grid:
+def grid_of(contract: Any, model: Model, pacing: Pacing, steps: int, today: Number, parts: int = 0) -> Grid:
     """The grid of a contract that observes the spots on some dates, or watches a barrier."""
     option, barrier = option_of(contract), contract._watch
     own = option._dates() if isinstance(option, Observing) else jnp.zeros(0)
@@ -118,7 +135,7 @@ def grid_of(contract: Any, model: Model, steps: int, today: Number, parts: int =
     if barrier is not None or not len(own):
         ends = jnp.append(ends, 0.0 if barrier is None else contract.maturity)
     extra, complete = barrier_times(barrier, model)
-    grid = grid_through(ends, extra, model, steps, today, complete, parts)
+    grid = grid_through(ends, extra, model, pacing, steps, today, complete, parts)
     return grid._replace(observed=grid.observed[: len(own)])
 
 
@@ -140,14 +157,19 @@ def forward_error(model: Model, grid: Grid, paths: Paths, places: jax.Array | No
     return frozen(excess if paths.weight is None else paths.weight * excess)
 
 
+def over_both_levels(level: Callable[[Number], Priced], grid: Grid, coarse: Number = None) -> Priced:
+    """The values of level 0, with their change on level 1, which is coarse. Given `coarse`, only that level's."""
+    if not grid.halved or coarse is not None:
+        return level(coarse if grid.halved else 0)
+    both = jax.lax.map(level, jnp.arange(2, dtype=jnp.int32))
+    return jax.tree.map(lambda rows: rows[0], both)._replace(change=both.values[1] - both.values[0])
+
+
 def on_both_levels(
     priced_on: Callable[[Grid, Drivers], Priced], grid: Grid, drivers: Drivers, coarse: Number = None
 ) -> Priced:
-    """The values on the grid, with their change on the coarse level. Given `coarse`, only those of that level."""
-    if not grid.halved:
-        return priced_on(grid, drivers)
+    """The same for an estimator of whole paths, whose coarse level stands still on every other step."""
 
-    # The coarse level stands still on every other step, so that one loop serves both.
     def level(coarse: Number) -> Priced:
         rows = jnp.where(coarse > 0, (every - 1) | 1, every)
 
@@ -159,7 +181,4 @@ def on_both_levels(
         return priced_on(grid._replace(times=times), Drivers(clock, brownian, hidden, *drivers[3:]))
 
     every = np.arange(len(grid.times))
-    if coarse is not None:
-        return level(coarse)
-    both = jax.lax.map(level, jnp.arange(2))
-    return jax.tree.map(lambda rows: rows[0], both)._replace(change=both.values[1] - both.values[0])
+    return over_both_levels(level, grid, coarse) if grid.halved else priced_on(grid, drivers)

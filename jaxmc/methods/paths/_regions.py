@@ -1,20 +1,22 @@
 """The regions into which triggers cut a standard normal draw, and smooth draws within them.
 
 A path is paid for each region in which the contract ends, by its probability, and goes on in one of the others
-(Glasserman and Staum 2001; Alm, Harrach, Harrach and Keller 2013).
+(Glasserman and Staum 2001; Alm, Harrach, Harrach and Keller 2013). Triggers and regions are first axes of arrays.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core._autodiff import frozen, movement, stored
+from jaxmc.core._autodiff import frozen, in_memory, movement, stored
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density, log, mass, quantile
-from jaxmc.methods.paths._common_move import Hold, Split
+from jaxmc.methods.paths._common_move import Hold, Split, total
 
 
 def reach() -> float:
@@ -22,114 +24,113 @@ def reach() -> float:
     return 9.0 if epsilon() < 1e-10 else 6.0
 
 
-class Edge(NamedTuple):
-    """A threshold, and the probabilities on its two sides."""
-
-    score: Array
-    below: Array
-    above: Array
-
-    @staticmethod
-    def at(score: Array) -> "Edge":
-        depth = jnp.where(score > 0, score, -score)
-        tail = jnp.where(depth < reach(), cdf(-depth), 0.0)
-        return Edge(*stored((score, jnp.where(score > 0, 1 - tail, tail), jnp.where(score > 0, tail, 1 - tail))))
-
-
 class Region(NamedTuple):
-    low: Edge
-    high: Edge
+    """The draws from `low` to `high`, their `chance`, and that of the nearer `tail` beyond them."""
+
+    low: Float[Array, "*regions paths"]
+    high: Float[Array, "*regions paths"]
+    chance: Float[Array, "*regions paths"]
+    tail: Float[Array, "*regions paths"]
 
     @property
-    def chance(self) -> Float[Array, " paths"]:
-        chance = jnp.where(self.low.score > 0, self.low.above - self.high.above, self.high.below - self.low.below)
-        return jnp.where(self.high.score > self.low.score, chance, 0.0)
+    def counts(self) -> Bool[Array, "*regions paths"]:
+        """Between two triggers at one level the chance is zero, but not its derivative by either level."""
+        return (self.chance > 0) | (jnp.abs(self.low) < reach())
 
     def draw(self, uniform: Float[Array, " paths"]) -> Float[Array, " paths"]:
         """A draw within the region that rises smoothly with `uniform`."""
-        chance, upper = self.chance, self.low.score > 0
-        tail = jnp.where(upper, self.high.above + (1 - uniform) * chance, self.low.below + uniform * chance)
-        score = quantile(jnp.where(chance > 0, jnp.clip(tail, epsilon() ** 2, 1 - epsilon()), 0.5))
-        return stored(jnp.where(chance > 0, jnp.where(upper, -score, score), 0.0))
+        upper, possible = self.low > 0, self.chance > 0
+        tail = self.tail + jnp.where(upper, 1 - uniform, uniform) * self.chance
+        score = quantile(jnp.where(possible, jnp.clip(tail, epsilon() ** 2, 1 - epsilon()), 0.5))
+        return jnp.where(possible, jnp.where(upper, -score, score), jnp.where(self.counts, self.low, 0.0))
 
     def held_draw(self, uniform: Array, step: Split, hold: Hold) -> tuple[Float[Array, " paths"], Array]:
         """The same, with the arrival held still by `hold`, and the log likelihood ratio that makes up for that."""
-        low, score, high = stored(tuple(map(step.held_score, (self.low.score, self.draw(uniform), self.high.score))))
-        firm = (step.spread > epsilon() ** 0.5) & (self.chance > epsilon() ** 1.5)
-        chance = jnp.where(firm, mass(low, high), 1.0)
+        low, score, high = stored(tuple(map(step.held_score, (self.low, self.draw(uniform), self.high))))
+        random = (step.spread > epsilon() ** 0.5) & (self.chance > epsilon() ** 1.5)
+        chance = jnp.where(random, mass(low, high), 1.0)
         share, log_slope = mass(low, score) / chance, -(score**2) / 2 - log(step.spread * chance)
-        shift, log_ratio = stored((hold(jnp.where(firm, share, 0.0)), hold(jnp.where(firm, log_slope, 0.0))))
+        shift, log_ratio = stored((hold(jnp.where(random, share, 0.0)), hold(jnp.where(random, log_slope, 0.0))))
         return self.draw(uniform + shift), log_ratio
 
     def moments(self) -> Float[Array, "2 paths"]:
         """The means of z and of z**2 - 1, counting this region only."""
-        low, high = (jnp.stack([density(edge.score), density(edge.score) * edge.score]) for edge in self)
+        low, high = (jnp.stack([density(edge), density(edge) * edge]) for edge in self[:2])
         return low - high
 
 
-Flagged: TypeAlias = tuple[Region, list[Array]]
-"""A region, and whether each trigger is reached in it."""
+class Triggers(NamedTuple):
+    """Each is reached where its measure of the spots is at or above its level."""
+
+    measures: Float[Array, "triggers paths"]
+    levels: Float[Array, "triggers paths"]
+
+    @property
+    def crossable(self) -> Bool[Array, "triggers paths"]:
+        """Whether scaling the spots can take the measure across the level."""
+        return (self.measures * self.levels > 0) & jnp.isfinite(self.measures * self.levels)
+
+    def ratios(self) -> Float[Array, "triggers paths"]:
+        return jnp.where(self.crossable, self.levels, 1.0) / jnp.where(self.crossable, self.measures, 1.0)
 
 
 def drops_of(
-    triggers_at: Callable[[Array], Sequence[tuple[Array, Array]]],
-    triggers: Sequence[tuple[Array, Array]],
-    spots: Float[Array, "*assets paths"],
-    cash: Number,
-) -> list[Any]:
+    triggers_at: Callable[[Array], Triggers], triggers: Triggers, spots: Float[Array, "*assets paths"], cash: Number
+) -> Float[Array, "#triggers paths"]:
     """For each of the `triggers` at `spots`, the share of its measure that a dividend takes at its threshold.
 
     On several assets that is found by iteration, which is exact at once unless the dividend changes their ranking.
     """
     if spots.ndim == 1:
-        return [cash / spots] * len(triggers)
-    drops = []
-    for at, (measure, level) in enumerate(triggers):
-        crosses, drop = (measure * level > 0) & jnp.isfinite(level * measure), jnp.zeros_like(measure)
-        measure, level = (jnp.where(crosses, x, 1.0) for x in (measure, level))
-        for _ in range(2):
-            growth = level / measure + drop
-            after = triggers_at(jnp.maximum(spots * growth[None] - cash, epsilon() * spots))[at][0]
-            drop = jnp.where(crosses, jnp.maximum(growth - after / measure, -0.5 * level / measure), 0.0)
-        drops.append(jnp.where(jnp.any(cash > 0), drop, 0.0))
-    return drops
+        return (cash / spots)[None]
+
+    def measure_after(growth: Array, index: Array) -> Array:
+        return triggers_at(jnp.maximum(spots * growth[None] - cash, epsilon() * spots)).measures[index]
+
+    ratios, drops = triggers.ratios(), jnp.zeros_like(triggers.measures)
+    for _ in range(2):
+        after = jax.vmap(measure_after)(ratios + drops, jnp.arange(len(ratios)))
+        found = ratios + drops - after / jnp.where(triggers.crossable, triggers.measures, 1.0)
+        drops = jnp.where(triggers.crossable, jnp.maximum(found, -ratios / 2), 0.0)
+    return jnp.where(jnp.any(cash > 0), drops, 0.0)
 
 
-def scores_of(
-    triggers: Sequence[tuple[Array, Array]], spreads: Sequence[Array], drops: Sequence[Number]
-) -> tuple[list[Float[Array, " paths"]], list[Bool[Array, " paths"]]]:
-    """For each trigger, measured where the draw is zero: its threshold, and whether it is reached above that.
+def thresholds_of(triggers: Triggers, spreads: Float[Array, "#triggers #paths"], drops: Number) -> Array:
+    """For triggers that are measured where the draw is zero, the draw at which each is met.
 
     `drops` are from `drops_of`, for a dividend that is paid first.
     """
-    scores, rising = [], []
-    for (measure, level), spread, drop in zip(triggers, spreads, drops, strict=True):
-        reached, up = measure >= level, measure >= 0
-        crosses = (measure * level > 0) & jnp.isfinite(level * measure)
-        distance = log(jnp.where(crosses, level, 1.0) / jnp.where(crosses, measure, 1.0) + drop)
-        certain = ~crosses | (spread <= epsilon() ** 1.25)
-        reached = jnp.where(crosses & (drop > 0), (distance <= 0) == up, reached)
-        # Without noise, rounding must not decide whether a spot that is on the level has reached it.
-        reached |= crosses & (jnp.abs(distance) <= 8 * epsilon())
-        sure = jnp.where(reached == up, -reach(), reach())
-        scores.append(jnp.where(certain, sure, jnp.clip(distance / jnp.where(certain, 1.0, spread), -reach(), reach())))
-        rising.append(up)
-    return stored(scores), rising
+    crossable, rising = triggers.crossable, triggers.measures >= 0
+    distance = log(triggers.ratios() + drops)
+    certain = ~crossable | (spreads <= epsilon() ** 1.25)
+    reached = jnp.where(crossable & (drops > 0), (distance <= 0) == rising, triggers.measures >= triggers.levels)
+    # Without noise, rounding must not decide whether a spot that is on the level has reached it.
+    reached |= crossable & (jnp.abs(distance) <= 8 * epsilon())
+    sure = jnp.where(reached == rising, -reach(), reach())
+    return jnp.where(certain, sure, jnp.clip(distance / jnp.where(certain, 1.0, spreads), -reach(), reach()))
 
 
-def regions_of(scores: Sequence[Array], rising: Sequence[Array], size: int) -> list[Flagged]:
-    """From the lowest up, each region with its triggers."""
-    ordered = list(scores)
-    for last in range(len(ordered) - 1, 0, -1):
-        for at in range(last):
-            pair, swap = ordered[at : at + 2], ordered[at] > ordered[at + 1]
-            ordered[at : at + 2] = jnp.where(swap, pair[1], pair[0]), jnp.where(swap, pair[0], pair[1])
-    ones = jnp.ones(size)
-    edges = [Edge(-reach() * ones, 0 * ones, ones), *map(Edge.at, ordered), Edge(reach() * ones, ones, 0 * ones)]
-    return [
-        (Region(low, high), [(score <= low.score) == up for score, up in zip(scores, rising, strict=True)])
-        for low, high in zip(edges, edges[1:], strict=False)
-    ]
+def regions_of(
+    thresholds: Float[Array, "triggers paths"], rising: Bool[Array, "triggers paths"]
+) -> tuple[Region, list[Bool[Array, "regions paths"]]]:
+    """The lowest region and that which starts at each threshold; and for each trigger, the regions in which it is
+    reached: those above its threshold, if it is `rising`."""
+    low = in_memory(jnp.concatenate([jnp.full_like(thresholds[:1], -reach()), in_memory(thresholds)]))
+    order = np.arange(len(low))[:, None]
+    depth = jnp.where(low > 0, low, -low)
+    below = jnp.where(depth < reach(), cdf(-depth), 0.0)
+    high, above, reached = jnp.full_like(low, reach()), jnp.zeros_like(low), []
+    # Selections vectorise over the paths, which a sort does not.
+    for at, up in enumerate(rising, 1):
+        edge, tail = low[at : at + 1], below[at : at + 1]
+        later = (edge > low) | ((edge == low) & (at > order))
+        nearer = later & (edge < high)
+        high, above = jnp.where(nearer, edge, high), jnp.where(nearer, tail, above)
+        reached.append(later != up[None])
+    chance = jnp.where(low > 0, below - above, jnp.where(high > 0, 1 - above, above) - below)
+    return Region(
+        low, high, *in_memory((jnp.where(high > low, chance, movement(chance)), jnp.where(low > 0, above, below)))
+    ), reached
 
 
 class Choice(NamedTuple):
@@ -139,23 +140,31 @@ class Choice(NamedTuple):
     """
 
     region: Region
-    reached: list[Array]
-    uniform: Array
-    chance: Array
-    log_ratio: Array
+    reached: list[Bool[Array, " paths"]]
+    uniform: Float[Array, " paths"]
+    chance: Float[Array, " paths"]
+    log_ratio: Float[Array, " paths"]
 
 
-def chosen(regions: Sequence[Flagged], goes_on: Sequence[Array], uniform: Array) -> Choice:
-    chances = [jnp.where(goes, region.chance, 0.0) for (region, _), goes in zip(regions, goes_on, strict=True)]
-    total, kept, own = sum(chances[1:], chances[0]), regions[0], chances[0]
-    left = within = uniform * frozen(total)
-    for before, chance, entry in zip(chances, chances[1:], regions[1:], strict=False):
-        left -= frozen(before)
-        taken = (chance > 0) & ((left > 0) | (own <= 0))
-        kept, own, within = jax.tree.map(
-            lambda new, old, taken=taken: jnp.where(taken, new, old), (entry, chance, left), (kept, own, within)
-        )
-    own, total, region = stored((own, total, kept[0]))
-    own, whole = (jnp.where(own > epsilon() ** 2, x, 1.0) for x in (own, total))
+def chosen(
+    regions: Region,
+    reached: list[Bool[Array, "regions paths"]],
+    goes_on: Bool[Array, "regions paths"],
+    uniform: Float[Array, " paths"],
+) -> Choice:
+    """The choice rises with `uniform`, so that it keeps the draws' stratification."""
+    chances = jnp.where(goes_on & (regions.chance > 0), regions.chance, 0.0)
+    lows, sizes, going = jnp.unstack(regions.low), jnp.unstack(frozen(chances)), total(chances)
+    left = (uniform * frozen(going))[None] - sum(
+        jnp.where(low[None] < regions.low, size[None], 0.0) for low, size in zip(lows, sizes, strict=True)
+    )
+    # The highest region that may be taken is the one. A chance that is lost in rounding cannot upset that.
+    ranks = jnp.where((chances > 0) & (left > 0), frozen(regions.low), -jnp.inf)
+    flat, structure = jax.tree.flatten((ranks, regions._replace(chance=chances), reached, left))
+    kept, *others = (jax.tree.unflatten(structure, row) for row in zip(*map(jnp.unstack, flat), strict=True))
+    for other in others:
+        kept = jax.tree.map(functools.partial(jnp.where, other[0] > kept[0]), other, kept)
+    _, region, flags, within = kept
+    own, whole = (jnp.where(region.chance > epsilon() ** 2, x, 1.0) for x in (region.chance, going))
     uniform = jnp.clip(within / frozen(own), epsilon(), 1 - epsilon())
-    return Choice(region, kept[1], uniform, total, movement(log(own / whole)))
+    return Choice(region, flags, uniform, going, movement(jnp.log(own / whole)))

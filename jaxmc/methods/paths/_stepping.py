@@ -37,7 +37,7 @@ def observed(paths: Paths, model: Model, rows: jax.Array) -> jax.Array:
 def moves_at_first(contract: Any, model: Model) -> bool:
     """Whether paths are pinned from the second derivative on only. A likelihood ratio over a local vol's many short
     steps is far noisier than the slope of a value that has no jump."""
-    return not model._scale_free and contract._watch is None and pathwise_order(contract) > 0
+    return not model._regularity.scale_free and contract._watch is None and pathwise_order(contract) > 0
 
 
 def later_hold(contract: Any, model: Model, grid: Grid, orders: int = 1) -> Callable[[Number], jax.Array]:
@@ -48,14 +48,15 @@ def later_hold(contract: Any, model: Model, grid: Grid, orders: int = 1) -> Call
 def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
     """`draws` must be independent of `drivers`."""
     option, origin, nothing = option_of(contract), frozen(jnp.mean(model.spot)), jnp.zeros(len(grid.times))
-    watch = watch_of(contract, grid.times, grid.today, origin) if isinstance(contract, Barrier) else None
+    before = jnp.append(grid.today, grid.times[:-1])
+    watch = watch_of(contract, before, grid.times, origin) if isinstance(contract, Barrier) else None
     if watch is not None:
         pin = watch.pin()
     else:
         pivot = option._log_pivot(model.spot)
         pin = Pin(nothing if pivot is None else nothing + movement(pivot), nothing)
     hold = later_hold(contract, model, grid) if moves_at_first(contract, model) else None
-    paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._pinnable else None, hold)
+    paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._regularity.pinnable else None, hold)
 
     discount = model._discount(contract.maturity, grid.today)
 
@@ -109,9 +110,9 @@ def moves_with_spot(contract: Any, model: Model) -> bool:
 
 def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees_today: bool) -> str | None:
     option, allowed = option_of(contract), pathwise_order(contract)
-    if not model._pinnable:
+    if not model._regularity.pinnable:
         gated = isinstance(contract, Barrier) and not (
-            model._continuous and contract._smoothly_watched() and contract.on is None
+            model._regularity.continuous and contract._smoothly_watched() and contract.on is None
         )
         if derivative.order > (0 if gated else min(allowed, 1)):
             having = "first derivatives only" if allowed and not gated else "no derivatives, since its value jumps,"

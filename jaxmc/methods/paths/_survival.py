@@ -10,7 +10,7 @@ from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stick_breaking import Sticks, over_steps, overshoot
-from jaxmc.models._dividends import just_before, waits_between
+from jaxmc.models._dividends import just_before
 from jaxmc.models._levy import Levy
 from jaxmc.models._paths import Paths, Pin
 from jaxmc.sampling._samplers import Draws
@@ -43,9 +43,9 @@ class Watch(NamedTuple):
         return Pin(movement(low) - stretch * frozen(low), stretch)
 
 
-def watch_of(contract: Any, times: jax.Array, today: Number, origin: Number) -> Watch:
-    waits, (start, end) = waits_between(times, today), contract._span()
-    before = jnp.append(today, times[:-1])
+def watch_of(contract: Any, before: jax.Array, times: jax.Array, origin: Number) -> Watch:
+    """For steps from the times `before`."""
+    waits, (start, end) = jnp.where(coincide(before, times), 0.0, times - before), contract._span()
 
     def inside(time: jax.Array) -> jax.Array:
         return ((time >= start) | coincide(time, start)) & ((time <= end) | coincide(time, end))
@@ -186,7 +186,7 @@ def hits(
         stopped = jnp.where(passes_check(now, place), 0.0, alive - crossed)
         if at_hit is not None:
             level = (now.starts[0] + now.ends[0]) / 2
-            level = level if model._continuous else jnp.where(ends_beyond, arrival[0], level)
+            level = level if model._regularity.continuous else jnp.where(ends_beyond, arrival[0], level)
             middle = now.times - now.waits / 2
             total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level))
             total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(place[0]))

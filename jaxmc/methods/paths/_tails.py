@@ -63,7 +63,7 @@ def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
 def forward_matters(contract: Any, model: Model) -> Number:
     """Whether paths that miss the forward cast doubt on the price. A bounded payoff does not feel the tail."""
     growth = growth_of(contract)[0]
-    return not model._surely_martingale or (growth is not None and growth > 0)
+    return not model._regularity.surely_martingale or (growth is not None and growth > 0)
 
 
 def under_numeraires(model: Model, grid: Grid, drivers: Drivers, growth: Number, uniform: jax.Array) -> Drivers:

@@ -1,7 +1,6 @@
 """Steps to the dates that a contract and a model need."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -25,15 +24,11 @@ from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
 from jaxmc.methods.paths._controls import GridControl
-from jaxmc.methods.paths._described import (
-    described_kernel,
-    engine_objection,
-    has_density,
-    needs_steps,
-    watches_throughout,
-)
+from jaxmc.methods.paths._described import has_density, watches_throughout
 from jaxmc.methods.paths._european import corrected_values, european_values
-from jaxmc.methods.paths._grid import MOST_STEPS, REFINEMENTS, Grid, Priced, default_steps, grid_of, on_both_levels
+from jaxmc.methods.paths._general import GeneralTimeGrid
+from jaxmc.methods.paths._grid import Grid, Priced, grid_of, on_both_levels
+from jaxmc.methods.paths._pacing import Pacing, SteppingMethod, default_steps, pacing_until, periods_of
 from jaxmc.methods.paths._stepping import (
     moves_at_first,
     moves_with_spot,
@@ -60,7 +55,7 @@ from jaxmc.sampling._samplers import Draws
 _PILOT_PATHS = 2**13
 
 
-class TimeGrid(Method):
+class TimeGrid(SteppingMethod):
     """Steps each path to the dates that the contract and the model need. It prices all but early exercise.
 
     By default it conditions: a European or Asian option's value is integrated along the path's main direction, and an
@@ -82,10 +77,10 @@ class TimeGrid(Method):
     controls: tuple[GridControl, ...] | None
     coefficient: Number
     _today: Number
+    _pacing: Pacing | None = eqx.field(repr=False)
     steps: Any = eqx.field(static=True)
     _chooses: bool = eqx.field(static=True, repr=False)
     _sees_today: bool = eqx.field(static=True)
-    _long_run: bool = eqx.field(static=True, repr=False)
     _parts: int = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"coefficient": (0, 1)}
 
@@ -109,7 +104,7 @@ class TimeGrid(Method):
             raise InputError(f"coefficient is {coefficient!r}, for {len(listed)} controls; give one for each")
         self.steps, self._chooses = None if steps is None else count("steps", steps, 2), steps is None
         self._today, self._sees_today = None, False
-        self._long_run, self._parts = False, 0
+        self._pacing, self._parts = None, 0
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
@@ -129,25 +124,25 @@ class TimeGrid(Method):
             return False
         if is_lognormal(model) or isinstance(model, Levy) or not has_density(contract, model):
             return False
-        if contract._roughness == Roughness.JUMPS and model._pinnable:
+        if contract._roughness == Roughness.JUMPS and model._regularity.pinnable:
             return False
         if jnp.ndim(model.spot):
             return growth_of(contract)[0] is None
-        return contract._watch is not None or model._scale_free
+        return contract._watch is not None or model._regularity.scale_free
 
     def _rules(self) -> Iterator[Rule]:
         if self.coefficient is not None:
             yield finite("coefficient", self.coefficient)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
-        option, method = option_of(contract), replaced(self, steps=self.steps or default_steps(contract, model))
+    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
+        option, pacing = option_of(contract), pacing_until(model, contract.maturity, periods_of(contract))
+        method = replaced(self, steps=self.steps or default_steps(pacing, contract, model), _pacing=pacing)
         if self._by_engine(contract, model):
             if self.controls:
                 raise InputError(
                     "controls are for options with plain barriers or none; leave them out for this contract"
                 )
-            long_run = bool(known(budget.tolerance) != math.inf) and needs_steps(contract, model)
-            return replaced(method, _long_run=long_run)
+            return GeneralTimeGrid.of(contract, model, budget, method.steps, pacing, self._chooses)
         for control in self.controls or ():
             control._check(option, model)
         dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
@@ -157,33 +152,27 @@ class TimeGrid(Method):
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
 
-    def _steps(self, contract: Any, model: Any) -> int:
+    def _step_count(self, contract: Any, model: Any) -> int:
         watched = watches_throughout(contract)
-        if self._by_engine(contract, model):
-            return self.steps * needs_steps(contract, model)
-        if model._continuous or not isinstance(model, Levy):
+        if model._regularity.continuous or not isinstance(model, Levy):
             bridged = is_lognormal(model) and model._constant
-            return self.steps if watched or not model._exact_steps or (watches_extreme(contract) and not bridged) else 0
+            return (
+                self.steps
+                if watched or not model._regularity.exact_steps or (watches_extreme(contract) and not bridged)
+                else 0
+            )
         if not watched:
             return 2 if watches_extreme(contract) and not model._constant else 0
         (_, curve), *others = contract._sides()
         timed = isinstance(contract, Recovery) or (isinstance(contract, Touch) and contract.pay == "hit")
         return max(self.steps // (2 if others or timed or curve._growth() is None else 8), 2)
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
-        factor = REFINEMENTS.get(status)
-        helps = self._steps(contract, model) and self.steps < MOST_STEPS
-        return replaced(self, steps=factor * self.steps) if factor and helps else None
-
-    def _finer(self, contract: Any, model: Any) -> Self | None:
-        helps = self._chooses and self._steps(contract, model) and 4 * self.steps < MOST_STEPS
-        return replaced(self, steps=4 * self.steps) if helps else None
+    def _with_steps(self, contract: Any, model: Any, steps: int, parts: int = 0) -> Self:
+        return replaced(self, steps=steps, _parts=parts)
 
     def _halved(self, contract: Any, model: Any) -> Self | None:
-        # A control may share the step bias, and the two levels of a model with jumps draw what happens between apart.
-        nests = self._steps(contract, model) and not self.controls and not isinstance(model, Levy)
-        parts = 2 * (self._parts or 2)
-        return replaced(self, _parts=parts, _long_run=False) if nests and self.steps * parts <= 2 * MOST_STEPS else None
+        """A control may share the step bias."""
+        return None if self.controls else super()._halved(contract, model)
 
     def _is_smooth(self, contract: Any, model: Model) -> bool:
         lognormal_european = isinstance(contract, European) and is_lognormal(model)
@@ -194,21 +183,17 @@ class TimeGrid(Method):
         return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        if self._by_engine(contract, model):
-            return engine_objection(contract, model, derivative)
         objection = model._derivative_objection(derivative) or model._pivot_objection(derivative)
         if objection is not None or self._is_smooth(contract, model):
             return objection
         return stepping_objection(contract, model, derivative, self._sees_today)
 
     def _symmetric(self, contract: Any, model: Any) -> bool:
-        return not (
-            self._by_engine(contract, model) or moves_at_first(contract, model) or self._corrects(contract, model)
-        )
+        return not (moves_at_first(contract, model) or self._corrects(contract, model))
 
     def _corrects(self, contract: Any, model: Model) -> bool:
         european = isinstance(contract, European) and contract.payoff._exact_mean
-        return european and self.controls is None and not model._scale_free and not jnp.ndim(model.spot)
+        return european and self.controls is None and not model._regularity.scale_free and not jnp.ndim(model.spot)
 
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
         pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
@@ -260,10 +245,8 @@ class TimeGrid(Method):
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
-        steps = self._steps(contract, model)
-        if self._by_engine(contract, model):
-            return described_kernel(contract, model, steps, self._parts, today, run, self._long_run)
-        grid = grid_of(contract, model, steps, today, self._parts)
+        assert self._pacing is not None
+        grid = grid_of(contract, model, self._pacing, self._step_count(contract, model), today, self._parts)
         estimator, smooth = self._estimator(contract, model, grid, run), self._is_smooth(contract, model)
         # Traced dates hide from `_derivative_objection` that today's spot is observed.
         unknown: Number = 0.0
@@ -294,7 +277,7 @@ class TimeGrid(Method):
 
         unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
         status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
-        status = jnp.maximum(status, grid.status(model))
+        status = jnp.maximum(status, grid.status)
         return Kernel(sample, size_of(contract, model), status, settled=settled, has_levels=grid.halved)
 
 

@@ -1,0 +1,119 @@
+"""The normal moves of the log spots: one step each, or the sum of the steps from date to date where that is normal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
+from jaxmc.core._inputs import Number, epsilon
+from jaxmc.formulas._normal import log
+from jaxmc.methods.paths._common_move import Factors, Hold, Summed, total
+from jaxmc.models._model import Drivers, Model, Span
+
+
+class Leg(NamedTuple):
+    """The law of the log spots' change, and independent `normals` for it. `carry` is the log growth of the forward.
+
+    If the leg is `summed`, its one row of normals is for the common move.
+    """
+
+    mean: Float[Array, "assets columns"]
+    variance: Float[Array, "assets columns"]
+    diffusion: Float[Array, "assets columns"]
+    carry: Float[Array, "assets 1"]
+    normals: Float[Array, "assets paths"]
+    summed: Summed | None = None
+
+
+def sums_common_moves(model: Model, watched: bool) -> bool:
+    """Whether several assets with random vols go from date to date by the sum of their steps' common moves.
+
+    That of one short step can be next to nothing, which would make derivatives through a trigger wild.
+    """
+    return model._regularity.random_vols and model._regularity.scale_free and not watched
+
+
+def is_stepwise(model: Model, watched: bool) -> bool:
+    """Whether the grid's steps must be taken one by one, since their sum between two dates is not normal or not all."""
+    uneven = jnp.ndim(model.spot) > 0 and not model._regularity.steady_vols and not sums_common_moves(model, watched)
+    return watched or (model._pays_cash and model._regularity.exact_steps) or not model._regularity.scale_free or uneven
+
+
+def _columns(value: Number, assets: int) -> Float[Array, "assets columns"]:
+    value = jnp.asarray(value, float)
+    return jnp.broadcast_to(value.reshape(-1, 1), (assets, 1)) if value.ndim < 2 else value
+
+
+def leg_of(
+    model: Model, hidden: PyTree, spots: Float[Array, "assets paths"], span: Span, rises: Drivers
+) -> tuple[Leg, PyTree]:
+    """One step, from the `rises` of the drivers over it; and the model's hidden factors after it."""
+    step = model._step(hidden, spots, span, rises.hidden)
+    normals = rises.brownian * inverse_root(jnp.where(rises.clock > 0, rises.clock, 1.0))[None]
+    mean, variance, diffusion, carry = (_columns(x, len(spots)) for x in (*step[:3], span.carry))
+    return Leg(mean, variance, diffusion, carry, normals), step.state
+
+
+class Gathered(NamedTuple):
+    """Sums over steps."""
+
+    mean: Float[Array, "assets columns"]
+    variance: Float[Array, "assets columns"]
+    carry: Float[Array, "assets 1"]
+    noise: Float[Array, "assets paths"] | Summed
+
+    @staticmethod
+    def of(leg: Leg, factors: Factors | None) -> "Gathered":
+        """Given `factors`, the step's common move is kept apart from the rest."""
+        if factors is None:
+            return Gathered(leg.mean, leg.variance, leg.carry, safe_sqrt(leg.variance) * leg.normals)
+        return Gathered(leg.mean, leg.variance, leg.carry, Summed.of(leg.variance, leg.normals, factors))
+
+    def leg(self) -> Leg:
+        if isinstance(self.noise, Summed):
+            noise, variance, summed = self.noise.noise[None], self.noise.variance[None], self.noise
+        else:
+            noise, variance, summed = self.noise, self.variance, None
+        normals = noise * inverse_root(jnp.where(variance > 0, variance, 1.0))
+        return Leg(self.mean, self.variance, self.variance, self.carry, normals, summed)
+
+
+def free_move(
+    start: Float[Array, "assets paths"], leg: Leg, factors: Factors | None, hold: Hold | None, absorbed: Number
+) -> tuple[Float[Array, "assets paths"], Number]:
+    """The arrival of a leg that meets no trigger, and the log of a likelihood ratio whose value is one.
+
+    The ratio takes over the derivatives that `hold` lets through, and the share `absorbed` of all others.
+    """
+    centre, deviation = start + leg.mean, safe_sqrt(leg.variance)
+    normals = leg.normals if factors is None else factors.rotation @ leg.normals
+
+    def arrival_of(normals: Array) -> Array:
+        return centre + deviation * (normals if factors is None else factors.factor @ normals)
+
+    arrival = arrival_of(normals)
+    if hold is None and absorbed is None:
+        return arrival, 0.0
+    random = (leg.variance > epsilon() ** 1.5) & (factors is None or factors.usable)
+    scale = jnp.where(random, deviation, 1.0)
+    volume = scale if factors is None else scale / jnp.where(random, jnp.diag(factors.inverse)[:, None], 1.0)
+
+    def shift_for(change: Array) -> Array:
+        return change / scale if factors is None else factors.inverse @ (change / scale)
+
+    shift, log_jacobian, held_volume = jnp.zeros_like(normals), jnp.zeros_like(volume), frozen(volume)
+    if hold is not None:
+        shift = hold(shift_for(jnp.where(random, movement(arrival), 0.0)))
+        arrival, log_jacobian, held_volume = arrival_of(normals - shift), -hold(log(volume)), held_volume + hold(volume)
+    if absorbed is not None:
+        pulled = jnp.where(random, absorbed * movement(arrival), 0.0)
+        arrival, shift = arrival - pulled, shift + shift_for(pulled)
+        log_jacobian += movement(jnp.log(1 + absorbed * (held_volume / volume - 1)))
+    return arrival, total(shift * (normals - shift / 2) + log_jacobian)
+
+
+def rises_between(before: Drivers, after: Drivers, first: Number) -> Drivers:
+    """Over a step, from two rows of the drivers. They start from zero on the `first`."""
+    return Drivers(*jax.tree.map(lambda old, new: new - jnp.where(first, 0.0, old), tuple(before), tuple(after)))
