@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	rm -rf build/demo
 	$(BIN)/jaxmc example build/demo
-	$(BIN)/jaxmc risk build/demo/trades.xlsx --market build/demo/market.xlsx --model flat --paths 4096
+	$(BIN)/jaxmc risk build/demo/trades.xlsx --market build/demo/market.xlsx --paths 4096
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build

@@ -70,6 +70,7 @@ nav:
       - limits.md
       - changelog.md
       - development.md
+      - engine.md
   - API:
       - api/index.md
       - api/functions.md

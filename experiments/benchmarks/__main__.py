@@ -5,7 +5,18 @@ import platform
 
 import jax
 
-from experiments.benchmarks import adjoint, calibration, desk, knock_outs, notes, processes, reading, speed, startup
+from experiments.benchmarks import (
+    adjoint,
+    calibration,
+    desk,
+    engine,
+    knock_outs,
+    notes,
+    processes,
+    reading,
+    speed,
+    startup,
+)
 
 BENCHMARKS = {
     "peers": speed.against_peers,
@@ -14,6 +25,7 @@ BENCHMARKS = {
     "gradient-memory": adjoint.gradient_memory,
     "dal": adjoint.against_dal,
     "note-errors": notes.errors,
+    "note-risks": engine.note_risks,
     "note-loops": notes.against_loops,
     "note-size": notes.first_call_and_memory,
     "calibration": calibration.against_quantlib,

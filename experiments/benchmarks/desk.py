@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from experiments.benchmarks.processes import Process, run
+from experiments.benchmarks.startup import ROOT, released
 
 COUNTED = """
 import atexit, jax
@@ -17,17 +18,18 @@ main()
 """
 
 
-def _risk(folder: Path, trades: str, model: str, *options: str) -> Process:
+def _risk(folder: Path, trades: str, *options: str, source: Path = ROOT) -> Process:
     files = str(folder / trades), "--market", str(folder / "market"), "-o", str(folder / "risk.xlsx")
-    return run("-c", COUNTED, "risk", *files, "--model", model, *options, XDG_CACHE_HOME=str(folder))
+    cache = str(folder / f"cache-{source == ROOT}")
+    return run("-P", "-c", COUNTED, "risk", *files, *options, XDG_CACHE_HOME=cache, PYTHONPATH=str(source))
 
 
 def example() -> None:
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, released() as release:
         run("-m", "jaxmc", "example", name, "--csv")
-        for model in ("flat", "local-vol"):
-            cold, warm = (_risk(Path(name), "trades.csv", model).seconds for _ in range(2))
-            print(f"the example's risks under {model}: {cold:.0f} s cold, and {warm:.0f} s from the cache", flush=True)
+        for whose, source in (("ours", ROOT), ("the release", release)):
+            cold, warm = (_risk(Path(name), "trades.csv", source=source).seconds for _ in range(2))
+            print(f"the example's risks, {whose}: {cold:.0f} s cold, and {warm:.0f} s from the cache", flush=True)
 
 
 def _write_notes(folder: Path) -> None:
@@ -61,9 +63,11 @@ def many_notes() -> None:
     """Mixed terms and dates, each on one to three of ten underlyings, with vega by quote and no ladder."""
     with tempfile.TemporaryDirectory() as name:
         _write_notes(folder := Path(name))
-        options = "flat", "--paths", "4096", "--spot-moves=0", "--vol-moves=0"
-        for count in (200, 20):
-            first = _risk(folder, f"{count}.csv", *options)
-            print(f"{count} notes: {first.words[-1]} compilations, in a run of {first.seconds:.0f} s", flush=True)
+        options = "--paths", "4096", "--spot-moves=0", "--vol-moves=0"
+        first = _risk(folder, "20.csv", *options)
+        print(f"20 notes: {first.words[-1]} compilations, in a run of {first.seconds:.0f} s", flush=True)
         few, many = (_risk(folder, f"{count}.csv", *options) for count in (20, 200))
-    print(f"from the cache, {many.seconds:.0f} s, or {many.seconds / few.seconds:.1f} times as long as 20 notes")
+    print(
+        f"from the cache, 20 notes take {few.seconds:.0f} s; 200 take {many.seconds:.0f} s and {many.megabytes:.0f} MB"
+    )
+    print(f"they need {many.words[-1]} more compilations")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from experiments.benchmarks.processes import SETUP, Process, run
 
-RELEASE = "94c8eab"
+RELEASE = "55a1211"
 ROOT = Path(__file__).parents[2]
 FIRST_CALL = """
 contract, model = {}
