@@ -170,7 +170,7 @@ def tune(
     (request,) = requests([contract], model, key, method, None, None, None)
     enforce(request.rules())
     request = as_floats(request._replace(budget=replaced(request.budget, devices=())))
-    goal, problem = objective_of(objective, request, contract, model), _Problem(as_floats(method), request)
+    goal, problem = objective_of(objective, request, method, contract, model), _Problem(as_floats(method), request)
     steps = goal.steps if steps is None else count("steps", steps, 0)
     training_key, held_out_key = jax.random.split(jax.random.fold_in(as_key(key), 1))
     start, prepared = _started(problem, held_out_key, goal)

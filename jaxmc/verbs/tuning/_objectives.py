@@ -121,8 +121,8 @@ _FOR_CONTOURS = {"value": Objective(_best_value, _lower_bound, 300, 0.1, _europe
 _FOR_GROWTH = {"work": Objective(_expected_work, _rounds, 30, 0.4, shown=math.exp)}
 
 
-def objective_of(objective: Any, request: Request, contract: Any, model: Any) -> Objective:
-    """`contract` and `model` are as the user gave them."""
+def objective_of(objective: Any, request: Request, given: Any, contract: Any, model: Any) -> Objective:
+    """The method `given`, the `contract` and the `model` are as the user gave them."""
     if callable(objective):
 
         def loss(trial: Request, _: None, key: Array) -> Array:
@@ -138,7 +138,7 @@ def objective_of(objective: Any, request: Request, contract: Any, model: Any) ->
     elif isinstance(method, SequentialContours | ContourBridge):
         known = _FOR_CONTOURS if isinstance(method, SequentialContours) else _FOR_GROWTH
     if not known:
-        knobs_of(method, request)  # A method without numbers is told that first.
+        knobs_of(given, request)  # A method without numbers is told that first.
         raise InputError(
             f"objective is {objective!r}, but a {request.method._name} has none built in here; give a function"
         )
