@@ -151,7 +151,7 @@ def test_notes_of_mixed_terms_share_their_programs(desk, compilations):
     trades = header + (
         "a,ACME,autocallable,1Y,4 dates,100%,2%,,yes,60%,\n"
         "b,ACME,autocallable,9M,3 dates,105% 100% 95%,1%,80%,no,75%,dates\n"
-        "c,ACME,autocallable,1Y,2 dates,none,3%,90%,yes,none,\n"
+        "c,ACME,autocallable,1Y,6 dates,none,3%,90%,yes,none,\n"
     )
     tables = {"spots": "underlying,spot,rate,vol\nACME,100,3%,25%", "quotes": "underlying,dividend_yield\nACME,1%"}
     found = report(desk("risk", trades, "--format", "json", *SHORT, **tables))
