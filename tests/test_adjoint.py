@@ -11,7 +11,7 @@ from scipy.linalg import solve_banded
 from scipy.stats import norm
 
 import jaxmc as jm
-from jaxmc.core._loops import for_reverse_mode, loop
+from jaxmc.core._loops import repeat
 from tests.support import AT_THE_MONEY, agrees, black_scholes, curvature, slope
 
 TIMES = np.arange(1, 10) / 10
@@ -23,8 +23,7 @@ def pieces(vols):
 
 def test_a_loop_that_outgrows_its_tape():
     def end(rate):
-        with for_reverse_mode():
-            return loop(lambda now: now[0] < 150, lambda now: (now[0] + 1, jnp.sin(now[1]) * rate), (0, 1.0), 1000)[1]
+        return repeat(150, lambda _, now: jnp.sin(now) * rate, 1.0, 1000, backwards=True)
 
     assert float(jax.grad(end)(0.999)) == pytest.approx(float(slope(end, 0.999, 1e-7)), rel=1e-6)
 

@@ -12,7 +12,6 @@ from jaxtyping import Array
 from jaxmc.contracts._description import Date, Description, Flow, Trigger
 from jaxmc.contracts._flows import Flows, padded, right_before_the_end
 from jaxmc.contracts._touches import Touch
-from jaxmc.contracts._watching import watched
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
     Number,
@@ -257,11 +256,11 @@ class Autocallable(Flows):
         after = _State(jnp.where(earned, 0.0, owed) if self.memory else 0.0, knocked_in)
         return Flow(self.notional * (repaid + jnp.where(earned, owed, 0.0)), after, called)
 
-    def _description(self, pay: Any = None) -> Description:
-        plain = super()._description()._replace(pay=pay or self.pay)
+    def _description(self, exercise_dates: Array | None = None) -> Description:
+        plain = super()._description()._replace(pay=self.pay, barrier=self._watch, knocks_in=True)
         if self.issuer_call:
             plain = plain._replace(right=right_before_the_end(-1.0, self.dates, lambda *_: self.notional, self.initial))
-        return plain if self._watch is None else watched(plain, self._watch)
+        return plain
 
     def _knock_in_marker(self) -> Description:
         """The same paths, but paying one on the last date if the note is uncalled and knocked in."""
@@ -270,7 +269,7 @@ class Autocallable(Flows):
             flow = self.pay(date, state, spot, reached, hit)
             return flow._replace(cash=date.last & ~jnp.asarray(flow.ends) & (flow.state.knocked_in | hit))
 
-        return self._description(pay)
+        return self._description()._replace(pay=pay)
 
 
 class _InColumns(Autocallable):

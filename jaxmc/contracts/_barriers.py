@@ -1,17 +1,17 @@
 """What every contract with a barrier shares: its curves, and when and on what they are watched."""
 
 import abc
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.contracts._contract import Contract, Style
 from jaxmc.contracts._curves import Curve, Steps, as_curve
-from jaxmc.contracts._description import Roughness, Trigger
-from jaxmc.contracts._options import Contract
+from jaxmc.contracts._description import Date, Description, Flow, Roughness, Trigger
 from jaxmc.contracts._payoffs import Payoff
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
@@ -51,6 +51,11 @@ def _stored_barrier(name: str, barrier: Any) -> Any:
     return None if barrier is None else number_or_curve(name, barrier)
 
 
+def _of_first(leg: Payoff | None, spot: Number) -> Number:
+    """A leg that is no option is cash, unless there is one asset."""
+    return 0.0 if leg is None else leg(jnp.ravel(spot)[0])
+
+
 class Barrier(Contract):
     lower: Any
     upper: Any
@@ -59,11 +64,6 @@ class Barrier(Contract):
     _weights: Number
     on: str | None = eqx.field(static=True)
     _sequences: ClassVar[tuple[str, ...]] = ("dates", "window", "_weights")
-
-    if TYPE_CHECKING:
-        # Each subclass has it as a field or a property.
-        @property
-        def maturity(self) -> Number: ...
 
     def __init__(self, lower: Any, upper: Any, dates: Number, window: Number, on: str | Number = None) -> None:
         named = on is None or isinstance(on, str)
@@ -78,7 +78,50 @@ class Barrier(Contract):
             raise InputError(f"window is {window!r}; give a pair (start, end)")
 
     @abc.abstractmethod
-    def _legs(self) -> Legs: ...
+    def _legs(self) -> Legs:
+        """All that a subclass says of what it pays. The description follows from it."""
+
+    @property
+    @abc.abstractmethod
+    def _knocks_in(self) -> bool:
+        """Whether the contract goes on after the hit."""
+
+    @property
+    def _style(self) -> Style:
+        return Style(pays_once=True, knocks_in=self._knocks_in, knocks_out=not self._knocks_in)
+
+    def _knocked(self, exercise_dates: jax.Array | None) -> Description:
+        """What the hit starts, or ends."""
+        legs = self._legs()
+        leg = legs.at_end_if_hit if self._knocks_in else legs.at_end_if_missed
+
+        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+            return Flow(_of_first(leg, spot))
+
+        return Description(jnp.asarray(self._dates()), (), lambda *_: [], pay)
+
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        inner, (at_hit, _, if_missed) = self._knocked(exercise_dates), self._legs()
+        inner = inner._replace(barrier=self, at_hit=None if at_hit is None else self._paid_at)
+        if not self._knocks_in:
+            return inner
+
+        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
+            flow = inner.pay(date, state, spot, reached, hit)
+            missed = _of_first(if_missed, spot) if date.last else 0.0
+            return flow._replace(cash=jnp.where(hit, flow.cash, missed))
+
+        right = inner.right
+        if right is not None:
+            amount = right.amount
+            right = right._replace(amount=lambda *terms: jnp.where(terms[-1], amount(*terms), jnp.nan))
+        return inner._replace(pay=pay, right=right, knocks_in=True, lasts=True)
+
+    def _payoffs(self) -> list[Payoff]:
+        return [leg for leg in self._legs() if leg is not None]
+
+    def _size(self, forward: Number) -> jax.Array:
+        return super()._size(jnp.mean(forward))
 
     def _sides(self) -> list[tuple[float, Curve]]:
         """Each barrier with the sign that makes `sign * log(spot / barrier)` positive before the hit."""
@@ -136,8 +179,7 @@ class Barrier(Contract):
 
     def _paid_at(self, time: Number, spot: Number) -> Number:
         """What a hit at this time and spot pays at once."""
-        at_hit = self._legs().at_hit
-        return 0.0 if at_hit is None else at_hit(spot)
+        return _of_first(self._legs().at_hit, spot)
 
     def _paid_today(self, spot: Number) -> jax.Array:
         return jnp.where(self._hit_today(spot), self._paid_at(0.0, jnp.ravel(spot)[0]), 0.0)

@@ -166,7 +166,7 @@ class _TracedContract(Flows):
         cash, ends, *after = self.flows[date.last].apply(date.index, date.time, spot, *state, *reached)
         return Flow(cash, after, ends > 0)
 
-    def _description(self) -> Description:
+    def _description(self, exercise_dates: Array | None = None) -> Description:
         if self.amount is None or self._right is None:
             return super()._description()
         value = self.amount.apply

@@ -1,4 +1,4 @@
-"""What a contract does, as the general engine sees it: dates, triggers, cash flows and rights."""
+"""What a contract does, for every method: dates, triggers, cash flows and rights."""
 
 import enum
 from collections.abc import Callable, Sequence
@@ -69,8 +69,9 @@ class Right(NamedTuple):
 class Description(NamedTuple):
     """The functions are for one path: `triggers(date, state, spot)` and `pay(date, state, spot, reached, hit)`.
 
-    `hit` says whether `barrier` has been hit, and may change amounts only. If the barrier knocks out, nothing is paid
-    after the hit but `at_hit(time, spot)`. If the contract `lasts`, no flow ends it before its last date.
+    `hit` says whether `barrier` has been hit, and may change amounts only. A hit pays `at_hit(time, spot)` and, unless
+    the barrier `knocks_in`, ends the contract. If the contract `lasts`, no flow ends it before its last date. That
+    date's cash is `paid_on` another time if one is given, or is an amount for each of several times.
     """
 
     dates: Float[Array, " dates"]
@@ -80,7 +81,9 @@ class Description(NamedTuple):
     right: Right | None = None
     barrier: Any = None
     at_hit: Callable[[Number, Array], Number] | None = None
+    knocks_in: bool = False
     lasts: bool = False
+    paid_on: Number = None
 
 
 def merged_dates(

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger, merged_dates
+from jaxmc.contracts._contract import Tail
+from jaxmc.contracts._description import Date, Flow, Roughness, Trigger, merged_dates
 from jaxmc.contracts._flows import Flows
 from jaxmc.core._inputs import Number, Rule
 
@@ -46,7 +47,7 @@ class FloatingAsian(Flows):
     @property
     def _is_straight(self) -> bool:
         """Whether the last spot less the average is a straight line in that spot, so that its levels are triggers."""
-        return self.asian.average == "arithmetic" and not self.assets
+        return not self.asian._average.geometric and not self.assets
 
     @property
     def _roughness(self) -> Roughness:
@@ -54,27 +55,23 @@ class FloatingAsian(Flows):
             return self.payoff._roughness
         return Roughness.JUMPS if self.payoff._may_jump else Roughness.KINKS
 
-    def _tail_growth(self) -> Number:
-        return 1.0
+    def _tail(self) -> Tail:
+        return Tail(1.0, known=False)
 
     def initial_state(self) -> Array:
-        return self.asian._term(self.asian.past).reshape(-1, *self.assets).sum(axis=0)
+        return self.asian._average.total_today()
 
     def triggers(self, date: Date, state: Array, spot: Array) -> list[Trigger]:
         if not (date.last and self._is_straight):
             return []
-        share = 1 - self.asian._weight() * self._merged()[1][-1]
+        share = 1 - self.asian._average.weight * self._merged()[1][-1]
         return [(sign * share * spot, level + sign * state) for sign, level in self.payoff._triggers(1.0)]
 
     def pay(self, date: Date, state: Array, spot: Array, reached: Sequence[Array]) -> Flow:
-        fixes, term = self._merged()[1], self.asian._term(spot)
-        if self.asian.average == "geometric":
-            # A fixing that is worthless beside the average so far takes the whole average to zero.
-            done = len(self.asian.past) + jnp.sum(fixes & (jnp.arange(len(fixes)) < date.index), dtype=float)
-            ruined = done * (term - self.asian._term(WORTHLESS)) < state
-            term = jnp.where((done > 0) & ruined, jnp.log(WORTHLESS), term)
-        total = state + jnp.where(fixes[date.index], term, 0.0)
+        fixes, average = self._merged()[1], self.asian._average
+        since_today = jnp.sum(fixes & (jnp.arange(len(fixes)) < date.index))
+        total = jnp.where(fixes[date.index], average.added(state, spot, since_today), state)
         if not date.last:
             return Flow(state=total)
-        excess = spot - (total if self.asian.average == "arithmetic" else jnp.exp(total))
+        excess = spot - average.value(total)
         return Flow(self.payoff._between(excess, reached) if self._is_straight else self.payoff(excess))

@@ -1,4 +1,4 @@
-"""The protocol of a contract that states its cash flows date by date."""
+"""The base of the contracts that write their description as methods."""
 
 import abc
 from collections.abc import Iterator, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._baskets import OnMin
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
-from jaxmc.contracts._options import Contract
 from jaxmc.contracts._struck import Put
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, arrays_for, increasing, not_negative
@@ -29,9 +29,6 @@ class Flows(Contract):
     """Subclasses have `dates`. Their methods are for one path; on several assets, `spot` is a vector."""
 
     _sequences: ClassVar[tuple[str, ...]] = ("dates",)
-
-    _has_padding: ClassVar[bool] = False
-    """Whether it has `_padded`."""
 
     def initial_state(self) -> PyTree:
         """What the contract remembers today: a number, or a tuple or dict of them."""
@@ -55,10 +52,6 @@ class Flows(Contract):
     def _roughness(self) -> Roughness:
         return Roughness.SMOOTH
 
-    def _tail_growth(self) -> Number:
-        """The power of the spot that its cash can grow like; `None` if that is bounded, or not known."""
-        return None
-
     def _dates(self) -> Number:
         dates: Any = self
         return dates.dates
@@ -67,18 +60,10 @@ class Flows(Contract):
         yield not_negative("dates", self._dates())
         yield increasing("dates", self._dates())
 
-    def _description(self) -> Description:
+    def _description(self, exercise_dates: Array | None = None) -> Description:
         return Description(
             jnp.asarray(self._dates()), self.initial_state(), self.triggers, lambda *x: self.pay(*x[:-1])
         )
-
-    def _padded(self, capacity: int, alike: bool) -> "Flows":
-        """A resolved contract with its last date repeated up to `capacity`, in a shape that others share. If all must
-        be `alike`, that may cost time on each date.
-
-        Each of its numbers must be one of this contract's, or a constant of zero or more. Its rules need not hold.
-        """
-        raise NotImplementedError
 
     def _require_one_asset(self, assets: tuple[int, ...]) -> None:
         if assets:

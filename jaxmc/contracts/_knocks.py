@@ -1,17 +1,16 @@
 """Options that a barrier knocks in or out."""
 
-import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier, Legs
-from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.contracts._options import American, Option
-from jaxmc.contracts._payoffs import Cash
-from jaxmc.contracts._watching import watched
+from jaxmc.contracts._contract import Style, Tail
+from jaxmc.contracts._description import Description, Roughness
+from jaxmc.contracts._options import Option
+from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
     Number,
@@ -60,11 +59,24 @@ class Knock(Barrier):
     def _roughness(self) -> Roughness | None:
         return self._rough_with(self.option._roughness)
 
-    def _description(self) -> Description:
-        return self._around(self.option._description())
+    @property
+    def _style(self) -> Style:
+        return self.option._style._replace(european=False, knocks_in=self._knocks_in, knocks_out=not self._knocks_in)
 
-    @abc.abstractmethod
-    def _around(self, option: Description) -> Description: ...
+    def _dates(self) -> Number:
+        return self.option._dates()
+
+    def _knocked(self, exercise_dates: jax.Array | None) -> Description:
+        return self.option._description(exercise_dates)
+
+    def _payoffs(self) -> list[Payoff]:
+        return self.option._payoffs()
+
+    def _tail(self) -> Tail:
+        return self.option._tail()
+
+    def _size(self, forward: Number) -> jax.Array:
+        return self.option._size(forward)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("rebate", self.rebate)
@@ -91,17 +103,25 @@ class KnockOut(Knock):
         10.068
     """
 
+    @property
+    def _knocks_in(self) -> bool:
+        return False
+
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
 
-    def _around(self, option: Description) -> Description:
-        def at_hit(time: Number, spot: jax.Array) -> Number:
-            if not (isinstance(self.option, American) and self.dates is None):
-                return self.rebate
-            # The holder exercises just before the hit, if that pays more.
-            return jnp.where(time > self.option.start, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
+    def _paid_at(self, time: Number, spot: Number) -> Number:
+        """Under a continuous watch, an American holder exercises just before the hit if that pays more."""
+        if not (self._style.american and self.dates is None):
+            return self.rebate
+        return jnp.where(time > self.option.start, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
 
-        return watched(option, self, at_hit)
+    def _paid_today(self, spot: Number) -> jax.Array:
+        return jnp.where(self._hit_today(spot), self.rebate, 0.0)
+
+    def _tail(self) -> Tail:
+        capped = self.upper is not None and self.window is None and self.dates is None and self.on is None
+        return Tail() if capped else super()._tail()
 
 
 class KnockIn(Knock):
@@ -117,19 +137,12 @@ class KnockIn(Knock):
         1.785
     """
 
+    @property
+    def _knocks_in(self) -> bool:
+        return True
+
     def _legs(self) -> Legs:
         return Legs(at_end_if_hit=self.option.payoff, at_end_if_missed=Cash(self.rebate))
-
-    def _around(self, option: Description) -> Description:
-        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
-            flow = option.pay(date, state, spot, reached, hit)
-            return flow._replace(cash=jnp.where(hit, flow.cash, self.rebate * date.last))
-
-        right = option.right
-        if right is not None:
-            amount = right.amount
-            right = right._replace(amount=lambda *terms: jnp.where(terms[-1], amount(*terms), jnp.nan))
-        return watched(option._replace(pay=pay, right=right), self)._replace(lasts=True)
 
 
 def option_of(contract: Any) -> Any:

@@ -1,17 +1,18 @@
 """Options without barriers."""
 
-import abc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._average import Average
 from jaxmc.contracts._baskets import inner_payoff
+from jaxmc.contracts._contract import Contract, Style
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
-from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
-from jaxmc.core._inputs import Checked, Number, Rule, increasing, leaf, not_negative, numbers, replaced
+from jaxmc.contracts._payoffs import Payoff, as_payoff, spot_rules, stored_payoff
+from jaxmc.core._inputs import Number, Rule, increasing, leaf, not_negative, numbers, replaced
 
 
 def log_strike(payoff: Any) -> Number:
@@ -29,52 +30,6 @@ def paid_at_the_end(payoff: Any, dates: jax.Array) -> Description:
     return Description(dates, (), triggers, pay)
 
 
-class Contract(Checked):
-    _jumps_at_ruin: ClassVar[bool] = False
-    """Whether its value jumps where a cash dividend just takes the spot to zero."""
-
-    _reads_returns: ClassVar[bool] = False
-    """Whether it pays the same if all spots, today's included, are scaled alike."""
-
-    @abc.abstractmethod
-    def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
-        """The same contract with every payoff a `Payoff` and every barrier a `Curve`, as the methods expect.
-
-        `assets` is the shape of the model's spot.
-        """
-
-    def _curve_rules(self) -> Iterator[Rule]:
-        """Rules of a resolved contract that evaluate curves, which is too slow for a constructor."""
-        return iter(())
-
-    def _spot_rules(self, spot: Number) -> Iterator[Rule]:
-        """Rules of a resolved contract that need today's spot."""
-        return iter(())
-
-    def _tied_levels(self) -> tuple[str, ...]:
-        """Fields that are known to put two triggers at one level, between which the contract would go on."""
-        return ()
-
-    def _description(self) -> Description:
-        """What a resolved contract does, if `_roughness` is not `None`."""
-        raise NotImplementedError
-
-    @property
-    def _roughness(self) -> Roughness | None:
-        """That of its description; `None` if it has none."""
-        return None
-
-    @property
-    def _right(self) -> float | None:
-        """1 if the holder may end it early, and -1 if the issuer may."""
-        return None
-
-    @property
-    def _watch(self) -> Any:
-        """The barrier that it watches, if any."""
-        return None
-
-
 class Option(Contract):
     payoff: Any = eqx.field(converter=stored_payoff)
 
@@ -84,27 +39,15 @@ class Option(Contract):
     def _rules(self) -> Iterator[Rule]:
         return spot_rules(self.payoff)
 
-
-class Observing(Option):
-    """Pays at maturity a function of the spots on dates that are fixed in advance."""
-
-    @abc.abstractmethod
-    def _dates(self) -> jax.Array: ...
-
-    @abc.abstractmethod
-    def _paid_on(self, spots: jax.Array) -> jax.Array:
-        """By path, the amount paid. The axes of `spots` are paths, dates and, if there are several, assets."""
-
-    def _paid_at_maturity(self, spots: jax.Array, discount: Callable[[Number, Number], jax.Array]) -> jax.Array:
-        """The same, with any earlier payment carried to maturity by `discount(end, start)`."""
-        return self._paid_on(spots)
+    def _payoffs(self) -> list[Payoff]:
+        return [self.payoff]
 
     def _log_pivot(self, spot: Number) -> Number:
         """If there is one, a log level such that scaling all later spots with it keeps the payoff's kink in place."""
         return log_strike(self.payoff)
 
 
-class European(Observing):
+class European(Option):
     """Pays `payoff` of the spot at `maturity`.
 
     Args:
@@ -119,25 +62,31 @@ class European(Observing):
     maturity: Number = leaf("maturity")
     _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity")
 
-    def _dates(self) -> jax.Array:
-        return jnp.reshape(self.maturity, 1)
+    @property
+    def _style(self) -> Style:
+        return Style(european=True, pays_once=True)
 
-    def _paid_on(self, spots: jax.Array) -> jax.Array:
-        return self.payoff(spots[:, 0])
+    @property
+    def _average(self) -> Average:
+        return Average(True, jnp.zeros(0), 1)
 
     @property
     def _roughness(self) -> Roughness:
         return self.payoff._roughness
 
-    def _description(self) -> Description:
-        return paid_at_the_end(self.payoff, self._dates())
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        return paid_at_the_end(self.payoff, jnp.asarray(self._dates()))
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield not_negative("maturity", self.maturity)
 
 
-class Exercisable(Option):
+class _Exercisable(Option):
+    @property
+    def _style(self) -> Style:
+        return Style(exercisable=True)
+
     @property
     def _right(self) -> float:
         return 1.0
@@ -146,9 +95,10 @@ class Exercisable(Option):
     def _roughness(self) -> Roughness:
         return self.payoff._roughness if self.payoff._line() else max(self.payoff._roughness, Roughness.KINKS)
 
-    def _on(self, dates: jax.Array) -> Description:
-        """With exercise on these dates. Nobody exercises for less than nothing."""
-        plain = paid_at_the_end(self.payoff, dates)
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        """Nobody exercises for less than nothing."""
+        assert exercise_dates is not None
+        plain = paid_at_the_end(self.payoff, exercise_dates)
 
         def pay(*terms: Any) -> Flow:
             cash = plain.pay(*terms).cash
@@ -157,10 +107,10 @@ class Exercisable(Option):
         def amount(date: Date, state: Any, spot: jax.Array, hit: Number) -> Number:
             return jnp.where(self.payoff(spot) > 0, self.payoff(spot), jnp.nan)
 
-        return plain._replace(pay=pay, right=Right(1.0, jnp.arange(len(dates) - 1), amount, self.payoff))
+        return plain._replace(pay=pay, right=Right(1.0, jnp.arange(len(exercise_dates) - 1), amount, self.payoff))
 
 
-class Bermudan(Exercisable):
+class Bermudan(_Exercisable):
     """May be exercised for `payoff` on one of `dates`; today only if 0 is among them.
 
     Args:
@@ -186,7 +136,7 @@ class Bermudan(Exercisable):
         yield increasing("dates", self.dates)
 
 
-class American(Exercisable):
+class American(_Exercisable):
     """May be exercised for `payoff` at any time from `start` to `maturity`.
 
     Args:
@@ -202,6 +152,10 @@ class American(Exercisable):
     maturity: Number = leaf("maturity")
     start: Number = leaf("start", default=0.0)
     _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "maturity", "start")
+
+    @property
+    def _style(self) -> Style:
+        return Style(exercisable=True, american=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()

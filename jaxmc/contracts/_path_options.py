@@ -6,15 +6,21 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxmc.contracts._description import WORTHLESS
+from jaxmc.contracts._average import Average
+from jaxmc.contracts._contract import Style, Tail
+from jaxmc.contracts._description import Date, Description, Flow
 from jaxmc.contracts._floating import FloatingAsian
-from jaxmc.contracts._options import Observing
+from jaxmc.contracts._options import Option
 from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
+from jaxmc.contracts._struck import Call
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
     Number,
     Rule,
+    arrays_for,
     choice,
     epsilon,
     flag,
@@ -37,7 +43,14 @@ def _date_rules(name: str, dates: Number, maturity: Number) -> Iterator[Rule]:
     yield Rule(name, dates, dates <= latest, "it must not be after maturity")
 
 
-class Asian(Observing):
+def _on_whole_paths(
+    dates: Number, state: Any, pay: Callable[[Date, Any, jax.Array], Flow], paid_on: Number
+) -> Description:
+    """Without triggers."""
+    return Description(jnp.asarray(dates), state, lambda *_: [], lambda *terms: pay(*terms[:3]), paid_on=paid_on)
+
+
+class Asian(Option):
     """Pays `payoff` of the equally weighted average of the `past` fixings and the spots on `fixings`.
 
     A fixing at 0 is today's spot. Payment is at `maturity`, by default the last fixing. On several assets, the payoff
@@ -93,42 +106,46 @@ class Asian(Observing):
         if self.past.size and self.past.shape[1:] != assets:
             wanted = f"a row of {assets[0]} spots per fixing" if assets else "a flat sequence"
             raise InputError(f"past has shape {self.past.shape}; give {wanted}")
-        return FloatingAsian(super()._resolved(assets), assets) if self.floating else super()._resolved(assets)
+        option = replaced(super()._resolved(assets), past=self.past.reshape(len(self.past), *assets))
+        return FloatingAsian(option, assets) if self.floating else option
 
-    def _dates(self) -> jax.Array:
-        return jnp.asarray(self.fixings)
+    def _dates(self) -> Number:
+        return self.fixings
 
-    def _weight(self) -> float:
-        return 1 / (len(self.past) + len(self.fixings))
+    @property
+    def _style(self) -> Style:
+        return Style(pays_once=True, reads_path=True)
 
-    def _term(self, spots: Number) -> jax.Array:
-        """What a fixing adds to the average, or to the logarithm of a geometric one."""
-        spots = jnp.asarray(spots)
-        return self._weight() * (spots if self.average == "arithmetic" else jnp.log(spots))
+    @property
+    def _average(self) -> Average:
+        return Average(self.average == "geometric", self.past, len(self.fixings))
 
-    def _paid_on(self, spots: jax.Array) -> jax.Array:
-        past = jnp.reshape(self.past, (1, len(self.past), *spots.shape[2:]))
-        total = self._term(spots).sum(axis=1) + self._term(past).sum(axis=1)
-        if self.average == "arithmetic":
-            return self.payoff(total)
-        # A high root of what stands for a spot of zero is far from zero.
-        highest = jnp.maximum(spots.max(axis=1, initial=0.0), past.max(axis=1, initial=0.0))
-        ruined = spots.min(axis=1, initial=jnp.inf) < WORTHLESS * highest
-        return self.payoff(jnp.where(ruined, 0.0, jnp.exp(total)))
+    def _tail(self) -> Tail:
+        tail = super()._tail()
+        return tail._replace(known=tail.known and not self._average.geometric)
+
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        average = self._average
+
+        def pay(date: Date, total: jax.Array, spot: jax.Array) -> Flow:
+            total = average.added(total, spot, date.index) if average.left else total
+            return Flow(self.payoff(average.value(total)) if date.last else 0.0, total)
+
+        return _on_whole_paths(self.fixings if average.left else np.zeros(1), average.total_today(), pay, self.maturity)
 
     def _log_pivot(self, spot: Number) -> Number:
-        log_strike = super()._log_pivot(spot)
+        log_strike, average = super()._log_pivot(spot), self._average
         if log_strike is None or jnp.ndim(spot):
             return None
-        today = jnp.sum(self._dates() <= 0, dtype=float)
-        fixed = self._term(self.past).sum() + today * self._term(spot)
-        if self.average == "geometric":
-            return (log_strike - fixed) / (self._weight() * jnp.maximum(len(self.fixings) - today, 1))
+        today = jnp.sum(self.fixings <= 0, dtype=float)
+        fixed = average.total_today() + today * average.term(spot)
+        if average.geometric:
+            return (log_strike - fixed) / (average.weight * jnp.maximum(average.left - today, 1))
         room = self.payoff.strike - fixed
         return jnp.log(jnp.where(room > 0, room, 1.0))
 
 
-class PathOption(Observing):
+class PathOption(Option):
     """Pays a JAX function of the spots on all of `dates`.
 
     The function is given an array with an entry per date or, on several assets, a row per date. It returns the amount
@@ -169,18 +186,26 @@ class PathOption(Observing):
         amounts = (count,) if self.pay == "dates" else ()
         return replaced(self, payoff=UserPayoff(trace("payoff", self.payoff, (count, *assets), result=amounts)))
 
-    def _paid_at_maturity(self, spots: jax.Array, discount: Callable[[Number, Number], jax.Array]) -> jax.Array:
-        paid = self._paid_on(spots)
-        return paid @ (1 / discount(self.maturity, self._dates())) if self.pay == "dates" else paid
+    def _dates(self) -> Number:
+        return self.dates
 
-    def _dates(self) -> jax.Array:
-        return jnp.asarray(self.dates)
+    @property
+    def _style(self) -> Style:
+        return Style(pays_once=True, reads_path=True)
 
-    def _paid_on(self, spots: jax.Array) -> jax.Array:
-        return self.payoff(spots)
+    def _size(self, forward: Number) -> jax.Array:
+        return super()._size(jnp.broadcast_to(forward, self.payoff.function.shape))
+
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        def pay(date: Date, spots: jax.Array, spot: jax.Array) -> Flow:
+            spots = jax.lax.dynamic_update_index_in_dim(spots, spot, date.index, 0)
+            return Flow(self.payoff(spots) if date.last else 0.0, spots)
+
+        paid_on = self.dates if self.pay == "dates" else None
+        return _on_whole_paths(self.dates, jnp.zeros(self.payoff.function.shape), pay, paid_on)
 
 
-class Lookback(Observing):
+class Lookback(Option):
     """Pays at `maturity` `payoff` of the highest spot or, with `extreme="min"`, of the lowest.
 
     With `payoff=None` the strike floats: it pays the distance between that extreme and the last spot. The spot is
@@ -230,8 +255,23 @@ class Lookback(Observing):
             raise InputError(f"spot has shape {assets}, but a Lookback is on one asset; use a PathOption")
         return self if self.payoff is None else super()._resolved()
 
-    def _dates(self) -> jax.Array:
-        return jnp.append(jnp.zeros(0) if self.dates is None else self.dates, self.maturity)
+    def _dates(self) -> Number:
+        return arrays_for(self.dates, self.maturity).append(
+            np.zeros(0) if self.dates is None else self.dates, self.maturity
+        )
+
+    @property
+    def _style(self) -> Style:
+        return Style(pays_once=True, reads_path=self.dates is not None, watches_extreme=self.dates is None)
+
+    def _payoffs(self) -> list[Payoff]:
+        return [Call(0.0) if self.payoff is None else self.payoff]
+
+    def _tail(self) -> Tail:
+        return Tail() if self.payoff is not None and self.extreme == "min" else super()._tail()
+
+    def _size(self, forward: Number) -> jax.Array:
+        return frozen(forward) if self.payoff is None else super()._size(forward)
 
     def _paid_at(self, extreme: jax.Array, last: jax.Array) -> jax.Array:
         if self.past is not None:
@@ -241,8 +281,15 @@ class Lookback(Observing):
         distance = self._sign * (extreme - last)
         return jnp.where(distance > 0, distance, 0.0)
 
-    def _paid_on(self, spots: jax.Array) -> jax.Array:
-        return self._paid_at(self._sign * jnp.max(self._sign * spots[:, :-1], axis=1), spots[:, -1])
+    def _description(self, exercise_dates: jax.Array | None = None) -> Description:
+        """The state is the extreme so far, times the sign, on its dates."""
+
+        def pay(date: Date, highest: jax.Array, spot: jax.Array) -> Flow:
+            if date.last:
+                return Flow(self._paid_at(self._sign * highest, spot))
+            return Flow(state=jnp.where(self._sign * spot > highest, self._sign * spot, highest))
+
+        return _on_whole_paths(self._dates(), -jnp.inf, pay, None)
 
     def _log_pivot(self, spot: Number) -> Number:
         return None if self.past is not None or self.dates is None else super()._log_pivot(spot)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxmc.contracts._contract import Style, Tail
 from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger
 from jaxmc.contracts._flows import Flows, padded
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
@@ -65,8 +66,8 @@ class ForwardStart(Flows):
     def _roughness(self) -> Roughness:
         return self.payoff._roughness
 
-    def _tail_growth(self) -> Number:
-        return 1.0
+    def _tail(self) -> Tail:
+        return Tail(1.0, known=False)
 
     def initial_state(self) -> Number:
         return 1.0
@@ -108,8 +109,6 @@ class Cliquet(Flows):
     global_cap: Number
     notional: Number
     _differentiable: ClassVar[tuple[str, ...]] = ("dates", *_LIMITS, "notional")
-    _jumps_at_ruin: ClassVar[bool] = True
-    _reads_returns: ClassVar[bool] = True
     _has_padding: ClassVar[bool] = True
 
     def __init__(
@@ -152,6 +151,10 @@ class Cliquet(Flows):
 
     def _padded(self, capacity: int, alike: bool) -> Self:
         return replaced(self, dates=padded(self.dates, capacity - 1))
+
+    @property
+    def _style(self) -> Style:
+        return Style(reads_returns=True, jumps_at_ruin=True)
 
     def initial_state(self) -> _Running:
         return _Running(1.0, 1.0, 0.0)

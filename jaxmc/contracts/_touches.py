@@ -1,17 +1,15 @@
 """Claims that a barrier's hit pays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import CHECK_POINTS, Barrier, Legs, may_jump, number_or_curve
 from jaxmc.contracts._curves import as_curve
-from jaxmc.contracts._description import Date, Description, Flow, Roughness
+from jaxmc.contracts._description import Roughness
 from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
-from jaxmc.contracts._watching import watched
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -60,19 +58,16 @@ class Touch(Barrier):
         self.amount, self.maturity = number("amount", amount), number("maturity", maturity)
         self.pay = choice("pay", pay, ("hit", "maturity"))
 
+    @property
+    def _knocks_in(self) -> bool:
+        return self.pay == "maturity"
+
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.amount)) if self.pay == "hit" else Legs(at_end_if_hit=Cash(self.amount))
 
     @property
     def _roughness(self) -> Roughness | None:
         return self._rough_with(Roughness.SMOOTH)
-
-    def _description(self) -> Description:
-        def pay(date: Date, state: Any, spot: jax.Array, reached: Sequence[jax.Array], hit: Number) -> Flow:
-            return Flow(jnp.where(hit, self.amount, 0.0))
-
-        plain = Description(jnp.reshape(self.maturity, 1), (), lambda *_: [], pay)
-        return watched(plain, self, (lambda *_: self.amount) if self.pay == "hit" else None)
 
     def _rules(self) -> Iterator[Rule]:
         yield finite("amount", self.amount)
@@ -152,6 +147,10 @@ class Recovery(Barrier):
 
     def _paid_at(self, time: Number, spot: Number) -> Number:
         return self._at_hit(jnp.asarray(time, float))(spot)
+
+    @property
+    def _knocks_in(self) -> bool:
+        return True
 
     def _legs(self) -> Legs:
         return Legs(self._at_hit(jnp.zeros(())), FlooredShare(self.share_at_end, self.floor_at_end))

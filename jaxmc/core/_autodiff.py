@@ -1,7 +1,7 @@
 """Tools for estimators whose derivatives are right."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -184,8 +184,9 @@ mlir.register_lowering(_refusal, mlir.lower_fun(_spoilt, multiple_results=False)
 
 
 @jax.jit
-def _in_a_row(arrays: list[jax.Array]) -> jax.Array:
-    return jnp.concatenate([x.ravel() for x in arrays])
+def in_a_row(arrays: Sequence[Number]) -> jax.Array:
+    """All their entries, as one vector of floats."""
+    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])
 
 
 def refused(tangent: jax.Array, reason: str) -> jax.Array:
@@ -204,7 +205,7 @@ def underived(value: jax.Array, inputs: Any, reason: str, allowed: int = 0) -> j
         moving = list(filter(is_moving, tangents[1:]))
         if sum(x.size for x in moving) <= allowed:
             return same(*primals), tangents[0]
-        return same(*primals), jnp.zeros_like(primals[0]) + refused(_in_a_row(moving), reason)
+        return same(*primals), jnp.zeros_like(primals[0]) + refused(in_a_row(moving), reason)
 
     same = jax.custom_jvp(lambda value, *_: value)
     same.defjvp(rule, symbolic_zeros=True)

@@ -14,11 +14,10 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.extend import core
 
-from jaxmc.core._autodiff import is_moving, movement, refused
+from jaxmc.core._autodiff import in_a_row, is_moving, movement, refused
 from jaxmc.core._derivatives import without_derivatives
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import is_traced, swapped
-from jaxmc.core._stages import is_float
+from jaxmc.core._inputs import is_float, is_traced, swapped
 
 Flat: TypeAlias = Callable[..., list[jax.Array]]
 """A function from arrays to a list of arrays."""
@@ -93,22 +92,18 @@ def _jacobian(closed: Any, moving: Sequence[int], backwards: bool) -> Flat:
     def slopes(*values: jax.Array) -> list[jax.Array]:
         moved = [values[at] for at in moving]
 
-        def in_a_row(row: jax.Array) -> jax.Array:
+        def flat(row: jax.Array) -> jax.Array:
             parts = jnp.split(row, np.cumsum([x.size for x in moved])[:-1])
             given = (part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, moved, strict=True))
-            return _joined(core.jaxpr_as_fun(closed)(*swapped(values, moving, given)))
+            return in_a_row(core.jaxpr_as_fun(closed)(*swapped(values, moving, given)))
 
-        start = _joined(moved)
+        start = in_a_row(moved)
         if not backwards:
-            return [by_rows(lambda unit: jax.jvp(in_a_row, (start,), (unit,))[1], start).T]
-        results, pull = jax.vjp(in_a_row, start)
+            return [by_rows(lambda unit: jax.jvp(flat, (start,), (unit,))[1], start).T]
+        results, pull = jax.vjp(flat, start)
         return [by_rows(lambda unit: pull(unit)[0], results)]
 
     return slopes
-
-
-def _joined(arrays: Sequence[jax.Array]) -> jax.Array:
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])
 
 
 def jacobian_of(closed: Any, moving: Sequence[int] | None = None) -> Any:
@@ -128,13 +123,13 @@ def guarded(closed: Any, order: float, reason: str) -> Flat:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[jax.Array], list[jax.Array]]:
         results: Any = wrapped(*primals)
         moving = [at for at, x in enumerate(tangents) if is_moving(x)]
-        change = _joined([tangents[at] for at in moving])
+        change = in_a_row([tangents[at] for at in moving])
         if order and (slopes := jacobian_of(closed, moving)) is not None:
             changes = jnp.matmul(guarded(slopes, order - 1, reason)(*primals)[0], change, precision="highest")
         else:
             # The factor is one, and keeps all higher derivatives from being zero.
-            factor = jnp.exp(movement(_joined([primals[at] for at in moving]).sum()))
-            changes = jnp.zeros_like(_joined(results)) + refused(factor * change, reason)
+            factor = jnp.exp(movement(in_a_row([primals[at] for at in moving]).sum()))
+            changes = jnp.zeros_like(in_a_row(results)) + refused(factor * change, reason)
         parts = jnp.split(changes, np.cumsum([x.size for x in results])[:-1])
         return results, [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, results, strict=True)]
 

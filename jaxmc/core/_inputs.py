@@ -41,6 +41,10 @@ def arrays_for(*values: Any) -> Any:
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(entry, jax.core.Tracer) for entry in jax.tree.leaves(tree))
 

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, precisely
-from jaxmc.core._inputs import arrays_for, epsilon, is_traced
+from jaxmc.core._inputs import arrays_for, epsilon, is_float, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
-from jaxmc.core._stages import is_float
 
 _STIFFNESS = (30.0, 5.0, 1.0)
 """The penalties count this many times over in the search's successive stages. Light ones leave a narrow, curved valley,

@@ -18,8 +18,7 @@ from jaxmc.core import _cache
 from jaxmc.core._autodiff import frozen, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._cores import side_by_side
-from jaxmc.core._inputs import is_traced
-from jaxmc.core._stages import is_float
+from jaxmc.core._inputs import is_float, is_traced
 
 
 def as_floats(tree: PyTree) -> PyTree:

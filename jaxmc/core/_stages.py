@@ -11,12 +11,10 @@ import jax.numpy as jnp
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from jaxmc.core._inputs import is_float
+
 _RESHAPES = ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze")
 """These are repeated where they are used, since the compiler makes them free there."""
-
-
-def is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
 def _variables(atoms: Sequence[Any]) -> list[core.Var]:
@@ -97,15 +95,3 @@ def in_stages(function: Callable[..., tuple[PyTree, PyTree]], leaves: Sequence[A
     types: list[Any] = [name.aval for name in values]
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     return Stages(prepare, sample, active, shapes, varying)
-
-
-def closed(function: Callable[[PyTree], PyTree], example: PyTree) -> tuple[Callable[..., PyTree], list[Array]]:
-    """`function` with the arrays that it closes over as a first argument, and those arrays."""
-    whole, result = jax.make_jaxpr(function, return_shape=True)(example)
-    jaxpr, structure = whole.jaxpr, jax.tree.structure(result)
-    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    opened = core.Jaxpr([], [*jaxpr.constvars, *jaxpr.invars], jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-    run = core.jaxpr_as_fun(core.ClosedJaxpr(opened, []))
-    return lambda arrays, given: jax.tree.unflatten(structure, run(*arrays, *jax.tree.leaves(given))), list(
-        whole.consts
-    )

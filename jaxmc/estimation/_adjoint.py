@@ -14,10 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import frozen, precisely
+from jaxmc.core._autodiff import frozen, in_a_row, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, is_traced, replaced, swapped
-from jaxmc.core._loops import for_reverse_mode
 from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.core._stages import in_stages
 from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
@@ -44,10 +43,6 @@ def by_pairs(budget: Budget, shared: bool = False) -> Budget:
 
 def _by_replicate(samples: Float[Array, "pairs rows points"]) -> Float[Array, "replicates samples"]:
     return jnp.swapaxes(samples.reshape(PAIRS, 2, 2, -1), 1, 2).reshape(REPLICATES, -1)
-
-
-def _in_a_row(arrays: Sequence[Array]) -> Float[Array, " numbers"]:
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in arrays)])
 
 
 class _Sweep:
@@ -77,8 +72,7 @@ class _Sweep:
             seen.append((run, kernel.has_levels, kernel.has_levels or is_traced(found.bias)))
             return (kernel.facts(valid), None), found
 
-        with for_reverse_mode():
-            self.stages = in_stages(whole, leaves, 3)
+        self.stages = in_stages(whole, leaves, 3)
         run, self.has_levels, biased = seen[0]
         self.moving, self.active, self.sampler = moving, self.stages.active(moving), run.sampler
         moves = biased and (bool(self.active) or self.stages.varying is None)
@@ -92,7 +86,7 @@ class _Sweep:
         def moved(*moved: Array) -> tuple[PyTree, PyTree]:
             values, (facts, exact) = self.stages.prepare(*swapped(leaves, self.moving, moved))
             own = [jnp.asarray(x, float) for x in ((0.0, 0.0) if exact is None else exact[:2])]
-            return (_in_a_row([values[at] for at in self.active]), facts.floor, *own), (values, facts, exact)
+            return (in_a_row([values[at] for at in self.active]), facts.floor, *own), (values, facts, exact)
 
         _, pull, (values, facts, exact) = jax.vjp(moved, *(leaves[at] for at in self.moving), has_aux=True)
         return values, facts, exact, pull
@@ -111,7 +105,7 @@ class _Sweep:
                 return block.values.mean() + (coarse * block.bias.mean() if self.rows else 0.0), block
 
             gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
-            return block, _in_a_row(gradient)
+            return block, in_a_row(gradient)
 
         def with_change(fine: Block, coarse: Block) -> Block:
             change = coarse.values - fine.values

@@ -99,6 +99,20 @@ class Budget(eqx.Module):
         return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points, devices)
 
 
+class Moving(NamedTuple):
+    """Whether derivatives are being taken by the `terms`, which are the contract and the model, and by the method's
+    `own` numbers; up to which `order`; whether all are by the model's spots; and whether the first goes `backwards`."""
+
+    terms: bool = False
+    own: bool = False
+    order: int = 0
+    spots_only: bool = False
+    backwards: bool = False
+
+
+NOTHING_MOVES = Moving()
+
+
 class Run(NamedTuple):
     """The simulation that a kernel is prepared for. `spare_key` is independent of its draws."""
 
@@ -106,10 +120,11 @@ class Run(NamedTuple):
     budget: Budget
     key: jax.Array
     spare_key: jax.Array
+    moving: Moving = NOTHING_MOVES
 
     @staticmethod
     def of(sampler: Sampler, budget: Budget, key: Any) -> "Run":
-        return Run(sampler, budget, *(stream_of(key_words(key), stream) for stream in (1, 2)))
+        return Run(sampler, budget, stream_of(key_words(key), 1), stream_of(key_words(key), 2))
 
     def first_draws(self, blocks: int) -> Draws:
         """The run's own first blocks, joined into one."""

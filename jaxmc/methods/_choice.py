@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxmc.contracts._knocks import Knock
+from jaxmc.contracts._knocks import option_of
 from jaxmc.core._errors import InputError
 from jaxmc.methods import (
     Analytic,
@@ -35,8 +35,8 @@ _BEST_FIRST: tuple[type[Method], ...] = (
 
 
 def _described(contract: Any) -> str:
-    name = type(contract).__name__
-    return f"{name}({type(contract.option).__name__})" if isinstance(contract, Knock) else name
+    name, option = type(contract).__name__, option_of(contract)
+    return name if option is contract else f"{name}({type(option).__name__})"
 
 
 def fitting_methods(contract: Any, model: Model) -> list[type[Method]]:

@@ -17,8 +17,8 @@ from jaxmc.methods._method import Method
 from jaxmc.methods.paths._controls import GridControl
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stepping import observed
+from jaxmc.methods.paths._whole_paths import walk_dates
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
 
 
@@ -79,8 +79,7 @@ class CustomControl(GridControl):
         return None
 
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> Array:
-        rows = grid.observed if len(grid.observed) else jnp.array([len(grid.times) - 1])
-        spots = observed(walk_dates(model, grid.times, drivers, grid.today), model, rows)
-        own, times, spots, model = frozen((self, grid.times[rows], spots, model))
+        spots = observed(walk_dates(model, grid.times, drivers, grid.today), model, grid.observed)
+        own, times, spots, model = frozen((self, grid.times[grid.observed], spots, model))
         require_plain(type(self).__name__, lambda: (own.value(times, spots), own.mean(times, model)))
         return own.value(times, spots) - own.mean(times, model)

@@ -2,22 +2,12 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Checked, Number, Rule
 from jaxmc.estimation._kernel import Budget, Kernel, Run
-
-
-class Moving(NamedTuple):
-    """Whether derivatives are being taken by the `terms`, which are the contract and the model, and by the method's
-    `own` numbers; up to which `order`; and whether all are by the model's spots."""
-
-    terms: bool = False
-    own: bool = False
-    order: int = 0
-    spots_only: bool = False
 
 
 class Method(Checked):
@@ -45,10 +35,6 @@ class Method(Checked):
     @abc.abstractmethod
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         """Does the work that all blocks share."""
-
-    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
-        """The same values, with whatever their derivatives need and a price does not."""
-        return self._prepare(contract, model, run)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> "Method":
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""

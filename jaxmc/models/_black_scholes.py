@@ -10,17 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._payoffs import Payoff
-from jaxmc.core._autodiff import at_least, frozen, undefined
+from jaxmc.core._autodiff import at_least, frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
-from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
+from jaxmc.models._correlation import correlation_rules, is_singular, matrix_of
 from jaxmc.models._dividends import mean_with_dividends
-from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._model import Model, Span, Step
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
-from jaxmc.sampling._brownian import brownian_motions
-from jaxmc.sampling._samplers import Draws
 
 _PARAMETERS = ("rate", "vol", "dividend_yield")
 
@@ -103,26 +101,9 @@ class BlackScholes(Model):
     def _correlation(self) -> jax.Array | None:
         return matrix_of(self.correlation, len(self.spot)) if jnp.ndim(self.spot) else None
 
-    def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
-        if (matrix := self._correlation()) is None:
-            return super()._drivers(times, draws)
-        times = frozen(times)
-        free = brownian_motions(times, draws, len(matrix), len(matrix))
-        if self.correlation is None:
-            return Drivers(times[:, None], free)
-        # A singular matrix cannot be varied freely. If it was traced, nothing else could refuse the derivatives.
-        edge = undefined(1 - jnp.asarray(invertible(matrix), float), matrix if self._singular else self._numbers(), 1)
-        return Drivers(times[:, None], jnp.einsum("ab,tbp->tap", factor_of(matrix), free), None, edge)
-
-    def _independent(self) -> Self:
-        return replaced(self, correlation=None)
-
     def _traits(self) -> list[jax.Array]:
         """Rows of what tells several assets apart."""
         return [jnp.broadcast_to(value_at(x, 0.0), len(self.spot)) for x in (self.vol, self.dividend_yield)]
-
-    def _numbers(self) -> jax.Array:
-        return jnp.concatenate([jnp.ravel(value) for value in jax.tree.leaves(self)])
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         if jnp.ndim(vol) and isinstance(self.vol, TermStructure):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc.core._autodiff import frozen, movement, moving_with, undefined
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import Rows, over_rows
+from jaxmc.core._loops import Rows, Turn, loop
 from jaxmc.core._optimum import descent
 from jaxmc.formulas._implied import implied_deviation, time_value, value_slope
 from jaxmc.models._forward_equation import Equation, paying_times
@@ -153,14 +153,16 @@ def searched(sheet: Sheet) -> Fitted:
     """It has no derivatives."""
     equation, slices = _slices(sheet)
 
-    def one(row: Array, values: Array, read: list[_Slice]) -> tuple[Array, Array, tuple[Array, ...]]:
+    def one(row: Array, values: Array, read: list[_Slice]) -> Turn:
         (own,) = read
         found = descent(functools.partial(own.terms, equation, values), own.usual, _TOLERANCE, _MOST_STEPS)
         values, options = own.solved(equation, values, found.point)
-        return values, row, (own.coefficients(found.point), own.errors(options), found.settled)
+        return Turn(values, (own.coefficients(found.point), own.errors(options), found.settled), row)
 
-    slots, turns = tuple(map(jnp.zeros_like, (slices.usual, slices.vols, slices.forward))), (0, sheet.layout.maturities)
-    found = over_rows(one, equation.first(), [Rows(slices)], turns, len(slices.forward), slots)[1]
+    slots, count = tuple(map(jnp.zeros_like, (slices.usual, slices.vols, slices.forward))), sheet.layout.maturities
+    _, found = loop(
+        lambda row, _: row < count, one, equation.first(), len(slices.vols), False, reads=[Rows(slices)], slots=slots
+    )
     vols, errors, settled = _repeating_last(found, sheet.layout)
     return Fitted(vols, errors, settled.min())
 

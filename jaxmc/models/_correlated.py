@@ -20,7 +20,7 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, arrays_for, number, replaced, require_scalars
 from jaxmc.models._black_scholes import BlackScholes
-from jaxmc.models._correlation import correlation_rules, factor_of, invertible, is_singular, matrix_of
+from jaxmc.models._correlation import correlation_rules, invertible, is_singular, matrix_of
 from jaxmc.models._model import Drivers, Model, Span, Step
 from jaxmc.models._pace import Pace, fastest
 from jaxmc.models._regularity import Regularity
@@ -67,7 +67,6 @@ class Correlated(Model):
     _stacked: Any = eqx.field(repr=False)
     _tied: _Ties | None = eqx.field(repr=False)
     _singular: bool = eqx.field(static=True, repr=False)
-    _mixed: bool = eqx.field(static=True, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"correlation": (0, 2)}
     _differentiable: ClassVar[tuple[str, ...]] = ("models", "correlation")
 
@@ -82,7 +81,7 @@ class Correlated(Model):
                 )
         self.models, self.correlation = tuple(models), number("correlation", correlation)
         self.proportional_dividends = self.dividends = ()
-        self._singular, self._mixed, self._stacked, self._tied = False, True, None, None
+        self._singular, self._stacked, self._tied = False, None, None
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         found = (getattr(one, name) for one in self.models)
@@ -155,9 +154,6 @@ class Correlated(Model):
     def _skew(self) -> Array | None:
         return jnp.array([[0.0 if x is None else x] for x in self._each("_skew")]) if self._levered else None
 
-    def _independent(self) -> Self:
-        return replaced(self, _mixed=False)
-
     def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
         """Each asset takes draws in turn for its spot, its variance, its jumps' sizes and its model's own drivers."""
         count, still = len(self.models), frozen(times)
@@ -167,8 +163,6 @@ class Correlated(Model):
             return brownian_motions(still, draws.strided(kind * count), count, kinds * count)
 
         brownian, shared = motions(0), dict[str, Array]()
-        if self._mixed:
-            brownian = jnp.einsum("ab,tbp->tap", factor_of(self._correlation()), brownian)
         if self._levered:
             shared["variances"] = motions(1)
         if not self._regularity.continuous:

@@ -16,8 +16,7 @@ from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._implied import implied_deviation
 from jaxmc.models._model import Model
-from jaxmc.models._pace import Pace
-from jaxmc.models._paths import subdivided
+from jaxmc.models._pace import Pace, subdivided
 
 _GAMMA = 1 - 0.5**0.5
 """The weight that makes two implicit stages L-stable and of second order, so the payoff's kink leaves no ripples."""

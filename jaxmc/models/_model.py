@@ -22,16 +22,17 @@ from jaxmc.models._pace import Pace
 from jaxmc.models._proportional import moment, proportional_rules, with_drops
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
-from jaxmc.sampling._brownian import brownian_paths
+from jaxmc.sampling._brownian import brownian_motions
 from jaxmc.sampling._samplers import Draws
 
 
 class Drivers(NamedTuple):
     """Processes with independent increments, a row per date, so that leaving rows out gives the same paths.
 
-    `brownian` has axes for dates, assets and paths, and runs on `clock`. The model's steps are given the increments of
-    `hidden`. `log_ratio` is zero, and carries the derivatives of the probability of any discrete choices. Paths that
-    were drawn from another law than the model's have a `weight`, whose mean is one.
+    `brownian` has axes for dates, assets and paths, and runs on `clock`; the assets' correlation is not in it.
+    The model's steps are given the increments of `hidden`. `log_ratio` is zero, and carries the derivatives of the
+    probability of any discrete choices. Paths that were drawn from another law than the model's have a `weight`,
+    whose mean is one.
     """
 
     clock: jax.Array
@@ -113,11 +114,8 @@ class Model(Checked):
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         """The Brownian motion only supplies normal draws, so its clock stays still under differentiation."""
-        return Drivers(frozen(times)[:, None], brownian_paths(frozen(times), draws)[:, None])
-
-    def _independent(self) -> Self:
-        """The model whose drivers are these before the assets' correlation is put in."""
-        return self
+        assets = jnp.size(self.spot)
+        return Drivers(frozen(times)[:, None], brownian_motions(frozen(times), draws, assets, assets))
 
     def _enriched_drivers(self, times: jax.Array, draws: Draws, today: Number) -> Drivers:
         """Weighted drivers, in which the model's rare events are common enough to be seen."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
 
 USUAL_STEPS = 64
@@ -55,3 +56,38 @@ def pace_of_slopes(vols_at: Callable[[Array, Array], Array], spot: Number, end: 
     changes, bends = (jnp.minimum(jnp.abs(jnp.diff(vols, order))[:, -(_SPOTS - 2) :], here / 2) for order in (1, 2))
     squares = jnp.maximum(changes**2, _BENT * here * bends) / cell**2 @ jax.nn.softmax(-(scores[1:-1] ** 2) / 2)
     return Pace(times, jnp.append(0.0, jnp.cumsum(waits * squares)) / _STEEPEST_STEP)
+
+
+def subdivided(
+    events: Float[Array, " events"],
+    start: Number,
+    extra: Number,
+    multiple: int = 1,
+    clock: Pace | None = None,
+    least: Int[Array, " events"] | None = None,
+    capacity: int | None = None,
+) -> tuple[Float[Array, " capacity"], Int[Array, " events"]]:
+    """Dates after `start` that include the sorted `events`, and where those are among them.
+
+    Each gap gets its `least` steps, by default one, and its share of `extra` more; then every step is cut into
+    `multiple`. Steps are even by `clock`, or else by the calendar. If the counts are traced, the last date is repeated
+    up to `capacity`.
+    """
+    count = len(events)
+    if least is None and extra == 0 and multiple == 1:
+        return events, jnp.arange(count)
+    readings = frozen(jnp.append(start, events))
+    readings = readings if clock is None else jnp.interp(readings, *clock)
+    length = readings[-1] - readings[0]
+    shares = jnp.where(length > 0, (readings[1:] - readings[0]) / jnp.where(length > 0, length, 1.0), 1.0)
+    own = jnp.arange(1, count + 1) if least is None else jnp.cumsum(least)
+    knots = multiple * (own + jnp.round(extra * shares).astype(int))
+    steps = jnp.minimum(jnp.arange(1, (capacity or multiple * (count + extra)) + 1), knots[-1])
+    gap = jnp.searchsorted(knots, steps)
+    left, earlier = jnp.append(0, knots)[gap], jnp.append(start, events)[gap]
+    remaining = (knots[gap] - steps).astype(float) / (knots[gap] - left).astype(float)
+    if clock is not None:
+        times = jnp.interp(readings[gap + 1] - remaining * jnp.diff(readings)[gap], *clock[::-1])
+        inside = (remaining > 0) & (events[gap] > earlier)
+        remaining = frozen(jnp.where(inside, jnp.clip((events[gap] - times) / (events[gap] - earlier), 0, 1), 0.0))
+    return events[gap] - remaining * (events[gap] - earlier), knots - 1

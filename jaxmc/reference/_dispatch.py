@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxmc.contracts import American, Asian, Bermudan, European, Lookback, PathOption, Recovery
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Contract
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import enforce, is_traced, require_scalars, rules_of
 from jaxmc.models import BlackScholes

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import American, Bermudan
-from jaxmc.contracts._options import Contract
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, all_hold, count, replaced
 from jaxmc.core._tables import Rows, as_frame, as_html, rows_of

@@ -34,8 +34,8 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.methods.paths._grid import grid_through
 from jaxmc.methods.paths._pacing import pacing_until
 from jaxmc.methods.paths._stepping import observed
+from jaxmc.methods.paths._whole_paths import walk_dates
 from jaxmc.models._model import Model
-from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws, Sampler
 from jaxmc.verbs._request import checked_budget, checked_model, estimate_of, report
 

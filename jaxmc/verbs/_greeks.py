@@ -15,9 +15,9 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, choice
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._kernel import Facts
+from jaxmc.estimation._kernel import Facts, Moving
 from jaxmc.estimation._sums import Sums
-from jaxmc.methods._method import Method, Moving
+from jaxmc.methods._method import Method
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler

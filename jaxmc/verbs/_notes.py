@@ -20,6 +20,7 @@ from jaxmc.estimation._statistics import Summary
 from jaxmc.methods import LeastSquares
 from jaxmc.methods._method import Method
 from jaxmc.methods.exercise._general import GeneralLeastSquares
+from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._general import GeneralTimeGrid
 from jaxmc.methods.paths._grid import Priced, over_both_levels
 from jaxmc.methods.paths._walks import by_period
@@ -75,7 +76,7 @@ def _outcomes(request: Request, steps: int) -> Summary:
     engine, rows, rule = stopping.engine, stopping.right.rows, None
     if note._right is not None:
         rule = stopping.fitted(method._fitting_run(engine.grid, run))
-    marked = engine._replace(description=callable_note._knock_in_marker())
+    marked = engine._replace(description=with_barrier_triggers(callable_note._knock_in_marker()))
 
     def on(drivers: Drivers, coarse: Number) -> Priced:
         positions, periods = by_period(engine, drivers, rows, coarse)
@@ -97,7 +98,7 @@ def _outcomes(request: Request, steps: int) -> Summary:
         return Priced(jnp.concatenate([ends, knocked[None], (note.dates @ ends)[None]]))
 
     def sample(draws: Draws) -> Block:
-        drivers = model._independent()._drivers(engine.grid.times, draws)
+        drivers = model._drivers(engine.grid.times, draws)
         found = over_both_levels(functools.partial(on, drivers), engine.grid)
         return Block(found.values, found.change)
 

@@ -11,8 +11,9 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, known
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._kernel import NOTHING_MOVES, Moving
 from jaxmc.estimation._statistics import Summary, stands_out
-from jaxmc.methods._method import Method, Moving
+from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
 from jaxmc.verbs._multilevel import over_levels, suits_levels
@@ -52,7 +53,7 @@ def _moving(request: Request, moves: Moves) -> Moving:
 def _differentiated(request: Request, moves: Moves) -> Any:
     if moves and request.goes_backwards(moves[0]):
         return with_jacobians(lambda moved: _with_gradient(moved, moves[0], len(moves)), moves[1:])(request)
-    moving = _moving(request, moves) if moves else None
+    moving = _moving(request, moves) if moves else NOTHING_MOVES
     return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
 
 

@@ -4,14 +4,13 @@ import dataclasses
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxmc.contracts import Recovery
-from jaxmc.contracts._options import Contract
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._autodiff import precisely, underived
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
@@ -34,11 +33,11 @@ from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept, swept_now
 from jaxmc.estimation._devices import devices_for
 from jaxmc.estimation._driver import Task, run_now, run_traced, simulate
-from jaxmc.estimation._kernel import Budget, Facts, Kernel, Run
+from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Facts, Kernel, Moving, Run
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, tally
 from jaxmc.methods._choice import method_for
-from jaxmc.methods._method import Method, Moving
+from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
 
@@ -96,17 +95,16 @@ class Request(NamedTuple):
         reason = self.method._derivative_objection(self.contract, self.model, derivative)
         return None if reason is None else f"method is {self.method._name}, {reason}"
 
-    def prepared(self, moving: Moving | None = None) -> tuple[Kernel, Run, Number]:
+    def prepared(self, moving: Moving = NOTHING_MOVES) -> tuple[Kernel, Run, Number]:
         """The kernel, the run that it is for, and whether the inputs are valid."""
-        run = self.run()
-        prepare = self.method._prepare if moving is None else partial(self.method._prepare_moving, moving=moving)
-        return prepare(self.contract, self.model, run), run, all_hold(self.rules())
+        run = self.run()._replace(moving=moving)
+        return self.method._prepare(self.contract, self.model, run), run, all_hold(self.rules())
 
     @precisely
-    def simulated(self, moving: Moving | None = None) -> Summary:
+    def simulated(self, moving: Moving = NOTHING_MOVES) -> Summary:
         return simulate(*self.prepared(moving))
 
-    def tallied(self, block: Number, moving: Moving | None = None) -> tuple[Facts, Sums]:
+    def tallied(self, block: Number, moving: Moving = NOTHING_MOVES) -> tuple[Facts, Sums]:
         """The driver's task for a price."""
         kernel, run, valid = self.prepared(moving)
         return kernel.facts(valid), tally(
@@ -143,11 +141,11 @@ class Request(NamedTuple):
 
 
 def _for_first(request: Request) -> tuple[Kernel, Run, Number]:
-    return request.prepared(Moving(terms=True, order=1))
+    return request.prepared(Moving(terms=True, order=1, backwards=True))
 
 
 def _for_later(request: Request) -> tuple[Kernel, Run, Number]:
-    return request.prepared(Moving(terms=True, order=2))
+    return request.prepared(Moving(terms=True, order=2, backwards=True))
 
 
 def fixed(function: Callable[..., Any], reason: str, request: Request, *static: Any) -> Any:

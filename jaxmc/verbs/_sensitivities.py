@@ -10,9 +10,8 @@ from jaxtyping import Array, Float
 
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, arrays_for, enforce, finite, is_traced, number
+from jaxmc.core._inputs import Number, arrays_for, enforce, finite, is_float, is_traced, number
 from jaxmc.core._programs import runs_now
-from jaxmc.core._stages import is_float
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.core._tracing import Traced
 from jaxmc.estimation import Estimate

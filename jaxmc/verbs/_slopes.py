@@ -13,10 +13,9 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
-from jaxmc.estimation._kernel import Facts
+from jaxmc.estimation._kernel import Facts, Moving
 from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.estimation._sums import Sums
-from jaxmc.methods._method import Moving
 from jaxmc.verbs._request import Request, on_device
 
 _GREEK_FLOOR = 5e-3

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.core._derivatives import Derivative, inputs_of
-from jaxmc.core._inputs import Number, arrays_for, replaced
+from jaxmc.core._inputs import Number, arrays_for, is_float, replaced
 from jaxmc.core._programs import call
-from jaxmc.core._stages import is_float
 from jaxmc.estimation._adjoint import by_pairs
 from jaxmc.estimation._kernel import POINTS, Budget
 from jaxmc.methods.paths._walks import pairs_of

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxmc as jm
 from experiments import independent
-from jaxmc.core._loops import Rows, for_reverse_mode, over_rows
+from jaxmc.core._loops import Rows, Turn, loop
 from jaxmc.methods.paths._regions import chosen, regions_of
 from jaxmc.sampling._brownian import brownian_motions
 from tests.support import agrees, curvature, slope
@@ -151,12 +151,11 @@ def test_a_region_whose_chance_is_lost_in_rounding_is_not_taken():
 def test_a_loop_of_run_time_length_has_the_gradient_of_a_scan():
     def step(turn, now, rows):
         after = jnp.sin(now * rows[0]) + rows[1]
-        return after, turn // 2, after**2
+        return Turn(after, after**2, turn // 2)
 
     def looped(table, start, count):
-        with for_reverse_mode():
-            reads = [Rows(table), Rows(table, 1, 2)]
-            end, slots = over_rows(step, start, reads, (0, count), 8, jnp.zeros(4))
+        reads = [Rows(table), Rows(table, 1, 2)]
+        end, slots = loop(lambda turn, _: turn < count, step, start, 8, True, reads=reads, slots=jnp.zeros(4))
         return end + slots.sum()
 
     def plain(table, start):

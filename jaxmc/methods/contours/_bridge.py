@@ -15,7 +15,6 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, epsilon, finite, flag, number, numbers, positive, replaced
 from jaxmc.estimation._kernel import Budget, Kernel, Run
-from jaxmc.methods._method import Moving
 from jaxmc.methods.contours._clocked import clocked_finder
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._search import Found, Strategy, search
@@ -250,10 +249,10 @@ class ContourBridge(_Search):
     def _slopes_from(self, contract: Any) -> str:
         return ContourWalk.__name__
 
-    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
+    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         """The value does not depend on the method's own numbers."""
-        kernel = frozen(self)._prepare(*frozen((contract, model)), run)
-        return with_slopes_of_the_walk(kernel, contract, model, run) if moving.terms else kernel
+        kernel = SampledHits._prepare(*frozen((self, contract, model)), run)
+        return with_slopes_of_the_walk(kernel, contract, model, run) if run.moving.terms else kernel
 
     def _rules(self) -> Iterator[Rule]:
         yield positive("time_tolerance", self.time_tolerance)

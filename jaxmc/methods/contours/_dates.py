@@ -16,7 +16,7 @@ MANY_DATES = 24
 
 
 def monitor_dates(
-    hit_value: HitValue, paths: Approach, times: jax.Array, checked: jax.Array, draws: Draws
+    hit_value: HitValue, paths: Approach, times: jax.Array, checked: jax.Array, draws: Draws, backwards: bool
 ) -> tuple[jax.Array, Approach]:
     """Monitors the paths at each finite time, in order. Where it is not `checked`, there is only a drop."""
     contract, origin, order = hit_value.contract, frozen(hit_value.model.spot), jnp.argsort(frozen(times))
@@ -34,7 +34,7 @@ def monitor_dates(
         return state[0] + gain, paths
 
     if len(times) <= MANY_DATES:
-        return repeat(count, paying, (zero, paths), len(times))
+        return repeat(count, paying, (zero, paths), len(times), backwards)
 
     def choosing(index: jax.Array, state: tuple[Reservoir, Approach]) -> tuple[Reservoir, Approach]:
         chosen, paths = state
@@ -43,12 +43,12 @@ def monitor_dates(
         return chosen.offered(paths._replace(ends=[zero + index]), chance), after
 
     chosen = Reservoir(paths._replace(ends=[zero]), zero, draws.uniform(0))
-    chosen, paths = repeat(count, choosing, (chosen, paths), len(times))
+    chosen, paths = repeat(count, choosing, (chosen, paths), len(times), backwards)
     kept = chosen.approach()
     return through(kept._replace(ends=()), kept.ends[0].astype(jnp.int32), draws.uniform(1))[0], paths
 
 
-def gain_on_dates(hit_value: HitValue, paths: Approach, draws: Draws) -> jax.Array:
+def gain_on_dates(hit_value: HitValue, paths: Approach, draws: Draws, backwards: bool) -> jax.Array:
     """A check at maturity is integrated out, since the payoff may jump there."""
     contract, origin, drops = hit_value.contract, frozen(hit_value.model.spot), hit_value.model._dividends()[:, 0]
     dates = jnp.asarray(contract.dates)
@@ -58,6 +58,6 @@ def gain_on_dates(hit_value: HitValue, paths: Approach, draws: Draws) -> jax.Arr
     alone = ~jnp.any(coincide(drops[:, None], dates[None]) & watched[None], axis=1)
     needed = jnp.concatenate([checks, alone & (drops < jnp.max(jnp.where(watched, dates, 0.0)))])
     times = jnp.where(needed, jnp.concatenate([dates, drops]), jnp.inf)
-    total, paths = monitor_dates(hit_value, paths, times, jnp.pad(checks, (0, len(drops))), draws)
+    total, paths = monitor_dates(hit_value, paths, times, jnp.pad(checks, (0, len(drops))), draws, backwards)
     last = paths.weight * hit_value.gain_at_maturity(paths.time, origin * jnp.exp(paths.place))
     return total + jnp.where(at_maturity, last, 0.0)

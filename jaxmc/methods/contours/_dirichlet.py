@@ -1,22 +1,43 @@
 """The standard baseline: even time steps with a test for crossings between them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxmc.contracts._barriers import Barrier
 from jaxmc.core._inputs import Number, count, flag
-from jaxmc.formulas._normal import expm1
-from jaxmc.formulas._passage import crossing_exponent
-from jaxmc.methods.contours._monitoring import FAR
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._walk import is_european_barrier
+from jaxmc.methods.paths._legs import free_move, leg_of
+from jaxmc.methods.paths._survival import Watch, gaps_to, survival_on_step, watch_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._model import Drivers
 from jaxmc.sampling._hitting import passage_in_bridge
 from jaxmc.sampling._samplers import Draws
+
+
+class _Paths(NamedTuple):
+    """The step on which each path stopped, whether it `crossed` a chord on it, and its log spot at both ends."""
+
+    stop: Int[Array, " paths"]
+    crossed: Bool[Array, " paths"]
+    survival: Float[Array, " paths"]
+    before: Float[Array, "1 paths"]
+    place: Float[Array, "1 paths"]
+
+
+def _on_the_chord(barrier: Barrier, step: Watch, paths: _Paths, vol: Number, draws: Draws) -> tuple[Array, Array]:
+    """The time and the log spot at which each path crosses the nearer chord of its own `step`."""
+    first, last = gaps_to(barrier, step.starts, paths.before[0]), gaps_to(barrier, step.ends, paths.place[0])
+    lower = first[0] * last[0] <= first[-1] * last[-1]
+    gap, end_gap, start, end = (jnp.where(lower, x[0], x[-1]) for x in (first, last, step.starts, step.ends))
+    elapsed = passage_in_bridge(draws.normal(2), draws.uniform(3), gap / vol, end_gap / vol, step.waits)
+    return step.times - step.waits + elapsed, start + elapsed / step.waits * (end - start)
 
 
 class Dirichlet(SampledHits):
@@ -41,53 +62,42 @@ class Dirichlet(SampledHits):
         return is_european_barrier(contract) and is_plain(model)
 
     def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
-        continuous = contract.dates is None
-        times = contract._times(self.steps + 1)
-        watched, waits = contract._watched(times), jnp.diff(times, prepend=0.0)
-        signs = jnp.array([[sign] for sign, _ in contract._sides()])
-        heights = jnp.stack([sign * jnp.log(curve(times) / model.spot) for sign, curve in contract._sides()], axis=1)
-        heights = jnp.where(watched[:, None], heights, -FAR)[..., None]
-        bridged = continuous and self.correction
+        times, continuous = contract._times(self.steps + 1), contract.dates is None
+        before = jnp.append(0.0, times[:-1])
+        watch, spans = watch_of(contract, before, times, model.spot), jax.vmap(model._span)(before, times)
+        watch = watch._replace(lined=watch.lined & self.correction)
         missed = chord_error(contract, model, self.steps, self.correction) if continuous else 0.0
 
         def find(draws: Draws) -> Hits:
-            def step(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[jax.Array, ...]:
+            def step(index: jax.Array, now: _Paths) -> _Paths:
                 """A path stays at the step in which it hit. One uniform decides all its crossing tests."""
-                stop, before, place, survival = state
-                spread = model.vol * jnp.sqrt(waits[index])
-                moved = place + model._drift() * waits[index] + spread * draws.normal(index + 4)
-                gaps = signs * moved[None] - heights[index]
-                clear = jnp.all(gaps > 0, axis=0).astype(float)
-                if bridged:
-                    exponents = crossing_exponent(signs * place[None] - heights[index - 1], gaps, spread**2)
-                    clear *= jnp.where((index > 0) & (spread > 0), jnp.prod(-expm1(-exponents), 0), 1.0)
-                going = survival > threshold
-                kept = (jnp.where(going, new, old) for new, old in ((index, stop), (place, before), (moved, place)))
-                return *kept, survival * clear
+                span, row = jax.tree.map(lambda rows: rows[index], (spans, watch))
+                rises = Drivers(jnp.ones(1), draws.normal(index + 4)[None])
+                leg = leg_of(model, None, now.place, span, rises)[0]
+                arrival = free_move(now.place, leg, None).arrival
+                between, passes = survival_on_step(row, contract, None, now.place, arrival, arrival, leg.diffusion)
+                crossed, survival = now.survival * between <= threshold, jnp.where(passes, now.survival * between, 0.0)
+                going = now.survival > threshold
+                places = (
+                    jnp.where(going[None], new, old) for new, old in ((now.place, now.before), (arrival, now.place))
+                )
+                return _Paths(
+                    jnp.where(going, index, now.stop), jnp.where(going, crossed, now.crossed), survival, *places
+                )
 
             threshold, zero = draws.uniform(1), jnp.zeros(draws.size)
-            start: tuple[jax.Array, ...] = jnp.zeros(draws.size, jnp.int32), zero, zero, zero + 1
+            start = _Paths(zero.astype(jnp.int32), zero > 0, zero + 1, zero[None], zero[None])
             # A block's paths step together, so they leave early together: once all of them have hit.
-            _, (stop, before, place, survival) = jax.lax.while_loop(
-                lambda now: (now[0] < len(times)) & jnp.any(now[1][-1] > threshold),
-                lambda now: (now[0] + 1, step(now[1], now[0])),
+            _, end = jax.lax.while_loop(
+                lambda now: (now[0] < len(times)) & jnp.any(now[1].survival > threshold),
+                lambda now: (now[0] + 1, step(*now)),
                 (jnp.int32(0), start),
             )
-            hit, time = survival <= threshold, times[stop]
-            if bridged:
-                first, last = (
-                    signs * before[None] - heights[stop - 1, :, 0].T,
-                    signs * place[None] - heights[stop, :, 0].T,
-                )
-                lower = first[0] * last[0] <= first[-1] * last[-1]
-                gap, end_gap = (jnp.where(lower, gaps[0], gaps[-1]) for gaps in (first, last))
-                inside = hit & (stop > 0) & (waits[stop] > 0)
-                elapsed = passage_in_bridge(
-                    draws.normal(2), draws.uniform(3), gap / model.vol, end_gap / model.vol, waits[stop]
-                )
-                share, sign = elapsed / waits[stop], jnp.where(lower, signs[0], signs[-1])
-                chord = (1 - share) * (before - sign * gap) + share * (place - sign * end_gap)
-                time, place = jnp.where(inside, times[stop - 1] + elapsed, time), jnp.where(inside, chord, place)
-            return Hits(hit, time, model.spot * jnp.exp(place), missed)
+            time, place = times[end.stop], end.place[0]
+            if continuous and self.correction:
+                row = jax.tree.map(lambda rows: rows[end.stop].T, watch)
+                found = _on_the_chord(contract, row, end, model.vol, draws)
+                time, place = (jnp.where(end.crossed, *pair) for pair in zip(found, (time, place), strict=True))
+            return Hits(end.survival <= threshold, time, model.spot * jnp.exp(place), missed)
 
         return find

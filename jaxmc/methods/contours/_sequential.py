@@ -18,7 +18,6 @@ from jaxmc.core._inputs import Number, Rule, choice, epsilon, finite, flag, know
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.formulas._passage import time_of_score
-from jaxmc.methods._method import Moving
 from jaxmc.methods.contours import _families
 from jaxmc.methods.contours._bridge import first_slope_table, hits_between, single_hit_rules, watched_throughout
 from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
@@ -224,7 +223,7 @@ class SequentialContours(ExerciseMethod):
             yield finite("growths", self.growths)
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
-        if isinstance(contract, KnockIn):
+        if contract._style.knocks_in:
             if self.family not in (1, 5) or self.sampling != "forward":
                 raise InputError(
                     "method must have family 1 or 5 and forward sampling to bridge to a knock-in's barrier"
@@ -237,20 +236,20 @@ class SequentialContours(ExerciseMethod):
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         contours = self._contours(contract, model._with_some_vol())
         yield from contours.rules()
-        if self.sampling == "backward" or isinstance(contract, KnockIn):
+        if self.sampling == "backward" or contract._style.knocks_in:
             growth = contours.sign * contours.slopes[-1]
             yield Rule(
                 "the contours' growth", growth, contours.drift(-1) >= 0, "the spot outruns them: move last_level away"
             )
-        if isinstance(contract, KnockIn):
+        if contract._style.knocks_in:
             frame = Frame(first_slope_table(contract, model), contours.slopes[-1], contours.model.vol)
             yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        better = "ContourWalk()" if isinstance(contract, KnockIn) else "LeastSquares()"
+        better = "ContourWalk()" if contract._style.knocks_in else "LeastSquares()"
         if derivative.order > 1:
             return f"which holds its exercise rule still, so it has first derivatives only; use {better}"
-        if isinstance(contract, KnockIn):
+        if contract._style.knocks_in:
             return ContourWalk()._derivative_objection(contract, model, derivative)
         if not has_control(self.controls, EuropeanAtExercise):
             return f"whose derivatives need the control EuropeanAtExercise(); add it, or use {better}"
@@ -259,14 +258,14 @@ class SequentialContours(ExerciseMethod):
         return None
 
     def _slopes_from(self, contract: Any) -> str | None:
-        return ContourWalk.__name__ if isinstance(contract, KnockIn) else None
+        return ContourWalk.__name__ if contract._style.knocks_in else None
 
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
         """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
         payoff, life = option_of(contract).payoff, jnp.maximum(contract.maturity, 1e-12)
         sign = -payoff._sign if self.side is None else 1.0 if self.side == "below" else -1.0
         spread, fastest = jnp.maximum(model.vol * jnp.sqrt(life), 1e-4), jnp.abs(model._drift()) * life
-        if isinstance(contract, KnockIn):
+        if contract._style.knocks_in:
             sign, fastest = (
                 contract._sides()[0][0],
                 jnp.maximum(fastest, first_slope_table(contract, model).steepest.max() * life),
@@ -328,24 +327,26 @@ class SequentialContours(ExerciseMethod):
         course = self._course(contract, model._with_some_vol())
         return nested_levels(np.zeros(0, int), course.allowed.shape[1])[1] @ premiums(course, contract)
 
-    def _prepare_moving(self, contract: Any, model: BlackScholes, run: Run, moving: Moving) -> Kernel:
-        if not isinstance(contract, KnockIn):
+    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+        if not run.moving.order:
+            return self._kernel(contract, model, run)
+        if not contract._style.knocks_in:
             late = undefined(
                 (contract.start > 0).astype(float), sum(map(jnp.sum, jax.tree.leaves((self, contract, model)))), 1
             )
-            return _with_added(self._prepare(contract, model, run), late)
+            return _with_added(self._kernel(contract, model, run), late)
         # The search for a knock-in's hit has no derivatives.
-        kernel = frozen(self)._prepare(*frozen((contract, model)), run)
-        if moving.own:
+        kernel = frozen(self)._kernel(*frozen((contract, model)), run)
+        if run.moving.own:
             kernel = _with_added(kernel, movement(self._best_premium(*frozen((contract, model)))))
-        return with_slopes_of_the_walk(kernel, contract, model, run) if moving.terms else kernel
+        return with_slopes_of_the_walk(kernel, contract, model, run) if run.moving.terms else kernel
 
-    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+    def _kernel(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = model._with_some_vol()
         course = self._course(contract, model)
         rule, market, rebates = self._fitted(contract, model, run), course.market, self._rebates()
         _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
-        side = first_slope_table(contract, model) if isinstance(contract, KnockIn) else None
+        side = first_slope_table(contract, model) if contract._style.knocks_in else None
         alive = True if side is None else contract._hit_today(model.spot)
 
         def outcome(draws: Draws, course: Course = course) -> tuple[jax.Array, jax.Array, Number]:

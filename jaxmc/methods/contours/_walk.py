@@ -15,7 +15,7 @@ from jaxmc.core._autodiff import frozen, movement
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, coincide, count, replaced
-from jaxmc.core._loops import loop, repeat
+from jaxmc.core._loops import Turn, loop, repeat
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.contours._dates import MANY_DATES, gain_on_dates, monitor_dates
@@ -51,7 +51,7 @@ def with_slopes_of_the_walk(kernel: Kernel, contract: Any, model: BlackScholes, 
         return own._replace(values=values, bias=bias, status=jnp.maximum(own.status, smooth.status))
 
     status, floor = jnp.maximum(kernel.status, walk.status), kernel.floor
-    if not is_european_barrier(contract):
+    if contract._style.exercisable:
         floor += movement(contract.option.payoff(model.spot))
     return kernel._replace(sample=sample, status=status, floor=floor, settled=walk.settled)
 
@@ -94,16 +94,12 @@ class ContourWalk(Method):
         return True
 
     def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
-        if is_european_barrier(contract):
+        if not contract._style.exercisable:
             return None
         return table_objection(contract.option, model, derivative)
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
-        if (
-            status == Status.BIAS_ABOVE_TOLERANCE
-            and isinstance(option_of(contract), American)
-            and self.exercise_dates < 2048
-        ):
+        if status == Status.BIAS_ABOVE_TOLERANCE and contract._style.american and self.exercise_dates < 2048:
             return replaced(self, exercise_dates=2 * self.exercise_dates)
         if status != Status.CONTOUR_CROSSES_BARRIER or self.resolution >= _FINEST_RESOLUTION:
             return None
@@ -111,7 +107,7 @@ class ContourWalk(Method):
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         model = model._with_some_vol()
-        delivered = None if is_european_barrier(contract) else surface_of(contract, model, self.exercise_dates)
+        delivered = surface_of(contract, model, self.exercise_dates) if contract._style.exercisable else None
         plain = typical = HitValue(contract, model, delivered=delivered)
         sides, guesses, (start, end) = [], [], contract._span()
         # A drop carries the spot past a digital's strike, so with dividends a digital has no known mean.
@@ -131,9 +127,9 @@ class ContourWalk(Method):
             zero, hit = jnp.zeros(draws.size), contract._hit_today(model.spot)
             paths = Approach(zero, zero + jnp.log(model.spot / frozen(model.spot)), zero + jnp.where(hit, 0.0, 1.0))
             if sides:
-                block = self._walk(hit_value, sides, guesses, paths, later, run.budget.tolerance, size)
+                block = self._walk(hit_value, sides, guesses, paths, later, run, size)
             else:
-                block = Block(gain_on_dates(hit_value, paths, later))
+                block = Block(gain_on_dates(hit_value, paths, later, run.moving.backwards))
             today = hit_value.value_if_hit_today()
             values = jnp.where(hit, today, hit_value.unhit() + block.values)
             certain = hit | model._is_certain(contract.maturity)
@@ -155,10 +151,10 @@ class ContourWalk(Method):
         guesses: Sequence[jax.Array],
         paths: Approach,
         draws: Draws,
-        tolerance: Number,
+        run: Run,
         size: Number,
     ) -> Block:
-        start, end = hit_value.contract._span()
+        (start, end), tolerance, backwards = hit_value.contract._span(), run.budget.tolerance, run.moving.backwards
         model, early = hit_value.model, jnp.zeros_like(paths.weight)
         drops = model._dividends()[:, 0]
         jumps = jnp.concatenate([*(side.jumps for side in sides), drops, model._changes()])
@@ -171,7 +167,7 @@ class ContourWalk(Method):
             inside &= jnp.append(~coincide(jumps[:-1], jumps[1:]), True)
         if model._pays_cash and hit_value.contract.window is not None:
             before = jnp.where((drops < start) & ~coincide(drops, start), drops, jnp.inf)
-            early, paths = monitor_dates(hit_value, paths, before, jnp.zeros(len(drops), bool), draws)
+            early, paths = monitor_dates(hit_value, paths, before, jnp.zeros(len(drops), bool), draws, backwards)
             draws = draws.strided(len(drops))
         stretches = 1 + jnp.sum(inside, dtype=jnp.int32)
         order = jnp.argsort(jnp.where(inside, frozen(jumps), jnp.inf)) if jumps.size else slice(0)
@@ -206,24 +202,25 @@ class ContourWalk(Method):
             walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), total, frozen(here.weight), dip))
             survivors = Reservoir(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
 
-            def unfinished(state: tuple[Any, ...]) -> jax.Array:
-                step, walkers, _ = state
-                return (step < self.max_steps) & (
-                    (step == 0) | (walkers.doubt.mean() > enough / stretches.astype(float))
-                )
+            def unfinished(step: jax.Array, state: tuple[Walkers, Reservoir | None]) -> jax.Array:
+                doubtful = state[0].doubt.mean() > enough / stretches.astype(float)
+                return (step < self.max_steps) & ((step == 0) | doubtful)
 
-            def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-                step, walkers, survivors = state
-                return step + 1, *step_to_contour(stretch, walkers, survivors, uniform(index, step + 2))
+            def advance(step: jax.Array, state: tuple[Walkers, Reservoir | None], _: list[Any]) -> Turn:
+                return Turn(step_to_contour(stretch, *state, uniform(index, step + 2)))
 
-            _, walkers, survivors = loop(unfinished, advance, (jnp.int32(0), walkers, survivors), self.max_steps)
+            walkers, survivors = loop(unfinished, advance, (walkers, survivors), self.max_steps, backwards)[0]
             paths = paths if survivors is None else survivors.approach()
             return paths, settled(stretch, walkers), doubt + walkers.doubt.mean(), walkers.dip
 
         zero = jnp.zeros_like(paths.weight)
         nowhere = [zero - 20.0 for _ in sides]
         state = paths._replace(starts=nowhere, ends=nowhere), early, jnp.zeros(()), zero
-        last = repeat(stretches, one_stretch, state, jumps.size + 1) if jumps.size else one_stretch(jnp.int32(0), state)
+        last = (
+            repeat(stretches, one_stretch, state, jumps.size + 1, backwards)
+            if jumps.size
+            else one_stretch(jnp.int32(0), state)
+        )
         _, total, doubt, dip = last
         status = jnp.where(doubt > _MOST_DOUBT, Status.WALK_CUT_SHORT.value, Status.OK.value)
         status = jnp.where(dip.mean() > 10 * _MOST_DOUBT, Status.CONTOUR_CROSSES_BARRIER.value, status)

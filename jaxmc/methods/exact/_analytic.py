@@ -28,12 +28,12 @@ _POWER_ERROR = 1e-7
 _SMOOTH = ("model", "spot"), ("model", "shift")
 
 
-def _geometric_mean(option: Asian, model: BlackScholes, today: Number) -> Array:
+def _geometric_mean(option: Any, model: BlackScholes, today: Number) -> Array:
     """The logarithm of a geometric average is normal (Kemna and Vorst 1990)."""
-    times, weight = jnp.where(option._dates() > 0, option._dates(), today), option._weight()
+    times, weight = jnp.where(option._dates() > 0, option._dates(), today), option._average.weight
     later = 2.0 * jnp.arange(len(times), 0, -1) - 1
     variance = weight**2 * jnp.sum(later * model._variance(today, times))
-    mean = option._term(option.past).sum() + weight * jnp.sum(jnp.log(model.spot) + model._log_drift(today, times))
+    mean = option._average.total_today() + weight * jnp.sum(jnp.log(model.spot) + model._log_drift(today, times))
     return option.payoff._mean(jnp.exp(mean + variance / 2), variance)
 
 
@@ -92,7 +92,7 @@ class Analytic(Method):
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         today, end = 0.0 if self._today is None else self._today, contract.maturity
-        if isinstance(contract, Barrier):
+        if contract._watch is not None:
             size = sum(leg._size(model.spot) for leg in contract._legs() if leg is not None)
             return Kernel(Block(barrier_value(contract, model, today)), 8 * size)
         payoff, size = contract.payoff, contract.payoff._size(model.spot)
@@ -101,7 +101,7 @@ class Analytic(Method):
         if not is_lognormal(model):
             value, error = fourier_value(payoff, model, today, end, nodes=self.nodes)
             return Kernel(Block(value), size, bias=error)
-        if isinstance(contract, Asian):
+        if not contract._style.european:
             value = model._discount(end, today) * _geometric_mean(contract, model, today)
         else:
             value = model._european(payoff, model.spot, today, end)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import American, KnockOut
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
@@ -25,7 +24,7 @@ def with_barrier_dates(schedule: Schedule, contract: Any, model: Any, steps: int
         extra.append(jnp.asarray(contract.dates))
     else:
         one_line = len(contract._sides()) == 1 and contract._sides()[0][1]._growth() is not None
-        if not (one_line or isinstance(contract.option, American)):
+        if not (one_line or contract._style.american):
             extra.append(jnp.linspace(start, end, steps + 1))
         jumps, complete = all_jumps(contract, jnp.mean(model.spot))
         extra.append(jumps)
@@ -51,7 +50,7 @@ class BarrierLines(NamedTuple):
 
     @property
     def knocks_out(self) -> bool:
-        return isinstance(self.contract, KnockOut)
+        return self.contract._style.knocks_out
 
     def crossing(self, index: Any, before: jax.Array, after: jax.Array, uniform: jax.Array) -> tuple[jax.Array, ...]:
         """Whether each path is hit on the step to date `index`, whether that happens before the date itself, and the
@@ -89,7 +88,7 @@ class BarrierLines(NamedTuple):
     def settlement(self, market: Market, index: Any, time: Number, brownian: Number) -> jax.Array:
         """The deflated value of being knocked out. An American holder exercises just before, if that pays more."""
         paid, option = self.contract.rebate, self.contract.option
-        if isinstance(option, American):
+        if option._style.american:
             # A barrier that is checked on the first day of exercise comes first, and so does one that a drop crosses.
             in_time = (time > option.start) & ~self.drops[index]
             paid = jnp.where(in_time, jnp.maximum(market.paid(market.spot(time, brownian)), paid), paid)

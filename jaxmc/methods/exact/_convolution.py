@@ -67,7 +67,7 @@ class Convolution(Method):
         firm = firmness(model, contract.maturity)
         market = market_of(contract, replaced(model, spot=held(model.spot, firm)), tilted=True)
         start = firm * movement(jnp.log(model.spot)) / jnp.where(firm > 0, market.vol, 1.0)
-        if american := isinstance(contract, American):
+        if american := contract._style.american:
             market = with_margin(market, schedule)
 
         def tabulated(zoom: Number) -> tuple[Float[Array, " levels"], Float[Array, "levels nodes"]]:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from jaxmc.contracts import American, KnockOut
-from jaxmc.contracts._knocks import Knock, option_of
+from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import log_strike
 from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._derivatives import Derivative
@@ -14,7 +13,7 @@ from jaxmc.models._black_scholes import BlackScholes, is_plain
 
 
 def refuse_american_digital(option: Any) -> None:
-    if isinstance(option, American) and option.payoff._jumps:
+    if option._style.american and option.payoff._jumps:
         raise InputError(
             f"payoff is {type(option.payoff).__name__}, whose American value extrapolation over dates gets wrong; "
             "price it as a Touch with the barrier at the strike, or as a Bermudan"
@@ -34,13 +33,13 @@ def market_of(contract: Any, model: BlackScholes, tilted: bool, lead: Number = 0
     """The setting for a contract's tables. A `tilted` measure keeps a growing payoff bounded."""
     option, (pinned, pivot) = option_of(contract), pinning(contract, model)
     tilt = option.payoff._growth() if tilted and not model._pays_cash else 0.0
-    anchored = option.payoff._exact_mean and not isinstance(contract, KnockOut) and not model._pays_cash
+    anchored = option.payoff._exact_mean and not contract._style.knocks_out and not model._pays_cash
     model = model if is_plain(model) and not pinned else model._with_some_vol()
     return Market(model, option.payoff, option.maturity, tilt, lead, anchored, pinned, pivot)
 
 
 def _only_strike_matters(contract: Any, model: Any) -> bool:
-    return not (isinstance(contract, Knock) or model._pays_cash) and contract.payoff._exact_mean
+    return not (contract._watch is not None or model._pays_cash) and contract.payoff._exact_mean
 
 
 def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | None:
@@ -49,10 +48,11 @@ def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | 
         return "whose derivatives with early exercise are right up to the second only"
     if _only_strike_matters(contract, model):
         return None
-    payoff, gated = option_of(contract).payoff, isinstance(contract, Knock) and not contract._smoothly_watched()
-    kinks = ["strike", "dividends", "function"] + ["lower", "upper"] * isinstance(contract, Knock)
+    watched = contract._watch is not None
+    payoff, gated = option_of(contract).payoff, watched and not contract._smoothly_watched()
+    kinks = ["strike", "dividends", "function"] + ["lower", "upper"] * watched
     jumps = ["strike", "payoff.levels", "dividends"] * payoff._may_jump
-    jumps += ["lower", "upper", "dividends"] * (gated or (isinstance(contract, Knock) and model._pays_cash))
+    jumps += ["lower", "upper", "dividends"] * (gated or (watched and model._pays_cash))
     for parts, allowed, what in ((jumps, 0, "no derivative"), (kinks, 1, "no second derivative")):
         if derivative.times_by(*parts) > allowed:
             names = ", ".join(dict.fromkeys(part for part in parts if derivative.times_by(part)))

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.contracts import KnockIn, KnockOut
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._autodiff import frozen, undefined
 from jaxmc.core._bisection import crossing
@@ -125,9 +124,9 @@ def pasting(
 
     def is_live(brownian: Array) -> Array:
         spots = still.spot(0.0, brownian)
-        if isinstance(contract, KnockOut):
+        if contract._style.knocks_out:
             return ~jax.vmap(frozen(contract)._hit_today)(spots)
-        held = frozen(contract)._hit_today(still.model.spot) if isinstance(contract, KnockIn) else True
+        held = frozen(contract)._hit_today(still.model.spot) if contract._style.knocks_in else True
         return jnp.full(len(spots), held)
 
     places, middle = still.brownian(0.0, grid(nodes)), nodes // 2

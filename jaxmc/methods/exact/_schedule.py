@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import American, Bermudan, OnMax, OnMin
+from jaxmc.contracts import OnMax, OnMin
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._struck import Struck
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide, tiniest
 from jaxmc.models._dividends import just_before
-from jaxmc.models._paths import subdivided
+from jaxmc.models._pace import subdivided
 from jaxmc.models._proportional import moment
 from jaxmc.models._term_structure import integral
 
@@ -100,7 +100,7 @@ def haste_of(option: Any, model: Any) -> Number:
 
     A spot that drifts away from exercise is exercised soon or never, so even a long life needs its dates early.
     """
-    if not isinstance(option, American) or jnp.ndim(model.spot) or not hasattr(option.payoff, "_sign"):
+    if not option._style.american or jnp.ndim(model.spot) or not hasattr(option.payoff, "_sign"):
         return 0.0
     option, model = frozen((option, model))
     sign, end = option.payoff._sign, option.maturity
@@ -118,7 +118,7 @@ def schedule_of(
     if stepped:
         drops, shared = drops[:0], jnp.append(drops, shared)
     eves = shared * (1 - 3 * moment())
-    if isinstance(option, Bermudan):
+    if not option._style.american:
         times, steps, points = jnp.asarray(option.dates), np.zeros(len(option.dates), int), 1
         on_drop = jnp.any(coincide(times[:, None], drops[None]), axis=1).at[-1].set(False)
         times = jnp.where(on_drop, just_before(times, 2), times)
@@ -146,11 +146,11 @@ def schedule_of(
     # Exercise today is decided once, on the estimate, and not path by path.
     later = ((times > 0) & (times < maturity)).at[-1].set(True)
     schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
-    if len(shared) and isinstance(option, American):
+    if len(shared) and option._style.american:
         schedule = schedule.joined(jnp.minimum(eves, maturity), (eves >= option.start) & (eves < maturity))
     if not len(drops):
         return schedule
     due = (drops <= maturity) | coincide(drops, maturity)
-    eve = due & (drops >= option.start) if isinstance(option, American) else jnp.zeros(len(drops), bool)
+    eve = due & (drops >= option.start) if option._style.american else jnp.zeros(len(drops), bool)
     extra = jnp.where(jnp.tile(due, 2), jnp.concatenate([just_before(drops, 2), just_before(drops)]), maturity)
     return schedule.joined(extra, jnp.pad(eve, (0, len(drops))))

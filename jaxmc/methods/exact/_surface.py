@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import American
 from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon, replaced
 from jaxmc.formulas._normal import quantile
@@ -58,7 +57,7 @@ class Surface(NamedTuple):
         time, spot, _ = jnp.broadcast_arrays(jnp.asarray(time, float), spot, uniform)
         market, brownian = self.market, self._brownian(time, spot)
         anchor, amount = market.anchor(time, spot), self._waiting(time, brownian, uniform)
-        if isinstance(self.option, American):
+        if self.option._style.american:
             right = jnp.maximum(self._next_date(time), 1)
             length = self.times[right] - self.times[right - 1]
             share = (time - self.times[right - 1]) / jnp.where(length > 0, length, 1.0)
@@ -90,7 +89,7 @@ class Surface(NamedTuple):
         """
         brownian, index = self._brownian(time, spot), self._next_date(time)
         errors = jnp.abs(self._lookup(self.doubt, index, brownian))
-        if isinstance(self.option, American):
+        if self.option._style.american:
             middle = jnp.clip(index - 1, 1, len(self.times) - 2)
             before, at, after = (self._lookup(self.holding, middle + step, brownian) for step in (-1, 0, 1))
             errors += jnp.abs(before - 2 * at + after) / 12
@@ -112,7 +111,7 @@ def surface_of(knock_in: Any, model: BlackScholes, dates: int) -> Surface:
     # Values are extrapolated before the choice to exercise, except on the last date, which has no holding on.
     holding_on = blended[0].at[-1].set(blended[1][-1])
     pasted = None
-    if isinstance(option, American):
+    if option._style.american:
         pasted = pasting(market, schedule, tables.holding[0], knock_in, place=moved / market.vol)
         first = market.reward(option.start, market.brownian(option.start, grid()))
         blended[1] = blended[1].at[0].set(jnp.where(first > holding_on[0], first, holding_on[0]))

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxmc.contracts import American, Bermudan, Call, OnBasket, OnMax, OnMin, Put
+from jaxmc.contracts import American, Call, OnBasket, OnMax, OnMin, Put
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._struck import Vanilla
@@ -51,7 +51,7 @@ class DualBound(Method):
 
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         yield from self.pricer._contract_rules(contract, model)
-        if isinstance(contract, American) and isinstance(contract.payoff, OnBasket):
+        if contract._style.american and isinstance(contract.payoff, OnBasket):
             weights = contract.payoff.weights
             yield Rule("weights", weights, weights >= 0, "no dates bound the American value of a spread; use Bermudan")
 
@@ -63,13 +63,13 @@ class DualBound(Method):
         return "and an upper bound's derivatives bound nothing; differentiate price instead"
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        if not isinstance(contract, American | Bermudan):
+        if not contract._style.exercisable or contract._watch is not None:
             return self.pricer._upper_bound(contract, model, run)
         paid, times = (
             contract.payoff(model.spot),
             self.pricer._schedule(contract, model._prepared(contract.maturity)).times,
         )
         floor = jnp.where((times[0] <= 0) & (paid > 0), paid, 0.0)
-        if isinstance(contract, American):
+        if contract._style.american:
             contract, model = _sweetened(contract, model, jnp.max(jnp.diff(times)))
         return self.pricer._upper_bound(contract, model, run)._replace(floor=floor)

@@ -8,22 +8,21 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import American, KnockIn, KnockOut
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Exercisable
 from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, epsilon, replaced
-from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
-from jaxmc.methods._method import Method, Moving
+from jaxmc.estimation._kernel import NOTHING_MOVES, Block, Budget, Kernel, Moving, Run
+from jaxmc.methods._method import Method
 from jaxmc.methods.exact._pasting import Pasting
 from jaxmc.methods.exact._schedule import Schedule, haste_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._controls import Control, Martingale
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
 from jaxmc.methods.exercise._stopping import Rule, Stopping
+from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
 from jaxmc.methods.paths._grid import Grid, barrier_times, grid_through, over_both_levels
 from jaxmc.methods.paths._pacing import MOST_STEPS, REFINEMENTS, Pacing, default_steps, pacing_until, periods_of
@@ -61,7 +60,7 @@ class GeneralLeastSquares(Method):
         return contract._right is not None
 
     def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
-        if isinstance(option := option_of(contract), American) and option.payoff._may_jump:
+        if contract._style.american and option_of(contract).payoff._may_jump:
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
         check_hedges(self.controls, contract, model)
         pacing = pacing_until(model, contract.maturity, periods_of(contract))
@@ -97,7 +96,7 @@ class GeneralLeastSquares(Method):
         return None
 
     def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
-        american = isinstance(option_of(contract), American)
+        american = contract._style.american
         if status == Status.STEPS_TOO_LONG and self.steps < MOST_STEPS:
             return replaced(self, steps=REFINEMENTS[status] * self.steps)
         finest = (
@@ -109,25 +108,24 @@ class GeneralLeastSquares(Method):
 
     def _schedule(self, contract: Any, model: Any) -> Schedule:
         option = option_of(contract)
-        if not isinstance(option, Exercisable):
+        if not contract._style.exercisable:
             times = jnp.asarray(contract._dates())
             return Schedule(times, *nested_levels(np.zeros(len(times), int), 1), False)
         haste = haste_of(option, model) if contract is option else 0.0
         return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, haste, stepped=True)
 
-    def _stopping(self, contract: Any, model: Model, today: Number, order: int = 0) -> tuple[Stopping, Schedule]:
+    def _stopping(
+        self, contract: Any, model: Model, today: Number, moving: Moving = NOTHING_MOVES
+    ) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
-        schedule, option = self._schedule(contract, model), option_of(contract)
-        steps, parts = self.steps * needs_steps(contract, model), 0
-        description = option._on(schedule.times) if isinstance(option, Exercisable) else contract._description()
-        if isinstance(option, Exercisable) and contract is not option:
-            description = contract._around(description)
-        elif isinstance(option, Exercisable) and model._regularity.scale_free:
+        schedule, steps, parts = self._schedule(contract, model), self.steps * needs_steps(contract, model), 0
+        description = with_barrier_triggers(contract._description(schedule.times))
+        if contract._style.exercisable and contract._watch is None and model._regularity.scale_free:
             steps, parts = 0, 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
         extra, complete = barrier_times(description.barrier, model)
         assert self.pacing is not None
         grid = grid_through(description.dates, extra, model, self.pacing, steps, today, complete, parts)
-        engine = engine_for(contract, description, model, grid, order)
+        engine = engine_for(contract, description, model, grid, moving)
         allowed, fits = jnp.pad(schedule.allowed[:-1], ((1, 0), (0, 0))), Martingale in map(type, self.controls)
         return Stopping(
             engine, allowed, self.basis, hedge_sizes(*frozen((self.controls, contract, model))), fits
@@ -149,19 +147,19 @@ class GeneralLeastSquares(Method):
         just_below = frozen(jnp.where(inside, floor * (1 - 1024 * epsilon()), 0.0))
         return Pasting(inside.astype(float), just_below, jnp.zeros(()), doubt)
 
-    def _kernel(self, contract: Any, model: Model, run: Run, moving: Moving, values: Callable[..., Block]) -> Kernel:
+    def _kernel(self, contract: Any, model: Model, run: Run, values: Callable[..., Block]) -> Kernel:
         """`values` takes the stopping problem, its schedule, the fitted rule and a block's draws."""
         today, model = 0.0 if self._today is None else self._today, model._prepared(contract.maturity)
-        stopping, schedule = self._stopping(contract, model, today, moving.order)
-        still = self._stopping(*frozen((contract, model, today)))[0] if moving.order else stopping
+        stopping, schedule = self._stopping(contract, model, today, run.moving)
+        still = self._stopping(*frozen((contract, model, today)))[0] if run.moving.order else stopping
         grid = stopping.engine.grid
         rule = frozen(still.fitted(self._fitting_run(grid, run)))
         option, size = option_of(contract), stopping.right.guide._size(model.spot)
         hit = contract is not option and contract._hit_today(model.spot)
         # An option that can be exercised now is worth at least its payoff, and one without a barrier at least nothing.
-        floor, dead = jnp.array(-jnp.inf), hit & isinstance(contract, KnockOut)
-        if isinstance(option, Exercisable):
-            paid, live = option.payoff(model.spot), hit if isinstance(contract, KnockIn) else jnp.logical_not(hit)
+        floor, dead = jnp.array(-jnp.inf), hit & contract._style.knocks_out
+        if contract._style.exercisable:
+            paid, live = option.payoff(model.spot), hit if contract._style.knocks_in else jnp.logical_not(hit)
             floor = jnp.where(schedule.now & live & (paid > 0), paid, 0.0 if contract is option else floor)
         certain, pasted = model._is_certain(grid.times[-1]) | dead, None
         if len(schedule.blend) > 1:
@@ -177,21 +175,18 @@ class GeneralLeastSquares(Method):
         return Kernel(sample, size, grid.status, floor, loss=loss, has_levels=grid.halved)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
-        return self._prepare_moving(contract, model, run, Moving())
-
-    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
         def values(stopping: Stopping, schedule: Schedule, rule: Rule, draws: Draws) -> Block:
             engine, weights = stopping.engine, jnp.stack([schedule.blend, schedule.check])
-            drivers = engine.model._independent()._enriched_drivers(engine.grid.times, draws, engine.grid.today)
+            drivers = engine.model._enriched_drivers(engine.grid.times, draws, engine.grid.today)
             followed = functools.partial(stopping.followed, rule, drivers)
             by_level, error, change, _ = over_both_levels(followed, engine.grid, draws.coarse)
             blended, check = weights @ by_level
             bias = check + weights[0] @ jnp.broadcast_to(change, by_level.shape)
             return Block(blended, bias, forward_error=error * forward_matters(contract, model))
 
-        return self._kernel(contract, model, run, moving, values)
+        return self._kernel(contract, model, run, values)
 
     def _upper_bound(self, contract: Any, model: Any, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""
-        kernel = self._kernel(contract, model, run, Moving(), lambda stopping, _, *rest: Block(stopping.dual(*rest)))
+        kernel = self._kernel(contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest)))
         return kernel._replace(loss=0.0, has_levels=False)

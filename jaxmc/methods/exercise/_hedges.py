@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.contracts._options import Exercisable
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number
@@ -25,7 +24,8 @@ Sizes: TypeAlias = Callable[[Number, Float[Array, " paths"], Any], Float[Array, 
 
 
 def check_hedges(controls: Sequence[Control], contract: Any, model: Model) -> None:
-    plain = isinstance(contract, Exercisable) and isinstance(contract.payoff, Vanilla) and not jnp.ndim(model.spot)
+    plain = contract._style.exercisable and contract._watch is None and not jnp.ndim(model.spot)
+    plain = plain and isinstance(contract.payoff, Vanilla)
     for control in controls:
         known = isinstance(control, EuropeanAtExercise) or getattr(control, "_stops_before_t1", False)
         if not (isinstance(control, Martingale) or (plain and known)):

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import American, Bermudan, KnockIn, KnockOut
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Exercisable
 from jaxmc.core._autodiff import frozen, movement, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
@@ -18,7 +16,7 @@ from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number
 from jaxmc.core._tracing import as_pytree, trace
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
-from jaxmc.methods._method import Method, Moving
+from jaxmc.methods._method import Method
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
 from jaxmc.methods.exact._market import Market
@@ -57,7 +55,7 @@ def regressed_among(controls: Sequence[Control]) -> list[Control]:
 
 def has_tables(contract: Any, model: Any) -> bool:
     """Whether the value can be tabulated over one spot."""
-    return is_lognormal(model) and isinstance(option_of(contract), Exercisable)
+    return is_lognormal(model) and contract._style.exercisable
 
 
 def first_guess(payoff: Any, model: BlackScholes) -> jax.Array:
@@ -209,7 +207,7 @@ class LeastSquares(ExerciseMethod):
         only_martingale = all(
             len(listed) == 1 and has_control(listed, Martingale) for listed in (self.controls, self.rollback)
         )
-        if isinstance(contract, KnockOut) and not (
+        if contract._style.knocks_out and not (
             only_martingale and self.dispersion is None and self.exercise == "function"
         ):
             raise InputError("method must keep the default controls, dispersion and exercise for a knock-out")
@@ -223,7 +221,7 @@ class LeastSquares(ExerciseMethod):
             raise InputError(f"boundary has shape {np.shape(self.boundary)}; give a level for each of {dates} dates")
         if self._rule is not None and len(self._rule.times) != dates:
             raise InputError(f"method holds a rule for {len(self._rule.times)} dates, not {dates}; fit it again")
-        if self.coarse_paths is not None and (isinstance(option, Bermudan) or self.extrapolation == 1):
+        if self.coarse_paths is not None and (not contract._style.american or self.extrapolation == 1):
             raise InputError("coarse_paths needs coarser levels: an American option, and extrapolation of 2 or 3")
         return replaced(method, fit_paths=paths_of_one_phase(budget)) if self.phases == 1 else method
 
@@ -242,7 +240,7 @@ class LeastSquares(ExerciseMethod):
         fixed = self._rule is not None or (self.boundary is not None and not callable(self.boundary))
         if status != Status.BIAS_ABOVE_TOLERANCE or fixed:
             return None
-        if not isinstance(contract, Bermudan):
+        if contract._style.american or contract._watch is not None:
             return replaced(self, dates=2 * self.dates) if 2 * self.dates <= _MOST_DATES else None
         # A Bermudan's only bias is its rule's loss.
         paths, fitted = (
@@ -253,13 +251,13 @@ class LeastSquares(ExerciseMethod):
 
     def _pastes(self, contract: Any) -> bool:
         """Whether the price is that of exercise at any time, and there are tables to find today's boundary in."""
-        american, own_rule = isinstance(option_of(contract), American), self._rule is None and self.boundary is None
+        american, own_rule = contract._style.american, self._rule is None and self.boundary is None
         return american and own_rule and self.extrapolation > 1 and has_control(self.controls, Martingale)
 
     def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
         option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
-        knocks_out, tabled = isinstance(contract, KnockOut), has_control((*self.controls, *self.rollback), Martingale)
+        knocks_out, tabled = contract._style.knocks_out, has_control((*self.controls, *self.rollback), Martingale)
         undispersed = has_control(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
         market = market_of(contract, model, tabled, lead)
@@ -310,11 +308,8 @@ class LeastSquares(ExerciseMethod):
         return contract, model, replaced(self, controls=(), rollback=()) if self._has_error_slopes(contract) else self
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        return self._prepare_moving(contract, model, run, Moving())
-
-    def _prepare_moving(self, contract: Any, model: BlackScholes, run: Run, moving: Moving) -> Kernel:
         # A given rule is stated on the usual dates.
-        own_dates = self._rule is None and self.boundary is None and not isinstance(contract, KnockIn)
+        own_dates = self._rule is None and self.boundary is None and not contract._style.knocks_in
         fitting, pricing = self._settings(contract, model, haste_of(option_of(contract), model) if own_dates else 0.0)
         market, schedule, rule = pricing.market, pricing.schedule, self._fitted(fitting, run)
         fit = self._control_fit(pricing, rule, run) if pricing.controls else None
@@ -342,13 +337,13 @@ class LeastSquares(ExerciseMethod):
                 # If all paths leave at their first chance, for less than today's payoff, nothing is extrapolated.
                 deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
                 found, error = jnp.where(deep, values[0], found), jnp.where(deep, 0.0, error)
-            blind = (pricing.tables is None and not market.anchored) or isinstance(contract, KnockIn)
+            blind = (pricing.tables is None and not market.anchored) or contract._style.knocks_in
             paying = jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None
             return Block(found, error, paying=paying)
 
         loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
-        if moving.own and self._has_error_slopes(contract):
+        if run.moving.own and self._has_error_slopes(contract):
             stopped = Stopped.of(pricing.still(), rule, run.spare_draws(5, 2 * PILOT_PATHS))
             slopes = movement(log_variance(pricing.still(), regressed_among(self.controls), stopped)) / 2
             once = undefined(jnp.ones(()), jnp.stack(early_dates(self.controls)), 2)
@@ -357,7 +352,7 @@ class LeastSquares(ExerciseMethod):
             return kernel
         status = jnp.where(lines.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
         bias = lines.missed * (kernel.size + jnp.abs(contract.rebate))
-        if isinstance(contract, KnockIn) and isinstance(contract.option, American):
+        if contract._style.knocks_in and contract._style.american:
             bias += market.lag(self.dates)
         return kernel._replace(status=status, bias=bias, settled=contract._paid_today(model.spot))
 

@@ -152,7 +152,7 @@ class Stopping(NamedTuple):
     def sampled(self, draws: Draws) -> tuple[_Sample, Position, Array]:
         """The periods, stacked; the positions at their edges; and the level of the view at the end."""
         engine = self.engine
-        drivers = engine.model._independent()._drivers(engine.grid.times, draws, engine.grid.today)
+        drivers = engine.model._drivers(engine.grid.times, draws, engine.grid.today)
         positions, periods = by_period(engine, drivers, self.right.rows)
 
         def one(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], _Sample]:
@@ -246,7 +246,7 @@ class Stopping(NamedTuple):
 
     def _onward(self, step: Array, start: Position, draws: Draws) -> tuple[Position, Period]:
         """One period from `start`, along the grid's own steps."""
-        engine, grid, source = self.engine, self.engine.grid, self.engine.model._independent()
+        engine, grid, source = self.engine, self.engine.grid, self.engine.model
         rows = jnp.append(0, grid.observed[self.dates()[1:]] + 1).astype(jnp.int32)
 
         def rises(row: Array) -> Drivers:

@@ -9,18 +9,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import Asian, Call, European
+from jaxmc.contracts import Call
 from jaxmc.contracts._struck import Digital, Struck, Vanilla
-from jaxmc.core._autodiff import frozen, safe_sqrt
+from jaxmc.core._autodiff import frozen, movement, safe_sqrt
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import loop
 from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._normal import cdf, density, far, truncated
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
 from jaxmc.methods.paths._tails import is_heavy
+from jaxmc.methods.paths._whole_paths import walk_dates
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
 
 _MOST_STEPS = 40
@@ -29,32 +28,33 @@ _MOST_STEPS = 40
 def conditions(contract: Any, model: Model) -> bool:
     if not model._regularity.scale_free or jnp.ndim(model.spot) or model._pays_cash:
         return False
-    if isinstance(contract, Asian):
-        return len(contract.fixings) > 0 and (contract.average == "geometric" or isinstance(contract.payoff, Struck))
-    return isinstance(contract, European)
+    average = contract._average
+    return average is not None and average.left > 0 and (average.geometric or isinstance(contract.payoff, Struck))
 
 
 def _root(terms: jax.Array, loadings: jax.Array, target: Number, guess: jax.Array) -> jax.Array:
     """The draw at which the sum of `terms * exp(loadings * draw)` is `target`, within the reach of a normal draw.
 
-    The logarithm of the sum is convex, so Newton's method converges; after two steps its derivatives do too.
+    The logarithm of the sum is convex, so Newton's method converges. Two more steps give three orders of derivatives.
     """
-    reach, log_target = far(), jnp.log(jnp.where(target > 0, target, 1.0))
+    reach = far()
 
-    def improved(draw: jax.Array) -> jax.Array:
+    def improved(draw: jax.Array, terms: jax.Array, loadings: jax.Array, target: Number) -> jax.Array:
         parts = terms * jnp.exp(loadings * draw[None])
         total, slope = parts.sum(axis=0), (parts * loadings).sum(axis=0)
-        step = (log_target - jnp.log(total)) * total / jnp.where(slope > 0, slope, 1.0)
+        step = jnp.log(jnp.where(target > 0, target, 1.0) / total) * total / jnp.where(slope > 0, slope, 1.0)
         return jnp.where(target > 0, jnp.clip(draw + step, -reach, reach), -reach)
 
-    def advance(state: Any) -> Any:
-        better = improved(state[1])
-        return state[0] + 1, better, frozen(jnp.max(jnp.abs(better - state[1])))
+    def advance(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        better = improved(state[1], *frozen((terms, loadings, target)))
+        return state[0] + 1, better, jnp.max(jnp.abs(better - state[1]))
 
     def unfinished(state: tuple[jax.Array, ...]) -> jax.Array:
         return (state[0] < 2) | ((state[2] > 1e-4) & (state[0] < _MOST_STEPS))
 
-    return loop(unfinished, advance, (jnp.int32(0), guess, jnp.zeros(())), _MOST_STEPS)[1]
+    start: tuple[jax.Array, ...] = jnp.int32(0), frozen(guess), jnp.zeros(())
+    root = jax.lax.while_loop(unfinished, advance, start)[1]
+    return root + movement(jax.lax.fori_loop(0, 2, lambda _, draw: improved(draw, terms, loadings, target), root))
 
 
 def _beyond(sign: float, terms: jax.Array, loadings: jax.Array, target: Number, draw: jax.Array) -> jax.Array:
@@ -91,7 +91,7 @@ def _arithmetic(
 
 def has_parity(contract: Any) -> bool:
     """Whether the contract is a call that is worth the put plus a forward which every model knows."""
-    return isinstance(contract.payoff, Call) and getattr(contract, "average", "arithmetic") == "arithmetic"
+    return isinstance(contract.payoff, Call) and (contract._style.european or not contract._average.geometric)
 
 
 def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
@@ -108,19 +108,17 @@ def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers
 
     forwards = model.spot * jnp.exp(model._carry(grid.today, grid.times[grid.observed]))
     by_parity = is_heavy(model, 1.0, grid.times[-1]) if has_parity(contract) else None
-    if isinstance(contract, Asian) and contract.average == "arithmetic":
-        terms, fixed, means = contract._term(paths.spots(rest)), contract._term(contract.past).sum(), None
+    if not (average := contract._average).geometric:
+        terms, fixed, means = average.term(paths.spots(rest)), average.total_today(), None
         if is_lognormal(model):
-            means = contract._term(forwards)[:, None] * jnp.exp(-(loadings**2) / 2)
-        forward, certain = fixed + contract._term(forwards).sum(), fixed + terms.sum(axis=0)
+            means = average.term(forwards)[:, None] * jnp.exp(-(loadings**2) / 2)
+        forward, certain = fixed + average.term(forwards).sum(), fixed + terms.sum(axis=0)
 
         def mean_of(payoff: Any, means: jax.Array | None) -> jax.Array:
             return jnp.where(length > 0, _arithmetic(payoff, terms, loadings, fixed, means, draws), payoff(certain))
 
     else:
-        weight, log_past, means = 1.0, jnp.zeros(()), None
-        if isinstance(contract, Asian):
-            weight, log_past = contract._weight(), contract._term(contract.past / paths.origin).sum()
+        weight, log_past, means = average.weight, average.term(average.past / paths.origin).sum(), None
         spread, forward = weight * length, forwards[-1]
         centre = paths.spots(weight * rest.sum(axis=0) + log_past + spread**2 / 2)
 

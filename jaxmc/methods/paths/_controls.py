@@ -6,18 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import Asian, Call, European
+from jaxmc.contracts import Call
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Observing
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, replaced
 from jaxmc.methods.paths._conditional import conditional_values
 from jaxmc.methods.paths._grid import Grid
-from jaxmc.methods.paths._stepping import observed
+from jaxmc.methods.paths._stepping import paid_today
+from jaxmc.methods.paths._whole_paths import walk_dates
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._fourier import fourier_value, has_fourier_value
 from jaxmc.models._model import Drivers
-from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import Draws
 
 _BLUR = 4e-6
@@ -58,12 +57,11 @@ class _Option(GridControl):
 
     def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
         option, model = self._option(option_of(contract)), model._without_cash()
-        paid = option._paid_on(observed(walk_dates(model, grid.times, drivers, grid.today), model, grid.observed))
-        mean = conditional_values(option, model, grid, drivers, draws).values
-        return model._discount(option.maturity, grid.today) * paid - mean
+        paid = paid_today(option._description(), model, grid, walk_dates(model, grid.times, drivers, grid.today))
+        return paid(False) - conditional_values(option, model, grid, drivers, draws).values
 
     def _require(self, holds: bool, wanted: str, option: Any, model: Any) -> None:
-        if not (holds and is_lognormal(model) and option.payoff._exact_mean):
+        if not (holds and len(option._dates()) and is_lognormal(model) and option.payoff._exact_mean):
             raise InputError(
                 f"controls holds {type(self).__name__}, which needs {wanted} with a built-in payoff, under "
                 "BlackScholes on one asset; use StockAtExpiry(), or leave controls out"
@@ -74,7 +72,7 @@ class WithoutDividends(_Option):
     """The same European option, or geometric Asian, on an asset that pays no cash dividends."""
 
     def _check(self, option: Any, model: Any) -> None:
-        exact = isinstance(option, European) or (isinstance(option, Asian) and option.average == "geometric")
+        exact = option._average is not None and option._average.geometric
         self._require(exact, "a European option or a geometric Asian", option, model)
 
     def _option(self, option: Any) -> Any:
@@ -85,7 +83,7 @@ class GeometricAverage(_Option):
     """The same Asian option on the geometric average, without cash dividends (Kemna and Vorst 1990)."""
 
     def _check(self, option: Any, model: Any) -> None:
-        self._require(isinstance(option, Asian), "an Asian option", option, model)
+        self._require(option._average is not None and not option._style.european, "an Asian option", option, model)
 
     def _option(self, option: Any) -> Any:
         return replaced(option, average="geometric")
@@ -106,11 +104,7 @@ class FourierEuropean(GridControl):
 
     def _prepared(self, contract: Any, model: Any) -> GridControl:
         option = option_of(contract)
-        end = (
-            jnp.max(option._dates(), initial=0.0)
-            if contract is option and isinstance(option, Observing)
-            else contract.maturity
-        )
+        end = jnp.max(contract._dates(), initial=0.0) if contract._watch is None else contract.maturity
         payoff = getattr(option, "payoff", None)
         if not has_fourier_value(payoff, model):
             payoff = Call(model.spot * jnp.exp(model._carry(0.0, end)))

@@ -9,6 +9,7 @@ from jaxmc.contracts._description import Description, Roughness
 from jaxmc.core._autodiff import frozen, later_movement, movement, moving_with
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number
+from jaxmc.estimation._kernel import Moving
 from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._grid import Grid
@@ -45,7 +46,7 @@ def _holds_firmly(contract: Any, model: Model) -> bool:
 
 def meets_ruin(contract: Any, model: Model) -> Number:
     """Whether the value jumps where cash dividends take the spot to zero, and paths can get there."""
-    if not (contract._jumps_at_ruin and model._pays_cash):
+    if not (contract._style.jumps_at_ruin and model._pays_cash):
         return False
     still, end = frozen((model, contract.maturity))
     # The square root has a mean under every model, which the square has not.
@@ -54,21 +55,22 @@ def meets_ruin(contract: Any, model: Model) -> Number:
     return jnp.any((rows[:, 0] <= end).astype(float) @ rows[:, 1:] > still.spot * jnp.exp(lowest))
 
 
-def engine_for(contract: Any, description: Description, model: Model, grid: Grid, order: int) -> Engine:
-    """For derivatives up to `order`, under a prepared model.
+def engine_for(contract: Any, description: Description, model: Model, grid: Grid, moving: Moving) -> Engine:
+    """Under a prepared model.
 
     Paths are held for second and later derivatives, which would miss a kink, and also for the first where that would
     miss a jump.
     """
+    order = moving.order
     steps = step_table(
         description, model, grid, absorbs=order > 0 and not model._regularity.scale_free and model._regularity.pinnable
     )
     origin = frozen(jnp.mean(model.spot))
-    if contract._reads_returns:
+    if contract._style.reads_returns:
         # Its kinks stay put if the returns do. A jump at ruin needs the spots themselves to.
         origin += jnp.where(meets_ruin(contract, model), 0.0, movement(model.spot))
     factors = Factors.of(model._correlation())
-    engine = Engine(description, model, grid, steps, factors, contract._roughness, origin, order)
+    engine = Engine(description, model, grid, steps, factors, contract._roughness, origin, order, moving.backwards)
     jumps = order > 0 and (_holds_firmly(contract, model) or model._jumps_with_spot() | meets_ruin(contract, model))
     if order < 2 and jumps is False:
         return engine

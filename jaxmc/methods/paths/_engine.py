@@ -18,11 +18,10 @@ from jaxmc.core._loops import branch
 from jaxmc.formulas._normal import cdf, log
 from jaxmc.methods.paths._common_move import Factors, Hold, Split, split, total
 from jaxmc.methods.paths._grid import Grid
-from jaxmc.methods.paths._legs import Leg, free_move, is_stepwise
+from jaxmc.methods.paths._legs import Leg, after_dividend, by_path, free_move, is_stepwise
 from jaxmc.methods.paths._regions import Region, Triggers, chosen, drops_of, regions_of, thresholds_of
 from jaxmc.methods.paths._step_table import Ending, StepTable
-from jaxmc.methods.paths._survival import survival_to
-from jaxmc.models._dividends import dropped
+from jaxmc.methods.paths._survival import survival_on_step
 from jaxmc.models._model import Model
 
 _FADING = 8.0
@@ -74,7 +73,7 @@ class Engine(NamedTuple):
 
     That holds the ratios of the spots still on a date, and the spots themselves on every step if they are `held`.
     What is held is a spot over the `origin`. Periods have `gains` and `swings` only if they are `hedged`. The engine
-    leaves out all that only serves derivatives beyond its `order`.
+    leaves out all that only serves derivatives beyond its `order`, and its loop can go `backwards` or forwards.
     """
 
     description: Description
@@ -85,13 +84,14 @@ class Engine(NamedTuple):
     roughness: Roughness
     origin: Float[Array, ""]
     order: int = 0
+    backwards: bool = False
     hold: Hold | None = None
     held: bool = False
     hedged: bool = True
 
     @property
     def knocks_in(self) -> bool:
-        return self.description.barrier is not None and self.description.at_hit is None
+        return self.description.barrier is not None and self.description.knocks_in
 
     @property
     def stepwise(self) -> bool:
@@ -110,7 +110,7 @@ class Engine(NamedTuple):
 
     def today(self, size: int) -> tuple[Position, Period]:
         log_spot = jnp.log(jnp.reshape(self.model.spot, (-1, 1)) / self.origin)
-        state = jax.tree.map(lambda x: _by_path(x, size), self.description.state)
+        state = jax.tree.map(lambda x: by_path(x, size), self.description.state)
         position = Position(jnp.broadcast_to(log_spot, (len(log_spot), size)), self.model._initial_state(size), state)
         period, barrier = self.fresh(size), self.description.barrier
         if barrier is None:
@@ -159,16 +159,15 @@ class Engine(NamedTuple):
         """For paths that arrive there: their position, the chance that they are still clear, and their cash by book."""
         log_spot, before, paid = arrival, clear, jnp.zeros((1 + self.knocks_in, arrival.shape[-1]))
         if step.dividend is not None:
-            log_spot = jnp.log(dropped(jnp.exp(arrival), step.dividend / self.origin, 1.0))
+            log_spot = after_dividend(arrival, step.dividend / self.origin)
         if step.watch is not None:
-            barrier = self.description.barrier
-            watch = step.watch._replace(signs=tuple(sign for sign, _ in barrier._sides()), on=barrier.on)
-            path = now.log_spot, arrival, log_spot
-            clear *= survival_to(watch, barrier, self.factors, *path, leg.diffusion, self.model._skew())
+            barrier, watch, path = self.description.barrier, step.watch, (now.log_spot, arrival, log_spot)
+            between, passes = survival_on_step(watch, barrier, self.factors, *path, leg.diffusion, self.model._skew())
+            clear *= jnp.where(passes, between, 0.0)
             if (at_hit := self.description.at_hit) is not None:
                 assert step.drop is not None and step.hit_discount is not None
                 time = jnp.where(step.drop, -1.0, step.span.end - watch.waits / 2)
-                amounts = jax.vmap(at_hit, (None, -1))(time, self.spots(watch.crossed(now.log_spot, log_spot)))
+                amounts = jax.vmap(at_hit, (None, -1))(time, self.spots(watch.crossed(barrier, now.log_spot, log_spot)))
                 paid += ((before - clear) * step.hit_discount * amounts)[None]
         if date is None:
             return now._replace(log_spot=log_spot), clear, Flow(paid)
@@ -199,7 +198,8 @@ class Engine(NamedTuple):
     def _free_passage(self, now: Position, step: StepTable, leg: Leg) -> _Passage:
         hold = self.hold if self.held else None
         if leg.summed is None:
-            arrival, log_ratio = free_move(now.log_spot, leg, self.factors, hold, step.absorbed)
+            turned = leg if self.factors is None else leg._replace(normals=self.factors.rotation @ leg.normals)
+            arrival, _, log_ratio = free_move(now.log_spot, turned, self.factors, hold, step.absorbed)
         else:
             move = self._split(now, leg)
             score, log_ratio = move.score, move.log_ratio
@@ -302,7 +302,3 @@ class Engine(NamedTuple):
             swings += weight * frozen(spots) * (way.square - leg.variance)
         totals = period.cash + weight * cash, period.alive * chance, clear, period.log_ratio + way.log_ratio
         return after, Period._make((*totals, gains, swings))
-
-
-def _by_path(value: Number, size: int) -> Array:
-    return jnp.broadcast_to(jnp.asarray(value, float)[..., None], (*jnp.shape(value), size))

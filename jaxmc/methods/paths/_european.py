@@ -16,10 +16,10 @@ from jaxmc.formulas._lognormal import Lognormal
 from jaxmc.formulas._normal import truncated
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
 from jaxmc.methods.paths._stepping import later_hold
+from jaxmc.methods.paths._whole_paths import Pin, walk_dates
 from jaxmc.models import BlackScholes
 from jaxmc.models._local_vol import is_fitted
 from jaxmc.models._model import Drivers
-from jaxmc.models._paths import Pin, walk_dates
 from jaxmc.sampling._samplers import Draws
 
 _SMALL_DIVIDENDS = 0.1

@@ -15,10 +15,9 @@ from jaxmc.formulas._normal import expm1, truncated
 from jaxmc.formulas._passage import crossing_exponent
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._stick_breaking import free_rise, over_steps, overshoot
-from jaxmc.methods.paths._tails import growth_of
+from jaxmc.methods.paths._whole_paths import Paths
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
-from jaxmc.models._paths import Paths
 from jaxmc.sampling._hitting import bridge_minimum
 from jaxmc.sampling._samplers import Draws
 
@@ -121,5 +120,5 @@ def lookback_values(
     if isinstance(model, Levy):
         return _broken(option, model, grid, paths, known, draws), None
     # On many steps none is wide, and their weights would multiply up.
-    growth = None if grid.halved or option._sign < 0 else growth_of(option)[0]
+    growth = None if grid.halved or option._sign < 0 else option._tail().growth
     return _bridged(option, paths, known, draws, model._regularity.pinnable, growth)

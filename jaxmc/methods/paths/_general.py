@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Roughness
-from jaxmc.contracts._flows import Flows
-from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Contract
 from jaxmc.core._autodiff import frozen, movement, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, known, replaced
 from jaxmc.core._programs import call_still
-from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Moving, Run
 from jaxmc.estimation._ratios import weighted
-from jaxmc.methods._method import Moving
+from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import (
     engine_for,
     engine_objection,
@@ -33,9 +31,8 @@ from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._grid import Counts, Priced, barrier_times, grid_through, over_both_levels
 from jaxmc.methods.paths._pacing import Pacing, SteppingMethod
 from jaxmc.methods.paths._rotation import Aim, aim_of
-from jaxmc.methods.paths._tails import forward_matters, growth_of, has_no_variance, size_of, where_the_mean_is
+from jaxmc.methods.paths._tails import forward_matters, has_no_variance, size_of, where_the_mean_is
 from jaxmc.methods.paths._walks import curvature_weights, pairs_of, walked, walked_from_absorption
-from jaxmc.models._local_vol import LocalVol
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._pace import USUAL_STEPS
 from jaxmc.sampling._samplers import Draws
@@ -80,7 +77,7 @@ class GeneralTimeGrid(SteppingMethod):
         contract: Contract, model: Model, budget: Budget, steps: int, pacing: Pacing, chooses: bool
     ) -> "GeneralTimeGrid":
         steps *= needs_steps(contract, model)
-        dates = np.int32(len(_own_dates(contract)[0])) if _pads(contract, model) else None
+        dates = np.int32(len(contract._dates())) if _pads(contract, model) else None
         wholly = steps >= _FEWEST_ABSORBING and _absorbs_wholly(contract, model)
         state: dict[str, Any] = {"dates": dates, "today": np.float64(0.0), "pacing": pacing, "aim": None, "probe": None}
         method = GeneralTimeGrid(steps=steps, room=steps, _parts=0, _chooses=chooses, absorbs_wholly=wholly, **state)
@@ -145,23 +142,20 @@ class GeneralTimeGrid(SteppingMethod):
         capacity = max(_USUAL_DATES, 1 << (count - 1).bit_length())
         return contract._padded(capacity if self.room or count > _FEW_DATES else _FEW_DATES, alike=self.room > 0)
 
-    def _engine(self, contract: Any, model: Model, order: int) -> Engine:
+    def _engine(self, contract: Any, model: Model, moving: Moving) -> Engine:
         """`model` must be prepared."""
-        description = contract._description()
+        description = with_barrier_triggers(contract._description())
         extra, complete = barrier_times(description.barrier, model)
         counts = Counts(self.steps, len(description.dates) if self.dates is None else self.dates)
         terms = description.dates, extra, model, self.pacing, self.room, self.today, complete, self._parts
         grid = grid_through(*terms, counts if _is_roomy(contract, model) else None)
-        return engine_for(contract, description, model, grid, order)
+        return engine_for(contract, description, model, grid, moving)
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
-        return self._prepare_moving(contract, model, run, Moving())
-
-    def _prepare_moving(self, contract: Any, model: Any, run: Run, moving: Moving) -> Kernel:
         model = model._prepared(contract.maturity)
         growth, checks_forward = _growth(contract, model), forward_matters(contract, model)
-        engine = self._engine(contract, model, moving.order)._replace(hedged=checks_forward is not False)
-        by_spots = self.absorbs_wholly and moving.spots_only and moving.order == 2
+        engine = self._engine(contract, model, run.moving)._replace(hedged=checks_forward is not False)
+        by_spots = self.absorbs_wholly and run.moving.spots_only and run.moving.order == 2
         grid, walk = engine.grid, walked_from_absorption if by_spots else walked
         certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
         used, undefined_slopes = model._dimensions(grid.rows), _at_ruin(contract, model)
@@ -181,7 +175,7 @@ class GeneralTimeGrid(SteppingMethod):
             turned, weight = draws, None
             if self.aim is not None and draws.stratified:
                 turned, weight = frozen(self.aim).applied(draws, used, model._dimensions(len(grid.times)))
-            drivers = model._independent()._enriched_drivers(grid.times, grid.own(turned), grid.today)
+            drivers = model._enriched_drivers(grid.times, grid.own(turned), grid.today)
             drivers = drivers.weighted_by(weight)
             if growth is not None:
                 drivers = where_the_mean_is(frozen(model), grid.still(), drivers, frozen(growth), draws.strided(used))
@@ -196,18 +190,18 @@ class GeneralTimeGrid(SteppingMethod):
 def _piloted(terms: tuple[GeneralTimeGrid, Any, Model]) -> Aim:
     method, contract, model = terms
     model = model._prepared(contract.maturity)
-    engine = method._engine(contract, model, 0)._replace(hedged=False)
+    engine = method._engine(contract, model, Moving(backwards=True))._replace(hedged=False)
     grid = engine.grid
 
     def drivers_of(draws: Draws) -> Drivers:
-        return model._independent()._drivers(grid.times, grid.own(draws), grid.today)
+        return model._drivers(grid.times, grid.own(draws), grid.today)
 
     dimensions = model._dimensions(grid.rows), model._dimensions(len(grid.times))
     return aim_of(drivers_of, lambda drivers: walked(engine, drivers).cash[0], *dimensions)
 
 
 def _growth(contract: Any, model: Model) -> Number:
-    return None if np.ndim(model.spot) else growth_of(contract)[0]
+    return None if np.ndim(model.spot) else contract._tail().growth
 
 
 def _is_roomy(contract: Any, model: Model) -> bool:
@@ -216,14 +210,13 @@ def _is_roomy(contract: Any, model: Model) -> bool:
 
 
 def _pads(contract: Any, model: Model) -> bool:
-    return isinstance(contract, Flows) and contract._has_padding and _is_roomy(contract, model)
+    return contract._has_padding and _is_roomy(contract, model)
 
 
 def _own_dates(contract: Any) -> list[Number]:
     """The rows of dates on which the contract reads the spots."""
-    option, barrier = option_of(contract), contract._watch
-    rows = [option._dates() if hasattr(option, "_dates") else np.zeros(1) + contract.maturity]
-    return rows if barrier is None or barrier.dates is None else [*rows, barrier.dates]
+    barrier = contract._watch
+    return [contract._dates()] if barrier is None or barrier.dates is None else [contract._dates(), barrier.dates]
 
 
 def _least_rows(contract: Any, model: Model, steps: int) -> int:
@@ -248,10 +241,10 @@ def _absorbs_wholly(contract: Any, model: Model) -> bool:
 
 def _through_today(contract: Any, engine: Engine) -> Float[Array, ""]:
     """Zero, without the derivatives by the spots that would miss a kink or a jump which a fixing today moves."""
-    model, own = engine.model, _own_dates(contract)[0]
-    if contract._reads_returns:
+    model, own = engine.model, contract._dates()
+    if contract._style.reads_returns:
         # The paths move with the spot, and so across any kinks of a local vol.
-        kinked = isinstance(model, LocalVol) and not model._forgets_spot()
+        kinked = not model._regularity.scale_free and not model._forgets_spot()
         return undefined(jnp.ones(()), model.spot, 2) if kinked else jnp.zeros(())
     if contract._roughness == Roughness.SMOOTH or len(own) < 2 or not jax.tree.leaves(engine.description.state):
         return jnp.zeros(())

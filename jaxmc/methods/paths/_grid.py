@@ -10,15 +10,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxmc.contracts._description import merged_dates
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Observing
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._pacing import Pacing, added_pairs
+from jaxmc.methods.paths._whole_paths import Paths
 from jaxmc.models._dividends import just_before, waits_between
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._paths import Paths, subdivided
+from jaxmc.models._pace import subdivided
 from jaxmc.models._proportional import moment
 from jaxmc.sampling._samplers import Draws
 
@@ -129,14 +129,13 @@ def grid_through(
 
 def grid_of(contract: Any, model: Model, pacing: Pacing, steps: int, today: Number, parts: int = 0) -> Grid:
     """The grid of a contract that observes the spots on some dates, or watches a barrier."""
-    option, barrier = option_of(contract), contract._watch
-    own = option._dates() if isinstance(option, Observing) else jnp.zeros(0)
-    ends = jnp.where(own <= contract.maturity, own, contract.maturity)
-    if barrier is not None or not len(own):
-        ends = jnp.append(ends, 0.0 if barrier is None else contract.maturity)
+    own, barrier = contract._dates(), contract._watch
+    ends = jnp.where(own <= contract.maturity, own, contract.maturity) if len(own) else jnp.zeros(1)
+    if contract is not option_of(contract):
+        ends = jnp.append(ends, contract.maturity)
     extra, complete = barrier_times(barrier, model)
     grid = grid_through(ends, extra, model, pacing, steps, today, complete, parts)
-    return grid._replace(observed=grid.observed[: len(own)])
+    return grid._replace(observed=grid.observed[: max(len(own), 1)])
 
 
 class Priced(NamedTuple):

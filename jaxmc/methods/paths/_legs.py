@@ -1,5 +1,6 @@
 """The normal moves of the log spots: one step each, or the sum of the steps from date to date where that is normal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,11 @@ from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import log
 from jaxmc.methods.paths._common_move import Factors, Hold, Summed, total
+from jaxmc.models._dividends import dropped
 from jaxmc.models._model import Drivers, Model, Span
+
+_LEAST_HELD_VARIANCE = 1e-14
+"""A likelihood ratio over a step with less would be all noise, so the path moves instead."""
 
 
 class Leg(NamedTuple):
@@ -80,23 +85,36 @@ class Gathered(NamedTuple):
         return Leg(self.mean, self.variance, self.variance, self.carry, normals, summed)
 
 
-def free_move(
-    start: Float[Array, "assets paths"], leg: Leg, factors: Factors | None, hold: Hold | None, absorbed: Number
-) -> tuple[Float[Array, "assets paths"], Number]:
-    """The arrival of a leg that meets no trigger, and the log of a likelihood ratio whose value is one.
+class Move(NamedTuple):
+    """The `arrival` of a leg, the `normals` that lead there, and the log of a likelihood ratio whose value is one."""
 
-    The ratio takes over the derivatives that `hold` lets through, and the share `absorbed` of all others.
+    arrival: Float[Array, "assets paths"]
+    normals: Float[Array, "assets paths"]
+    log_ratio: Number = 0.0
+
+
+def free_move(
+    start: Float[Array, "assets paths"],
+    leg: Leg,
+    factors: Factors | None,
+    hold: Hold | None = None,
+    absorbed: Number = None,
+    pinned: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> Move:
+    """Along a leg that meets no trigger.
+
+    The ratio takes over the derivatives that `hold` lets through, and the share `absorbed` of all others. Under the
+    former an arrival stays still, or goes where it is `pinned`: that also gives the log of its slope by the arrival.
     """
-    centre, deviation = start + leg.mean, safe_sqrt(leg.variance)
-    normals = leg.normals if factors is None else factors.rotation @ leg.normals
+    centre, deviation, normals = start + leg.mean, safe_sqrt(leg.variance), leg.normals
 
     def arrival_of(normals: Array) -> Array:
         return centre + deviation * (normals if factors is None else factors.factor @ normals)
 
     arrival = arrival_of(normals)
     if hold is None and absorbed is None:
-        return arrival, 0.0
-    random = (leg.variance > epsilon() ** 1.5) & (factors is None or factors.usable)
+        return Move(arrival, normals)
+    random = (leg.variance > max(epsilon() ** 1.5, _LEAST_HELD_VARIANCE)) & (factors is None or factors.usable)
     scale = jnp.where(random, deviation, 1.0)
     volume = scale if factors is None else scale / jnp.where(random, jnp.diag(factors.inverse)[:, None], 1.0)
 
@@ -105,15 +123,28 @@ def free_move(
 
     shift, log_jacobian, held_volume = jnp.zeros_like(normals), jnp.zeros_like(volume), frozen(volume)
     if hold is not None:
-        shift = hold(shift_for(jnp.where(random, movement(arrival), 0.0)))
-        arrival, log_jacobian, held_volume = arrival_of(normals - shift), -hold(log(volume)), held_volume + hold(volume)
+        stray, log_jacobian = arrival, -log(volume)
+        if pinned is not None:
+            target, log_slope = pinned(frozen(arrival))
+            stray, log_jacobian = arrival - target, log_jacobian + jnp.where(random, log_slope, 0.0)
+        shift = hold(shift_for(jnp.where(random, movement(stray), 0.0)))
+        arrival, log_jacobian, held_volume = arrival_of(normals - shift), hold(log_jacobian), held_volume + hold(volume)
     if absorbed is not None:
         pulled = jnp.where(random, absorbed * movement(arrival), 0.0)
         arrival, shift = arrival - pulled, shift + shift_for(pulled)
         log_jacobian += movement(jnp.log(1 + absorbed * (held_volume / volume - 1)))
-    return arrival, total(shift * (normals - shift / 2) + log_jacobian)
+    return Move(arrival, normals - shift, total(shift * (normals - shift / 2) + log_jacobian))
+
+
+def after_dividend(arrival: Float[Array, "assets paths"], cash: Number) -> Float[Array, "assets paths"]:
+    """The `cash` is over the origin, as the log spots are."""
+    return jnp.log(dropped(jnp.exp(arrival), cash, 1.0))
 
 
 def rises_between(before: Drivers, after: Drivers, first: Number) -> Drivers:
     """Over a step, from two rows of the drivers. They start from zero on the `first`."""
     return Drivers(*jax.tree.map(lambda old, new: new - jnp.where(first, 0.0, old), tuple(before), tuple(after)))
+
+
+def by_path(value: Number, size: int) -> Array:
+    return jnp.broadcast_to(jnp.asarray(value, float)[..., None], (*jnp.shape(value), size))

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts._knocks import option_of
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, known
 from jaxmc.core._programs import call_still
@@ -44,8 +43,7 @@ def pacing_until(model: Model, end: Number, periods: int) -> Pacing:
 
 
 def periods_of(contract: Any) -> int:
-    option = option_of(contract)
-    return max(len(option._dates()), 1) if hasattr(option, "_dates") else 1
+    return max(len(contract._dates()), 1)
 
 
 def added_pairs(steps: Number, events: Number) -> Number:

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.core._inputs import Number, key_data, tiniest
-from jaxmc.core._loops import for_reverse_mode
 from jaxmc.estimation._kernel import Budget, Run
 from jaxmc.models._model import Drivers
 from jaxmc.sampling._samplers import Draws, Sobol
@@ -49,12 +48,11 @@ class Aim(NamedTuple):
 def aim_of(
     drivers_of: Callable[[Draws], Drivers], values: Callable[[Drivers], Array], used: Number, capacity: int
 ) -> Aim:
-    """The drivers must be linear in the normal draws."""
+    """The drivers must be linear in the normal draws, and the `values` must go backwards."""
     count = min(capacity, _MOST_DIMENSIONS)
     pilot = Run.of(Sobol(), Budget.of(None, None, Sobol()), key_data(0)).spare_draws(4, _PILOT_PATHS)
     by_path, shared = eqx.partition(drivers_of(pilot), lambda x: jnp.ndim(x) > 1 and x.shape[-1] == pilot.size)
-    with for_reverse_mode():
-        by_drivers = jax.grad(lambda given: values(eqx.combine(given, shared)).sum())(by_path)
+    by_drivers = jax.grad(lambda given: values(eqx.combine(given, shared)).sum())(by_path)
     units = drivers_of(pilot._replace(size=count, normals=lambda at: (jnp.arange(count) == at).astype(float)))
 
     def by_draws(slopes: Array | None, unit: Array) -> Array | None:

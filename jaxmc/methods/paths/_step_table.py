@@ -12,7 +12,7 @@ from jaxmc.contracts._description import Description
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import coincide, tiniest
 from jaxmc.methods.paths._grid import Grid
-from jaxmc.methods.paths._survival import Watch, by_date, watch_of
+from jaxmc.methods.paths._survival import Watch, watch_of
 from jaxmc.models._dividends import cash_on
 from jaxmc.models._model import Model, Span
 
@@ -100,5 +100,5 @@ def step_table(description: Description, model: Model, grid: Grid, absorbs: bool
     if description.barrier is not None:
         watch = watch_of(description.barrier, before, times, frozen(jnp.mean(model.spot)))
         drop = jnp.broadcast_to(model._drops_within(times - dt, times), len(times))
-        table = table._replace(watch=by_date(watch), hit_discount=discount(times - dt / 2, grid.today), drop=drop)
+        table = table._replace(watch=watch, hit_discount=discount(times - dt / 2, grid.today), drop=drop)
     return table._replace(ending=table.ending.astype(jnp.int32), date=table.date.astype(jnp.int32))

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import European, KnockIn, Lookback
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
+from jaxmc.contracts._description import Description
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Observing
 from jaxmc.contracts._payoffs import Cash
 from jaxmc.core._autodiff import frozen, later_movement, movement, moving_with
 from jaxmc.core._derivatives import Derivative
@@ -18,14 +18,12 @@ from jaxmc.core._inputs import Number
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._extremes import is_one_sided, lookback_values
 from jaxmc.methods.paths._grid import Grid, Priced, forward_error
-from jaxmc.methods.paths._survival import hits, watch_of
+from jaxmc.methods.paths._stick_breaking import Sticks, over_steps, overshoot
+from jaxmc.methods.paths._survival import Watch, gaps_to, survival_on_step, watch_of
+from jaxmc.methods.paths._whole_paths import Paths, Pin, last_cash, walk_dates
+from jaxmc.models._levy import Levy
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._paths import Paths, Pin, walk_dates
 from jaxmc.sampling._samplers import Draws
-
-
-def watches_extreme(option: Any) -> bool:
-    return isinstance(option, Lookback) and option.dates is None
 
 
 def observed(paths: Paths, model: Model, rows: jax.Array) -> jax.Array:
@@ -45,73 +43,108 @@ def later_hold(contract: Any, model: Model, grid: Grid, orders: int = 1) -> Call
     return functools.partial(later_movement, inputs=inputs, firm=model._jumps_with_spot(), orders=orders)
 
 
-def stepped_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
-    """`draws` must be independent of `drivers`."""
-    option, origin, nothing = option_of(contract), frozen(jnp.mean(model.spot)), jnp.zeros(len(grid.times))
-    before = jnp.append(grid.today, grid.times[:-1])
-    watch = watch_of(contract, before, grid.times, origin) if isinstance(contract, Barrier) else None
-    if watch is not None:
+def _jumped_across(watch: Watch, barrier: Barrier, model: Levy, grid: Grid, paths: Paths, draws: Draws) -> jax.Array:
+    """By step and path, whether a path with jumps crosses a barrier's chord and comes back; as a likelihood ratio."""
+
+    def on_step(sticks: Sticks, step: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        (starts, ends, departure, arrival), crossed = step, jnp.zeros(draws.size)
+        gaps = gaps_to(barrier, starts, departure), gaps_to(barrier, ends, arrival)
+        for (sign, _), first, last, climb in zip(barrier._sides(), *gaps, ends - starts, strict=True):
+            ratio = overshoot(sticks, -sign, first, last, -sign * climb)[1]
+            crossed = jnp.where(crossed > 0, crossed, ratio)
+        return crossed, crossed
+
+    rows = watch.starts, watch.ends, paths.departures()[:, 0], paths.arrivals[:, 0]
+    return over_steps(model, grid, paths, draws, on_step, rows)[0]
+
+
+def _hits(
+    watch: Watch, barrier: Barrier, model: Any, grid: Grid, paths: Paths, at_hit: Any, draws: Draws | None
+) -> tuple[jax.Array, jax.Array]:
+    """By path, the probability of no hit, and today's value of what `at_hit` pays. A crossing is dated mid-step.
+
+    `draws` are for what a path with jumps does between dates, if it is watched there.
+    """
+
+    def one_date(state: tuple[jax.Array, jax.Array], date: tuple[Any, ...]) -> tuple[tuple[jax.Array, jax.Array], None]:
+        (alive, total), (now, departure, arrival, place, diffusion, jumped) = state, date
+        survival, passes = survival_on_step(now, barrier, None, departure, arrival, place, diffusion, model._skew())
+        ends_beyond = survival <= 0
+        if jumped is not None:
+            survival = jnp.where(now.lined & ~ends_beyond, 1 - jumped, survival)
+        crossed = alive * (1 - survival)
+        stopped = jnp.where(passes, 0.0, alive - crossed)
+        if at_hit is not None:
+            level = (now.starts[0] + now.ends[0]) / 2
+            level = level if model._regularity.continuous else jnp.where(ends_beyond, arrival[0], level)
+            middle = now.times - now.waits / 2
+            total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level))
+            total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(place[0]))
+        return (alive - crossed - stopped, total), None
+
+    size = paths.places.shape[-1]
+    jumped = _jumped_across(watch, barrier, model, grid, paths, draws) if isinstance(model, Levy) and draws else None
+    dates = watch, paths.departures(), paths.arrivals, paths.places, paths.diffusion, jumped
+    return jax.lax.scan(one_date, (jnp.ones(size), jnp.zeros(size)), dates)[0]
+
+
+def stepped_values(contract: Contract, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
+    """For a contract that pays once. `draws` must be independent of `drivers`."""
+    description, nothing, barrier = contract._description(), jnp.zeros(len(grid.times)), contract._watch
+    if barrier is not None:
+        watch = watch_of(barrier, jnp.append(grid.today, grid.times[:-1]), grid.times, frozen(jnp.mean(model.spot)))
         pin = watch.pin()
     else:
-        pivot = option._log_pivot(model.spot)
+        pivot = option_of(contract)._log_pivot(model.spot)
         pin = Pin(nothing if pivot is None else nothing + movement(pivot), nothing)
     hold = later_hold(contract, model, grid) if moves_at_first(contract, model) else None
     paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._regularity.pinnable else None, hold)
 
-    discount = model._discount(contract.maturity, grid.today)
-
-    def priced(values: jax.Array) -> Priced:
-        return Priced(weighted(values, paths.log_ratio, paths.weight), forward_error(model, grid, paths))
-
-    if watches_extreme(option):
-        paid, weight = lookback_values(option, model, grid, paths, draws)
+    if contract._style.watches_extreme:
+        values, weight = lookback_values(option_of(contract), model, grid, paths, draws)
+        values *= model._discount(contract.maturity, grid.today)
         if weight is not None:
             paths = paths._replace(weight=weight if paths.weight is None else weight * paths.weight)
-    elif isinstance(option, Observing):
-        paid = option._paid_at_maturity(observed(paths, model, grid.observed), model._discount)
-    if watch is None:
-        return priced(discount * paid)
-
-    at_hit, *legs = contract._legs()
-    if contract is option:
-        if_hit, if_missed = (0.0 if leg is None else leg(paths.spots(paths.places[-1, 0])) for leg in legs)
+    elif barrier is None:
+        values = paid_today(description, model, grid, paths)(False)
     else:
-        if_hit, if_missed = (paid, contract.rebate) if isinstance(contract, KnockIn) else (0.0, paid)
-    alive, early = hits(
-        watch,
-        model,
-        grid,
-        paths,
-        None if at_hit is None else contract._paid_at,
-        draws if contract.dates is None else None,
+        paid, hit = paid_today(description, model, grid, paths), barrier._hit_today(model.spot)
+        alive, early = _hits(
+            watch, barrier, model, grid, paths, description.at_hit, draws if barrier.dates is None else None
+        )
+        alive = jnp.where(hit, 0.0, alive)
+        values = jnp.where(hit, barrier._paid_today(model.spot), early) + alive * paid(False)
+        values += (1 - alive) * paid(True) if description.knocks_in else 0.0
+    return Priced(weighted(values, paths.log_ratio, paths.weight), forward_error(model, grid, paths))
+
+
+def paid_today(description: Description, model: Model, grid: Grid, paths: Paths) -> Callable[[bool], jax.Array]:
+    """By path, today's value of what a contract pays at the end, given whether its barrier was hit."""
+    cash = last_cash(description, jnp.moveaxis(observed(paths, model, grid.observed), 0, -1))
+    discount = model._discount(
+        description.dates[-1] if description.paid_on is None else description.paid_on, grid.today
     )
-    hit = contract._hit_today(model.spot)
-    today = contract._paid_at(0.0, jnp.ravel(model.spot)[0])
-    alive = jnp.where(hit, 0.0, alive)
-    return priced(jnp.where(hit, today, early) + discount * (alive * if_missed + (1 - alive) * if_hit))
+    return lambda hit: jnp.dot(discount, cash(hit))
 
 
-def pathwise_order(contract: Any) -> int:
+def pathwise_order(contract: Contract) -> int:
     """How often the payoff may be differentiated through spots that move across its kinks and jumps."""
-    option = option_of(contract)
-    payoffs = [option.payoff] if isinstance(option, Observing) else list(contract._legs())
-    if all(payoff is None or isinstance(payoff, Cash) for payoff in payoffs) and not isinstance(option, Lookback):
+    payoffs = contract._payoffs()
+    if all(isinstance(payoff, Cash) for payoff in payoffs):
         return 99
-    return 0 if any(payoff is not None and payoff._may_jump for payoff in payoffs) else 1
+    return 0 if any(payoff._may_jump for payoff in payoffs) else 1
 
 
-def moves_with_spot(contract: Any, model: Model) -> bool:
+def moves_with_spot(contract: Contract, model: Model) -> bool:
     """Whether, if it observes today's spot, the payoff's kinks move with it and nothing makes up for that."""
-    option = option_of(contract)
-    pivots = contract is option and hasattr(option, "fixings") and hasattr(option.payoff, "strike")
-    observes = isinstance(option, Observing) and not isinstance(option, European) and not watches_extreme(option)
-    return observes and not (pivots and jnp.ndim(model.spot) == 0)
+    pivots = contract._average is not None and hasattr(option_of(contract).payoff, "strike")
+    return contract._style.reads_path and not (pivots and jnp.ndim(model.spot) == 0)
 
 
 def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees_today: bool) -> str | None:
     option, allowed = option_of(contract), pathwise_order(contract)
     if not model._regularity.pinnable:
-        gated = isinstance(contract, Barrier) and not (
+        gated = contract._watch is not None and not (
             model._regularity.continuous and contract._smoothly_watched() and contract.on is None
         )
         if derivative.order > (0 if gated else min(allowed, 1)):
@@ -119,16 +152,17 @@ def stepping_objection(contract: Any, model: Model, derivative: Derivative, sees
             return f"which under {model._described()} has {having} for this contract"
         return None
     moving = ["past", "weights", "payoff.levels", "payoff.pieces"]
-    if isinstance(contract, Barrier):
+    if contract._watch is not None:
         moving += ["lower", "upper", "strike"]
         if contract.dates is None and derivative.times_by("dividends") > 1:
             return "which has first derivatives only by the dividends under a continuous watch"
-    elif watches_extreme(option):
+    elif contract._style.watches_extreme:
         moving = [] if is_one_sided(option) else ["past", "spot", "strike"]
         if derivative.times_by("dividends") > min(allowed, 1):
             return "which has first derivatives only by the dividends of a continuous lookback"
-    elif isinstance(option, Lookback) or jnp.ndim(model.spot):
-        moving.append("strike" if getattr(option, "past", None) is not None else "past")
+    elif getattr(option, "past", None) is not None and (contract._average is None or jnp.ndim(model.spot)):
+        # Only an average on one asset can be pinned to the strike less what has been fixed.
+        moving.append("strike")
     if sees_today and moves_with_spot(contract, model):
         moving.append("spot")
     if derivative.times_by(*moving) > allowed:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt, stored
 from jaxmc.core._inputs import Number, tiniest
 from jaxmc.methods.paths._grid import Grid
+from jaxmc.methods.paths._whole_paths import Paths
 from jaxmc.models._dividends import waits_between
 from jaxmc.models._levy import Levy
-from jaxmc.models._paths import Paths
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import Draws, spawned
 

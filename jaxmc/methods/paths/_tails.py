@@ -10,39 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts import KnockOut, Lookback, PathOption
-from jaxmc.contracts._flows import Flows
-from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Observing, Option
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._grid import Grid
+from jaxmc.methods.paths._whole_paths import walk_dates
+from jaxmc.models._correlation import factor_of
 from jaxmc.models._model import Drivers, Model
-from jaxmc.models._paths import walk_dates
 from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 
 _HELD = np.concatenate([np.zeros(8), (np.arange(16) + 0.5) / 16, np.ones(8)])
 """For each equal part of the mixture, the share of the dates for which the asset is the numeraire."""
 
 _FEW_DIMENSIONS = 4
-
-
-def growth_of(contract: Any) -> tuple[Number, bool]:
-    """The power of the spot that the amount paid can grow like, and whether that is known. `None` is no growth."""
-    option = option_of(contract)
-    if isinstance(option, Flows):
-        return option._tail_growth(), False
-    capped = isinstance(contract, KnockOut) and contract.upper is not None
-    if capped and contract.window is None and contract.dates is None and contract.on is None:
-        return None, True
-    if isinstance(option, Lookback) and (option.payoff is None or option.extreme == "min"):
-        return (1.0 if option.payoff is None else None), True
-    payoffs = [option.payoff] if isinstance(option, Option) else [leg for leg in contract._legs() if leg is not None]
-    growths = [payoff._tail_growth() for payoff in payoffs]
-    if any(growth is None for growth in growths):
-        return 1.0, False
-    growing = [growth for growth in growths if not (isinstance(growth, float) and growth == 0)]
-    return (growing[0] if growing else None), True
 
 
 def is_heavy(model: Model, growth: Number, end: Number) -> jax.Array:
@@ -53,8 +32,8 @@ def is_heavy(model: Model, growth: Number, end: Number) -> jax.Array:
 
 def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
     """Whether the amount paid is known to have an infinite variance."""
-    growth, known = growth_of(contract)
-    if growth is None or not known or getattr(option_of(contract), "average", None) == "geometric":
+    growth, known = contract._tail()
+    if growth is None or not known:
         return False
     model, growth, end = frozen((model, growth, end))
     return jnp.isinf(model._moment(2 * growth, end))
@@ -62,7 +41,7 @@ def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
 
 def forward_matters(contract: Any, model: Model) -> Number:
     """Whether paths that miss the forward cast doubt on the price. A bounded payoff does not feel the tail."""
-    growth = growth_of(contract)[0]
+    growth = contract._tail().growth
     return not model._regularity.surely_martingale or (growth is not None and growth > 0)
 
 
@@ -77,11 +56,11 @@ def under_numeraires(model: Model, grid: Grid, drivers: Drivers, growth: Number,
     loadings = safe_sqrt(variance / jnp.where(ticks > 0, ticks, 1.0))
     held = jnp.asarray(np.clip(_HELD[:, None] * dates - np.arange(dates)[None], 0, 1), float)
     part, asset = jnp.divmod((uniform * (len(_HELD) * assets)).astype(jnp.int32), assets)
-    correlation = jnp.ones((1, 1)) if (matrix := model._correlation()) is None else matrix
+    factor = jnp.ones((1, 1)) if (matrix := model._correlation()) is None else factor_of(matrix)
     own = jnp.take_along_axis(loadings, asset[None, None], axis=1)
-    drift = held[part].T[:, None] * own * ticks * correlation[:, asset][None]
+    drift = held[part].T[:, None] * own * ticks * factor.T[:, asset][None]
     brownian = drivers.brownian + jnp.cumsum(drift, axis=0)
-    gains = loadings * jnp.diff(brownian, axis=0, prepend=0.0)
+    gains = loadings * jnp.einsum("ab,tbp->tap", factor, jnp.diff(brownian, axis=0, prepend=0.0))
     log_numeraires = jnp.tensordot(held, gains, 1) - jnp.tensordot(held**2, variance / 2, 1)
     weight = jnp.exp(-jax.nn.logsumexp(log_numeraires, axis=(0, 1))) * (len(_HELD) * assets)
     return drivers._replace(brownian=brownian).weighted_by(weight)
@@ -96,15 +75,8 @@ def where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number
 
 def size_of(contract: Any, model: Model) -> jax.Array:
     """The size of the amounts at stake, from the payoffs near the forward."""
-    option, forward = option_of(contract), model.spot * jnp.exp(model._carry(0.0, contract.maturity))
-    if isinstance(option, Flows):
-        return jnp.zeros(())
-    if not isinstance(option, Observing):
-        return sum((leg._size(jnp.mean(forward)) for leg in contract._legs() if leg is not None), jnp.zeros(()))
-    if isinstance(option, PathOption):
-        forward = jnp.broadcast_to(forward, (len(option.dates), *jnp.shape(forward)))
-    size = frozen(forward) if option.payoff is None else jnp.sum(option.payoff._size(forward))
-    return frozen(model._discount(contract.maturity)) * size
+    forward = model.spot * jnp.exp(model._carry(0.0, contract.maturity))
+    return frozen(model._discount(contract.maturity) * contract._size(forward))
 
 
 def widened(draws: Draws, dimensions: int, heavy: Number) -> tuple[Draws, Number]:

@@ -8,12 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxmc.contracts import European, OnBasket, Recovery, Touch
-from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts import OnBasket
 from jaxmc.contracts._description import Roughness
-from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._knocks import option_of
-from jaxmc.contracts._options import Observing
 from jaxmc.core._autodiff import frozen, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
@@ -35,12 +32,10 @@ from jaxmc.methods.paths._stepping import (
     pathwise_order,
     stepped_values,
     stepping_objection,
-    watches_extreme,
 )
 from jaxmc.methods.paths._stick_breaking import STICKS
 from jaxmc.methods.paths._tails import (
     forward_matters,
-    growth_of,
     has_no_variance,
     is_heavy,
     size_of,
@@ -108,12 +103,11 @@ class TimeGrid(SteppingMethod):
 
     @classmethod
     def _fits(cls, contract: Any, model: Any) -> bool:
-        option = option_of(contract)
         if contract._right is not None:
             return False
         if _needs_engine(contract):
             return contract._roughness is not None
-        return isinstance(option, Observing | Barrier) and not (contract is not option and watches_extreme(option))
+        return contract._watch is None or not contract._style.watches_extreme
 
     def _by_engine(self, contract: Any, model: Model) -> bool:
         """Whether the general engine takes the contract. Plain steps keep the cases in which they do more: they follow
@@ -127,7 +121,7 @@ class TimeGrid(SteppingMethod):
         if contract._roughness == Roughness.JUMPS and model._regularity.pinnable:
             return False
         if jnp.ndim(model.spot):
-            return growth_of(contract)[0] is None
+            return contract._tail().growth is None
         return contract._watch is not None or model._regularity.scale_free
 
     def _rules(self) -> Iterator[Rule]:
@@ -145,8 +139,8 @@ class TimeGrid(SteppingMethod):
             return GeneralTimeGrid.of(contract, model, budget, method.steps, pacing, self._chooses)
         for control in self.controls or ():
             control._check(option, model)
-        dates = known(getattr(option, "fixings", getattr(option, "dates", None)))
-        sees = isinstance(option, Observing) and dates is not None and len(dates) > 0 and bool(dates[0] <= 0)
+        dates = known(contract._dates()) if moves_with_spot(contract, model) else None
+        sees = dates is not None and len(dates) > 0 and bool(dates[0] <= 0)
         return replaced(method, _sees_today=sees)
 
     def _aged(self, elapsed: Number) -> Self:
@@ -158,13 +152,13 @@ class TimeGrid(SteppingMethod):
             bridged = is_lognormal(model) and model._constant
             return (
                 self.steps
-                if watched or not model._regularity.exact_steps or (watches_extreme(contract) and not bridged)
+                if watched or not model._regularity.exact_steps or (contract._style.watches_extreme and not bridged)
                 else 0
             )
         if not watched:
-            return 2 if watches_extreme(contract) and not model._constant else 0
+            return 2 if contract._style.watches_extreme and not model._constant else 0
         (_, curve), *others = contract._sides()
-        timed = isinstance(contract, Recovery) or (isinstance(contract, Touch) and contract.pay == "hit")
+        timed = contract is option_of(contract) and contract._legs().at_hit is not None
         return max(self.steps // (2 if others or timed or curve._growth() is None else 8), 2)
 
     def _with_steps(self, contract: Any, model: Any, steps: int, parts: int = 0) -> Self:
@@ -175,7 +169,7 @@ class TimeGrid(SteppingMethod):
         return None if self.controls else super()._halved(contract, model)
 
     def _is_smooth(self, contract: Any, model: Model) -> bool:
-        lognormal_european = isinstance(contract, European) and is_lognormal(model)
+        lognormal_european = contract._style.european and is_lognormal(model)
         return self.controls is None and (lognormal_european or conditions(contract, model))
 
     @property
@@ -192,7 +186,7 @@ class TimeGrid(SteppingMethod):
         return not (moves_at_first(contract, model) or self._corrects(contract, model))
 
     def _corrects(self, contract: Any, model: Model) -> bool:
-        european = isinstance(contract, European) and contract.payoff._exact_mean
+        european = contract._style.european and contract.payoff._exact_mean
         return european and self.controls is None and not model._regularity.scale_free and not jnp.ndim(model.spot)
 
     def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
@@ -200,7 +194,7 @@ class TimeGrid(SteppingMethod):
         return () if pathwise else (contract, model)
 
     def _by_default(self, contract: Any, model: Any, grid: Grid, draws: Draws) -> Priced:
-        if isinstance(contract, European) and is_lognormal(model):
+        if contract._style.european and is_lognormal(model):
             return Priced(european_values(contract, model, grid.today, draws))
         drivers, spare = model._enriched_drivers(grid.times, draws, grid.today), _spare(model, grid, draws)
         priced_on: Callable[..., Priced] = functools.partial(stepped_values, contract, model, draws=spare)
@@ -208,7 +202,7 @@ class TimeGrid(SteppingMethod):
             priced_on = functools.partial(conditional_values, contract, model, draws=spare)
         elif conditions(contract, model._without_cash()):
             priced_on = functools.partial(_less_the_unpaid, contract, model, draws=spare)
-        elif (growth := growth_of(contract)[0]) is not None:
+        elif (growth := contract._tail().growth) is not None:
             # The draws that choose a numeraire come after those for the extreme of each step.
             later = spare.strided(4 * STICKS if isinstance(model, Levy) else len(grid.times))
             drivers = where_the_mean_is(model, grid, drivers, growth, later)
@@ -257,11 +251,11 @@ class TimeGrid(SteppingMethod):
             # Paths are pinned to a strike by scaling with it, which a strike of zero does not allow.
             strike = basket.payoff.strike
             unknown += undefined((strike == 0).astype(float), strike, min(pathwise_order(contract) + 1, 4))
-        hit = contract._hit_today(model.spot) if isinstance(contract, Barrier) else False
-        settled = contract._paid_today(model.spot) if isinstance(contract, Barrier) else 0.0
+        hit = contract._hit_today(model.spot) if contract._watch is not None else False
+        settled = contract._paid_today(model.spot) if contract._watch is not None else 0.0
         certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
 
-        growth = growth_of(contract)[0]
+        growth = contract._tail().growth
         widens = growth is not None and self.controls is None and not smooth and isinstance(model, BlackScholes)
 
         def sample(draws: Draws) -> Block:
@@ -289,8 +283,8 @@ def _less_the_unpaid(contract: Any, model: Model, grid: Grid, drivers: Drivers, 
 
 
 def _needs_engine(contract: Any) -> bool:
-    """Whether only its description says what the contract does."""
-    return isinstance(option_of(contract), Flows) or (contract._watch is not None and contract._watch._is_special)
+    """Whether whole paths cannot price it."""
+    return not contract._style.pays_once or (contract._watch is not None and contract._watch._is_special)
 
 
 def _spare(model: Model, grid: Grid, draws: Draws) -> Draws:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import Rows, branch, for_reverse_mode, over_rows
+from jaxmc.core._loops import Rows, Turn, branch, loop
 from jaxmc.methods.paths._engine import Engine, Period, Position
 from jaxmc.methods.paths._legs import Gathered, leg_of, rises_between
 from jaxmc.methods.paths._step_table import Ending, StepTable, first_date_row
@@ -78,7 +78,7 @@ def _looped(
     drivers: Drivers,
     coarse: Number,
     turns: tuple[Number, Number],
-    turn: Callable[[PyTree, StepTable, Drivers], tuple[PyTree, Number, PyTree]],
+    turn: Callable[[PyTree, StepTable, Drivers], Turn],
     state: PyTree,
     slots: PyTree = None,
 ) -> tuple[PyTree, PyTree]:
@@ -86,17 +86,19 @@ def _looped(
     rows, stride, capacity = Drivers(*drivers[:3], None), 1 + coarse, len(engine.grid.times)
     reads = [Rows(engine.steps, coarse * capacity), Rows(rows, -1, stride), Rows(rows, coarse, stride)]
 
-    def one(index: Array, state: PyTree, read: list[PyTree]) -> tuple[PyTree, Number, PyTree]:
+    def one(index: Array, state: PyTree, read: list[PyTree]) -> Turn:
         return turn(state, read[0], rises_between(read[1], read[2], index == 0))
 
-    return over_rows(one, state, reads, (turns[0] // stride, turns[1] // stride), capacity, slots)
+    first, stop = (row // stride for row in turns)
+    terms = {"first": first, "reads": reads, "slots": slots, "room": capacity}
+    return loop(lambda index, _: index < stop, one, state, capacity, engine.backwards, **terms)
 
 
 def _between(
     engine: Engine, walker: Walker, drivers: Drivers, coarse: Number, turns: tuple[Number, Number], dated: bool = True
 ) -> Walker:
-    def turn(walker: Walker, step: StepTable, rises: Drivers) -> tuple[Walker, int, None]:
-        return stepped(engine, walker, step, rises, dated), 0, None
+    def turn(walker: Walker, step: StepTable, rises: Drivers) -> Turn:
+        return Turn(stepped(engine, walker, step, rises, dated))
 
     return _looped(engine, drivers, coarse, turns, turn, walker)[0]
 
@@ -140,7 +142,7 @@ def curvature_weights(engine: Engine, drivers: Drivers, coarse: Number, count: N
 
     The contract must watch no barrier throughout.
     """
-    engine, drivers = _still(engine)._replace(hedged=False), frozen(drivers)
+    engine, drivers = _still(engine)._replace(hedged=False, backwards=False), frozen(drivers)
     first, spots = frozen(_starting(engine, drivers)), jnp.reshape(engine.model.spot, (-1, 1))
     directions = jnp.eye(len(spots))[pairs_of(len(spots)), :, None]
 
@@ -153,8 +155,7 @@ def curvature_weights(engine: Engine, drivers: Drivers, coarse: Number, count: N
         inner, outer = directions[pair]
         return weights.at[pair].set(jax.jvp(lambda at: jax.jvp(ratio, (at,), (inner,))[1], (spots,), (outer,))[1])
 
-    with for_reverse_mode(False):
-        return jax.lax.fori_loop(0, count, one, jnp.zeros((len(directions), drivers.brownian.shape[-1])))
+    return jax.lax.fori_loop(0, count, one, jnp.zeros((len(directions), drivers.brownian.shape[-1])))
 
 
 def by_period(
@@ -164,11 +165,11 @@ def by_period(
     first, size = _starting(engine, drivers), drivers.brownian.shape[-1]
     closing = jnp.zeros(len(engine.description.dates), bool).at[dates].set(True)
 
-    def turn(state: tuple[Walker, Array], step: StepTable, rises: Drivers) -> tuple[PyTree, Number, PyTree]:
+    def turn(state: tuple[Walker, Array], step: StepTable, rises: Drivers) -> Turn:
         walker, slot = stepped(engine, state[0], step, rises), state[1]
         closes = (step.ending == Ending.DATE) & closing[step.date]
         period = jax.tree.map(lambda new, old: jnp.where(closes, new, old), engine.fresh(size), walker.period)
-        return (walker._replace(period=period), slot + closes), slot, walker[:2]
+        return Turn((walker._replace(period=period), slot + closes), walker[:2], slot)
 
     slots = jax.tree.map(lambda x: jnp.zeros((len(dates) + 1, *jnp.shape(x))), first[:2])
     ends, periods = _looped(engine, drivers, coarse, (0, engine.grid.rows), turn, (first, jnp.int32(0)), slots)[1]

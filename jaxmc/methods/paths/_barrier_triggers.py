@@ -1,7 +1,6 @@
-"""Puts a barrier on a described contract."""
+"""The checks of a contract's barrier, as triggers for the engine to integrate over."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +10,16 @@ from jaxmc.contracts._description import Date, Description, Flow, Trigger, merge
 from jaxmc.core._inputs import Number
 
 
-def watched(inner: Description, barrier: Any, at_hit: Any = None) -> Description:
-    """`inner`, told whether `barrier` has been hit or, given `at_hit`, knocked out by it."""
-    return (_throughout if barrier.dates is None else _on_dates)(inner, barrier, at_hit)
+def with_barrier_triggers(inner: Description) -> Description:
+    """The same contract. It still has a barrier only if that is watched throughout."""
+    if inner.barrier is None:
+        return inner
+    return _throughout(inner) if inner.barrier.dates is None else _on_dates(inner)
 
 
-def _throughout(inner: Description, barrier: Any, at_hit: Any) -> Description:
+def _throughout(inner: Description) -> Description:
     """The engine finds the chance of a hit. That has a kink where the last spot is on the barrier."""
-    sides = len(barrier._sides())
+    barrier, sides = inner.barrier, len(inner.barrier._sides())
 
     def triggers(date: Date, state: PyTree, spot: Array) -> list[Trigger]:
         own = list(inner.triggers(date, state, spot))
@@ -27,11 +28,12 @@ def _throughout(inner: Description, barrier: Any, at_hit: Any) -> Description:
     def pay(date: Date, state: PyTree, spot: Array, reached: Sequence[Array], hit: Number) -> Flow:
         return inner.pay(date, state, spot, reached[:-sides] if date.last else reached, hit)
 
-    return inner._replace(triggers=triggers, pay=pay, barrier=barrier, at_hit=at_hit)
+    return inner._replace(triggers=triggers, pay=pay)
 
 
-def _on_dates(inner: Description, barrier: Any, at_hit: Any) -> Description:
+def _on_dates(inner: Description) -> Description:
     """The checks are dates of their own, and the hit is part of the state."""
+    barrier, at_hit = inner.barrier, inner.at_hit
     dates, indices, checked, places = merged_dates(inner.dates, jnp.minimum(barrier.dates, inner.dates[-1]))
     checked, sides, alone = checked & barrier._watched(dates), len(barrier._sides()), len(inner.dates) == 1
 
@@ -61,4 +63,4 @@ def _on_dates(inner: Description, barrier: Any, at_hit: Any) -> Description:
             rows=places[right.rows],
             amount=lambda date, state, spot, _: amount(own(date)[0], state[1], spot, state[0] > 0),
         )
-    return Description(dates, (0.0, inner.state), triggers, pay, right)
+    return Description(dates, (0.0, inner.state), triggers, pay, right, lasts=inner.lasts)
