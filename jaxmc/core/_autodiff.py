@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -162,6 +163,26 @@ def undefined(where: jax.Array, argument: Number, order: int) -> jax.Array:
 
 def is_moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def have_derivatives(values: Sequence[jax.Array]) -> list[bool]:
+    """Which of them the innermost differentiation moves."""
+    found = [False] * len(values)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        found[:] = map(is_moving, tangents)
+        return (), ()
+
+    probe = jax.custom_jvp(lambda *_: ())
+    probe.defjvp(rule, symbolic_zeros=True)
+    probe(*values)
+    return found
+
+
+def closure_converted(function: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """`function` as a pytree, whose leaves are the traced arrays that it closes over."""
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *example), is_traced)
+    return jax.tree_util.Partial(lambda arrays, *given: eqx.combine(arrays, rest)(*given), arrays)
 
 
 def _spoilt(tangent: jax.Array, *, reason: str) -> jax.Array:

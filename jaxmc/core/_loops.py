@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxmc.core._autodiff import is_moving
-from jaxmc.core._inputs import Number, is_float, is_traced
+from jaxmc.core._autodiff import closure_converted, is_moving
+from jaxmc.core._inputs import Number, is_float
 
 State = TypeVar("State")
 
@@ -164,18 +164,12 @@ def loop(
     if not backwards:
         return given.run(unfinished)[1:3]
     rows = jax.eval_shape(lambda: [_at(read.table, 0) for read in reads])
-    given = given._replace(step=_closed(step, given.first, given.state, rows))
-    return _reversible(most, min(max(most, 1), room), given, _closed(unfinished, given.first, given.state))
+    given = given._replace(step=closure_converted(step, given.first, given.state, rows))
+    return _reversible(most, min(max(most, 1), room), given, closure_converted(unfinished, given.first, given.state))
 
 
 def _strong(value: Number) -> Array:
     return jnp.asarray(value, jnp.result_type(value))
-
-
-def _closed(function: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
-    """`function` as a pytree, whose leaves are the arrays that it closes over."""
-    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *example), is_traced)
-    return jax.tree_util.Partial(lambda arrays, *given: eqx.combine(arrays, rest)(*given), arrays)
 
 
 def repeat(count: Number, step: Callable[[Array, State], State], state: State, most: int, backwards: bool) -> State:

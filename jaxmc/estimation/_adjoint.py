@@ -7,23 +7,22 @@ pulled back through the preparation once (Savine 2018).
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import frozen, in_a_row, precisely
+from jaxmc.core._autodiff import closure_converted, frozen, have_derivatives, in_a_row, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, is_traced, replaced, swapped
 from jaxmc.core._programs import as_floats, programs_for
-from jaxmc.core._stages import in_stages
 from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, sums_of, tally
-from jaxmc.sampling._samplers import PAIRS, REPLICATES
+from jaxmc.sampling._samplers import PAIRS, REPLICATES, Sampler
 
 Prepare: TypeAlias = Callable[[PyTree], tuple[Kernel, Run, Number]]
 """From a tree of inputs to the kernel, its run and whether the inputs are valid."""
@@ -45,55 +44,19 @@ def _by_replicate(samples: Float[Array, "pairs rows points"]) -> Float[Array, "r
     return jnp.swapaxes(samples.reshape(PAIRS, 2, 2, -1), 1, 2).reshape(REPLICATES, -1)
 
 
-class _Sweep:
-    """The three stages of a gradient by the leaves at the places `moving`: `prepared`, `summed` and `pulled`.
+class _Sweep(NamedTuple):
+    """The sampling stage of a gradient. Its `blocks` have the structure of a function of a stretch, a pair and a level,
+    whose leaves are the prepared values. Those at the places `active` have derivatives.
 
-    The derivatives by all the prepared values are one vector, since each array would be more kernels to compile.
-    With `points`, those of a budget from `by_pairs`, each derivative has a first axis for the pairs of replicates.
-    If the method has a bias, that axis goes on with the derivatives of the bias, by pair too.
+    The derivatives by all of them are one vector, since each array would be more kernels to compile. For a budget from
+    `by_pairs`, it has `rows` for the pairs of replicates; and if the method has a bias, as many for those of the bias.
     """
 
-    def __init__(
-        self, leaves: list[Any], structure: Any, prepare: Prepare, moving: tuple[int, ...], points: int | None
-    ) -> None:
-        seen = list[tuple[Run, bool, bool]]()
-
-        @precisely
-        def whole(leaves: list[Array], stretch: Array, pair: Array, coarse: Array) -> tuple[PyTree, PyTree]:
-            kernel, run, valid = prepare(as_floats(jax.tree.unflatten(structure, leaves)))
-            if isinstance(block := kernel.sample, Block):
-                seen.append((run, False, is_traced(block.bias)))
-                return (kernel.facts(valid), block), None
-            if points is None:
-                draws = run.sampler._blocks(run.key, run.budget.points)(stretch)
-            else:
-                draws = run.sampler._pairs(run.key, points // PAIRS)(stretch, pair)
-            found = block(draws._replace(coarse=coarse))
-            seen.append((run, kernel.has_levels, kernel.has_levels or is_traced(found.bias)))
-            return (kernel.facts(valid), None), found
-
-        self.stages = in_stages(whole, leaves, 3)
-        run, self.has_levels, biased = seen[0]
-        self.moving, self.active, self.sampler = moving, self.stages.active(moving), run.sampler
-        moves = biased and (bool(self.active) or self.stages.varying is None)
-        self.rows = () if points is None else (PAIRS * (1 + moves),)
-        size = sum(self.stages.values[at].size for at in self.active)
-        self.slopes = jax.ShapeDtypeStruct((*self.rows, size), jnp.result_type(float))
-
-    def prepared(self, leaves: Sequence[Array]) -> tuple[list[Array], Facts, Block | None, Callable[..., PyTree]]:
-        """The prepared values, the facts, the block of an exact method, and the way back from them."""
-
-        def moved(*moved: Array) -> tuple[PyTree, PyTree]:
-            values, (facts, exact) = self.stages.prepare(*swapped(leaves, self.moving, moved))
-            own = [jnp.asarray(x, float) for x in ((0.0, 0.0) if exact is None else exact[:2])]
-            return (in_a_row([values[at] for at in self.active]), facts.floor, *own), (values, facts, exact)
-
-        _, pull, (values, facts, exact) = jax.vjp(moved, *(leaves[at] for at in self.moving), has_aux=True)
-        return values, facts, exact, pull
-
-    def like(self) -> Sums:
-        sums = jax.eval_shape(lambda block: sums_of(block, self.sampler._samples), self.stages.varying)
-        return sums._replace(slopes=self.slopes)
+    blocks: Any
+    active: list[int]
+    rows: tuple[int, ...]
+    has_levels: bool
+    sampler: Sampler
 
     def summed(self, values: list[Array], stretch: Array) -> Sums:
         def one(row: Array) -> tuple[Block, Array]:
@@ -101,7 +64,7 @@ class _Sweep:
             coarse, pair = jnp.divmod(row, PAIRS)
 
             def mean(moved: list[Array]) -> tuple[Array, Block]:
-                block = self.stages.sample(swapped(values, self.active, moved), stretch, pair, coarse)
+                block = self.blocks.unflatten(swapped(values, self.active, moved))(stretch, pair, coarse)
                 return block.values.mean() + (coarse * block.bias.mean() if self.rows else 0.0), block
 
             gradient, block = jax.grad(mean, has_aux=True)([values[at] for at in self.active])
@@ -114,7 +77,7 @@ class _Sweep:
         if not self.rows:
             block, gradient = one(zero := jnp.int32(0))
             if self.has_levels:
-                block = with_change(block, self.stages.sample(frozen(values), stretch, zero, zero + 1))
+                block = with_change(block, self.blocks.unflatten(frozen(values))(stretch, zero, zero + 1))
             return sums_of(block, self.sampler._samples)._replace(slopes=gradient)
         count = max(self.rows[0], PAIRS * (1 + self.has_levels))
         blocks, gradients = jax.lax.map(one, jnp.arange(count, dtype=jnp.int32))
@@ -128,6 +91,51 @@ class _Sweep:
         return (jax.vmap(pull) if self.rows else pull)(cotangents)
 
 
+class _Prepared(NamedTuple):
+    """The prepared `values`, the block of an `exact` method, and the way to `pull` cotangents back from them."""
+
+    sweep: _Sweep
+    values: list[Array]
+    facts: Facts
+    exact: Block | None
+    pull: Callable[..., PyTree]
+
+    def zeros(self) -> Array:
+        return jnp.zeros((*self.sweep.rows, sum(self.values[at].size for at in self.sweep.active)))
+
+
+def _prepared(
+    leaves: Sequence[Array], structure: Any, prepare: Prepare, moving: tuple[int, ...], points: int | None
+) -> _Prepared:
+    """For a gradient by the leaves at the places `moving`. Given `points`, the budget is from `by_pairs`."""
+    sweeps = list[_Sweep]()
+
+    @precisely
+    def moved(*moved: Array) -> tuple[PyTree, PyTree]:
+        kernel, run, valid = prepare(jax.tree.unflatten(structure, swapped(as_floats(leaves), moving, moved)))
+        sample, facts, biases = kernel.sample, kernel.facts(valid), list[Number]()
+        draws = (
+            run.sampler._pairs(run.key, points // PAIRS) if points else run.sampler._blocks(run.key, run.budget.points)
+        )
+
+        def block(stretch: Array, pair: Array, coarse: Array) -> Block:
+            assert callable(sample)
+            found = sample(draws(*(stretch, pair)[: 1 + bool(points)])._replace(coarse=coarse))
+            biases.append(found.bias)
+            return found._replace(bias=jnp.asarray(found.bias, float))
+
+        exact = sample if isinstance(sample, Block) else None
+        values, blocks = jax.tree.flatten(None if exact else closure_converted(block, *[jnp.int32(0)] * 3))
+        active = np.flatnonzero(have_derivatives(values)).tolist()
+        biased = is_traced(exact.bias) if exact else bool(active) and (kernel.has_levels or is_traced(biases))
+        sweeps.append(_Sweep(blocks, active, (PAIRS * (1 + biased),) if points else (), kernel.has_levels, run.sampler))
+        own = [jnp.asarray(x, float) for x in (exact[:2] if exact else (0.0, 0.0))]
+        return (in_a_row([values[at] for at in active]), facts.floor, *own), (values, facts, exact)
+
+    _, pull, (values, facts, exact) = jax.vjp(moved, *(jnp.asarray(leaves[at], float) for at in moving), has_aux=True)
+    return _Prepared(sweeps[0], values, facts, exact, pull)
+
+
 def _cotangents(found: Statistics) -> PyTree:
     """By row, the derivatives by the prepared values, by the floor, and by an exact value and its bias."""
     rows = found.sums.slopes.shape[:-1]
@@ -137,21 +145,22 @@ def _cotangents(found: Statistics) -> PyTree:
 
 
 def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
-    sweep, ways_back = _Sweep(leaves, *terms), list[Any]()
+    seen = list[Any]()
 
     def prepare(*leaves: Array) -> tuple[list[Array], Facts, list[Array]]:
-        values, facts, _, pull = sweep.prepared(leaves)
-        tape, way_back = jax.tree.flatten(pull)
-        ways_back.append(way_back)
-        return values, facts, tape
+        found = _prepared(leaves, *terms)
+        tape, way_back = jax.tree.flatten(found.pull)
+        seen.extend((found.sweep, way_back, jax.eval_shape(found.zeros)))
+        return found.values, found.facts, tape
 
     def pull(tape: list[Array], cotangents: PyTree) -> tuple[Array, ...]:
-        return sweep.pulled(jax.tree.unflatten(ways_back[0], tape), cotangents)
+        return sweep.pulled(jax.tree.unflatten(way_back, tape), cotangents)
 
-    yield sampling_source(precisely(sweep.summed), sweep.stages.values, sweep.like())
-    yield (first := Source.of(jax.jit(precisely(prepare)), *leaves))
+    yield (first := Source.of(jax.jit(prepare), *leaves))
+    (sweep, way_back, slopes), (values, _, tape) = seen, first.lowered.out_info
+    yield sampling_source(sweep.summed, values)
     weight = jax.ShapeDtypeStruct(sweep.rows, jnp.result_type(float))
-    yield Source.of(jax.jit(precisely(pull)), first.lowered.out_info[2], (sweep.slopes, *[weight] * 3))
+    yield Source.of(jax.jit(precisely(pull)), tape, (slopes, *[weight] * 3))
 
 
 def swept(
@@ -163,13 +172,11 @@ def swept(
     has a bias, as many for that of the bias.
     """
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
-    sweep = _Sweep(leaves, structure, prepare, moving, points)
-    values, facts, exact, pull = sweep.prepared(leaves)
+    sweep, values, facts, exact, pull = prepared = _prepared(leaves, structure, prepare, moving, points)
     if exact is not None:
-        nothing = jnp.zeros_like(sweep.slopes)
-        found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=nothing), facts, budget, False)
+        found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=prepared.zeros()), facts, budget, False)
     else:
-        found = run_blocks(partial(sweep.summed, values), sweep.like(), facts, budget, sweep.sampler._stratified)
+        found = run_blocks(partial(sweep.summed, values), facts, budget, sweep.sampler._stratified)
     return found.summary(), sweep.pulled(pull, _cotangents(found))
 
 
@@ -178,7 +185,7 @@ def swept_now(
 ) -> tuple[Summary, tuple[np.ndarray, ...]]:
     """The same for concrete inputs and a method that draws paths, with each stage a program of its own."""
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
-    sample, first, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
+    first, sample, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
     values, facts, tape = first(*leaves)
     found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
     with np.errstate(all="ignore"):

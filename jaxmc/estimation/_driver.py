@@ -16,7 +16,6 @@ from jaxmc.core._cores import lanes_for, side_by_side
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import as_floats, programs_for
-from jaxmc.core._stages import Stages, in_stages
 from jaxmc.estimation._devices import on_each
 from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
 from jaxmc.estimation._statistics import Statistics, Summary
@@ -25,8 +24,9 @@ from jaxmc.estimation._sums import Sums, tally
 Tally: TypeAlias = Callable[[Int[Array, ""]], Sums]
 """From a block's number to its sums."""
 
-Task: TypeAlias = Callable[..., tuple[Facts, Sums]]
-"""From a tree of inputs, a block's number and any static arguments, to the facts of the run and the block's sums."""
+Task: TypeAlias = Callable[..., tuple[Facts, Tally]]
+"""From a tree of inputs and any static arguments, to the facts of the run and a tally. That must be a pytree whose
+leaves are all that the preparation hands on."""
 
 
 def _empty(like: Sums, zeros: Callable[..., Any] = jnp.zeros) -> Sums:
@@ -56,8 +56,15 @@ def _advanced(one: Tally, sums: Sums, until: Number, devices: tuple[Any, ...] = 
     )
 
 
-def run_blocks(one: Tally, like: Sums, facts: Facts, budget: Budget, stratified: bool) -> Statistics:
-    """Adds up blocks until the statistics say to stop. `like` gives the shapes of their sums."""
+def _traced_once(one: Tally) -> tuple[Tally, Sums]:
+    """The same tally, and the shapes of its sums."""
+    jitted = jax.jit(lambda block: one(block))
+    return jitted, jitted.eval_shape(jnp.int32(0))
+
+
+def run_blocks(one: Tally, facts: Facts, budget: Budget, stratified: bool) -> Statistics:
+    """Adds up blocks until the statistics say to stop."""
+    one, like = _traced_once(one)
 
     def looked(sums: Sums) -> tuple[Sums, Array]:
         return sums, Statistics(sums, facts, budget, stratified).next_stop()
@@ -70,36 +77,28 @@ def run_blocks(one: Tally, like: Sums, facts: Facts, budget: Budget, stratified:
     return Statistics(sums, facts, budget, stratified)
 
 
-def simulate(kernel: Kernel, run: Run, valid: Number = True, shape: tuple[int, ...] = ()) -> Summary:
-    """Runs `kernel`, whose estimate has `shape`, inside the program that is being traced."""
+def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
+    """Runs `kernel` inside the program that is being traced."""
     sampler, draws, facts = run.sampler, run.sampler._blocks(run.key, run.budget.points), kernel.facts(valid)
     if isinstance(kernel.sample, Block):
         return Statistics(tally(kernel.sample, sampler, None), facts, run.budget, False).summary()
-    like = jax.eval_shape(lambda: tally(lambda own: Block(jnp.zeros((*shape, own.size))), sampler, draws(jnp.int32(0))))
 
     def one(block: Array) -> Sums:
         return tally(kernel.sample, sampler, draws(block))
 
-    found = run_blocks(one, like, facts, run.budget, sampler._stratified).summary()
+    found = run_blocks(one, facts, run.budget, sampler._stratified).summary()
     if kernel.log_deviation is None:
         return found
     return found._replace(stderr=frozen(found.stderr) * jnp.exp(kernel.log_deviation))
 
 
-def _stages(leaves: Sequence[Any], structure: Any, task: Task, exact: bool, static: tuple[Hashable, ...]) -> Stages:
-    @precisely
-    def flat(leaves: list[Array], block: Array) -> tuple[PyTree, PyTree]:
-        facts, sums = task(as_floats(jax.tree.unflatten(structure, leaves)), jnp.int32(0) if exact else block, *static)
-        return ((facts, sums), None) if exact else ((facts, None), sums)
-
-    return in_stages(flat, leaves)
-
-
-def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[Any], like: Sums) -> Source:
+def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[Any]) -> Source:
     """The program that adds up a range of blocks. `one` takes prepared `values` and a block's number to its sums."""
 
+    @precisely
     def sample(values: list[Array], first: Array, until: Array) -> Sums:
-        return _advanced(lambda block: one(values, first + block), _empty(like), until - first)
+        shifted, like = _traced_once(lambda block: one(values, first + block))
+        return _advanced(shifted, _empty(like), until - first)
 
     return Source.of(jax.jit(sample), values, np.int32(0), np.int32(0))
 
@@ -116,23 +115,28 @@ def run_sampling(program: Any, values: list[Array], facts: Facts, budget: Budget
     return found
 
 
-def _sources(leaves: Sequence[Any], *task: Any) -> Iterator[Source]:
-    stages = _stages(leaves, *task)
+def _sources(
+    leaves: Sequence[Any], structure: Any, task: Task, exact: bool, static: tuple[Hashable, ...]
+) -> Iterator[Source]:
+    tallies = list[Any]()
 
+    @precisely
     def prepare(*leaves: Array) -> tuple[list[Array], PyTree]:
-        values, (facts, sums) = stages.prepare(*leaves)
+        facts, one = task(as_floats(jax.tree.unflatten(structure, leaves)), *static)
+        values, shape = jax.tree.flatten(None if exact else one)
+        tallies.append(shape)
         # One array for all the facts is one transfer to the host.
-        return values, (jnp.stack(facts[:-1]), facts.floor_slopes, sums)
+        return values, (jnp.stack(facts[:-1]), facts.floor_slopes, one(jnp.int32(0)) if exact else None)
 
-    if stages.varying is not None:
-        yield sampling_source(stages.sample, stages.values, stages.varying)
-    yield Source.of(jax.jit(prepare), *leaves)
+    yield (first := Source.of(jax.jit(prepare), *leaves))
+    if not exact:
+        yield sampling_source(lambda values, block: tallies[0].unflatten(values)(block), first.lowered.out_info[0])
 
 
 def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Hashable) -> Statistics:
     """Runs a task on concrete inputs. Preparing and sampling are programs of their own."""
     leaves, structure = jax.tree.flatten(tree)
-    *sample, prepare = programs_for(_sources, leaves, structure, task, exact, static)
+    prepare, *sample = programs_for(_sources, leaves, structure, task, exact, static)
     values, fixed = prepare(*leaves)
     numbers, floor_slopes, sums = jax.tree.map(np.asarray, fixed)
     facts = Facts._make((*numbers, floor_slopes))
@@ -144,9 +148,7 @@ def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: b
 
 def run_traced(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Any) -> Statistics:
     """The same, inside the program that is being traced."""
-    leaves, structure = jax.tree.flatten(tree)
-    stages = _stages(leaves, structure, task, exact, static)
-    values, (facts, sums) = stages.prepare(*leaves)
+    facts, one = precisely(task)(as_floats(tree), *static)
     if exact:
-        return Statistics(sums, facts, budget, stratified)
-    return run_blocks(lambda block: stages.sample(values, block), stages.varying, facts, budget, stratified)
+        return Statistics(one(jnp.int32(0)), facts, budget, stratified)
+    return run_blocks(precisely(one), facts, budget, stratified)

@@ -171,7 +171,7 @@ def _boundary(request: Request) -> tuple[Any, ...]:
     run, method = request.run(), request.method
     assert isinstance(method, ExerciseMethod)
     edges = method._edges(request.contract, request.model, run)
-    summary = simulate(edges.exercised._replace(status=edges.status), run, all_hold(request.rules()), edges.times.shape)
+    summary = simulate(edges.exercised._replace(status=edges.status), run, all_hold(request.rules()))
     trust = jnp.where(summary.status >= Status.NOT_FINITE.value, jnp.nan, 1.0)
     return edges.times, trust * edges.near, trust * edges.far, summary
 

@@ -1,7 +1,7 @@
 """The verb `greeks`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,15 +15,16 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, choice
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import Tally
 from jaxmc.estimation._kernel import Facts, Moving
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Method
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
-from jaxmc.verbs._price import finished, map_book
+from jaxmc.verbs._price import finished, map_book, run_price
 from jaxmc.verbs._request import Request, estimate_of, report_lent_slopes, requests
-from jaxmc.verbs._slopes import Figures, Sloped, figures_of, run_slopes, sorted_out, with_slopes
+from jaxmc.verbs._slopes import Forwards, Sloped, run_slopes, sorted_out
 from jaxmc.verbs._sweeps import sweeps_gamma, swept_greeks
 
 _INPUTS = {
@@ -144,72 +145,80 @@ def _lanes(
     return lanes, places
 
 
-def _in_one_pass(
-    request: Request, block: Number, names: set[str]
-) -> tuple[dict[str, Figures], Figures, tuple[Facts, Sums]]:
-    """These Greeks, the plain figures and the run. A pair of directions gives two slopes and the mixed second one."""
+def _in_one_pass(request: Request, names: set[str]) -> tuple[Forwards, Callable[[str, Sequence[Array]], Array]]:
+    """A run that gives these Greeks, and how to pick one from a value's tangents. A pair of directions gives two slopes
+    and the mixed second one."""
     model, shape = request.model, jnp.shape(request.model.spot)
     assets = math.prod(shape)
     lanes, places = _lanes(names, assets, request.method._symmetric(request.contract, model))
     used = {axis for lane in lanes for axis in lane}
     moving = Moving(terms=True, order=max(len(_INPUTS[name]) for name in names), spots_only=names <= _BY_SPOTS)
 
-    def outcome(shift: Array) -> tuple[Figures, tuple[Facts, Sums]]:
+    def task(shift: Array) -> tuple[Facts, Tally]:
         # What does not move is a constant, so that no derivative is taken through it.
         spot, vol = (shift[at : at + assets].reshape(shape) if at in used else 0.0 for at in (0, assets))
         rate, elapsed = (shift[at] if at in used else 0.0 for at in (2 * assets, 2 * assets + 1))
         method = request.method._aged(elapsed) or request.method
-        return figures_of(request._replace(model=model._shifted(spot, vol, rate), method=method), block, moving)
+        return request._replace(model=model._shifted(spot, vol, rate), method=method).tallied(moving)
 
-    def paired(first: Array, second: Array) -> tuple[list[Figures], Figures, tuple[Facts, Sums]]:
-        def inner(shift: Array) -> tuple[Any, Any]:
-            *both, run = jax.jvp(outcome, (shift,), (first,), has_aux=True)
-            return both, run
-
-        if all(lane[1] is None for lane in lanes):
-            (plain, by_first), run = inner(jnp.zeros_like(first))
-            return [by_first], plain, run
-        (plain, by_first), (by_second, by_both), run = jax.jvp(inner, (jnp.zeros_like(first),), (second,), has_aux=True)
-        return [by_first, by_second, by_both], plain, run
+    def picked(name: str, jets: Sequence[Array]) -> Array:
+        (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
+        return jnp.stack([jets[1 + kind][row] for row in rows]).reshape((*own, *jets[0].shape))
 
     directions = np.array([[np.arange(2 * assets + 2) == axis for axis in pair] for pair in zip(*lanes, strict=True)])
-    found, plain, run = jax.vmap(paired, out_axes=(0, None, None))(*jnp.asarray(directions, float))
-
-    def picked(name: str) -> Figures:
-        (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))
-        return Figures(*(jnp.stack([x[row] for row in rows]).reshape(*own, *x.shape[1:]) for x in found[kind]))
-
-    return {name: picked(name) for name in sorted(names)}, plain, run
+    parts = [jnp.zeros(2 * assets + 2), *jnp.asarray(directions, float), None]
+    return Forwards.of(task, parts[: 2 * moving.order], len(lanes)), picked
 
 
-def greeks_task(request: Request, block: Number, names: tuple[str, ...]) -> tuple[Facts, Sums]:
-    """The driver's task for Greeks."""
-    model, by_equation = request.model, "theta" in names and _by_equation(request)
-    if not (needed := {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names)):
-        return with_slopes(*request.tallied(block), {})
-    # Beside second derivatives, rho and theta would bring mixed ones that nobody reads. A pass of their own takes
-    # longer to compile, which pays where paths take many steps.
+def _passes(request: Request, needed: set[str]) -> list[set[str]]:
+    """Beside second derivatives, rho and theta would bring mixed ones that nobody reads. A pass of their own takes
+    longer to compile, which pays where paths take many steps."""
     second_order = {name for name in needed if len(_INPUTS[name]) > 1}
     apart = needed & {"rho", "theta"} if second_order and _takes_steps(request) else set()
     by_spots = needed & _BY_SPOTS if second_order & _BY_SPOTS and request.method._spots_apart() else set()
     if by_spots and second_order <= by_spots:
         apart = needed - by_spots
-    passes = [_in_one_pass(request, block, own) for own in (needed - apart - by_spots, by_spots, apart) if own]
-    slopes, (_, plain, run) = {name: x for own in passes for name, x in own[0].items()}, passes[0]
+    return [own for own in (needed - apart - by_spots, by_spots, apart) if own]
+
+
+def greeks_task(request: Request, names: tuple[str, ...]) -> tuple[Facts, Tally]:
+    """The driver's task for one or more Greeks."""
+    by_equation = "theta" in names and _by_equation(request)
+    groups = _passes(request, {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names))
+    runs, pickers = zip(*(_in_one_pass(request, own) for own in groups), strict=True)
+
+    def by_name(jets: Sequence[Sequence[Array]]) -> dict[str, Array]:
+        """From those of each pass."""
+        found = {name: pick(name, x) for own, pick, x in zip(groups, pickers, jets, strict=True) for name in own}
+        return found | {"price": jets[0][0]}
+
+    floors, weights, settled = by_name([run.floors for run in runs]), {}, by_name([run.settled for run in runs])
     if by_equation:
         # What is not paid today obeys the Black-Scholes equation.
-        now: Any = model._at(0.0)
-        weights = now.rate, (now.dividend_yield - now.rate) * now.spot, -((now.vol * now.spot) ** 2) / 2
-        terms: list[Any] = list(zip(weights, (plain, slopes["delta"], slopes["gamma"]), strict=True))
-        replicates, leans = sum(w * (x.replicates - x.settled) for w, x in terms), sum(w * x.leans for w, x in terms)
-        slopes["theta"] = Figures._make((replicates, leans, jnp.zeros(()), jnp.zeros(())))
-    return with_slopes(*run, {name: slopes[name] for name in names})
+        now: Any = request.model._at(0.0)
+        weights = {"price": now.rate, "delta": (now.dividend_yield - now.rate) * now.spot}
+        weights["gamma"], floors["theta"] = -((now.vol * now.spot) ** 2) / 2, jnp.zeros(())
+
+    def sampled(runs: Sequence[Forwards], weights: dict[str, Array], settled: dict[str, Array], block: Array) -> Sums:
+        sums, slopes = zip(*(run.sampled(block) for run in runs), strict=True)
+        replicates, leans = (by_name([[x[field] for x in own] for own in slopes]) for field in range(2))
+        if by_equation:
+            replicates["theta"] = jnp.asarray(
+                sum(x * (replicates[name] - settled[name]) for name, x in weights.items())
+            )
+            leans["theta"] = jnp.asarray(sum(x * leans[name] for name, x in weights.items()))
+        return sums[0]._replace(slopes={name: (replicates[name], leans[name]) for name in names})
+
+    facts = runs[0].facts._replace(floor_slopes={name: floors[name] for name in names})
+    return facts, jax.tree_util.Partial(sampled, runs, weights, settled)
 
 
 def run_greeks(request: Request, names: tuple[str, ...]) -> Sloped:
     """From the sweep that `sensitivities` takes too, if the method has one that gives them all."""
+    if not names:
+        return Sloped(run_price(request), {})
     swept = {name for name in names if len(_INPUTS[name]) == 1 or (name in _BY_SPOTS and sweeps_gamma(request))}
-    if request.method._shares_sweep and names and swept.issuperset(names):
+    if request.method._shares_sweep and swept.issuperset(names):
         return swept_greeks(request, {name: _INPUTS[name] for name in names})
     return run_slopes(request.padded(), greeks_task, names)
 

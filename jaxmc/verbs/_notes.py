@@ -103,7 +103,7 @@ def _outcomes(request: Request, steps: int) -> Summary:
         return Block(found.values, found.change)
 
     kernel = Kernel(sample, 1.0, engine.grid.status)
-    return simulate(kernel, run, all_hold(request.rules()), (len(note.dates) + 2,))
+    return simulate(kernel, run, all_hold(request.rules()))
 
 
 def note_outcomes(

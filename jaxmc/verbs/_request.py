@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import Recovery
 from jaxmc.contracts._contract import Contract
-from jaxmc.core._autodiff import precisely, underived
+from jaxmc.core._autodiff import closure_converted, precisely, underived
 from jaxmc.core._derivatives import Derivative, inputs_of, without_derivatives
 from jaxmc.core._errors import EXPLANATIONS, AccuracyWarning, InputError, Status
 from jaxmc.core._inputs import (
@@ -32,10 +33,10 @@ from jaxmc.core._tracing import missing_derivative
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept, swept_now
 from jaxmc.estimation._devices import devices_for
-from jaxmc.estimation._driver import Task, run_now, run_traced, simulate
+from jaxmc.estimation._driver import Tally, Task, run_now, run_traced, simulate
 from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Facts, Kernel, Moving, Run
 from jaxmc.estimation._statistics import Statistics, Summary
-from jaxmc.estimation._sums import Sums, tally
+from jaxmc.estimation._sums import tally
 from jaxmc.methods._choice import method_for
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
@@ -104,12 +105,12 @@ class Request(NamedTuple):
     def simulated(self, moving: Moving = NOTHING_MOVES) -> Summary:
         return simulate(*self.prepared(moving))
 
-    def tallied(self, block: Number, moving: Moving = NOTHING_MOVES) -> tuple[Facts, Sums]:
+    def tallied(self, moving: Moving = NOTHING_MOVES) -> tuple[Facts, Tally]:
         """The driver's task for a price."""
         kernel, run, valid = self.prepared(moving)
-        return kernel.facts(valid), tally(
-            kernel.sample, run.sampler, run.sampler._blocks(run.key, run.budget.points)(block)
-        )
+        draws = run.sampler._blocks(run.key, run.budget.points)
+        one = closure_converted(lambda block: tally(kernel.sample, run.sampler, draws(block)), jnp.int32(0))
+        return kernel.facts(valid), one
 
     def statistics(self, task: Task, *static: Any) -> Statistics:
         """Runs a task on this request."""

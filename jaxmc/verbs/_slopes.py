@@ -1,18 +1,20 @@
 """Derivatives by replicate, from which each gets its standard error."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
+from jaxmc.estimation._driver import Tally, Task
 from jaxmc.estimation._kernel import Facts, Moving
 from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.estimation._sums import Sums
@@ -20,40 +22,6 @@ from jaxmc.verbs._request import Request, on_device
 
 _GREEK_FLOOR = 5e-3
 """A derivative's bias is let stand below this share of its size, plus that of the price over the input's size."""
-
-
-class Figures(NamedTuple):
-    """What is differentiated in a block: by replicate its means and signed bias; the floor; and what is paid today."""
-
-    replicates: Float[Array, "*inputs replicates"]
-    leans: Float[Array, "*inputs replicates"]
-    floor: Float[Array, "*inputs"]
-    settled: Float[Array, "*inputs"]
-
-
-def figures_of(request: Request, block: Number, moving: Moving) -> tuple[Figures, tuple[Facts, Sums]]:
-    facts, sums = request.tallied(block, moving)
-    return Figures(sums.centre + sums.by_replicate, sums.bias, facts.floor, facts.settled), (facts, sums)
-
-
-def with_slopes(facts: Facts, sums: Sums, slopes: dict[Any, Figures]) -> tuple[Facts, Sums]:
-    floors = {name: slope.floor for name, slope in slopes.items()}
-    return facts._replace(floor_slopes=floors), sums._replace(slopes={name: x[:2] for name, x in slopes.items()})
-
-
-def forwards_task(request: Request, block: Number, moving: tuple[int, ...]) -> tuple[Facts, Sums]:
-    """The driver's task for derivatives by the request's leaves at the places `moving`."""
-    leaves, structure = jax.tree.flatten(request)
-
-    def outcome(moved: dict[int, Array]) -> tuple[Figures, tuple[Facts, Sums]]:
-        given = jax.tree.unflatten(structure, swapped(leaves, moved, moved.values()))
-        return figures_of(given, block, Moving(terms=True, order=1))
-
-    found, run = jax.jacfwd(outcome, has_aux=True)({place: leaves[place] for place in moving})
-    slopes = {
-        at: Figures(*(jnp.moveaxis(x[at], 0, -1) for x in found[:2]), *(x[at] for x in found[2:])) for at in moving
-    }
-    return with_slopes(run[0], run[1], slopes)
 
 
 class Slope(NamedTuple):
@@ -75,6 +43,80 @@ class Slope(NamedTuple):
         bias = xp.abs(self.leans.mean(axis=-1)) + xp.where(simulated, 0, rounding)
         value, stderr, bias = on_device(value, stderr, bias)
         return Estimate(value, stderr, price.paths, price.status, bias)
+
+
+def _jets(function: Callable[[PyTree], PyTree], parts: Sequence[PyTree]) -> list[PyTree]:
+    """From an argument, its tangent and perhaps the second tangents of both, to those of the result. What does not move
+    is `None`, so that no derivative is taken through it."""
+    if (half := len(parts) // 2) == 0:
+        return [function(parts[0])]
+    plain, moved = eqx.filter_jvp(lambda *inner: _jets(function, inner), tuple(parts[:half]), tuple(parts[half:]))
+    return [*plain, *moved]
+
+
+def _side_by_side(function: Callable[[PyTree], PyTree], parts: Sequence[PyTree], count: int) -> tuple[PyTree, PyTree]:
+    """`_jets`, for tangents in `count` directions on a first axis. `function` gives a pair, of which the first is to
+    have zeros for `None`."""
+
+    def one(tangents: Sequence[PyTree]) -> tuple[PyTree, PyTree]:
+        plain, *moved = _jets(function, [parts[0], *tangents])
+        return plain, [(eqx.combine(own, jax.tree.map(jnp.zeros_like, plain[0])), rest) for own, rest in moved]
+
+    plain, moved = jax.vmap(one, out_axes=(None, 0), axis_size=count)(parts[1:])
+    dense, rest = zip(plain, *moved, strict=True)
+    return dense, rest
+
+
+class Forwards(eqx.Module):
+    """A prepared run, with derivatives by forward mode in `count` directions. Each field that is a sequence holds a
+    value and then its tangents, as `_jets` does."""
+
+    facts: Facts
+    floors: Sequence[Array]
+    settled: Sequence[Array]
+    tallies: Sequence[Tally]
+    count: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(task: Callable[[PyTree], tuple[Facts, Tally]], parts: Sequence[PyTree], count: int) -> "Forwards":
+        def prepared(given: PyTree) -> PyTree:
+            facts, one = task(given)
+            return (facts.floor, facts.settled), (facts, one)
+
+        today, rest = _side_by_side(prepared, parts, count)
+        return Forwards(rest[0][0], [x[0] for x in today], [x[1] for x in today], [x[1] for x in rest], count)
+
+    def sampled(self, block: Array) -> tuple[Sums, Sequence[Slope]]:
+        """A block's sums; and its means and signed biases by replicate, with their tangents."""
+
+        def figures(one: Tally) -> tuple[Slope, Sums]:
+            sums = one(block)
+            return Slope(sums.centre + sums.by_replicate, sums.bias), sums
+
+        slopes, sums = _side_by_side(figures, self.tallies, self.count)
+        return sums[0], slopes
+
+
+def forwards_task(request: Request, moving: tuple[int, ...]) -> tuple[Facts, Tally]:
+    """The driver's task for derivatives by the request's leaves at the places `moving`."""
+    leaves, structure = jax.tree.flatten(request)
+    edges = np.cumsum([0, *(np.size(leaves[at]) for at in moving)]).tolist()
+    spans = {at: (slice(*edges[n : n + 2]), np.shape(leaves[at])) for n, at in enumerate(moving)}
+
+    def by_leaf(rows: Array) -> dict[int, Array]:
+        return {at: rows[span].reshape((*shape, *rows.shape[1:])) for at, (span, shape) in spans.items()}
+
+    def task(moved: dict[int, Array]) -> tuple[Facts, Tally]:
+        return jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())).tallied(Moving(True, order=1))
+
+    def sampled(run: Forwards, block: Array) -> Sums:
+        sums, (_, slope) = run.sampled(block)
+        replicates, leans = map(by_leaf, slope)
+        return sums._replace(slopes={at: (replicates[at], leans[at]) for at in moving})
+
+    units = {at: jnp.moveaxis(rows, -1, 0) for at, rows in by_leaf(jnp.eye(edges[-1])).items()}
+    run = Forwards.of(task, [{at: leaves[at] for at in moving}, units], edges[-1])
+    return run.facts._replace(floor_slopes=by_leaf(run.floors[1])), jax.tree_util.Partial(sampled, run)
 
 
 class Sloped(NamedTuple):
@@ -104,7 +146,7 @@ class Sloped(NamedTuple):
         return False
 
 
-def sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
+def sloped(request: Request, task: Task, *static: Any) -> Sloped:
     found = request.statistics(task, *static)
     floors = found.facts.floor_slopes
     slopes = {
@@ -114,8 +156,8 @@ def sloped(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: A
     return Sloped(found.summary(), slopes)
 
 
-def run_slopes(request: Request, task: Callable[..., tuple[Facts, Sums]], *static: Any) -> Sloped:
-    """Runs a task that ends in `with_slopes`."""
+def run_slopes(request: Request, task: Task, *static: Any) -> Sloped:
+    """Runs a task whose facts and sums have slopes."""
     with np.errstate(all="ignore"):
         return sloped(request, task, *static) if runs_now(request) else call(sloped, request, task, *static)
 
