@@ -35,3 +35,10 @@ def test_a_knock_out_on_few_steps():
     option = jm.KnockOut(jm.European(jm.Call(100), 1), upper=130)
     model = jm.Heston(100, 0.03, 0.04, 1.5, 0.04, 0.6, -0.7)
     agrees(jm.price(option, model, method=TimeGrid(steps=32), paths=2**20), 6.9882, 4e-3, 0.01)
+
+
+def test_a_time_value_that_lies_in_rare_high_variances_has_a_small_true_error():
+    model = jm.Heston(100, 0.046, 0.026, 7.4, 0.029, 1.48, -0.75)
+    put = jm.European(jm.Put(102.35), 0.0062)
+    right, runs = jm.reference.price(put, model), [jm.price(put, model, key, paths=2**14) for key in range(24)]
+    assert all(abs(run.value - right) < 5 * run.stderr + 2 * run.bias < 4e-4 for run in runs)

@@ -80,13 +80,13 @@ def size_of(contract: Any, model: Model) -> jax.Array:
 
 
 def widened(draws: Draws, dimensions: int, heavy: Number) -> tuple[Draws, Number]:
-    """Normal draws with a wider spread, if there are few, and the weight that makes up for it; else a weight of `None`.
+    """The first normal draws with a wider spread, if they are few, and the weight that makes up for it, or `None`.
 
     In a few dimensions the outermost stratum holds most of the error of an unbounded payoff. Runs that miss its far end
     are then low, and have a small error bar too. The weight falls faster than any power of the spot rises. A
     `heavy` tail is left as it is, since the mixture of numeraires has bounded it.
     """
-    if not draws.stratified or dimensions > _FEW_DIMENSIONS:
+    if not draws.stratified or not 0 < dimensions <= _FEW_DIMENSIONS:
         return draws, None
     scale = jnp.where(heavy, 1.0, 1 + 0.4 / dimensions)
     normals = jax.lax.map(draws.normal, jnp.arange(dimensions, dtype=jnp.int32))

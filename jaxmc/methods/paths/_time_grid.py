@@ -256,13 +256,15 @@ class TimeGrid(SteppingMethod):
         certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
 
         growth = contract._tail().growth
-        widens = growth is not None and self.controls is None and not smooth and isinstance(model, BlackScholes)
+        wide, heavy = 0, jnp.array(False)
+        if growth is not None and self.controls is None and not smooth and isinstance(model, BlackScholes):
+            wide, heavy = model._dimensions(len(grid.times)), is_heavy(model, growth, grid.times[-1])
+        elif smooth and model._leverage() is not None:
+            # Far from the strike, the time value lies in the few paths whose variance ends highest.
+            wide = 1
 
         def sample(draws: Draws) -> Block:
-            weight = None
-            if widens:
-                heavy = is_heavy(model, growth, grid.times[-1])
-                draws, weight = widened(draws, model._dimensions(len(grid.times)), heavy)
+            draws, weight = widened(draws, wide, heavy)
             values, error, change, _ = estimator(draws)
             paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
             if weight is not None:
