@@ -74,7 +74,9 @@ class _Exposure(NamedTuple):
 
 
 def _samples(found: Summary | Slope) -> _Samples:
-    return np.concatenate([x.reshape(*x.shape[:-1], PAIRS, -1).mean(-1) for x in (found.replicates, found.leans)], -1)
+    return np.concatenate(
+        [x.reshape(*x.shape[:-1], PAIRS, -1).mean(-1) for x in (found.replicates, found.signed_biases)], -1
+    )
 
 
 def _moved(trade: Trade, market: Market | None, spot_move: float, vol_move: float) -> Model:
@@ -137,15 +139,15 @@ def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _E
 
 
 def _figure(name: str, samples: np.ndarray, unsigned: float = 0.0) -> dict[str, float | None]:
-    replicates, leans = np.split(samples, 2)
+    replicates, signed_biases = np.split(samples, 2)
     error = replicates.std(ddof=1) / math.sqrt(len(replicates)) * bool(np.ptp(replicates))
-    cells = {name: replicates.mean(), f"{name}_stderr": error, f"{name}_bias": abs(leans.mean()) + unsigned}
+    cells = {name: replicates.mean(), f"{name}_stderr": error, f"{name}_bias": abs(signed_biases.mean()) + unsigned}
     return {column: float(x) if math.isfinite(cells[name]) else None for column, x in cells.items()}
 
 
 def _position(found: list[_Exposure]) -> dict[str, float | None]:
     held = np.array([x.trade.quantity for x in found])
-    samples = held @ [np.append(x.base.replicates, x.base.leans) for x in found]
+    samples = held @ [np.append(x.base.replicates, x.base.signed_biases) for x in found]
     return _figure("position", samples, np.abs(held) @ [x.base.unsigned_bias for x in found])
 
 

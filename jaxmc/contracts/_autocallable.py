@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.contracts._description import Date, Description, Flow, Trigger
-from jaxmc.contracts._flows import Flows, padded, right_before_the_end
+from jaxmc.contracts._flows import Flows, right_before_the_end
 from jaxmc.contracts._touches import Touch
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -25,6 +25,7 @@ from jaxmc.core._inputs import (
     not_negative,
     number,
     numbers,
+    padded,
     positive,
     replaced,
 )

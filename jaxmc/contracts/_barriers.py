@@ -225,10 +225,12 @@ class Barrier(Contract):
             yield Rule("window", start, start <= latest, "the window must not start after maturity")
 
     def _curve_rules(self) -> Iterator[Rule]:
-        still = frozen(self)
-        times = still._times(CHECK_POINTS)
-        ignored = ~still._watched(times)
-        levels = {name: getattr(still, name)(times) for name in ("lower", "upper") if getattr(self, name) is not None}
+        detached = frozen(self)
+        times = detached._times(CHECK_POINTS)
+        ignored = ~detached._watched(times)
+        levels = {
+            name: getattr(detached, name)(times) for name in ("lower", "upper") if getattr(self, name) is not None
+        }
         for name, level in levels.items():
             holds = ignored | positive(name, level).holds
             yield Rule(name, level, holds, "a barrier must be finite and above zero while it is watched", times)

@@ -179,13 +179,18 @@ class _TracedContract(Flows):
 
     def _spot_rules(self, spot: Number) -> Iterator[Rule]:
         """A measure that does not scale with the spots would be integrated wrongly."""
-        still, spot = frozen((self, spot * (1 + 0.1 * jnp.sin(jnp.arange(jnp.size(spot)) + 1.0).reshape(self.assets))))
+        detached, spot = frozen(
+            (self, spot * (1 + 0.1 * jnp.sin(jnp.arange(jnp.size(spot)) + 1.0).reshape(self.assets)))
+        )
         for last, indices in ((False, jnp.arange(len(self.dates) - 1)), (True, jnp.array([len(self.dates) - 1]))):
 
             def at(scale: Array, change: float, last: bool = last, indices: Array = indices) -> Array:
                 def on(index: Array) -> Array:
-                    date, state = Date(index, jnp.asarray(still.dates)[index], last), [x + change for x in still.state]
-                    return jnp.array(still.triggers(date, state, scale * spot)).reshape(-1, 2)
+                    date, state = (
+                        Date(index, jnp.asarray(detached.dates)[index], last),
+                        [x + change for x in detached.state],
+                    )
+                    return jnp.array(detached.triggers(date, state, scale * spot)).reshape(-1, 2)
 
                 return jax.vmap(on)(indices)
 

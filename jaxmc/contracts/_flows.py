@@ -5,15 +5,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxmc.contracts._baskets import OnMin
 from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
 from jaxmc.contracts._struck import Put
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, arrays_for, increasing, not_negative
+from jaxmc.core._inputs import Number, Rule, increasing, not_negative
 
 
 class _LastDate:
@@ -68,12 +67,6 @@ class Flows(Contract):
     def _require_one_asset(self, assets: tuple[int, ...]) -> None:
         if assets:
             raise InputError(f"spot has shape {assets}, but a {type(self).__name__} is on one asset")
-
-
-def padded(term: Number, capacity: int) -> Float[Array, " capacity"]:
-    """One number, or a row with its last entry repeated."""
-    row = arrays_for(term).reshape(term, -1)
-    return row[np.minimum(np.arange(capacity), len(row) - 1)]
 
 
 def right_before_the_end(sign: float, dates: Number, amount: Any, scale: Number) -> Right:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmc.contracts._contract import Style, Tail
 from jaxmc.contracts._description import WORTHLESS, Date, Flow, Roughness, Trigger
-from jaxmc.contracts._flows import Flows, padded
+from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.core._inputs import (
     Number,
@@ -21,6 +21,7 @@ from jaxmc.core._inputs import (
     not_negative,
     number,
     numbers,
+    padded,
     replaced,
 )
 

@@ -3,13 +3,14 @@
 A barrier's height is `sign * log(level / spot)`, so that a lower and an upper barrier both rise towards the path.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._curves import Curve
-from jaxmc.core._autodiff import elementwise, frozen, movement
+from jaxmc.core._autodiff import elementwise, frozen, tangent_of
 from jaxmc.core._bisection import bisected
 from jaxmc.core._inputs import Number, epsilon
 
@@ -64,7 +65,7 @@ class SlopeTable(NamedTuple):
         length = _length(self.start, self.end)
         share, step = frozen(jnp.clip((time - self.start) / length, 0, 1 - 2e-4)), frozen(length) * 1e-4
         before = self.start + share * length
-        turn = movement(self.height(before + step) - self.height(before)) / step
+        turn = tangent_of(self.height(before + step) - self.height(before)) / step
         return self.slopes.at[self.cell(time)].get(mode="promise_in_bounds") + turn
 
 
@@ -133,24 +134,24 @@ def slope_table_of(
     if growth is not None:
         return result
 
-    still = result._replace(curve=frozen(curve))
+    detached = result._replace(curve=frozen(curve))
     first, length = frozen((start, _length(start, end)))
     step = length / resolution
     times = jnp.minimum(first + step * jnp.arange(resolution + 1, dtype=float), frozen(end))
     times = times.at[-1].set(frozen(end))
-    heights = still.height(times)
+    heights = detached.height(times)
     rises, jumps, resolved = jnp.diff(heights), result.jumps, jnp.array(True)
     noise = 4 * epsilon() * (1 + jnp.max(jnp.abs(heights)))
     if curve._may_jump_unannounced:
-        jumps, rises, resolved = _located_jumps(still, times, rises, noise)
+        jumps, rises, resolved = _located_jumps(detached, times, rises, noise)
 
     # Between samples the slope strays from the chord's by no more than the chord's differs from its neighbours'.
     before, after = _neighbours(rises)
     slack = jnp.maximum(jnp.abs(rises - before), jnp.abs(rises - after))
-    marks = jnp.clip(still.curve._landmarks(), first, frozen(end))
+    marks = jnp.clip(detached.curve._landmarks(), first, frozen(end))
     near = jnp.clip((marks - first) / step, 0, resolution - 1).astype(jnp.int32)
     expected = jnp.maximum(heights[near], heights[near + 1]) + jnp.abs(rises[near]) + 2 * slack[near] + 16 * noise
-    resolved &= jnp.all(still.height(marks) <= expected)
+    resolved &= jnp.all(detached.height(marks) <= expected)
 
     margin = MARGIN / length
     rises, slack = rises.reshape(CELLS, -1), slack.reshape(CELLS, -1)
@@ -167,7 +168,7 @@ def resolution_for(requested: int) -> int:
     return wanted if jnp.result_type(float) == jnp.float64 else max(wanted // 8 // CELLS, 1) * CELLS
 
 
-def all_jumps(contract: Any, origin: Number) -> tuple[jax.Array, Number]:
+def all_jumps(contract: Barrier, origin: Number) -> tuple[jax.Array, Number]:
     """The times at which a contract's barriers jump, padded with infinity, and whether that is all of them."""
     found, complete = [jnp.zeros(0)], jnp.array(True)
     for sign, curve in contract._sides():

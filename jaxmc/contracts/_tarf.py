@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._description import Date, Flow, Roughness, Trigger
-from jaxmc.contracts._flows import Flows, padded
+from jaxmc.contracts._flows import Flows
 from jaxmc.contracts._payoffs import as_payoff, spot_rules, stored_payoff
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._inputs import (
@@ -21,6 +21,7 @@ from jaxmc.core._inputs import (
     not_negative,
     number,
     numbers,
+    padded,
     positive,
     replaced,
 )

@@ -19,14 +19,19 @@ from jaxmc.core._inputs import Number, is_traced, swapped
 frozen = jax.lax.stop_gradient
 
 
+def frozen_if_traced(tree: PyTree) -> PyTree:
+    """`frozen`, but concrete leaves stay as they are, even under `jit`."""
+    return jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, tree)
+
+
 @jax.custom_jvp
-def movement(value: Number) -> jax.Array:
+def tangent_of(value: Number) -> jax.Array:
     """Exactly zero, with the derivatives of `value`. A fused multiply-add can spoil `value - frozen(value)`."""
     # Under `vmap` the result must be batched as its derivative is. The compiler drops the selection.
     return jnp.where(False, value, 0.0)
 
 
-movement.defjvp(lambda primals, tangents: (movement(*primals), tangents[0]))
+tangent_of.defjvp(lambda primals, tangents: (tangent_of(*primals), tangents[0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -43,17 +48,17 @@ def _after_jvp(orders: int, primals: tuple[Number, Number], _: Any) -> tuple[jax
 def moving_with(tree: PyTree) -> jax.Array:
     """Zero, with a derivative by every float in `tree`."""
     floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(x), jnp.floating))
-    return sum((jnp.sum(movement(x)) for x in floats), jnp.zeros(()))
+    return sum((jnp.sum(tangent_of(x)) for x in floats), jnp.zeros(()))
 
 
-def later_movement(value: Number, inputs: Number, firm: Number, orders: int = 1) -> jax.Array:
-    """The `movement` of `value`, but frozen for the first `orders` differentiations unless it is `firm`.
+def later_tangent_of(value: Number, inputs: Number, always: Number, orders: int = 1) -> jax.Array:
+    """The `tangent_of` of `value`, but frozen for the first `orders` differentiations unless it is `always`.
 
     `inputs` must move with everything that can be differentiated, so that each differentiation is noticed.
     """
-    moved = movement(value)
+    moved = tangent_of(value)
     later = _after(moved, inputs, orders)
-    return (moved if firm else later) if isinstance(firm, bool) else jnp.where(firm, moved, later)
+    return (moved if always else later) if isinstance(always, bool) else jnp.where(always, moved, later)
 
 
 def _never() -> jax.Array:
@@ -120,14 +125,14 @@ def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[
     return wrapped
 
 
-def held(value: Number, firmly: Number) -> jax.Array:
-    """`value`, frozen where `firmly` is one and untouched where it is zero."""
-    return value - firmly * movement(value)
+def held(value: Number, holds: Number) -> jax.Array:
+    """`value`, frozen where `holds` is one and untouched where it is zero."""
+    return value - holds * tangent_of(value)
 
 
 def at_least(value: Number, floor: Number) -> jax.Array:
     """`max(value, floor)` with the derivatives of `value`."""
-    return frozen(jnp.maximum(value, floor)) + movement(value)
+    return frozen(jnp.maximum(value, floor)) + tangent_of(value)
 
 
 def safe_sqrt(value: Number) -> jax.Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.extend import core
 
-from jaxmc.core._autodiff import in_a_row, is_moving, movement, refused
+from jaxmc.core._autodiff import in_a_row, is_moving, refused, tangent_of
 from jaxmc.core._derivatives import without_derivatives
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import is_float, is_traced, swapped
@@ -128,7 +128,7 @@ def guarded(closed: Any, order: float, reason: str) -> Flat:
             changes = jnp.matmul(guarded(slopes, order - 1, reason)(*primals)[0], change, precision="highest")
         else:
             # The factor is one, and keeps all higher derivatives from being zero.
-            factor = jnp.exp(movement(in_a_row([primals[at] for at in moving]).sum()))
+            factor = jnp.exp(tangent_of(in_a_row([primals[at] for at in moving]).sum()))
             changes = jnp.zeros_like(in_a_row(results)) + refused(factor * change, reason)
         parts = jnp.split(changes, np.cumsum([x.size for x in results])[:-1])
         return results, [part.reshape(x.shape).astype(x.dtype) for part, x in zip(parts, results, strict=True)]

@@ -253,3 +253,15 @@ def replaced(module: T, **fields: Any) -> T:
 def swapped(items: Iterable[Any], places: Iterable[int], new: Iterable[Any]) -> list[Any]:
     """`items`, with the `new` ones at these places."""
     return list((dict(enumerate(items)) | dict(zip(places, new, strict=True))).values())
+
+
+def padded(rows: Number, *lengths: int) -> Number:
+    """With the last entries repeated, up to these lengths of the first axes. One number is a row."""
+    rows = arrays_for(rows).atleast_1d(rows)
+    places = [np.minimum(np.arange(wanted), own - 1) for wanted, own in zip(lengths, rows.shape, strict=False)]
+    return rows if rows.shape[: len(lengths)] == lengths else rows[np.ix_(*places)]
+
+
+def capacity_for(count: int, least: int) -> int:
+    """The power of two, from `least` on, to which so many entries are padded."""
+    return max(least, 1 << (count - 1).bit_length())

@@ -30,7 +30,7 @@ def branch(index: Number, branches: Sequence[Callable[[], PyTree]]) -> PyTree:
     return jax.lax.switch(index, [jax.checkpoint(one, prevent_cse=False) for one in branches])
 
 
-class Rows(NamedTuple):
+class Read(NamedTuple):
     """Turn t of a loop reads row `first + stride * t` of each array in `table`, or row 0 if that is below it."""
 
     table: PyTree
@@ -64,7 +64,7 @@ def _floats(tree: PyTree) -> PyTree:
 
 class _Loop(NamedTuple):
     step: Callable[[Array, PyTree, list[PyTree]], Turn]
-    reads: list[Rows]
+    reads: list[Read]
     first: Array
     state: PyTree
     slots: PyTree
@@ -149,7 +149,7 @@ def loop(
     backwards: bool,
     *,
     first: Number = 0,
-    reads: Sequence[Rows] = (),
+    reads: Sequence[Read] = (),
     slots: PyTree = None,
     room: int = _ROOM,
 ) -> tuple[State, PyTree]:
@@ -159,7 +159,7 @@ def loop(
     JAX can take a loop of unknown length through forward mode only. One that is to go `backwards` has reverse mode
     instead: it keeps the states of `room` turns at a time, and goes back over the pullback of its one step.
     """
-    reads = [Rows(read.table, *(jnp.asarray(x, jnp.int32) for x in read[1:])) for read in reads]
+    reads = [Read(read.table, *(jnp.asarray(x, jnp.int32) for x in read[1:])) for read in reads]
     given = _Loop(step, reads, jnp.asarray(first, jnp.int32), jax.tree.map(_strong, state), slots)
     if not backwards:
         return given.run(unfinished)[1:3]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import frozen, movement, precisely
+from jaxmc.core._autodiff import frozen, precisely, tangent_of
 from jaxmc.core._inputs import arrays_for, epsilon, is_float, is_traced
 from jaxmc.core._programs import call, call_each, runs_now
 
@@ -70,7 +70,7 @@ def descent(terms: Callable[[Array], tuple[Array, Array]], start: Array, least: 
             return found * _scale(stiffness)
 
         slopes, values = jax.jacfwd(lambda moved: (plain(moved),) * 2, has_aux=True)(frozen(point))
-        return values + slopes @ movement(point)
+        return values + slopes @ tangent_of(point)
 
     def stage(point: Array, stiffness: Array) -> tuple[Array, Optimum]:
         tolerance: Any = jnp.maximum(jnp.where(stiffness > 1, 100, 1) * least, 1e4 * epsilon())

@@ -15,7 +15,7 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxmc.core import _cache
-from jaxmc.core._autodiff import frozen, precisely
+from jaxmc.core._autodiff import frozen_if_traced, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._cores import side_by_side
 from jaxmc.core._inputs import is_float, is_traced
@@ -177,12 +177,12 @@ def call_now(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -
         return call(function, tree, *static)
 
 
-def call_still(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
+def call_detached(function: Callable[..., PyTree], tree: PyTree, *static: Hashable) -> PyTree:
     """`call` without derivatives. The result is in NumPy wherever the numbers are known now."""
-    still = jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, tree)
-    if is_traced(still):
-        return call(function, still, *static)
-    return jax.tree.map(np.asarray, call_now(function, still, *static))
+    detached = frozen_if_traced(tree)
+    if is_traced(detached):
+        return call(function, detached, *static)
+    return jax.tree.map(np.asarray, call_now(function, detached, *static))
 
 
 def call_each(function: Callable[..., PyTree], trees: Sequence[PyTree], *static: Hashable) -> list[PyTree]:

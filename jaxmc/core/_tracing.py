@@ -189,13 +189,13 @@ def _moves_a_jump(traced: Traced, moving: tuple[bool, ...]) -> jax.Array:
     return moves_a_jump(lambda numbers, x: replaced(traced, numbers=numbers)(x), traced.numbers, moving, traced.shape)
 
 
-def _with_still_jumps(name: str, traced: Traced) -> Traced:
+def _without_moving_jumps(name: str, traced: Traced) -> Traced:
     """The same function, but without derivatives by numbers that move a jump, which autodiff would miss."""
-    still = replaced(traced, numbers=[])
+    detached = replaced(traced, numbers=[])
 
     def rule(primals: tuple[Number, ...], tangents: tuple[Number, ...]) -> tuple[Any, Any]:
         moving = tuple(map(is_moving, tangents))
-        moved = _moves_a_jump(replaced(still, numbers=frozen(list(primals))), moving)
+        moved = _moves_a_jump(replaced(detached, numbers=frozen(list(primals))), moving)
         if known(moved):
             raise InputError(
                 f"{name} has a jump that moves with the numbers that are differentiated, which autodiff cannot see; "
@@ -226,4 +226,4 @@ def trace(
         wanted = f"an array of shape {result}" if result else "one number"
         raise InputError(f"{name} returns shape {traced.result_shape} for {given}; return {wanted}")
     may_move_a_jump = traced.may_jump and traced.program.order and is_traced(traced)
-    return _with_still_jumps(name, traced) if may_move_a_jump else traced
+    return _without_moving_jumps(name, traced) if may_move_a_jump else traced

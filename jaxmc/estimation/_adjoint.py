@@ -19,7 +19,7 @@ from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, is_traced, replaced, swapped
 from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
-from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, sums_of, tally
 from jaxmc.sampling._samplers import PAIRS, REPLICATES, Sampler
@@ -96,7 +96,7 @@ class _Prepared(NamedTuple):
 
     sweep: _Sweep
     values: list[Array]
-    facts: Facts
+    scalars: Scalars
     exact: Block | None
     pull: Callable[..., PyTree]
 
@@ -113,7 +113,7 @@ def _prepared(
     @precisely
     def moved(*moved: Array) -> tuple[PyTree, PyTree]:
         kernel, run, valid = prepare(jax.tree.unflatten(structure, swapped(as_floats(leaves), moving, moved)))
-        sample, facts, biases = kernel.sample, kernel.facts(valid), list[Number]()
+        sample, scalars, biases = kernel.sample, kernel.scalars(valid), list[Number]()
         draws = (
             run.sampler._pairs(run.key, points // PAIRS) if points else run.sampler._blocks(run.key, run.budget.points)
         )
@@ -130,10 +130,10 @@ def _prepared(
         biased = is_traced(exact.bias) if exact else bool(active) and (kernel.has_levels or is_traced(biases))
         sweeps.append(_Sweep(blocks, active, (PAIRS * (1 + biased),) if points else (), kernel.has_levels, run.sampler))
         own = [jnp.asarray(x, float) for x in (exact[:2] if exact else (0.0, 0.0))]
-        return (in_a_row([values[at] for at in active]), facts.floor, *own), (values, facts, exact)
+        return (in_a_row([values[at] for at in active]), scalars.floor, *own), (values, scalars, exact)
 
-    _, pull, (values, facts, exact) = jax.vjp(moved, *(jnp.asarray(leaves[at], float) for at in moving), has_aux=True)
-    return _Prepared(sweeps[0], values, facts, exact, pull)
+    _, pull, (values, scalars, exact) = jax.vjp(moved, *(jnp.asarray(leaves[at], float) for at in moving), has_aux=True)
+    return _Prepared(sweeps[0], values, scalars, exact, pull)
 
 
 def _cotangents(found: Statistics) -> PyTree:
@@ -147,11 +147,11 @@ def _cotangents(found: Statistics) -> PyTree:
 def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
     seen = list[Any]()
 
-    def prepare(*leaves: Array) -> tuple[list[Array], Facts, list[Array]]:
+    def prepare(*leaves: Array) -> tuple[list[Array], Scalars, list[Array]]:
         found = _prepared(leaves, *terms)
         tape, way_back = jax.tree.flatten(found.pull)
         seen.extend((found.sweep, way_back, jax.eval_shape(found.zeros)))
-        return found.values, found.facts, tape
+        return found.values, found.scalars, tape
 
     def pull(tape: list[Array], cotangents: PyTree) -> tuple[Array, ...]:
         return sweep.pulled(jax.tree.unflatten(way_back, tape), cotangents)
@@ -172,11 +172,11 @@ def swept(
     has a bias, as many for that of the bias.
     """
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
-    sweep, values, facts, exact, pull = prepared = _prepared(leaves, structure, prepare, moving, points)
+    sweep, values, scalars, exact, pull = prepared = _prepared(leaves, structure, prepare, moving, points)
     if exact is not None:
-        found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=prepared.zeros()), facts, budget, False)
+        found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=prepared.zeros()), scalars, budget, False)
     else:
-        found = run_blocks(partial(sweep.summed, values), facts, budget, sweep.sampler._stratified)
+        found = run_blocks(partial(sweep.summed, values), scalars, budget, sweep.sampler._stratified)
     return found.summary(), sweep.pulled(pull, _cotangents(found))
 
 
@@ -186,8 +186,8 @@ def swept_now(
     """The same for concrete inputs and a method that draws paths, with each stage a program of its own."""
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
     first, sample, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
-    values, facts, tape = first(*leaves)
-    found = run_sampling(sample, values, jax.tree.map(np.asarray, facts), budget, stratified)
+    values, scalars, tape = first(*leaves)
+    found = run_sampling(sample, values, jax.tree.map(np.asarray, scalars), budget, stratified)
     with np.errstate(all="ignore"):
         return found.summary(), jax.tree.map(np.asarray, pull(tape, _cotangents(found)))
 

@@ -17,14 +17,14 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import as_floats, programs_for
 from jaxmc.estimation._devices import on_each
-from jaxmc.estimation._kernel import Block, Budget, Facts, Kernel, Run
+from jaxmc.estimation._kernel import Block, Budget, Kernel, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, tally
 
 Tally: TypeAlias = Callable[[Int[Array, ""]], Sums]
 """From a block's number to its sums."""
 
-Task: TypeAlias = Callable[..., tuple[Facts, Tally]]
+Task: TypeAlias = Callable[..., tuple[Scalars, Tally]]
 """From a tree of inputs and any static arguments, to the facts of the run and a tally. That must be a pytree whose
 leaves are all that the preparation hands on."""
 
@@ -62,31 +62,31 @@ def _traced_once(one: Tally) -> tuple[Tally, Sums]:
     return jitted, jitted.eval_shape(jnp.int32(0))
 
 
-def run_blocks(one: Tally, facts: Facts, budget: Budget, stratified: bool) -> Statistics:
+def run_blocks(one: Tally, scalars: Scalars, budget: Budget, stratified: bool) -> Statistics:
     """Adds up blocks until the statistics say to stop."""
     one, like = _traced_once(one)
 
     def looked(sums: Sums) -> tuple[Sums, Array]:
-        return sums, Statistics(sums, facts, budget, stratified).next_stop()
+        return sums, Statistics(sums, scalars, budget, stratified).next_stop()
 
     sums, _ = jax.lax.while_loop(
         lambda now: now[0].blocks < now[1],
         lambda now: looked(_advanced(one, *now, budget.devices)),
         looked(_empty(like)),
     )
-    return Statistics(sums, facts, budget, stratified)
+    return Statistics(sums, scalars, budget, stratified)
 
 
 def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     """Runs `kernel` inside the program that is being traced."""
-    sampler, draws, facts = run.sampler, run.sampler._blocks(run.key, run.budget.points), kernel.facts(valid)
+    sampler, draws, scalars = run.sampler, run.sampler._blocks(run.key, run.budget.points), kernel.scalars(valid)
     if isinstance(kernel.sample, Block):
-        return Statistics(tally(kernel.sample, sampler, None), facts, run.budget, False).summary()
+        return Statistics(tally(kernel.sample, sampler, None), scalars, run.budget, False).summary()
 
     def one(block: Array) -> Sums:
         return tally(kernel.sample, sampler, draws(block))
 
-    found = run_blocks(one, facts, run.budget, sampler._stratified).summary()
+    found = run_blocks(one, scalars, run.budget, sampler._stratified).summary()
     if kernel.log_deviation is None:
         return found
     return found._replace(stderr=frozen(found.stderr) * jnp.exp(kernel.log_deviation))
@@ -103,15 +103,15 @@ def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[
     return Source.of(jax.jit(sample), values, np.int32(0), np.int32(0))
 
 
-def run_sampling(program: Any, values: list[Array], facts: Facts, budget: Budget, stratified: bool) -> Statistics:
+def run_sampling(program: Any, values: list[Array], scalars: Scalars, budget: Budget, stratified: bool) -> Statistics:
     """`run_blocks` for a compiled `sampling_source`. Each core takes a range of the blocks, and the rest is NumPy."""
     budget, lanes = jax.tree.map(np.asarray, budget), lanes_for(program)
     with np.errstate(all="ignore"):
-        found = Statistics(_empty(program.out_info, np.zeros), facts, budget, stratified)
+        found = Statistics(_empty(program.out_info, np.zeros), scalars, budget, stratified)
         while found.sums.blocks < (until := found.next_stop()):
             edges = np.unique(np.linspace(found.sums.blocks, until, lanes + 1).astype(np.int32))
             shares = side_by_side([functools.partial(program, values, *ends) for ends in itertools.pairwise(edges)])
-            found = Statistics(functools.reduce(Sums.merged, shares, found.sums), facts, budget, stratified)
+            found = Statistics(functools.reduce(Sums.merged, shares, found.sums), scalars, budget, stratified)
     return found
 
 
@@ -122,11 +122,11 @@ def _sources(
 
     @precisely
     def prepare(*leaves: Array) -> tuple[list[Array], PyTree]:
-        facts, one = task(as_floats(jax.tree.unflatten(structure, leaves)), *static)
+        scalars, one = task(as_floats(jax.tree.unflatten(structure, leaves)), *static)
         values, shape = jax.tree.flatten(None if exact else one)
         tallies.append(shape)
         # One array for all the facts is one transfer to the host.
-        return values, (jnp.stack(facts[:-1]), facts.floor_slopes, one(jnp.int32(0)) if exact else None)
+        return values, (jnp.stack(scalars[:-1]), scalars.floor_slopes, one(jnp.int32(0)) if exact else None)
 
     yield (first := Source.of(jax.jit(prepare), *leaves))
     if not exact:
@@ -139,16 +139,16 @@ def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: b
     prepare, *sample = programs_for(_sources, leaves, structure, task, exact, static)
     values, fixed = prepare(*leaves)
     numbers, floor_slopes, sums = jax.tree.map(np.asarray, fixed)
-    facts = Facts._make((*numbers, floor_slopes))
+    scalars = Scalars._make((*numbers, floor_slopes))
     if not exact:
-        return run_sampling(sample[0], values, facts, budget, stratified)
+        return run_sampling(sample[0], values, scalars, budget, stratified)
     with np.errstate(all="ignore"):
-        return Statistics(sums, facts, jax.tree.map(np.asarray, budget), stratified)
+        return Statistics(sums, scalars, jax.tree.map(np.asarray, budget), stratified)
 
 
 def run_traced(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Any) -> Statistics:
     """The same, inside the program that is being traced."""
-    facts, one = precisely(task)(as_floats(tree), *static)
+    scalars, one = precisely(task)(as_floats(tree), *static)
     if exact:
-        return Statistics(one(jnp.int32(0)), facts, budget, stratified)
-    return run_blocks(precisely(one), facts, budget, stratified)
+        return Statistics(one(jnp.int32(0)), scalars, budget, stratified)
+    return run_blocks(precisely(one), scalars, budget, stratified)

@@ -59,13 +59,13 @@ class Kernel(NamedTuple):
     log_deviation: Number = None
     has_levels: bool = False
 
-    def facts(self, valid: Number = True) -> "Facts":
+    def scalars(self, valid: Number = True) -> "Scalars":
         status = jnp.where(valid, self.status, Status.BAD_INPUT.value)
         found = self.size, status, self.floor, self.outside_error, self.bias, self.settled, self.loss
-        return Facts(*(jnp.asarray(x, float) for x in found))
+        return Scalars(*(jnp.asarray(x, float) for x in found))
 
 
-class Facts(NamedTuple):
+class Scalars(NamedTuple):
     """The numbers of a `Kernel`. `floor_slopes` are the derivatives of `floor`, if a run takes any."""
 
     size: Number

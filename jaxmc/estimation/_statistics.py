@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, epsilon, known
-from jaxmc.estimation._kernel import POINTS, Budget, Facts
+from jaxmc.estimation._kernel import POINTS, Budget, Scalars
 from jaxmc.estimation._sums import FEWEST_PAYING, Sums
 from jaxmc.sampling._samplers import REPLICATES
 
@@ -32,8 +32,8 @@ _SURELY = 3.0
 
 
 class Summary(NamedTuple):
-    """A finished run, all in floats. `replicates` are the independent estimates whose mean is `value`, and `leans`
-    those of the part of `bias` that has a sign, which may cancel in a sum."""
+    """A finished run, all in floats. `replicates` are the independent estimates whose mean is `value`, and
+    `signed_biases` those of the part of `bias` that has a sign, which may cancel in a sum."""
 
     value: Float[Array, "*estimates"]
     stderr: Float[Array, "*estimates"]
@@ -41,41 +41,51 @@ class Summary(NamedTuple):
     status: Float[Array, ""]
     bias: Float[Array, "*estimates"]
     replicates: Float[Array, "*estimates replicates"]
-    leans: Float[Array, "*estimates replicates"]
+    signed_biases: Float[Array, "*estimates replicates"]
 
     @property
     def unsigned_bias(self) -> Number:
-        return arrays_for(self.bias).maximum(self.bias - abs(self.leans.mean(axis=-1)), 0.0)
+        return arrays_for(self.bias).maximum(self.bias - abs(self.signed_biases.mean(axis=-1)), 0.0)
 
 
-def stands_out(replicates: Number, leans: Number, floor: Number) -> bool:
+def stands_out(replicates: Number, signed_biases: Number, floor: Number) -> bool:
     """Whether any figure's bias is known to be above both its standard error and `floor`."""
-    if (replicates := known(replicates)) is None or (leans := known(leans)) is None:
+    if (replicates := known(replicates)) is None or (signed_biases := known(signed_biases)) is None:
         return False
-    noise, doubt = (np.std(np.asarray(x), axis=-1, ddof=1) / math.sqrt(x.shape[-1]) for x in (replicates, leans))
-    return bool(np.any(np.abs(np.mean(np.asarray(leans), axis=-1)) - _SURELY * doubt > np.maximum(noise, known(floor))))
+    noise, doubt = (
+        np.std(np.asarray(x), axis=-1, ddof=1) / math.sqrt(x.shape[-1]) for x in (replicates, signed_biases)
+    )
+    return bool(
+        np.any(np.abs(np.mean(np.asarray(signed_biases), axis=-1)) - _SURELY * doubt > np.maximum(noise, known(floor)))
+    )
 
 
 def total_of(summaries: Sequence[Summary], quantities: Sequence[Number], stratified: bool) -> Summary:
     """That of a weighted sum of runs on the same draws, whose errors are correlated."""
     xp = arrays_for(*quantities, *(summary.value for summary in summaries))
     each, held = Summary(*(xp.stack(field) for field in zip(*summaries, strict=True))), xp.asarray(quantities)
-    value, replicates, leans = (xp.tensordot(held, x, 1) for x in (each.value, each.replicates, each.leans))
+    value, replicates, signed_biases = (
+        xp.tensordot(held, x, 1) for x in (each.value, each.replicates, each.signed_biases)
+    )
     own, joint = (rows.var(axis=-1, ddof=1) / REPLICATES for rows in (each.replicates, replicates))
     # Rounding, and an error of the preparation, are not in the spread of the replicates.
     unseen = (xp.abs(held) * xp.sqrt(xp.maximum(each.stderr**2 - own, 0) * stratified)).sum()
     stderr = xp.abs(held[0]) * each.stderr[0] if len(held) == 1 else xp.sqrt(joint + unseen**2)
-    bias = xp.abs(held[0]) * each.bias[0] if len(held) == 1 else abs(leans.mean()) + xp.abs(held) @ each.unsigned_bias
-    found = value, stderr, each.paths.max(), each.status.max(), bias, replicates, leans
+    bias = (
+        xp.abs(held[0]) * each.bias[0]
+        if len(held) == 1
+        else abs(signed_biases.mean()) + xp.abs(held) @ each.unsigned_bias
+    )
+    found = value, stderr, each.paths.max(), each.status.max(), bias, replicates, signed_biases
     return Summary(*(xp.asarray(x, each.value.dtype) for x in found))
 
 
 class Statistics:
     """What `sums` say so far. `noise` is the error that more paths would shrink, and `rounding` the rest."""
 
-    def __init__(self, sums: Sums, facts: Facts, budget: Budget, stratified: bool) -> None:
-        self.sums, self.facts, self.budget, self.stratified = sums, facts, budget, stratified
-        self.xp = xp = arrays_for(sums.centre, facts.size)
+    def __init__(self, sums: Sums, scalars: Scalars, budget: Budget, stratified: bool) -> None:
+        self.sums, self.scalars, self.budget, self.stratified = sums, scalars, budget, stratified
+        self.xp = xp = arrays_for(sums.centre, scalars.size)
         self.blocks = xp.maximum(sums.blocks, 1).astype(sums.centre.dtype)
         self.count = self.blocks * REPLICATES * xp.maximum(sums.samples, 1).astype(sums.centre.dtype)
         offset = sums.by_replicate.mean(axis=-1) / self.blocks
@@ -84,12 +94,12 @@ class Statistics:
             self.noise = self._root(xp.var(sums.by_replicate / self.blocks, axis=-1, ddof=1) / REPLICATES)
         else:
             self.noise = self._root(self.variance / (self.count - 1))
-        rounding = _ROUNDING * epsilon() * (xp.abs(self.mean) + facts.size)
-        self.rounding = self._still(xp.hypot(rounding, facts.outside_error))
-        self.status = xp.maximum(sums.status, facts.status.astype(np.int32))
-        self.room = self._still(self.mean - facts.floor)
+        rounding = _ROUNDING * epsilon() * (xp.abs(self.mean) + scalars.size)
+        self.rounding = self._detached(xp.hypot(rounding, scalars.outside_error))
+        self.status = xp.maximum(sums.status, scalars.status.astype(np.int32))
+        self.room = self._detached(self.mean - scalars.floor)
 
-    def _still(self, value: Any) -> Any:
+    def _detached(self, value: Any) -> Any:
         return value if self.xp is np else frozen(value)
 
     def _root(self, value: Number) -> Number:
@@ -127,18 +137,23 @@ class Statistics:
         done |= (sums.paying == 0) & (worth >= _MOST_EMPTY_BLOCKS)
         growth = xp.where(may_stop, xp.minimum((error / tolerance) ** 2, 2.0), 2.0)
         first = _FEWEST_BLOCKS if self.budget.points <= POINTS else 1
-        wanted = xp.maximum(self._still(xp.nan_to_num(xp.ceil(self.blocks * growth))).astype(np.int32), sums.blocks + 1)
+        wanted = xp.maximum(
+            self._detached(xp.nan_to_num(xp.ceil(self.blocks * growth))).astype(np.int32), sums.blocks + 1
+        )
         wanted = self._in_whole_nets(wanted) if self.stratified else wanted
         wanted = xp.where(targeted, xp.minimum(xp.where(sums.blocks == 0, first, wanted), most), most)
         return xp.where((targeted & done) | (self.status >= Status.NOT_FINITE.value), 0, wanted).astype(np.int32)
 
     def summary(self) -> Summary:
-        xp, sums, facts, room, blocks = self.xp, self.sums, self.facts, self.room, self.blocks
+        xp, sums, scalars, room, blocks = self.xp, self.sums, self.scalars, self.room, self.blocks
         root, exact, above = math.sqrt(REPLICATES - 1), sums.samples == 0, room > 0
-        lean, lean_error = sums.bias.mean(axis=-1) / blocks, self._still(sums.bias).std(axis=-1) / (blocks * root)
-        bias = xp.where(above, xp.abs(xp.minimum(lean, room)), xp.maximum(room - lean, 0))
-        bias += xp.where(above, facts.bias + facts.loss, xp.maximum(room + facts.loss, 0.0))
-        bias = self._still(bias + xp.where(exact, self.rounding, 0.0))
+        mean_bias, bias_error = (
+            sums.bias.mean(axis=-1) / blocks,
+            self._detached(sums.bias).std(axis=-1) / (blocks * root),
+        )
+        bias = xp.where(above, xp.abs(xp.minimum(mean_bias, room)), xp.maximum(room - mean_bias, 0))
+        bias += xp.where(above, scalars.bias + scalars.loss, xp.maximum(room + scalars.loss, 0.0))
+        bias = self._detached(bias + xp.where(exact, self.rounding, 0.0))
         noise = xp.where(room + 5 * self.noise <= 0, 0.0, self.noise)
         stderr = xp.where(exact, 0.0, self._root(noise**2 + self.rounding**2))
         status, forward = self.status, sums.forward_error / blocks
@@ -146,7 +161,7 @@ class Statistics:
         strays = xp.abs(forward.mean()) > _FORWARD_SIGMAS * forward.std() / root + _FORWARD_SLACK
         for happened, code in (
             (xp.any(stderr > self.budget.tolerance), Status.TOLERANCE_NOT_REACHED),
-            (xp.any(bias - 2 * lean_error > self.budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
+            (xp.any(bias - 2 * bias_error > self.budget.tolerance), Status.BIAS_ABOVE_TOLERANCE),
             (sums.paying < FEWEST_PAYING, Status.NO_PAYOFF_SEEN),
             (simulated & self._is_uneven(), Status.HEAVY_TAIL),
             (simulated & strays, Status.FORWARD_MISSED),
@@ -154,9 +169,9 @@ class Statistics:
             status = xp.maximum(status, xp.where(happened, code.value, 0))
         bias += xp.where(simulated, _UNSEEN * self._outlier(), 0.0)
         paths = xp.where(exact, 0.0, blocks * (REPLICATES * self.budget.points))
-        replicates = self.settled(sums.by_replicate, facts.floor, sums.centre[..., None])
-        value, stderr, bias = (x * self._trust() for x in (xp.where(room <= 0, facts.floor, self.mean), stderr, bias))
-        found = value, stderr, paths, status, bias, replicates, self._still(self.settled(sums.bias, 0.0))
+        replicates = self.settled(sums.by_replicate, scalars.floor, sums.centre[..., None])
+        value, stderr, bias = (x * self._trust() for x in (xp.where(room <= 0, scalars.floor, self.mean), stderr, bias))
+        found = value, stderr, paths, status, bias, replicates, self._detached(self.settled(sums.bias, 0.0))
         return Summary(*(xp.asarray(x, sums.centre.dtype) for x in found))
 
     def _trust(self) -> Number:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import arrays_for
 from jaxmc.estimation._kernel import Block
@@ -84,4 +84,4 @@ def tally(sample: Any, sampler: Sampler, draws: Any) -> Sums:
     value, row, zero = jnp.asarray(sample.values, float), jnp.zeros(REPLICATES), jnp.zeros(())
     status = jnp.where(jnp.isfinite(value), sample.status, Status.NOT_FINITE.value).astype(jnp.int32)
     counts, paying = (jnp.int32(1), jnp.int32(0)), jnp.int32(FEWEST_PAYING)
-    return Sums(*counts, frozen(value), row + movement(value), zero, zero, row + sample.bias, row, paying, status)
+    return Sums(*counts, frozen(value), row + tangent_of(value), zero, zero, row + sample.bias, row, paying, status)

@@ -81,12 +81,12 @@ def sampled_mean(
     The lattice stays still under differentiation, so derivatives by the law are right at kinks and jumps.
     """
     forward, spread, uniform = jnp.broadcast_arrays(law.forward, law.spread, uniform)
-    still = Lognormal(frozen(forward), frozen(spread))
-    start, end = jnp.full_like(spread, -_REACH), _REACH + 2 * still.spread
+    fixed = Lognormal(frozen(forward), frozen(spread))
+    start, end = jnp.full_like(spread, -_REACH), _REACH + 2 * fixed.spread
     if low is not None:
-        start = jnp.clip(still.score(low), start, end)
+        start = jnp.clip(fixed.score(low), start, end)
     if high is not None:
-        end = jnp.clip(still.score(high), start, end)
+        end = jnp.clip(fixed.score(high), start, end)
     step = (end - start) / _LATTICE_POINTS
     offsets = jnp.arange(_LATTICE_POINTS, dtype=float).reshape(-1, *[1] * spread.ndim)
     draws = start[None] + step[None] * (offsets + uniform[None])

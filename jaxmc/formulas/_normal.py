@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import apart, held, movement
+from jaxmc.core._autodiff import apart, held, tangent_of
 from jaxmc.core._inputs import Number, tiniest
 
 _PIVOT = 5.0
@@ -192,9 +192,9 @@ def truncated(uniform: Number, low: Number, high: Number) -> tuple[jax.Array, ja
     return jnp.where(flip, -draw, draw), jnp.where(empty, 0.0, above - below)
 
 
-def pinned(centre: Number, spread: Number, draw: Number, firmly: Number = 1.0) -> tuple[jax.Array, jax.Array]:
+def pinned(centre: Number, spread: Number, draw: Number, holds: Number = 1.0) -> tuple[jax.Array, jax.Array]:
     """The point `centre + spread * draw` held still under differentiation, and the likelihood ratio that then carries
     the derivatives. The ratio's value is one. This is how kinks and jumps of an unknown function are differentiated."""
-    shift = -firmly * (movement(centre) + movement(spread) * draw) / spread
-    still = held(spread, firmly)
-    return held(centre, firmly) + still * draw, still / spread * jnp.exp(-shift * (draw + shift / 2))
+    shift = -holds * (tangent_of(centre) + tangent_of(spread) * draw) / spread
+    held_spread = held(spread, holds)
+    return held(centre, holds) + held_spread * draw, held_spread / spread * jnp.exp(-shift * (draw + shift / 2))

@@ -42,15 +42,15 @@ class TwoDates(NamedTuple):
     vol: Number
     dividend_yield: Number
 
-    def _law(self, spot: Number, wait: Number) -> Lognormal:
-        spread = jnp.sqrt(at_least(self.vol**2 * wait, epsilon() ** 2))
-        return Lognormal(spot * jnp.exp((self.rate - self.dividend_yield) * wait), spread)
+    def _law(self, spot: Number, dt: Number) -> Lognormal:
+        spread = jnp.sqrt(at_least(self.vol**2 * dt, epsilon() ** 2))
+        return Lognormal(spot * jnp.exp((self.rate - self.dividend_yield) * dt), spread)
 
-    def _beyond(self, level: Number, spot: Number, wait: Number) -> jax.Array:
-        """The value of `sign * (spot - strike)`, paid after `wait` if the spot is then beyond `level`."""
+    def _beyond(self, level: Number, spot: Number, dt: Number) -> jax.Array:
+        """The value of `sign * (spot - strike)`, paid after `dt` if the spot is then beyond `level`."""
         band = (level, None) if self.sign > 0 else (None, level)
-        mean = affine_mean(self._law(spot, wait), self.sign, -self.sign * self.strike, *band)
-        return jnp.exp(-self.rate * wait) * mean
+        mean = affine_mean(self._law(spot, dt), self.sign, -self.sign * self.strike, *band)
+        return jnp.exp(-self.rate * dt) * mean
 
     def european(self, time: Number, spot: Number) -> jax.Array:
         return self._beyond(self.strike, spot, self.maturity - time)
@@ -72,11 +72,11 @@ class TwoDates(NamedTuple):
 
         By parity the advantage is a carry term less the opposite option, which is concave: it has at most two roots.
         """
-        wait = self.maturity - self.first
+        dt = self.maturity - self.first
 
         def advantage(depth: Number) -> jax.Array:
             spot = self._at_depth(depth)
-            carry = self.strike * jnp.expm1(-self.rate * wait) - spot * jnp.expm1(-self.dividend_yield * wait)
+            carry = self.strike * jnp.expm1(-self.rate * dt) - spot * jnp.expm1(-self.dividend_yield * dt)
             return self.sign * carry - self._replace(sign=-self.sign).european(self.first, spot)
 
         depths = jnp.geomspace(1e-6, _FARTHEST, 1024)

@@ -1,7 +1,6 @@
 """Which method prices which contract."""
 
-from typing import Any
-
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core._errors import InputError
 from jaxmc.methods import (
@@ -34,21 +33,21 @@ _BEST_FIRST: tuple[type[Method], ...] = (
 """Those that draw no paths come last, since `price` simulates unless it is told otherwise."""
 
 
-def _described(contract: Any) -> str:
+def _described(contract: Contract) -> str:
     name, option = type(contract).__name__, option_of(contract)
     return name if option is contract else f"{name}({type(option).__name__})"
 
 
-def fitting_methods(contract: Any, model: Model) -> list[type[Method]]:
+def fitting_methods(contract: Contract, model: Model) -> list[type[Method]]:
     return [kind for kind in _BEST_FIRST if kind._fits(contract, model)]
 
 
-def exact_method(contract: Any, model: Model) -> Method | None:
+def exact_method(contract: Contract, model: Model) -> Method | None:
     """A method that needs no paths, if one fits."""
     return next((kind() for kind in _BEST_FIRST if not kind._simulates and kind._fits(contract, model)), None)
 
 
-def method_for(contract: Any, model: Model, method: Method | None) -> Method:
+def method_for(contract: Contract, model: Model, method: Method | None) -> Method:
     """`method` if it suits the pair, or the fastest that does if it is `None`."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method is {method!r}; give a method such as jaxmc.methods.ContourWalk(), or None")

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
@@ -32,22 +33,22 @@ class CustomMethod(Method):
     derivatives: ClassVar[int] = 0
 
     @abc.abstractmethod
-    def fits(self, contract: Any, model: Model) -> bool:
+    def fits(self, contract: Contract, model: Model) -> bool:
         """Whether it prices this pair. Go by their classes and shapes, since their numbers may be traced."""
 
     @abc.abstractmethod
-    def prepare(self, contract: Any, model: Model) -> Callable[[Draws], Float[Array, " paths"]]:
+    def prepare(self, contract: Contract, model: Model) -> Callable[[Draws], Float[Array, " paths"]]:
         """Does the work that all paths share, and returns a function from a block's `Draws` to its values today."""
 
-    def _fits(self, contract: Any, model: Any) -> bool:  # type: ignore[override]
+    def _fits(self, contract: Contract, model: Model) -> bool:  # type: ignore[override]
         return self.fits(contract, model)
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         if derivative.order > self.derivatives:
             return f"which declares derivatives up to order {self.derivatives} only; raise `derivatives` if it has more"
         return model._derivative_objection(derivative)
 
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _prepare(self, contract: Contract, model: Model, run: Run) -> Kernel:
         require_plain(self._name, lambda: self.prepare(contract, model)(run.first_draws(1)))
         values_of = self.prepare(contract, model)
 
@@ -75,10 +76,10 @@ class CustomControl(GridControl):
     def mean(self, times: Float[Array, " dates"], model: Model) -> Number:
         """Its exact risk-neutral mean. A wrong one biases the price."""
 
-    def _check(self, option: Any, model: Any) -> None:
+    def _check(self, option: Any, model: Model) -> None:
         return None
 
-    def _deviations(self, contract: Any, model: Any, grid: Grid, drivers: Drivers, draws: Draws) -> Array:
+    def _deviations(self, contract: Contract, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Array:
         spots = observed(walk_dates(model, grid.times, drivers, grid.today), model, grid.observed)
         own, times, spots, model = frozen((self, grid.times[grid.observed], spots, model))
         require_plain(type(self).__name__, lambda: (own.value(times, spots), own.mean(times, model)))

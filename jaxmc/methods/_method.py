@@ -2,12 +2,17 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Checked, Number, Rule
 from jaxmc.estimation._kernel import Budget, Kernel, Run
+from jaxmc.models._model import Model
+
+Fitted: TypeAlias = Any
+"""A contract or a model that the method fits. Each method names the type."""
 
 
 class Method(Checked):
@@ -30,37 +35,37 @@ class Method(Checked):
 
     @classmethod
     @abc.abstractmethod
-    def _fits(cls, contract: Any, model: Any) -> bool: ...
+    def _fits(cls, contract: Contract, model: Model) -> bool: ...
 
     @abc.abstractmethod
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _prepare(self, contract: Fitted, model: Fitted, run: Run) -> Kernel:
         """Does the work that all blocks share."""
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> "Method":
+    def _resolved(self, contract: Fitted, model: Fitted, budget: Budget) -> "Method":
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""
         return self
 
-    def _shared(self, contracts: Sequence[Any], model: Any) -> list[Self]:
+    def _shared(self, contracts: Sequence[Fitted], model: Fitted) -> list[Self]:
         """The method for each contract of a book, with whatever they can have in common fixed."""
         return [self] * len(contracts)
 
-    def _padded(self, contract: Any) -> Any:
+    def _padded(self, contract: Fitted) -> Any:
         """The same contract in a shape that others share, if the resolved method takes one; else `None`."""
         return None
 
-    def _contract_rules(self, contract: Any, model: Any) -> Iterator[Rule]:
+    def _contract_rules(self, contract: Fitted, model: Fitted) -> Iterator[Rule]:
         """Conditions that tie the method's numbers to the contract's."""
         return iter(())
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Fitted, model: Fitted, derivative: Derivative) -> str | None:
         """Why this derivative would be wrong, and what to do instead; `None` if it is right."""
         return "which does not declare any derivative safe; use the default method"
 
-    def _slopes_from(self, contract: Any) -> str | None:
+    def _slopes_from(self, contract: Fitted) -> str | None:
         """The name of the method that takes the derivatives by the contract and the model, if it is another one."""
         return None
 
-    def _symmetric(self, contract: Any, model: Any) -> bool:
+    def _symmetric(self, contract: Fitted, model: Fitted) -> bool:
         """Whether a first derivative has the same estimator inside another derivative as outside it."""
         return True
 
@@ -68,11 +73,11 @@ class Method(Checked):
         """Whether second derivatives by the spots alone have a better estimator than those among others."""
         return False
 
-    def _probed(self, contract: Any, model: Any, count: int) -> Self | None:
+    def _probed(self, contract: Fitted, model: Fitted, count: int) -> Self | None:
         """With a leaf `probe.sizes`, by which a reverse sweep gives `count` second derivatives by the spots."""
         return None
 
-    def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
+    def _unseen_by_errors(self, contract: Fitted, model: Fitted) -> Any:
         """The inputs by which a derivative of the standard error would be wrong."""
         return contract, model, self
 
@@ -80,10 +85,10 @@ class Method(Checked):
         """The method with its paths starting `elapsed` years from now, for theta; `None` if it cannot."""
         return None
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Fitted, model: Fitted, status: Status) -> Self | None:
         """A costlier version that may avoid `status`, if there is one."""
         return None
 
-    def _finer(self, contract: Any, model: Any) -> Self | None:
+    def _finer(self, contract: Fitted, model: Fitted) -> Self | None:
         """A version with more steps, for a bias that stands out from the noise; `None` if it may not choose them."""
         return None

@@ -199,7 +199,7 @@ def is_plain(model: Any) -> bool:
     return is_lognormal(model) and model._constant and not model._pays_cash
 
 
-def firmness(model: BlackScholes, maturity: Number) -> jax.Array:
+def holds_paths(model: BlackScholes, maturity: Number) -> jax.Array:
     """One where hits are held still under differentiation, and zero where they move with the parameters.
 
     Either is unbiased. Likelihood ratios are tame on rough barriers but grow as the vol vanishes.

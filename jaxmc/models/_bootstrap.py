@@ -9,9 +9,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmc.core._autodiff import frozen, movement, moving_with, undefined
+from jaxmc.core._autodiff import frozen, moving_with, tangent_of, undefined
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import Rows, Turn, loop
+from jaxmc.core._loops import Read, Turn, loop
 from jaxmc.core._optimum import descent
 from jaxmc.formulas._implied import implied_deviation, time_value, value_slope
 from jaxmc.models._forward_equation import Equation, paying_times
@@ -161,7 +161,7 @@ def searched(sheet: Sheet) -> Fitted:
 
     slots, count = tuple(map(jnp.zeros_like, (slices.usual, slices.vols, slices.forward))), sheet.layout.maturities
     _, found = loop(
-        lambda row, _: row < count, one, equation.first(), len(slices.vols), False, reads=[Rows(slices)], slots=slots
+        lambda row, _: row < count, one, equation.first(), len(slices.vols), False, reads=[Read(slices)], slots=slots
     )
     vols, errors, settled = _repeating_last(found, sheet.layout)
     return Fitted(vols, errors, settled.min())
@@ -189,11 +189,11 @@ def followed(both: tuple[Fitted, Sheet]) -> Fitted:
             rows = jax.jacfwd(lambda point: jax.grad(cost)(jnp.append(point, frozen(data))))(point).T
             return -jnp.linalg.solve(rows[:, : len(point)], rows[:, len(point) :])
 
-        point += jax.lax.cond(given[2], slopes, lambda: jnp.zeros((len(point), len(data)))) @ movement(data)
+        point += jax.lax.cond(given[2], slopes, lambda: jnp.zeros((len(point), len(data)))) @ tangent_of(data)
         values, options = own.solved(equation, values, point)
         return values, (own.coefficients(point), own.errors(options))
 
     real = jnp.arange(len(fitted.vols)) < sheet.layout.maturities
     vols, errors = _repeating_last(jax.lax.scan(one, equation.first(), (slices, fitted.vols, real))[1], sheet.layout)
     later = undefined(jnp.ones(()), moving_with(sheet[:2]), 2)
-    return Fitted(fitted.vols + movement(vols) + later, fitted.errors + movement(errors) + later, fitted.settled)
+    return Fitted(fitted.vols + tangent_of(vols) + later, fitted.errors + tangent_of(errors) + later, fitted.settled)

@@ -33,11 +33,11 @@ _TIGHTEST = 0.9999
 
 
 class _Ties(NamedTuple):
-    """`mixing` makes the variances' Brownian motions from independent ones. Each spot's own noise is `leaning` times
+    """`mixing` makes the variances' Brownian motions from independent ones. Each spot's own noise is `loadings` times
     those independent ones, plus a rest that has the share `left` of its variance, and the correlation `rest`."""
 
     mixing: Float[Array, "assets assets"]
-    leaning: Float[Array, "assets assets"]
+    loadings: Float[Array, "assets assets"]
     left: Float[Array, " assets"]
     rest: Float[Array, "assets assets"]
 
@@ -126,10 +126,10 @@ class Correlated(Model):
         across = (with_spots - rho[:, None] * among) / own[:, None]
         total = matrix - with_spots * rho[None] - rho[:, None] * with_spots.T + jnp.outer(rho, rho) * among
         mixing = jnp.linalg.cholesky(among)
-        leaning = jax.scipy.linalg.solve_triangular(mixing, across.T, lower=True).T
-        rest = total / jnp.outer(own, own) - leaning @ leaning.T
+        loadings = jax.scipy.linalg.solve_triangular(mixing, across.T, lower=True).T
+        rest = total / jnp.outer(own, own) - loadings @ loadings.T
         left = jnp.maximum(jnp.diagonal(rest), 1e-12)
-        return _Ties(mixing, leaning, left, matrix_of(rest * inverse_root(jnp.outer(left, left)), len(left)))
+        return _Ties(mixing, loadings, left, matrix_of(rest * inverse_root(jnp.outer(left, left)), len(left)))
 
     @property
     def _levered(self) -> bool:
@@ -156,11 +156,11 @@ class Correlated(Model):
 
     def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
         """Each asset takes draws in turn for its spot, its variance, its jumps' sizes and its model's own drivers."""
-        count, still = len(self.models), frozen(times)
+        count, detached = len(self.models), frozen(times)
         kinds = 1 + self._levered if self._regularity.continuous else 4
 
         def motions(kind: int) -> Float[Array, "dates assets paths"]:
-            return brownian_motions(still, draws.strided(kind * count), count, kinds * count)
+            return brownian_motions(detached, draws.strided(kind * count), count, kinds * count)
 
         brownian, shared = motions(0), dict[str, Array]()
         if self._levered:
@@ -169,13 +169,13 @@ class Correlated(Model):
             shared["sizes"] = motions(2)
         matrix, own = matrix_of(self.correlation, count), []
         singular = undefined(1 - jnp.asarray(invertible(matrix), float), matrix, 1)
-        found = Drivers(still[:, None], brownian, None, singular)
+        found = Drivers(detached[:, None], brownian, None, singular)
         for at, one in enumerate(self.models):
             drawn = one._enriched_drivers if enriched else one._drivers
             drivers = drawn(times, draws.strided((kinds - 1) * count + at, kinds * count), today)
             own.append(drivers.hidden if one._leverage() is None else one._driven_by(drivers.hidden, None))
             found = found._replace(log_ratio=found.log_ratio + drivers.log_ratio).weighted_by(drivers.weight)
-        return found._replace(hidden=(still, own if self._stacked is None else _stack(own, 1), shared))
+        return found._replace(hidden=(detached, own if self._stacked is None else _stack(own, 1), shared))
 
     def _drivers(self, times: Array, draws: Draws, today: Number = 0.0) -> Drivers:
         return self._drawn(times, draws, today, False)
@@ -221,7 +221,7 @@ class Correlated(Model):
             mean, variance = mean + safe_sqrt(jumps) * scale * shared["sizes"], jnp.maximum(variance - jumps, 0.0)
             diffusion = jnp.maximum(diffusion, variance)
         if ties is not None:
-            mean += safe_sqrt(variance) * scale * (ties.leaning @ shared["variances"])
+            mean += safe_sqrt(variance) * scale * (ties.loadings @ shared["variances"])
             variance *= ties.left[:, None]
         return Step(mean, variance, diffusion, after)
 

@@ -53,8 +53,8 @@ class CustomModel(Model):
         return ()
 
     @abc.abstractmethod
-    def step(self, state: Any, spot: Any, time: Any, wait: Any, normals: Any) -> tuple[Any, Any, Any]:
-        """For one path from `time` on, for `wait` years: the mean and the variance of the normal change in the log
+    def step(self, state: Any, spot: Any, time: Any, dt: Any, normals: Any) -> tuple[Any, Any, Any]:
+        """For one path from `time` on, for `dt` years: the mean and the variance of the normal change in the log
         spot, given the vector `normals`, and the next state. Leave rates and yields out of the mean."""
 
     def _declares(self, field: str) -> bool:
@@ -140,16 +140,16 @@ class _TracedModel(Model):
         return None
 
     def _prepared(self, end: Number) -> Self:
-        still = frozen(self)
-        state, calm, wait = still._initial_state(1)[:, 0], jnp.zeros(self.factors), frozen(1e-7 * end + 1e-12)
+        detached = frozen(self)
+        state, calm, dt = detached._initial_state(1)[:, 0], jnp.zeros(self.factors), frozen(1e-7 * end + 1e-12)
 
         def rate(times: jax.Array, spots: jax.Array) -> jax.Array:
             def one(time: jax.Array, spot: jax.Array) -> jax.Array:
-                return still.stepper.apply(state, spot, time, wait, calm, *jax.tree.leaves(still.model))[1] / wait
+                return detached.stepper.apply(state, spot, time, dt, calm, *jax.tree.leaves(detached.model))[1] / dt
 
             return jnp.nan_to_num(jnp.abs(jax.vmap(jax.vmap(one, (None, 0)), (0, None))(times, spots))).mean(axis=1)
 
-        fields = [jnp.abs(jnp.ravel(leaf))[:256] for leaf in jax.tree.leaves(still.model)]
+        fields = [jnp.abs(jnp.ravel(leaf))[:256] for leaf in jax.tree.leaves(detached.model)]
         landmarks = jnp.concatenate([self.stepper.landmarks(), *fields])
         return replaced(self, _variance_clock=variance_clock_of(rate, self.spot, end, landmarks, self.stepper.may_jump))
 

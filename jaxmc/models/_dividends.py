@@ -47,7 +47,7 @@ def just_before(time: Number, steps: float = 1) -> Number:
     return time * (1 - 8 * steps * epsilon())
 
 
-def waits_between(times: jax.Array, start: Number = 0.0) -> jax.Array:
+def step_lengths(times: jax.Array, start: Number = 0.0) -> jax.Array:
     """The time from each date to the one before; exactly zero where they coincide."""
     before = jnp.append(start, times[:-1])
     return jnp.where(coincide(before, times), 0.0, times - before)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._implied import implied_deviation
 from jaxmc.models._model import Model
@@ -61,7 +61,7 @@ class Equation(NamedTuple):
     def _start(self) -> tuple[Float[Array, " 3"], Float[Array, " 3"]]:
         """The three nodes around today's spot, and their weights in the parabola through them."""
         nodes, spot = self._nodes()[self.cells - 1 : self.cells + 2], self.market.spot
-        moved, (below, above) = movement(spot) / frozen(spot), jnp.diff(nodes)
+        moved, (below, above) = tangent_of(spot) / frozen(spot), jnp.diff(nodes)
         low, high = moved * (moved - above) / below / (below + above), moved * (moved + below) / above / (below + above)
         return nodes, jnp.stack([low, 1 - low - high, high])
 
@@ -79,9 +79,9 @@ class Equation(NamedTuple):
         lower, upper = (1 / gaps[:-1]).at[0].set(0.0), (1 / gaps[1:]).at[-1].set(0.0)
 
         def advance(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
-            middle, wait, unit, paid = step
+            middle, dt, unit, paid = step
             spots = jnp.maximum(unit * inner - paid, 0.0)
-            mass = (gaps[1:] + gaps[:-1]) / (_GAMMA * wait * (vols_at(middle, spots) * spots / unit) ** 2 + _STILL)
+            mass = (gaps[1:] + gaps[:-1]) / (_GAMMA * dt * (vols_at(middle, spots) * spots / unit) ** 2 + _STILL)
 
             def solved(known: Array) -> Array:
                 diagonal, right = mass + 1 / gaps[1:] + 1 / gaps[:-1], mass * known + kinks
@@ -128,9 +128,9 @@ def vanilla_value(
     today, end = span
     events = jnp.append(changes, paying_times(market))
     events = jnp.append(jnp.sort(jnp.where(events < end, events, end)), end)
-    roots, still = jnp.linspace(0, 1, 65), frozen(end)
-    times = jnp.append(today, subdivided(events, today, _STEPS, 2, Pace(still * roots**2, roots))[0])
-    deviations = jnp.maximum(frozen(jnp.abs(usual)) * jnp.sqrt(still), 1e-5)
+    roots, detached = jnp.linspace(0, 1, 65), frozen(end)
+    times = jnp.append(today, subdivided(events, today, _STEPS, 2, Pace(detached * roots**2, roots))[0])
+    deviations = jnp.maximum(frozen(jnp.abs(usual)) * jnp.sqrt(detached), 1e-5)
     scale, reach = jnp.median(deviations) / 4, jnp.minimum(7 * deviations.max(), 12.0)
     # A put gains nothing more once dividends have taken the spot to zero.
     strikes = jnp.stack([strike, 0.0])

@@ -81,8 +81,8 @@ class SquareRootVariance(Model):
     def _regressors(self, state: jax.Array) -> jax.Array:
         return safe_sqrt(state + self.theta / 8)
 
-    def _expected_state(self, state: jax.Array, wait: Number) -> jax.Array:
-        return state + (self.theta - state) * -jnp.expm1(-self.kappa * wait)
+    def _expected_state(self, state: jax.Array, dt: Number) -> jax.Array:
+        return state + (self.theta - state) * -jnp.expm1(-self.kappa * dt)
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         times = frozen(times)
@@ -105,17 +105,17 @@ class SquareRootVariance(Model):
         step = self._moved(state, jnp.where(moves, span.end - span.start, 1.0), span.carry, *hidden)
         return step.unless_empty(moves, state)
 
-    def _moved(self, v: jax.Array, wait: Number, carry: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
+    def _moved(self, v: jax.Array, dt: Number, carry: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
         tiny = epsilon() ** 2
         normal, xi = rise[None] * inverse_root(jnp.maximum(tick, tiny)), at_least(self.vol_of_vol, 1e-6)
-        span, decay = wait * _decayed(self.kappa * wait), jnp.exp(-self.kappa * wait)
-        mean = at_least(self._expected_state(v, wait), tiny)
+        span, decay = dt * _decayed(self.kappa * dt), jnp.exp(-self.kappa * dt)
+        mean = at_least(self._expected_state(v, dt), tiny)
         ratio = at_least(xi**2 * span * (v * decay + self.theta * self.kappa * span / 2) / mean / mean, tiny)
-        usual = self.theta * (wait - span) + v * span
+        usual = self.theta * (dt - span) + v * span
         # The step's integral of the variance is regressed on its end. What that leaves out of the variance's own noise
         # goes to the spot's, which so keeps a spread even at a correlation of one.
         lever = span / (1 + decay)
-        explained = self.rho**2 * 2 * lever / wait
+        explained = self.rho**2 * 2 * lever / dt
         # Without that spread no kink could be differentiated twice, so it has a floor, which vanishes with the step.
         scale = frozen(jnp.minimum((1 - jnp.minimum(share**2, 1e-3)) / jnp.maximum(explained, tiny), 1.0))
         explained *= scale

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import at_least, frozen, movement, undefined
+from jaxmc.core._autodiff import at_least, frozen, tangent_of, undefined
 from jaxmc.core._inputs import Number, Rule, epsilon, finite, not_negative
-from jaxmc.models._dividends import waits_between
+from jaxmc.models._dividends import step_lengths
 from jaxmc.sampling._counts import binomial, poisson
 from jaxmc.sampling._samplers import Draws
 
@@ -44,17 +44,17 @@ def jump_counts(
 
     The count over the whole life comes first, from a well stratified draw, and is then shared out.
     """
-    waits, rate = waits_between(times, today), at_least(model.jump_rate, 8 * epsilon() ** 0.75 * enriched)
-    total, weight = poisson(draws.uniform(0), frozen(rate * waits.sum()), _EVEN_SHARE * enriched)
+    dts, rate = step_lengths(times, today), at_least(model.jump_rate, 8 * epsilon() ** 0.75 * enriched)
+    total, weight = poisson(draws.uniform(0), frozen(rate * dts.sum()), _EVEN_SHARE * enriched)
 
     def one_step(left: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         count = earlier_jumps(left, step[1], step[2], draws.uniform(step[0] + 1))
         return left - count, total - left + count
 
-    later = jnp.append(jax.lax.cumsum(waits, reverse=True)[1:], 0.0)
-    counts = jax.lax.scan(one_step, total, (jnp.arange(len(times), dtype=jnp.int32), *frozen((waits, later))))[1]
-    means, rises = rate * waits, jnp.diff(counts, axis=0, prepend=0.0)
-    log_ratio = movement(jnp.log(jnp.where(means > 0, means, 1.0)) @ rises - means.sum())
+    later = jnp.append(jax.lax.cumsum(dts, reverse=True)[1:], 0.0)
+    counts = jax.lax.scan(one_step, total, (jnp.arange(len(times), dtype=jnp.int32), *frozen((dts, later))))[1]
+    means, rises = rate * dts, jnp.diff(counts, axis=0, prepend=0.0)
+    log_ratio = tangent_of(jnp.log(jnp.where(means > 0, means, 1.0)) @ rises - means.sum())
     # With no jumps to see, the paths cannot tell what one would do.
     log_ratio += undefined((rate <= 0).astype(float), model.jump_rate, 1)
-    return counts, log_ratio, jnp.where(waits.sum() > 0, weight, 1.0) if enriched else None
+    return counts, log_ratio, jnp.where(dts.sum() > 0, weight, 1.0) if enriched else None

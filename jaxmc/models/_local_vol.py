@@ -152,15 +152,17 @@ class LocalVol(Model):
         if not self.vol.may_jump:
             return False
         assert self._variance_clock is not None
-        still, shares = frozen(self), jnp.linspace(-1, 1, 257)
+        detached, shares = frozen(self), jnp.linspace(-1, 1, 257)
         times = frozen(self._variance_clock.times)[:: len(self._variance_clock.times) // 32, None]
 
         def closer(centres: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
-            places = centres + width * shares[None]
+            log_spots = centres + width * shares[None]
             bends = jnp.nan_to_num(
-                jnp.abs(jnp.diff(jax.vmap(still._vol_at)(times[:, 0], still.spot * jnp.exp(places)), 2, axis=1))
+                jnp.abs(
+                    jnp.diff(jax.vmap(detached._vol_at)(times[:, 0], detached.spot * jnp.exp(log_spots)), 2, axis=1)
+                )
             )
-            return jnp.take_along_axis(places, 1 + jnp.argmax(bends, axis=1, keepdims=True), axis=1), bends.max()
+            return jnp.take_along_axis(log_spots, 1 + jnp.argmax(bends, axis=1, keepdims=True), axis=1), bends.max()
 
         widths = 2.5 / 64.0 ** jnp.arange(4 if epsilon() < 1e-10 else 2)
         return jax.lax.scan(closer, jnp.zeros_like(times), widths)[1][-1] > (1e-5 if epsilon() < 1e-10 else 2e-3)
@@ -201,8 +203,8 @@ class LocalVol(Model):
         return replaced(self, _variance_clock=clock)
 
     def _pace_of_slopes(self, end: Number) -> Pace:
-        still = frozen(self)
-        return pace_of_slopes(still._vol_at, still.spot, frozen(end), still.vol.landmarks())
+        detached = frozen(self)
+        return pace_of_slopes(detached._vol_at, detached.spot, frozen(end), detached.vol.landmarks())
 
     def _pace(self) -> Pace:
         assert self._variance_clock is not None

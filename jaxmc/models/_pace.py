@@ -42,20 +42,20 @@ def pace_of_slopes(vols_at: Callable[[Array, Array], Array], spot: Number, end: 
     `vols_at(time, spots)` is the local vol. An equity surface is steepest in its first days, so those are sampled most.
     """
     times = jnp.sort(jnp.append(end * jnp.linspace(0, 1, _TIMES + 1) ** 3, jnp.minimum(landmarks[:_TIMES], end)))
-    middles, waits = (times[1:] + times[:-1]) / 2, jnp.diff(times)
+    middles, dts = (times[1:] + times[:-1]) / 2, jnp.diff(times)
 
     def sampled(spots: Array) -> Array:
         return jnp.nan_to_num(jax.vmap(vols_at)(middles, spots), posinf=0.0)
 
-    variances = jnp.cumsum(waits * sampled(jnp.full((len(waits), 1), spot))[:, 0] ** 2)
+    variances = jnp.cumsum(dts * sampled(jnp.full((len(dts), 1), spot))[:, 0] ** 2)
     scores = jnp.linspace(-_DEVIATIONS, _DEVIATIONS, _SPOTS)
-    places = jnp.sqrt(jnp.clip(variances, 1e-8, 1.0))[:, None] * scores[None]
-    vols = sampled(spot * jnp.exp(places))
+    log_spots = jnp.sqrt(jnp.clip(variances, 1e-8, 1.0))[:, None] * scores[None]
+    vols = sampled(spot * jnp.exp(log_spots))
     # No number of steps follows a vol that jumps or soars, so the change within one cell is limited.
-    here, cell = vols[:, _SPOTS // 2, None], jnp.diff(places)[:, :1]
+    here, cell = vols[:, _SPOTS // 2, None], jnp.diff(log_spots)[:, :1]
     changes, bends = (jnp.minimum(jnp.abs(jnp.diff(vols, order))[:, -(_SPOTS - 2) :], here / 2) for order in (1, 2))
     squares = jnp.maximum(changes**2, _BENT * here * bends) / cell**2 @ jax.nn.softmax(-(scores[1:-1] ** 2) / 2)
-    return Pace(times, jnp.append(0.0, jnp.cumsum(waits * squares)) / _STEEPEST_STEP)
+    return Pace(times, jnp.append(0.0, jnp.cumsum(dts * squares)) / _STEEPEST_STEP)
 
 
 def subdivided(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmc.core._inputs import Number
+from jaxmc.core._inputs import Number, capacity_for, padded
 from jaxmc.models._model import Model
 from jaxmc.models._quotes import Places, butterflies, by_strike
 
@@ -41,14 +41,9 @@ class Sheet(NamedTuple):
     layout: Layout
 
 
-def _capacity(count: int) -> int:
-    return max(_LEAST_CAPACITY, 1 << (count - 1).bit_length())
-
-
-def _padded(rows: list[np.ndarray]) -> np.ndarray:
-    width = _capacity(max(map(len, rows)))
-    table = np.stack([np.pad(row, (0, width - len(row)), "edge") for row in rows])
-    return np.pad(table, ((0, _capacity(len(rows)) - len(rows)), (0, 0)), "edge").astype(np.int32)
+def _table_of(rows: list[np.ndarray]) -> np.ndarray:
+    length, width = (capacity_for(count, _LEAST_CAPACITY) for count in (len(rows), max(map(len, rows))))
+    return padded(np.stack([padded(row, width) for row in rows]), length).astype(np.int32)
 
 
 def _is_real(rows: np.ndarray) -> np.ndarray:
@@ -73,12 +68,12 @@ def firsts_of(quotes: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " quot
 @functools.lru_cache(maxsize=256)
 def layout_of(places: Places) -> Layout:
     times, slices = places.slices()
-    quotes = _padded([np.flatnonzero(slices == row) for row in range(len(times))])
+    quotes = _table_of([np.flatnonzero(slices == row) for row in range(len(times))])
     firsts, strikes = firsts_of(quotes), np.array(places.strikes)[quotes]
     chosen = (
         own[np.unique(np.linspace(0, len(own) - 1, _MOST_NODES).round().astype(int))] for own in by_strike(places)
     )
-    nodes, rows = _padded([firsts[own] % quotes.shape[1] for own in chosen]), np.arange(len(quotes))
+    nodes, rows = _table_of([firsts[own] % quotes.shape[1] for own in chosen]), np.arange(len(quotes))
     # A butterfly whose middle is its upper wing is worth nothing.
     trios, own = np.tile(np.array([[-1], [0], [0]], np.int32), quotes.size), butterflies(places)
     trios[:, : own.shape[1]] = np.append(firsts, -1)[own]

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement
+from jaxmc.core._autodiff import frozen, inverse_root, tangent_of
 from jaxmc.core._inputs import Number, Rule, finite, leaf, positive, tiniest
 from jaxmc.formulas._normal import quantile
-from jaxmc.models._dividends import waits_between
+from jaxmc.models._dividends import step_lengths
 from jaxmc.models._levy import Levy, Loadings
 from jaxmc.models._model import Drivers
 from jaxmc.models._regularity import Regularity
@@ -39,11 +39,11 @@ class Subordinated(Levy):
         """The log of the mean of `exp(power * clock)` after a year."""
 
     @abc.abstractmethod
-    def _log_tick(self, wait: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
-        """The log of the clock's rise over `wait` years, above zero."""
+    def _log_tick(self, dt: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
+        """The log of the clock's rise over `dt` years, above zero."""
 
     @abc.abstractmethod
-    def _log_density(self, wait: Number, log_tick: jax.Array) -> jax.Array:
+    def _log_density(self, dt: Number, log_tick: jax.Array) -> jax.Array:
         """That of the rise, up to terms without a parameter."""
 
     @abc.abstractmethod
@@ -75,14 +75,14 @@ class Subordinated(Levy):
         first, second = (jnp.log(safe) + jax.nn.log_sigmoid(side * odds) for side in (1, -1))
         log_ratio = self._log_density(before, first) + self._log_density(after, second)
         log_ratio -= self._log_density(before + after, jnp.log(safe))
-        return total * jax.nn.sigmoid(odds), total * jax.nn.sigmoid(-odds), movement(log_ratio)
+        return total * jax.nn.sigmoid(odds), total * jax.nn.sigmoid(-odds), tangent_of(log_ratio)
 
-    def _tick(self, wait: Number, draws: Draws, spare: Draws, extra: Number = 0.0) -> tuple[jax.Array, jax.Array]:
+    def _tick(self, dt: Number, draws: Draws, spare: Draws, extra: Number = 0.0) -> tuple[jax.Array, jax.Array]:
         """The clock's rise plus `extra`, which stays still under differentiation, and its log likelihood ratio."""
-        safe = jnp.where(wait > 0, wait, 1.0)
+        safe = jnp.where(dt > 0, dt, 1.0)
         log_tick = frozen(self)._log_tick(frozen(safe), draws.normal(0), draws.uniform(1), spare)
-        log_ratio = movement(self._log_density(safe, jnp.logaddexp(log_tick, jnp.log(extra))))
-        return jnp.where(wait > 0, jnp.exp(log_tick) + extra, 0.0), jnp.where(wait > 0, log_ratio, 0.0)
+        log_ratio = tangent_of(self._log_density(safe, jnp.logaddexp(log_tick, jnp.log(extra))))
+        return jnp.where(dt > 0, jnp.exp(log_tick) + extra, 0.0), jnp.where(dt > 0, log_ratio, 0.0)
 
     def _dimensions(self, dates: int) -> int:
         return super()._dimensions(dates) + 2
@@ -90,18 +90,18 @@ class Subordinated(Levy):
     def _drawn(self, times: jax.Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
         """In a life shorter than `nu`, large jumps are rare. Adding a typical one multiplies the density of a path by
         its clock over the life, so a share of the paths can be given one."""
-        waits = waits_between(times, today)
-        life, spare = frozen(waits.sum()), draws.strided(3 * len(times))
+        dts = step_lengths(times, today)
+        life, spare = frozen(dts.sum()), draws.strided(3 * len(times))
         share = jnp.where(life > 0, jnp.maximum(1 - life / frozen(self.nu), 0.0) / 2, 0.0) * enriched
         chosen = spare.uniform(0) / jnp.where(share > 0, share, tiniest())
         jump = jnp.where(chosen < 1, frozen(self)._typical_jump(jnp.minimum(chosen, 1.0)), 0.0)
-        landing = jnp.searchsorted(frozen(jnp.cumsum(waits)), spare.uniform(1) * life)
+        landing = jnp.searchsorted(frozen(jnp.cumsum(dts)), spare.uniform(1) * life)
 
         def one(step: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             own, far = draws.strided(3 * step[0]), draws.strided(FAR_DIMENSION + 32 * step[0])
             return self._tick(step[1], own, far, jnp.where(landing == step[0], jump, 0.0))
 
-        ticks, log_ratios = jax.lax.map(one, (jnp.arange(len(times), dtype=jnp.int32), waits))
+        ticks, log_ratios = jax.lax.map(one, (jnp.arange(len(times), dtype=jnp.int32), dts))
         clock = jax.lax.scan(lambda total, tick: (total + tick,) * 2, jnp.zeros(draws.size), ticks)[1]
         weight = 1 / (1 - share + share * clock[-1] / jnp.where(life > 0, life, 1.0)) if enriched else None
         brownian = brownian_paths(clock, draws.strided(2, 3))[:, None]
@@ -140,11 +140,11 @@ class VarianceGamma(Subordinated):
     def _clock_exponent(self, power: Number) -> jax.Array:
         return -jnp.log1p(-self.nu * power) / self.nu
 
-    def _log_tick(self, wait: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
-        return jnp.log(self.nu) + log_gamma(wait / self.nu, normal, uniform, spare)
+    def _log_tick(self, dt: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
+        return jnp.log(self.nu) + log_gamma(dt / self.nu, normal, uniform, spare)
 
-    def _log_density(self, wait: Number, log_tick: jax.Array) -> jax.Array:
-        shape, log_size = wait / self.nu, log_tick - jnp.log(self.nu)
+    def _log_density(self, dt: Number, log_tick: jax.Array) -> jax.Array:
+        shape, log_size = dt / self.nu, log_tick - jnp.log(self.nu)
         return shape * log_size - jnp.exp(log_size) - jax.scipy.special.gammaln(shape)
 
     def _typical_jump(self, uniform: jax.Array) -> jax.Array:
@@ -152,8 +152,8 @@ class VarianceGamma(Subordinated):
 
     def _log_odds(self, total: jax.Array, before: jax.Array, after: jax.Array, draws: Draws) -> jax.Array:
         first, second = (
-            self._log_tick(wait, draws.normal(k), draws.uniform(k + 1), draws.strided(k + 2))
-            for wait, k in ((before, 0), (after, 64))
+            self._log_tick(dt, draws.normal(k), draws.uniform(k + 1), draws.strided(k + 2))
+            for dt, k in ((before, 0), (after, 64))
         )
         return first - second
 
@@ -174,13 +174,13 @@ class NormalInverseGaussian(Subordinated):
     def _clock_exponent(self, power: Number) -> jax.Array:
         return 2 * power / (1 + jnp.sqrt(1 - 2 * self.nu * power))
 
-    def _log_tick(self, wait: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
+    def _log_tick(self, dt: Number, normal: jax.Array, uniform: jax.Array, spare: Draws) -> jax.Array:
         speed = inverse_root(self.nu)
-        return jnp.log(passage_time(normal, uniform, wait * speed, speed))
+        return jnp.log(passage_time(normal, uniform, dt * speed, speed))
 
-    def _log_density(self, wait: Number, log_tick: jax.Array) -> jax.Array:
+    def _log_density(self, dt: Number, log_tick: jax.Array) -> jax.Array:
         tick = jnp.exp(log_tick)
-        return jnp.log(wait) - jnp.log(self.nu) / 2 - (tick - wait) ** 2 / (2 * self.nu * tick)
+        return jnp.log(dt) - jnp.log(self.nu) / 2 - (tick - dt) ** 2 / (2 * self.nu * tick)
 
     def _typical_jump(self, uniform: jax.Array) -> jax.Array:
         return self.nu * quantile(uniform / 2) ** 2

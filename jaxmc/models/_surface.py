@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen_if_traced
 from jaxmc.core._compiling import hurried
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, arrays_for, is_traced, replaced
+from jaxmc.core._inputs import Checked, Number, is_traced, padded, replaced
 from jaxmc.core._optimum import once
 from jaxmc.core._programs import call, call_now
 from jaxmc.models._black_scholes import BlackScholes
@@ -33,12 +33,6 @@ _ROWS = 32
 
 def nodes_shape(quotes: Quotes) -> tuple[int, ...]:
     return layout_of(quotes._places).nodes.shape
-
-
-def _padded(rows: Number, shape: tuple[int, ...]) -> Number:
-    """Along the first axes, with the last entries."""
-    room = [(0, wanted - own) for wanted, own in zip(shape, rows.shape, strict=False)]
-    return arrays_for(rows).pad(rows, room + [(0, 0)] * (rows.ndim - len(shape)), "edge")
 
 
 def _forwards(terms: tuple[BlackScholes, Array]) -> Array:
@@ -81,15 +75,14 @@ class Surface(Checked):
     def _fit(self) -> Fitted:
         if not is_traced(sheet := self._sheet()):
             return once(_search, sheet)
-        still = jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, sheet)
-        return call(followed, (once(_search, still), sheet))
+        return call(followed, (once(_search, frozen_if_traced(sheet)), sheet))
 
     def _nodes(self, shape: tuple[int, ...] | None = None) -> Nodes:
         """Surfaces that are padded to one `shape` share their compiled programs."""
         layout = layout_of(self.quotes._places)
         rows, columns = shape or layout.nodes.shape
-        knots = _padded(knots_of(np.take_along_axis(layout.strikes, layout.nodes, 1), columns), (rows,))
-        return Nodes(_padded(layout.ends, (rows,))[:-1], knots, _padded(self._fit().vols, (rows, columns)))
+        knots = padded(knots_of(np.take_along_axis(layout.strikes, layout.nodes, 1), columns), rows)
+        return Nodes(padded(layout.ends, rows)[:-1], knots, padded(self._fit().vols, rows, columns))
 
     def _pulled(self, cotangents: Float[np.ndarray, "cotangents rows nodes"]) -> Self:
         """For concrete numbers: rows of derivatives by the nodes' vols, as rows of those by each of its own leaves."""
@@ -108,7 +101,7 @@ class Surface(Checked):
         own = np.flatnonzero(layout.real[: layout.maturities])
         rows = self._pulled(np.eye(layout.real.size)[own].reshape(-1, *layout.real.shape)).quotes.vols
         # A node of the padding is the last real one of its row, or of the last maturity.
-        sources = _padded(np.cumsum(layout.real[: layout.maturities]).reshape(layout.maturities, -1) - 1, shape)
+        sources = padded(np.cumsum(layout.real[: layout.maturities]).reshape(layout.maturities, -1) - 1, *shape)
         return rows[sources.ravel()]
 
     def __call__(self, time: Number, spot: Number) -> Array:
@@ -122,13 +115,13 @@ class Surface(Checked):
 
     def _troubles(self) -> Iterator[str]:
         """What the user should know of the fit, if its numbers are known now."""
-        still = frozen(self) if is_traced(self) else self
-        if is_traced(still):
+        detached = frozen_if_traced(self)
+        if is_traced(detached):
             return
-        places, vols, errors = self.quotes._places, still.quotes.vols, still.errors
-        forwards = np.asarray(call_now(_forwards, (still._market(), layout_of(places).ends)))[places.slices()[1]]
+        places, vols, errors = self.quotes._places, detached.quotes.vols, detached.errors
+        forwards = np.asarray(call_now(_forwards, (detached._market(), layout_of(places).ends)))[places.slices()[1]]
         # A search that has met the quotes is done, though it may still be crawling along its penalties.
-        limits = self.quotes.spreads / 2 + (0.005 if still._fit().settled else 1e-4)
+        limits = self.quotes.spreads / 2 + (0.005 if detached._fit().settled else 1e-4)
         worst = int(np.argmax(np.abs(errors)))
         miss = f"the fit's largest error is {100 * errors[worst]:.2f} vol points, for {places.named(worst)}"
         if found := list(arbitrages(places, np.asarray(vols), forwards)):

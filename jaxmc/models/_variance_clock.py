@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon, tiniest
 from jaxmc.models._pace import USUAL_STEPS, Pace
 
@@ -84,14 +84,14 @@ def variance_clock_of(
     """`rate(times, spots)` is the variance a year at each time, on average over the spots."""
     end, spots = _reach(spot, end)
     times = frozen(_sampled_times(lambda times: frozen(rate(times, spots)), frozen(landmarks), end))
-    rates, waits = frozen(rate(times, spots)), jnp.diff(times)
-    variance = jnp.append(0.0, jnp.cumsum(waits * (rates[:-1] + rates[1:]) / 2))
+    rates, dts = frozen(rate(times, spots)), jnp.diff(times)
+    variance = jnp.append(0.0, jnp.cumsum(dts * (rates[:-1] + rates[1:]) / 2))
     kept, variance = (jnp.append(row[:-1:_THINNING], row[-1]) for row in (times, variance))
-    variance += jnp.append(0.0, jnp.cumsum(jnp.diff(kept) * movement(rate((kept[:-1] + kept[1:]) / 2, spots))))
+    variance += jnp.append(0.0, jnp.cumsum(jnp.diff(kept) * tangent_of(rate((kept[:-1] + kept[1:]) / 2, spots))))
     if not jumps:
         return VarianceClock(kept, variance, spots, jnp.zeros(0))
     # A jump is a change that all that sampling could not spread out. Unused places become ordinary dates.
-    sizes, cells = jax.lax.top_k(jnp.where(waits < 1e-6 * end, jnp.abs(jnp.diff(rates)), 0.0), _JUMPS)
+    sizes, cells = jax.lax.top_k(jnp.where(dts < 1e-6 * end, jnp.abs(jnp.diff(rates)), 0.0), _JUMPS)
     found = (sizes > 1e-2 * frozen(variance[-1]) / end) & (times[cells + 1] > 1e-6 * end)
     return VarianceClock(
         kept, variance, spots, jnp.where(found, times[cells + 1], end * jnp.arange(1, _JUMPS + 1) / (_JUMPS + 1))

@@ -16,7 +16,7 @@ from jaxmc.core._inputs import Number, choice
 from jaxmc.core._tables import Rows, as_frame, as_html
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import Tally
-from jaxmc.estimation._kernel import Facts, Moving
+from jaxmc.estimation._kernel import Moving, Scalars
 from jaxmc.estimation._sums import Sums
 from jaxmc.methods._method import Method
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
@@ -154,7 +154,7 @@ def _in_one_pass(request: Request, names: set[str]) -> tuple[Forwards, Callable[
     used = {axis for lane in lanes for axis in lane}
     moving = Moving(terms=True, order=max(len(_INPUTS[name]) for name in names), spots_only=names <= _BY_SPOTS)
 
-    def task(shift: Array) -> tuple[Facts, Tally]:
+    def task(shift: Array) -> tuple[Scalars, Tally]:
         # What does not move is a constant, so that no derivative is taken through it.
         spot, vol = (shift[at : at + assets].reshape(shape) if at in used else 0.0 for at in (0, assets))
         rate, elapsed = (shift[at] if at in used else 0.0 for at in (2 * assets, 2 * assets + 1))
@@ -181,7 +181,7 @@ def _passes(request: Request, needed: set[str]) -> list[set[str]]:
     return [own for own in (needed - apart - by_spots, by_spots, apart) if own]
 
 
-def greeks_task(request: Request, names: tuple[str, ...]) -> tuple[Facts, Tally]:
+def greeks_task(request: Request, names: tuple[str, ...]) -> tuple[Scalars, Tally]:
     """The driver's task for one or more Greeks."""
     by_equation = "theta" in names and _by_equation(request)
     groups = _passes(request, {*names, "delta", "gamma"} - {"theta"} if by_equation else set(names))
@@ -201,16 +201,16 @@ def greeks_task(request: Request, names: tuple[str, ...]) -> tuple[Facts, Tally]
 
     def sampled(runs: Sequence[Forwards], weights: dict[str, Array], settled: dict[str, Array], block: Array) -> Sums:
         sums, slopes = zip(*(run.sampled(block) for run in runs), strict=True)
-        replicates, leans = (by_name([[x[field] for x in own] for own in slopes]) for field in range(2))
+        replicates, signed_biases = (by_name([[x[field] for x in own] for own in slopes]) for field in range(2))
         if by_equation:
             replicates["theta"] = jnp.asarray(
                 sum(x * (replicates[name] - settled[name]) for name, x in weights.items())
             )
-            leans["theta"] = jnp.asarray(sum(x * leans[name] for name, x in weights.items()))
-        return sums[0]._replace(slopes={name: (replicates[name], leans[name]) for name in names})
+            signed_biases["theta"] = jnp.asarray(sum(x * signed_biases[name] for name, x in weights.items()))
+        return sums[0]._replace(slopes={name: (replicates[name], signed_biases[name]) for name in names})
 
-    facts = runs[0].facts._replace(floor_slopes={name: floors[name] for name in names})
-    return facts, jax.tree_util.Partial(sampled, runs, weights, settled)
+    scalars = runs[0].scalars._replace(floor_slopes={name: floors[name] for name in names})
+    return scalars, jax.tree_util.Partial(sampled, runs, weights, settled)
 
 
 def run_greeks(request: Request, names: tuple[str, ...]) -> Sloped:

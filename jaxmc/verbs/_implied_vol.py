@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import frozen, movement, undefined
+from jaxmc.core._autodiff import frozen, tangent_of, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, enforce, finite, is_traced, known, number, numbers, positive, replaced
@@ -199,5 +199,5 @@ def _with_derivatives(request: Request, target: Number, vol: jax.Array) -> jax.A
     if request.objection(Derivative.along("model.vol")) is None:
         vega = jax.jvp(lambda vol: run_price(_with_vol(frozen(request), vol)).value, (vol,), (jnp.ones_like(vol),))[1]
     for _ in range(2):
-        vol += movement((target - run_price(_with_vol(request, vol)).value) / vega)
+        vol += tangent_of((target - run_price(_with_vol(request, vol)).value) / vega)
     return vol + undefined(jnp.ones(()), vol, 3)

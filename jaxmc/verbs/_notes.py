@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.contracts import Autocallable
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, all_hold, enforce, finite, is_traced, known, number, replaced
 from jaxmc.core._tables import Rows, as_frame, as_html
@@ -171,10 +171,10 @@ def par_coupon(
     def at(coupon: Number, request: Request) -> Request:
         return request._replace(contract=replaced(request.contract, coupon=coupon))
 
-    still, coupon = frozen(request) if is_traced(request) else request, jnp.zeros(())
+    detached, coupon = frozen(request) if is_traced(request) else request, jnp.zeros(())
     # Without an issuer's call, the price is a straight line in the coupon.
     for _ in range(_NEWTON_STEPS if contract.issuer_call else 1):
-        value, slope = jax.jvp(lambda coupon: run_price(at(coupon, still)).value, (coupon,), (jnp.ones(()),))
+        value, slope = jax.jvp(lambda coupon: run_price(at(coupon, detached)).value, (coupon,), (jnp.ones(()),))
         coupon += (frozen(target) - value) / slope
         if known(jnp.isfinite(value) & ~(jnp.abs(coupon) <= 1)):
             raise InputError(
@@ -183,7 +183,7 @@ def par_coupon(
     ((_, summary),) = finished([at(coupon, request)], [""])
     found, size = estimate_of(summary), jnp.abs(slope)
     bias = frozen(found.bias + jnp.abs(target - found.value)) / size
-    value = coupon + movement((target - found.value) / slope) + 0 * frozen(found.value)
+    value = coupon + tangent_of((target - found.value) / slope) + 0 * frozen(found.value)
     return with_underived_errors(
         Estimate(value, found.stderr / size, found.paths, found.status, bias), (request, target)
     )

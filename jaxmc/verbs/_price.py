@@ -81,7 +81,7 @@ def is_biased(request: Request, found: Summary | Sloped) -> bool:
     if isinstance(found, Sloped):
         return found.is_biased(request) or is_biased(request, found.summary)
     untargeted = known(request.budget.tolerance) == np.inf
-    return untargeted and stands_out(found.replicates, found.leans, _FLOOR * np.abs(known(found.value)).max())
+    return untargeted and stands_out(found.replicates, found.signed_biases, _FLOOR * np.abs(known(found.value)).max())
 
 
 def finished(

@@ -34,7 +34,7 @@ from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept, swept_now
 from jaxmc.estimation._devices import devices_for
 from jaxmc.estimation._driver import Tally, Task, run_now, run_traced, simulate
-from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Facts, Kernel, Moving, Run
+from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Kernel, Moving, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import tally
 from jaxmc.methods._choice import method_for
@@ -105,12 +105,12 @@ class Request(NamedTuple):
     def simulated(self, moving: Moving = NOTHING_MOVES) -> Summary:
         return simulate(*self.prepared(moving))
 
-    def tallied(self, moving: Moving = NOTHING_MOVES) -> tuple[Facts, Tally]:
+    def tallied(self, moving: Moving = NOTHING_MOVES) -> tuple[Scalars, Tally]:
         """The driver's task for a price."""
         kernel, run, valid = self.prepared(moving)
         draws = run.sampler._blocks(run.key, run.budget.points)
         one = closure_converted(lambda block: tally(kernel.sample, run.sampler, draws(block)), jnp.int32(0))
-        return kernel.facts(valid), one
+        return kernel.scalars(valid), one
 
     def statistics(self, task: Task, *static: Any) -> Statistics:
         """Runs a task on this request."""

@@ -15,7 +15,7 @@ from jaxmc.core._inputs import Number, arrays_for, epsilon, known, swapped
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import Tally, Task
-from jaxmc.estimation._kernel import Facts, Moving
+from jaxmc.estimation._kernel import Moving, Scalars
 from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.estimation._sums import Sums
 from jaxmc.verbs._request import Request, on_device
@@ -28,19 +28,19 @@ class Slope(NamedTuple):
     """Independent estimates of a derivative, on the last axis, and of that of the signed bias."""
 
     replicates: Float[Array, "*inputs replicates"]
-    leans: Float[Array, "*inputs replicates"]
+    signed_biases: Float[Array, "*inputs replicates"]
 
     def is_biased(self, price: Number, unit: Number) -> bool:
         """Whether it needs more steps. `unit` is the usual size of what it is taken by."""
         sizes = abs(self.replicates.mean(axis=-1)).max(initial=0.0) + abs(price) / unit
-        return stands_out(self.replicates, self.leans, _GREEK_FLOOR * sizes)
+        return stands_out(self.replicates, self.signed_biases, _GREEK_FLOOR * sizes)
 
     def estimate(self, price: Estimate) -> Estimate:
         xp, value = arrays_for(self.replicates), self.replicates.mean(axis=-1)
         noise = self.replicates.std(axis=-1, ddof=1) / math.sqrt(self.replicates.shape[-1])
         rounding, simulated = 64 * epsilon() * xp.abs(value), price.paths > 0
         stderr = xp.hypot(noise, rounding) * simulated
-        bias = xp.abs(self.leans.mean(axis=-1)) + xp.where(simulated, 0, rounding)
+        bias = xp.abs(self.signed_biases.mean(axis=-1)) + xp.where(simulated, 0, rounding)
         value, stderr, bias = on_device(value, stderr, bias)
         return Estimate(value, stderr, price.paths, price.status, bias)
 
@@ -71,17 +71,17 @@ class Forwards(eqx.Module):
     """A prepared run, with derivatives by forward mode in `count` directions. Each field that is a sequence holds a
     value and then its tangents, as `_jets` does."""
 
-    facts: Facts
+    scalars: Scalars
     floors: Sequence[Array]
     settled: Sequence[Array]
     tallies: Sequence[Tally]
     count: int = eqx.field(static=True)
 
     @staticmethod
-    def of(task: Callable[[PyTree], tuple[Facts, Tally]], parts: Sequence[PyTree], count: int) -> "Forwards":
+    def of(task: Callable[[PyTree], tuple[Scalars, Tally]], parts: Sequence[PyTree], count: int) -> "Forwards":
         def prepared(given: PyTree) -> PyTree:
-            facts, one = task(given)
-            return (facts.floor, facts.settled), (facts, one)
+            scalars, one = task(given)
+            return (scalars.floor, scalars.settled), (scalars, one)
 
         today, rest = _side_by_side(prepared, parts, count)
         return Forwards(rest[0][0], [x[0] for x in today], [x[1] for x in today], [x[1] for x in rest], count)
@@ -97,7 +97,7 @@ class Forwards(eqx.Module):
         return sums[0], slopes
 
 
-def forwards_task(request: Request, moving: tuple[int, ...]) -> tuple[Facts, Tally]:
+def forwards_task(request: Request, moving: tuple[int, ...]) -> tuple[Scalars, Tally]:
     """The driver's task for derivatives by the request's leaves at the places `moving`."""
     leaves, structure = jax.tree.flatten(request)
     edges = np.cumsum([0, *(np.size(leaves[at]) for at in moving)]).tolist()
@@ -106,17 +106,17 @@ def forwards_task(request: Request, moving: tuple[int, ...]) -> tuple[Facts, Tal
     def by_leaf(rows: Array) -> dict[int, Array]:
         return {at: rows[span].reshape((*shape, *rows.shape[1:])) for at, (span, shape) in spans.items()}
 
-    def task(moved: dict[int, Array]) -> tuple[Facts, Tally]:
+    def task(moved: dict[int, Array]) -> tuple[Scalars, Tally]:
         return jax.tree.unflatten(structure, swapped(leaves, moved, moved.values())).tallied(Moving(True, order=1))
 
     def sampled(run: Forwards, block: Array) -> Sums:
         sums, (_, slope) = run.sampled(block)
-        replicates, leans = map(by_leaf, slope)
-        return sums._replace(slopes={at: (replicates[at], leans[at]) for at in moving})
+        replicates, signed_biases = map(by_leaf, slope)
+        return sums._replace(slopes={at: (replicates[at], signed_biases[at]) for at in moving})
 
     units = {at: jnp.moveaxis(rows, -1, 0) for at, rows in by_leaf(jnp.eye(edges[-1])).items()}
     run = Forwards.of(task, [{at: leaves[at] for at in moving}, units], edges[-1])
-    return run.facts._replace(floor_slopes=by_leaf(run.floors[1])), jax.tree_util.Partial(sampled, run)
+    return run.scalars._replace(floor_slopes=by_leaf(run.floors[1])), jax.tree_util.Partial(sampled, run)
 
 
 class Sloped(NamedTuple):
@@ -148,10 +148,10 @@ class Sloped(NamedTuple):
 
 def sloped(request: Request, task: Task, *static: Any) -> Sloped:
     found = request.statistics(task, *static)
-    floors = found.facts.floor_slopes
+    floors = found.scalars.floor_slopes
     slopes = {
-        name: Slope(found.settled(total, floors[name][..., None]), found.settled(leans, 0.0))
-        for name, (total, leans) in found.sums.slopes.items()
+        name: Slope(found.settled(total, floors[name][..., None]), found.settled(signed_biases, 0.0))
+        for name, (total, signed_biases) in found.sums.slopes.items()
     }
     return Sloped(found.summary(), slopes)
 

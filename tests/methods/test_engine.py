@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import jaxmc as jm
 from experiments import independent
-from jaxmc.core._loops import Rows, Turn, loop
+from jaxmc.core._loops import Read, Turn, loop
 from jaxmc.methods.paths._regions import chosen, regions_of
 from jaxmc.sampling._brownian import brownian_motions
 from tests.support import agrees, curvature, slope
@@ -154,7 +154,7 @@ def test_a_loop_of_run_time_length_has_the_gradient_of_a_scan():
         return Turn(after, after**2, turn // 2)
 
     def looped(table, start, count):
-        reads = [Rows(table), Rows(table, 1, 2)]
+        reads = [Read(table), Read(table, 1, 2)]
         end, slots = loop(lambda turn, _: turn < count, step, start, 8, True, reads=reads, slots=jnp.zeros(4))
         return end + slots.sum()
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, Cash, KnockIn
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._slope_table import MARGIN, RESOLUTION, SlopeTable, resolution_for, slope_table_of
 from jaxmc.core._autodiff import frozen
@@ -24,6 +26,7 @@ from jaxmc.methods.contours._work import expected_work
 from jaxmc.methods.exact._kinks import refuse_american_digital
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._model import Model
 from jaxmc.models._subordinated import Subordinated
 from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
 from jaxmc.sampling._samplers import Draws
@@ -32,7 +35,7 @@ _BOOK_CONTOURS = 8
 _TOLERANCE, _STACK = 1e-10, 128
 
 
-def first_slope_table(contract: Any, model: Any) -> SlopeTable:
+def first_slope_table(contract: Barrier, model: Model) -> SlopeTable:
     (sign, curve), (start, end) = contract._sides()[0], contract._span()
     return slope_table_of(sign, curve, model.spot, start, end, resolution_for(RESOLUTION))
 
@@ -74,7 +77,7 @@ def _by_time(
     return find
 
 
-def watched_throughout(contract: Any) -> bool:
+def watched_throughout(contract: Barrier) -> bool:
     """Whether there is one barrier, with neither dates nor a window."""
     return contract.dates is None and contract.window is None and len(contract._sides()) == 1
 
@@ -91,7 +94,7 @@ def single_hit_rules(frame: Frame, name: str, mend: str, otherwise: str) -> Iter
     yield Rule("lower" if side.sign > 0 else "upper", side.curve(times), retreats, mend, times)
 
 
-def _wait(draws: Draws, dimension: Number, gap: Number, drift: Number) -> jax.Array:
+def _passage_time(draws: Draws, dimension: Number, gap: Number, drift: Number) -> jax.Array:
     return jnp.where(gap > 0, passage_time(draws.normal(dimension), draws.uniform(dimension + 1), gap, drift), 0.0)
 
 
@@ -108,11 +111,11 @@ def _from_contours(
     found = search(strategy, frame.point(times, depths[:, None], depths[:, None]), draws, stack, timed)
     side, left, right, spare = frame.side, found.left, found.right, 3 * len(depths) + 2
     normals = [draws.normal(spare + k) for k in range(3)]
-    gaps, waits = (
+    gaps, durations = (
         (right.ceiling - left.depth, right.ceiling - right.depth),
         (side.end - left.time, right.time - side.end),
     )
-    final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *waits)
+    final = right.ceiling - gap_without_hit(normals, draws.uniform(spare + 3), *gaps, *durations)
     time = jnp.where(found.hit, right.time, side.end)
     spot = jnp.where(found.hit, _spot_at_hit(frame, found, time), frame.spot(side.end, final))
     return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
@@ -121,7 +124,7 @@ def _from_contours(
 def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Number, draws: Draws) -> Hits:
     """The first hits of paths whose `times` on single-hit contours are known, from today's row of zeros on."""
     last = jnp.maximum(frame.depth_range()[1], depths[-1])
-    times = jnp.concatenate([times, times[-1:] + _wait(draws, 3 * len(depths), last - depths[-1], drift)[None]])
+    times = jnp.concatenate([times, times[-1:] + _passage_time(draws, 3 * len(depths), last - depths[-1], drift)[None]])
     strategy = single_hit(frame, Tolerances(_TOLERANCE, jnp.inf, _TOLERANCE), True)
     # Contours that suit exercise are steep, and between those the search takes many small bites.
     hits = _from_contours(frame, strategy, times, jnp.append(depths, last), draws, 4 * _STACK)
@@ -130,7 +133,7 @@ def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Numbe
 
 class _Search(SampledHits):
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Any, model: Model) -> bool:
         return is_european_barrier(contract) and watched_throughout(contract) and is_plain(model)
 
 
@@ -225,7 +228,7 @@ class ContourBridge(_Search):
             raise InputError("variant is 'vertical', which has no sloping contours; drop growth, bounds and core")
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Any, model: Model) -> bool:
         clocked = isinstance(model, Subordinated) and model._constant
         delivers = (
             isinstance(contract, KnockIn) and isinstance(contract.option, American | Bermudan) and is_plain(model)
@@ -233,7 +236,7 @@ class ContourBridge(_Search):
         european = is_european_barrier(contract) and (is_plain(model) or clocked)
         return (delivers or european) and watched_throughout(contract)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
         if isinstance(model, Subordinated) and self.variant != "vertical":
             raise InputError(
                 f"variant is {self.variant!r}, which needs BlackScholes, not {model._described()}; use 'vertical'"
@@ -241,12 +244,12 @@ class ContourBridge(_Search):
         refuse_american_digital(option_of(contract))
         return self
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Model, derivative: Derivative) -> str | None:
         if not is_plain(model):
             return super()._derivative_objection(contract, model, derivative)
         return ContourWalk()._derivative_objection(contract, model, derivative)
 
-    def _slopes_from(self, contract: Any) -> str:
+    def _slopes_from(self, contract: Contract) -> str:
         return ContourWalk.__name__
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
@@ -264,7 +267,7 @@ class ContourBridge(_Search):
         if self.bounds is not None:
             yield positive("bounds", self.bounds)
 
-    def _frame(self, contract: Any, model: BlackScholes) -> Frame:
+    def _frame(self, contract: Barrier, model: BlackScholes) -> Frame:
         side = first_slope_table(contract, model)
         if self.growth is not None:
             return Frame(side, side.sign * self.growth, model.vol)
@@ -273,7 +276,7 @@ class ContourBridge(_Search):
         slope = jnp.mean(side.steepest + side.flattest) / 2 if self.variant == "general" else side.steepest.max()
         return Frame(side, jnp.maximum(slope, side.sign * model._drift() + pull), model.vol)
 
-    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+    def _contract_rules(self, contract: Barrier, model: BlackScholes) -> Iterator[Rule]:
         if self.variant == "vertical":
             return
         frame = self._frame(contract, model._with_some_vol())
@@ -290,7 +293,7 @@ class ContourBridge(_Search):
             needed = frame.barrier(jnp.linspace(0, side.end, 1025)).max() - 1e-4 / frame.vol
             yield Rule("bounds", self.bounds[1], last >= needed, "the last contour must stay beyond the barrier")
 
-    def _contours(self, contract: Any, model: BlackScholes) -> tuple[Frame, jax.Array]:
+    def _contours(self, contract: Barrier, model: BlackScholes) -> tuple[Frame, jax.Array]:
         """The frame, and the depths of the core contours."""
         frame = self._frame(contract, model)
         first, last = frame.depth_range()
@@ -302,7 +305,7 @@ class ContourBridge(_Search):
             jnp.maximum(first, tiny), jnp.maximum(last, jnp.maximum(first, tiny)), self.core or 2
         )
 
-    def _shared(self, contracts: Sequence[Any], model: BlackScholes) -> list[Self]:
+    def _shared(self, contracts: Sequence[Barrier], model: BlackScholes) -> list[Self]:
         """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
         if self.variant == "vertical" or len(contracts) < 2 or not is_plain(model):
             return [self] * len(contracts)
@@ -317,7 +320,7 @@ class ContourBridge(_Search):
             methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
         return [methods[contract._sides()[0][0]] for contract in contracts]
 
-    def _expected_work(self, contract: Any, model: BlackScholes, draws: Draws) -> jax.Array:
+    def _expected_work(self, contract: Barrier, model: BlackScholes, draws: Draws) -> jax.Array:
         frame = self._frame(contract, model)
         return expected_work(frame, (frame.slope - frame.side.sign * model._drift()) / model.vol, draws)
 
@@ -343,18 +346,18 @@ class ContourBridge(_Search):
         strategy = general(frame, tolerances) if self.variant == "general" else single_hit(frame, tolerances, bites)
 
         def find(draws: Draws) -> Hits:
-            def wait(step: tuple[jax.Array, jax.Array]) -> jax.Array:
-                return _wait(draws, 2 * step[0] + 1, step[1], drift)
+            def duration(step: tuple[jax.Array, jax.Array]) -> jax.Array:
+                return _passage_time(draws, 2 * step[0] + 1, step[1], drift)
 
-            waits = jax.lax.map(wait, (jnp.arange(len(depths) - 1), jnp.diff(depths)))
-            times = jnp.cumsum(jnp.pad(waits, ((1, 0), (0, 0))), axis=0)
+            durations = jax.lax.map(duration, (jnp.arange(len(depths) - 1), jnp.diff(depths)))
+            times = jnp.cumsum(jnp.pad(durations, ((1, 0), (0, 0))), axis=0)
             return _from_contours(frame, strategy, times, depths, draws, self.stack, timed)
 
         return find
 
 
 @jax.jit
-def contour_family(method: ContourBridge, contract: Any, model: BlackScholes) -> tuple[jax.Array, jax.Array]:
+def contour_family(method: ContourBridge, contract: Barrier, model: BlackScholes) -> tuple[jax.Array, jax.Array]:
     """The contours' growth rate, and the core contours' levels at time 0."""
     frame, depths = method._contours(contract, model._with_some_vol())
     return frame.side.sign * frame.slope, frame.spot(0.0, depths)

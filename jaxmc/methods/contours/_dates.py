@@ -59,5 +59,5 @@ def gain_on_dates(hit_value: HitValue, paths: Approach, draws: Draws, backwards:
     needed = jnp.concatenate([checks, alone & (drops < jnp.max(jnp.where(watched, dates, 0.0)))])
     times = jnp.where(needed, jnp.concatenate([dates, drops]), jnp.inf)
     total, paths = monitor_dates(hit_value, paths, times, jnp.pad(checks, (0, len(drops))), draws, backwards)
-    last = paths.weight * hit_value.gain_at_maturity(paths.time, origin * jnp.exp(paths.place))
+    last = paths.weight * hit_value.gain_at_maturity(paths.time, origin * jnp.exp(paths.log_spot))
     return total + jnp.where(at_maturity, last, 0.0)

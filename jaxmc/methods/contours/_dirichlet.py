@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._inputs import Number, count, flag
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._walk import is_european_barrier
@@ -16,7 +17,7 @@ from jaxmc.methods.paths._legs import free_move, leg_of
 from jaxmc.methods.paths._survival import Watch, gaps_to, survival_on_step, watch_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
-from jaxmc.models._model import Drivers
+from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._hitting import passage_in_bridge
 from jaxmc.sampling._samplers import Draws
 
@@ -28,16 +29,16 @@ class _Paths(NamedTuple):
     crossed: Bool[Array, " paths"]
     survival: Float[Array, " paths"]
     before: Float[Array, "1 paths"]
-    place: Float[Array, "1 paths"]
+    log_spot: Float[Array, "1 paths"]
 
 
 def _on_the_chord(barrier: Barrier, step: Watch, paths: _Paths, vol: Number, draws: Draws) -> tuple[Array, Array]:
     """The time and the log spot at which each path crosses the nearer chord of its own `step`."""
-    first, last = gaps_to(barrier, step.starts, paths.before[0]), gaps_to(barrier, step.ends, paths.place[0])
+    first, last = gaps_to(barrier, step.starts, paths.before[0]), gaps_to(barrier, step.ends, paths.log_spot[0])
     lower = first[0] * last[0] <= first[-1] * last[-1]
     gap, end_gap, start, end = (jnp.where(lower, x[0], x[-1]) for x in (first, last, step.starts, step.ends))
-    elapsed = passage_in_bridge(draws.normal(2), draws.uniform(3), gap / vol, end_gap / vol, step.waits)
-    return step.times - step.waits + elapsed, start + elapsed / step.waits * (end - start)
+    elapsed = passage_in_bridge(draws.normal(2), draws.uniform(3), gap / vol, end_gap / vol, step.dts)
+    return step.times - step.dts + elapsed, start + elapsed / step.dts * (end - start)
 
 
 class Dirichlet(SampledHits):
@@ -58,7 +59,7 @@ class Dirichlet(SampledHits):
     correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return is_european_barrier(contract) and is_plain(model)
 
     def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
@@ -73,16 +74,17 @@ class Dirichlet(SampledHits):
                 """A path stays at the step in which it hit. One uniform decides all its crossing tests."""
                 span, row = jax.tree.map(lambda rows: rows[index], (spans, watch))
                 rises = Drivers(jnp.ones(1), draws.normal(index + 4)[None])
-                leg = leg_of(model, None, now.place, span, rises)[0]
-                arrival = free_move(now.place, leg, None).arrival
-                between, passes = survival_on_step(row, contract, None, now.place, arrival, arrival, leg.diffusion)
+                leg = leg_of(model, None, now.log_spot, span, rises)[0]
+                arrival = free_move(now.log_spot, leg, None).arrival
+                between, passes = survival_on_step(row, contract, None, now.log_spot, arrival, arrival, leg.diffusion)
                 crossed, survival = now.survival * between <= threshold, jnp.where(passes, now.survival * between, 0.0)
                 going = now.survival > threshold
-                places = (
-                    jnp.where(going[None], new, old) for new, old in ((now.place, now.before), (arrival, now.place))
+                log_spots = (
+                    jnp.where(going[None], new, old)
+                    for new, old in ((now.log_spot, now.before), (arrival, now.log_spot))
                 )
                 return _Paths(
-                    jnp.where(going, index, now.stop), jnp.where(going, crossed, now.crossed), survival, *places
+                    jnp.where(going, index, now.stop), jnp.where(going, crossed, now.crossed), survival, *log_spots
                 )
 
             threshold, zero = draws.uniform(1), jnp.zeros(draws.size)
@@ -93,11 +95,11 @@ class Dirichlet(SampledHits):
                 lambda now: (now[0] + 1, step(*now)),
                 (jnp.int32(0), start),
             )
-            time, place = times[end.stop], end.place[0]
+            time, log_spot = times[end.stop], end.log_spot[0]
             if continuous and self.correction:
                 row = jax.tree.map(lambda rows: rows[end.stop].T, watch)
                 found = _on_the_chord(contract, row, end, model.vol, draws)
-                time, place = (jnp.where(end.crossed, *pair) for pair in zip(found, (time, place), strict=True))
-            return Hits(end.survival <= threshold, time, model.spot * jnp.exp(place), missed)
+                time, log_spot = (jnp.where(end.crossed, *pair) for pair in zip(found, (time, log_spot), strict=True))
+            return Hits(end.survival <= threshold, time, model.spot * jnp.exp(log_spot), missed)
 
         return find

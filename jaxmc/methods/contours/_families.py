@@ -115,7 +115,7 @@ def _between(normal: jax.Array, uniform: jax.Array, first: Number, second: Numbe
 def forward_times(contours: Contours, draws: Draws) -> jax.Array:
     """Every path's hitting times, a row per contour after today's row of zeros."""
 
-    def wait(time: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def duration(time: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         known = jnp.minimum(time, contours.maturity)
         gap = jnp.maximum(contours.height(index - 1, known) - contours.height(index, known), 0) / contours.model.vol
         drift = contours.drift(index)
@@ -125,7 +125,7 @@ def forward_times(contours: Contours, draws: Draws) -> jax.Array:
         return (jnp.where(gap > 0, later, time),) * 2
 
     today = jnp.zeros(draws.size)
-    return jnp.concatenate([today[None], jax.lax.scan(wait, today, jnp.arange(1, len(contours.starts)))[1]])
+    return jnp.concatenate([today[None], jax.lax.scan(duration, today, jnp.arange(1, len(contours.starts)))[1]])
 
 
 def stored_visits(times: jax.Array) -> Visits:
@@ -157,8 +157,8 @@ def final_spots(contours: Contours, draws: Draws) -> Callable[[jax.Array, Visit]
 
     def final(index: jax.Array, visit: Visit) -> jax.Array:
         time, following = jnp.minimum(visit.time, maturity), jnp.minimum(index + 1, len(contours.starts) - 1)
-        wait, here = maturity - time, contours.height(index, time)
-        free = here + contours.sign * model._drift() * wait + model.vol * jnp.sqrt(wait) * normals[0]
+        duration, here = maturity - time, contours.height(index, time)
+        free = here + contours.sign * model._drift() * duration + model.vol * jnp.sqrt(duration) * normals[0]
         # A path that never hits the next contour is one that is drifting away from it, far in the future.
         never, horizon = visit.next_time == jnp.inf, 1e6 * maturity
         after = jnp.where(never, horizon, jnp.maximum(visit.next_time - maturity, 0))
@@ -166,7 +166,9 @@ def final_spots(contours: Contours, draws: Draws) -> Callable[[jax.Array, Visit]
             (here - contours.height(following, time)) / model.vol,
             jnp.where(never, -contours.drift(following) * horizon, 0),
         )
-        bound = contours.height(following, maturity) + model.vol * gap_without_hit(normals, uniform, *gaps, wait, after)
+        bound = contours.height(following, maturity) + model.vol * gap_without_hit(
+            normals, uniform, *gaps, duration, after
+        )
         return model.spot * jnp.exp(contours.sign * jnp.where(following > index, bound, free))
 
     return final

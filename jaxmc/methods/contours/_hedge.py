@@ -12,7 +12,7 @@ import numpy as np
 from jaxmc.core._autodiff import at_least, frozen
 from jaxmc.core._inputs import epsilon
 from jaxmc.methods.contours._hit_value import Hedge, HitValue
-from jaxmc.models._black_scholes import firmness
+from jaxmc.models._black_scholes import holds_paths
 
 _POINTS_PER_DIGITAL = 4
 
@@ -80,7 +80,7 @@ def fitted_hedge(hit_value: HitValue, digitals: int) -> Hedge:
     weighted = design * weights[None]
     gram = weighted @ design.T
     ridge = (1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4) * frozen(jnp.trace(gram)) / len(gram)
-    useful = (firmness(model, length) > 0) & (ridge > 0)
+    useful = (holds_paths(model, length) > 0) & (ridge > 0)
     gram = jnp.where(useful, gram + ridge * jnp.eye(len(gram)), jnp.eye(len(gram)))
     target = jnp.where(useful, weighted @ hit_value.gain(times, levels), 0.0)
     return hedge._replace(amounts=jax.scipy.linalg.solve(gram, target, assume_a="pos"))

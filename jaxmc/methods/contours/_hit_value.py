@@ -24,7 +24,7 @@ _CERTAIN = 40.0
 """The normal tail beyond this is zero in floating point."""
 
 
-def delivery_error(delivered: Any, contract: Any, model: BlackScholes, size: Number) -> jax.Array:
+def delivery_error(delivered: Any, contract: Barrier, model: BlackScholes, size: Number) -> jax.Array:
     """That of the table of an early-exercise option, along the barriers that knock it in."""
     times, today = contract._times(CELLS), contract._hit_today(model.spot)
     errors = [delivered.error(times, jnp.where(today, model.spot, curve(times))) for _, curve in contract._sides()]
@@ -42,13 +42,13 @@ class Hedge(NamedTuple):
     def chances(self, model: BlackScholes, times: jax.Array, spots: jax.Array) -> jax.Array:
         """The probability that each digital (a column) will pay, at each time and spot (a row)."""
         times, expiries, signs, origin = times[:, None], self.expiries[None], self.signs[None], frozen(model.spot)
-        wait, beyond = (
+        dt, beyond = (
             expiries - times,
             signs * (jnp.log(self.strikes / origin)[None] - jnp.log(spots / origin)[:, None]),
         )
-        ends = jnp.where(wait > 0, expiries, times + 1)
+        ends = jnp.where(dt > 0, expiries, times + 1)
         score = (beyond - signs * model._log_drift(times, ends)) * inverse_root(model._variance(times, ends))
-        return apart(cdf)(jnp.where(wait > 0, score, jnp.where((wait == 0) & (beyond >= 0), _CERTAIN, -_CERTAIN)))
+        return apart(cdf)(jnp.where(dt > 0, score, jnp.where((dt == 0) & (beyond >= 0), _CERTAIN, -_CERTAIN)))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
         time, spot = jnp.broadcast_arrays(jnp.asarray(time, float), spot)

@@ -10,7 +10,7 @@ from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._passage import hit_probability
 from jaxmc.methods.contours._families import Contours, Visit, Visits, final_spots
 from jaxmc.methods.contours._sampled import Hits
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._induction import Regression, Stage, induct
 from jaxmc.sampling._samplers import Draws
@@ -28,7 +28,7 @@ class Course(NamedTuple):
     `threshold_sign`, it goes by one critical spot on each contour."""
 
     contours: Contours
-    market: Market
+    market: DeflatedMarket
     allowed: jax.Array
     start: Number
     basis: Basis
@@ -104,7 +104,7 @@ def fit_contours(course: Course, visits: Visits, draws: Draws) -> ContourRule:
     return ContourRule(*induct(lambda *place: stage_at(*place)[:2], *terms, threshold_sign=course.threshold_sign))
 
 
-class Ending(NamedTuple):
+class ContourOutcome(NamedTuple):
     """By level and path: the deflated payoff less the anchor, the European value then, and the contour of exercise, or
     zero for none. By marked contour: `rebates` are the changes in the rebate controls, and `sold` holds the European
     value when the contour is hit or, if that is sooner, the path ends."""
@@ -118,7 +118,7 @@ class Ending(NamedTuple):
 
 def follow_contours(
     course: Course, rule: ContourRule, visits: Visits, draws: Draws, rebates: tuple[int, ...], hits: Hits | None = None
-) -> Ending:
+) -> ContourOutcome:
     """Goes through the contours backwards, so that the earliest exercise is the one that stays. With `hits`, a path may
     exercise only after its hit."""
     stage_at, contours, maturity = course.stages(visits, draws), course.contours, course.market.maturity
@@ -142,7 +142,7 @@ def follow_contours(
         return (state, ending, jnp.where((marked == index)[:, None], visit.time[None], times)), None
 
     zeros, times = jnp.zeros((course.allowed.shape[1], draws.size)), jnp.zeros((len(rebates), draws.size))
-    carry = visits[0], Ending(zeros, zeros, zeros.astype(jnp.int32), times, zeros[:, None] + times[None]), times
+    carry = visits[0], ContourOutcome(zeros, zeros, zeros.astype(jnp.int32), times, zeros[:, None] + times[None]), times
     (_, ending, times), _ = jax.lax.scan(
         one_contour, carry, jnp.arange(len(course.allowed), dtype=jnp.int32), reverse=True
     )

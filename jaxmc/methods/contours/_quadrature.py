@@ -7,13 +7,14 @@ passed the nodes: little in the value, but more in its gradient than the gradien
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmc.contracts._barriers import Barrier
 from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, truncated
@@ -42,7 +43,7 @@ def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 + np.sin(np.pi / 2 * nodes)) / 2, masses * np.pi / 4 * np.cos(np.pi / 2 * nodes)
 
 
-def hit_distribution(contract: Any, model: BlackScholes) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
+def hit_distribution(contract: Barrier, model: BlackScholes) -> tuple[Float[Array, " times"], Float[Array, " times"]]:
     """Times, and the probability of a hit by each, from the integral equation of Fortet (1943): a path that is beyond
     the barrier has hit it before."""
     ((sign, curve),), times = contract._sides(), contract.maturity * np.linspace(0, 1, _HIT_TIMES + 1) ** 2
@@ -51,8 +52,8 @@ def hit_distribution(contract: Any, model: BlackScholes) -> tuple[Float[Array, "
         return sign * (jnp.log(model.spot / curve(time)) + model._drift() * time) / model.vol
 
     ends, middles = times[1:], (times[1:] + times[:-1]) / 2
-    waits = jnp.maximum(ends[:, None] - middles[None], 1e-30)
-    beyond = cdf((depth(middles)[None] - depth(ends)[:, None]) * inverse_root(waits))
+    durations = jnp.maximum(ends[:, None] - middles[None], 1e-30)
+    beyond = cdf((depth(middles)[None] - depth(ends)[:, None]) * inverse_root(durations))
     beyond = jnp.where(np.eye(_HIT_TIMES, dtype=bool), jnp.maximum(beyond, 0.05), beyond)
     masses = jax.scipy.linalg.solve_triangular(beyond, cdf(-depth(ends) * inverse_root(ends)), lower=True)
     return times, jnp.append(0.0, jnp.cumsum(jnp.maximum(masses, 1e-14)))
@@ -91,7 +92,7 @@ class _Tables(NamedTuple):
     last: Float[Array, " levels"]
 
 
-def premiums(course: Course, contract: Any) -> Float[Array, " levels"]:
+def premiums(course: Course, contract: Barrier) -> Float[Array, " levels"]:
     """By level, today's value of the right to exercise early."""
     contours, market, model = course.contours, course.market._replace(anchored=True), course.market.model
     # Each contour has its own times, where paths meet it. On common ones the interpolation's error would grow with the
@@ -106,8 +107,8 @@ def premiums(course: Course, contract: Any) -> Float[Array, " levels"]:
         gap = jnp.maximum((heights - contours.height(index, times)) / (model.vol * jnp.sqrt(life)), 1e-6)
 
         def mean(table: Array, first: Number, last: Number) -> Array:
-            def arrivals(waits: Array) -> Array:
-                return jnp.maximum(_read(table, grids[index], times[:, None] + life * waits), 0.0)
+            def arrivals(durations: Array) -> Array:
+                return jnp.maximum(_read(table, grids[index], times[:, None] + life * durations), 0.0)
 
             span = (first - times) / life, (last - times) / life
             return _over_hits(arrivals, gap, contours.drift(index) * jnp.sqrt(life), *span)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import Cash
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
@@ -17,6 +19,7 @@ from jaxmc.methods._method import Method
 from jaxmc.methods.contours._hit_value import HitValue, delivery_error
 from jaxmc.methods.exact._surface import surface_of
 from jaxmc.models import BlackScholes
+from jaxmc.models._model import Model
 from jaxmc.models._subordinated import Subordinated
 from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 
@@ -52,23 +55,23 @@ def _lognormal(model: Any) -> BlackScholes:
 
 class SampledHits(Method):
     @abc.abstractmethod
-    def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
+    def _finder(self, contract: Contract, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
         """Does the work that all blocks share. Dimension 0 of the draws is kept for the last step to maturity.
 
         Unless hits are `timed`, nothing is paid at them, and any point from which a path goes on freely will do.
         """
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if isinstance(model, BlackScholes) else "TimeGrid()"
         return f"whose paths jump between hit and miss, so derivatives would be wrong; use {better}"
 
-    def _hits(self, contract: Any, model: BlackScholes, timed: Number = True) -> Callable[[Draws], Hits]:
+    def _hits(self, contract: Barrier, model: BlackScholes, timed: Number = True) -> Callable[[Draws], Hits]:
         model = model._with_some_vol() if isinstance(model, BlackScholes) else model
         find, today = self._finder(contract, model, timed), contract._hit_today(model.spot)
 
         return lambda draws: find(draws).with_hit_today(today, model.spot)
 
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _prepare(self, contract: Barrier, model: Any, run: Run) -> Kernel:
         (at_hit, if_hit, if_missed), size = contract._legs(), frozen(HitValue(contract, _lognormal(model)).size())
         delivered = None
         if contract._right is not None:
@@ -78,10 +81,10 @@ class SampledHits(Method):
 
         def sample(draws: Draws) -> Block:
             hits = find(draws)
-            wait = jnp.maximum(contract.maturity - hits.time, 0.0)
-            tick, drift = wait, model._drift() * wait
+            dt = jnp.maximum(contract.maturity - hits.time, 0.0)
+            tick, drift = dt, model._drift() * dt
             if isinstance(model, Subordinated):
-                tick, _ = model._tick(wait, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
+                tick, _ = model._tick(dt, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
                 drift += model.theta * tick
             final = hits.spot * jnp.exp(drift + model.vol * jnp.sqrt(tick) * draws.normal(0))
             at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
@@ -98,7 +101,7 @@ class SampledHits(Method):
         return Kernel(sample, size, bias=0.0 if delivered is None else delivery_error(delivered, contract, model, size))
 
 
-def chord_error(contract: Any, model: BlackScholes, steps: int, correction: bool) -> jax.Array:
+def chord_error(contract: Barrier, model: BlackScholes, steps: int, correction: bool) -> jax.Array:
     """Roughly the probability of misjudging a path when the barriers are seen only at the ends of `steps` steps.
 
     The barrier seems moved by its distance from the chords and, without the crossing correction, by 0.58 deviations

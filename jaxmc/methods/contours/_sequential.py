@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts import American, KnockIn
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core import _inputs
-from jaxmc.core._autodiff import frozen, movement, undefined
+from jaxmc.core._autodiff import frozen, tangent_of, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, epsilon, finite, flag, known, number, numbers, positive, replaced
@@ -21,11 +22,11 @@ from jaxmc.formulas._passage import time_of_score
 from jaxmc.methods.contours import _families
 from jaxmc.methods.contours._bridge import first_slope_table, hits_between, single_hit_rules, watched_throughout
 from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
-from jaxmc.methods.contours._passes import ContourRule, Course, Ending, fit_contours, follow_contours
+from jaxmc.methods.contours._passes import ContourOutcome, ContourRule, Course, fit_contours, follow_contours
 from jaxmc.methods.contours._quadrature import premiums
 from jaxmc.methods.contours._strategies import Frame
 from jaxmc.methods.contours._walk import ContourWalk, with_slopes_of_the_walk
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import nested_levels
 from jaxmc.methods.exercise._bases import Basis, as_basis
 from jaxmc.methods.exercise._controls import (
@@ -41,6 +42,7 @@ from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws,
 from jaxmc.methods.exercise._rules import no_far_end
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
 
 _STEEPNESS = 20.0
@@ -198,7 +200,7 @@ class SequentialContours(ExerciseMethod):
             raise InputError(f"constant is given, but family is {self.family!r}; it belongs to family 5")
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         option = option_of(contract)
         plain = contract is option or (isinstance(contract, KnockIn) and watched_throughout(contract))
         plain &= is_plain(model)
@@ -222,7 +224,7 @@ class SequentialContours(ExerciseMethod):
         if self.growths is not None:
             yield finite("growths", self.growths)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Model, budget: Budget) -> Self:
         if contract._style.knocks_in:
             if self.family not in (1, 5) or self.sampling != "forward":
                 raise InputError(
@@ -245,7 +247,7 @@ class SequentialContours(ExerciseMethod):
             frame = Frame(first_slope_table(contract, model), contours.slopes[-1], contours.model.vol)
             yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Any, model: Model, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if contract._style.knocks_in else "LeastSquares()"
         if derivative.order > 1:
             return f"which holds its exercise rule still, so it has first derivatives only; use {better}"
@@ -257,7 +259,7 @@ class SequentialContours(ExerciseMethod):
             return f"whose paths jump as their hits cross the start of exercise; use {better}"
         return None
 
-    def _slopes_from(self, contract: Any) -> str | None:
+    def _slopes_from(self, contract: Contract) -> str | None:
         return ContourWalk.__name__ if contract._style.knocks_in else None
 
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
@@ -287,7 +289,7 @@ class SequentialContours(ExerciseMethod):
         last = height(self.last_level, jnp.minimum(ends, 0) - sweep - 2 * fastest)
         return sign, spread, dict(zip(_LEVELS, (height(self.first_level, -spread), last, reach, ends), strict=True))
 
-    def _contours(self, contract: Any, model: BlackScholes) -> Contours:
+    def _contours(self, contract: Contract, model: BlackScholes) -> Contours:
         sign, _, heights = self._heights(contract, model)
         if self.levels is not None:
             starts, slopes = sign * jnp.log(self.levels / model.spot), sign * self.growths
@@ -300,10 +302,10 @@ class SequentialContours(ExerciseMethod):
             slopes = rises / jnp.maximum(contract.maturity, 1e-12)
         return Contours(sign, jnp.append(0.0, starts), jnp.append(slopes[0], slopes), model, contract.maturity)
 
-    def _course(self, contract: Any, model: BlackScholes) -> Course:
+    def _course(self, contract: Contract, model: BlackScholes) -> Course:
         option = option_of(contract)
         anchored = contract is not option or has_control(self.controls, EuropeanAtExercise)
-        market = Market(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
+        market = DeflatedMarket(model, option.payoff, option.maturity, 0.0, 0.0, anchored)
         # Every level keeps the last contour, so that all end alike.
         allowed = nested_levels(np.arange(self.count) + 1, 3 if self.extrapolate else 1)[0]
         terms = option.start, self.basis, self.projection, option.payoff._sign if self.exercise == "threshold" else None
@@ -314,7 +316,7 @@ class SequentialContours(ExerciseMethod):
             return backward_visits(contours, draws)
         return stored_visits(forward_times(contours, draws))
 
-    def _fitted(self, contract: Any, model: BlackScholes, run: Run) -> ContourRule:
+    def _fitted(self, contract: Contract, model: BlackScholes, run: Run) -> ContourRule:
         """It stays still under differentiation. Where it changes its mind, holding and exercise are worth the same."""
         course, draws = (
             frozen(self)._course(*frozen((contract, model))),
@@ -338,7 +340,7 @@ class SequentialContours(ExerciseMethod):
         # The search for a knock-in's hit has no derivatives.
         kernel = frozen(self)._kernel(*frozen((contract, model)), run)
         if run.moving.own:
-            kernel = _with_added(kernel, movement(self._best_premium(*frozen((contract, model)))))
+            kernel = _with_added(kernel, tangent_of(self._best_premium(*frozen((contract, model)))))
         return with_slopes_of_the_walk(kernel, contract, model, run) if run.moving.terms else kernel
 
     def _kernel(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
@@ -362,7 +364,7 @@ class SequentialContours(ExerciseMethod):
                 visits, status = stored_visits(times), hits.status
                 opened = course.european(hits.time, hits.spot)
                 start = jnp.where(hits.hit, opened, model._discount(market.maturity) * contract.rebate)[None]
-            ending: Ending = follow_contours(course, rule, visits, draws, rebates, hits)
+            ending: ContourOutcome = follow_contours(course, rule, visits, draws, rebates, hits)
             changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
             if market.anchored and side is None:
                 sold = list(jnp.swapaxes(ending.sold, 0, 1)) if has_control(self.controls, BarrierPortfolio) else []
@@ -385,7 +387,7 @@ class SequentialContours(ExerciseMethod):
 
         # The error that leaning contours leave, as a share of the first-order one, goes by the skew of their waits.
         skew = jnp.sqrt(self.count / jnp.maximum(market.maturity, 1e-12)) / jnp.abs(course.contours.drift(-1))
-        leaning = jnp.minimum(2 * skew, 0.3)
+        skew_share = jnp.minimum(2 * skew, 0.3)
 
         def sample(draws: Draws) -> Block:
             values, status = by_level(draws)
@@ -393,7 +395,7 @@ class SequentialContours(ExerciseMethod):
             paying = jnp.sum((values[0] != 0) | (model.vol**2 * market.maturity < 1e-13))
             return Block(
                 blended(values),
-                check @ means - leaning * (means[0] - means[:2][-1]),
+                check @ means - skew_share * (means[0] - means[:2][-1]),
                 status,
                 None if market.anchored and side is None else paying,
             )

@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._slope_table import SlopeTable
-from jaxmc.core._autodiff import frozen, held, inverse_root, movement, stored
+from jaxmc.core._autodiff import frozen, held, inverse_root, stored, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import truncated
 from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
 from jaxmc.methods.contours._hit_value import HitValue
 from jaxmc.methods.contours._monitoring import Approach
 from jaxmc.models import BlackScholes
-from jaxmc.models._black_scholes import firmness
+from jaxmc.models._black_scholes import holds_paths
 
 _LEAST_PULL = 0.5
 """Hit times are proposed under a drift towards the contour of at least this many deviations over the time left."""
@@ -46,7 +46,7 @@ class Walkers(NamedTuple):
     """
 
     time: jax.Array
-    place: jax.Array
+    log_spot: jax.Array
     weight: jax.Array
     heights: Sequence[jax.Array]
     total: jax.Array
@@ -88,12 +88,12 @@ def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None
     After a step, `nearest` tells whether it ended on the first side's contour.
     """
     model, time = stretch.model, walkers.time
-    heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + movement(time)) for side in stretch.sides]
+    heights = [side.height(frozen(jnp.minimum(time, stretch.last)) + tangent_of(time)) for side in stretch.sides]
     at_stake = jnp.where(walkers.doubt > 0, frozen(walkers.weight), 0.0)
     doubt, dip, variance = at_stake, walkers.dip, frozen(model.vol**2)
     wander = inverse_root(variance * jnp.maximum(frozen(stretch.end - time), epsilon() ** 2))
     for index, (side, height) in enumerate(zip(stretch.sides, heights, strict=True)):
-        gap = frozen(side.sign * walkers.place - height)
+        gap = frozen(side.sign * walkers.log_spot - height)
         rounding = 4 * epsilon() * (1 + jnp.abs(frozen(height)))
         reached = gap <= rounding
         if nearest is not None and side.curve._growth() is not None:
@@ -108,13 +108,13 @@ def arrived(stretch: Stretch, walkers: Walkers, nearest: jax.Array | None = None
 def settled(stretch: Stretch, walkers: Walkers) -> jax.Array:
     """The walkers' values, each counted as a hit of the nearer barrier."""
     pairs = list(zip(stretch.sides, walkers.heights, strict=True))
-    gaps = [side.sign * walkers.place - height for side, height in pairs]
+    gaps = [side.sign * walkers.log_spot - height for side, height in pairs]
     levels = [side.origin * jnp.exp(side.sign * height) for side, height in pairs]
     gain = stretch.hit_value.gain(walkers.time, jnp.where(gaps[0] <= gaps[-1], levels[0], levels[-1]))
     return walkers.total + walkers.weight * gain
 
 
-def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Number) -> tuple[jax.Array, jax.Array]:
+def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, holds: Number) -> tuple[jax.Array, jax.Array]:
     """A time in (0, 1) and a weight whose mean against any function of it is that function's mean over hits.
 
     The score `(pull * time - gap) / sqrt(time)` of the hit time has density `φ(score) * 2 * gap / (gap + pull * time)`,
@@ -122,14 +122,14 @@ def hit_time(gap: jax.Array, drift: jax.Array, uniform: jax.Array, firmly: Numbe
     the law under `drift`, and carries the derivatives that the held time does not.
     """
     free_pull = jnp.where(drift > _LEAST_PULL, drift, jnp.where(drift < -_LEAST_PULL, -drift, _LEAST_PULL))
-    pull, still_gap = held(free_pull, firmly), held(gap, firmly)
-    score, probability = truncated(uniform, None, pull - still_gap)
-    time = jnp.where(probability > 0, time_of_score(score, still_gap, pull), 0.5)
-    extra_drift = jnp.where(drift > _LEAST_PULL, 0.0, drift - free_pull) + firmly * movement(free_pull)
-    drift_sum = jnp.where(drift < -_LEAST_PULL, 0.0, drift + free_pull) - firmly * movement(free_pull)
-    extra_gap = firmly * movement(gap)
-    exponent = extra_drift * (gap - drift_sum * time / 2) + extra_gap * (pull - (gap + still_gap) / (2 * time))
-    return time, probability * 2 * gap / (still_gap + pull * time) * jnp.exp(exponent)
+    pull, held_gap = held(free_pull, holds), held(gap, holds)
+    score, probability = truncated(uniform, None, pull - held_gap)
+    time = jnp.where(probability > 0, time_of_score(score, held_gap, pull), 0.5)
+    extra_drift = jnp.where(drift > _LEAST_PULL, 0.0, drift - free_pull) + holds * tangent_of(free_pull)
+    drift_sum = jnp.where(drift < -_LEAST_PULL, 0.0, drift + free_pull) - holds * tangent_of(free_pull)
+    extra_gap = holds * tangent_of(gap)
+    exponent = extra_drift * (gap - drift_sum * time / 2) + extra_gap * (pull - (gap + held_gap) / (2 * time))
+    return time, probability * 2 * gap / (held_gap + pull * time) * jnp.exp(exponent)
 
 
 def step_to_contour(
@@ -146,7 +146,7 @@ def step_to_contour(
     slopes = [side.slope(walkers.time) for side in sides]
     gaps, drifts = [], []
     for side, height, slope in zip(sides, walkers.heights, slopes, strict=True):
-        gaps.append(jnp.where(moving, (side.sign * walkers.place - height) * per_spread, 1.0))
+        gaps.append(jnp.where(moving, (side.sign * walkers.log_spot - height) * per_spread, 1.0))
         drifts.append(jnp.where(moving, (slope - side.sign * model._drift()) * horizon * per_spread, 1.0))
     gaps, drifts = stored((gaps, drifts))
     hits = stored(
@@ -156,7 +156,7 @@ def step_to_contour(
     if survivors is not None:
         # Of all the steps at which a path might have missed its contour, one goes on to the next check.
         ends = [height + slope * left for height, slope in zip(walkers.heights, slopes, strict=True)]
-        candidate = Approach(walkers.time, walkers.place, walkers.weight, walkers.heights, ends)
+        candidate = Approach(walkers.time, walkers.log_spot, walkers.weight, walkers.heights, ends)
         survivors = survivors.offered(candidate, jnp.where(stopped, 0.0, math.prod(1 - hit for hit in hits)))
 
     # The gain at the contour's start is a control for the gain at its end: the step's weight has the mean `hits`.
@@ -167,15 +167,15 @@ def step_to_contour(
         # Without drift, a side is hit first with a probability in proportion to the other side's gap.
         priors = [gaps[1] / (gaps[0] + gaps[1]), gaps[0] / (gaps[0] + gaps[1])]
         controls = [prior * gain for prior, gain in zip(priors, controls, strict=True)]
-        lean = [jnp.sqrt(frozen(prior * hit)) + 1e-18 for prior, hit in zip(priors, hits, strict=True)]
-        chance = lean[0] / (lean[0] + lean[1])
+        shares = [jnp.sqrt(frozen(prior * hit)) + 1e-18 for prior, hit in zip(priors, hits, strict=True)]
+        chance = shares[0] / (shares[0] + shares[1])
         first, uniform = _split(uniform, chance)
         odds = 1 / jnp.where(first, chance, 1 - chance)
 
     def chosen(pair: Sequence[Number]) -> jax.Array:
         return jnp.where(first, pair[0], pair[-1])
 
-    fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, firmness(model, maturity))
+    fraction, ratio = hit_time(chosen(gaps), chosen(drifts), uniform, holds_paths(model, maturity))
     fraction, ratio = stored((fraction, jnp.where(moving, ratio * odds, 0.0)))
     expected = sum(control * hit for control, hit in zip(controls, hits, strict=True))
     total = walkers.total + walkers.weight * stored(expected - chosen(controls) * ratio)
@@ -186,7 +186,7 @@ def step_to_contour(
     weight = jnp.where(stopped, 1.0, ratio) * walkers.weight
     alive = weight > epsilon() ** 3
     elapsed = jnp.where(alive & moving, left * fraction, 0.0)
-    place = chosen([side.sign for side in sides]) * (chosen(walkers.heights) + chosen(slopes) * elapsed)
-    place, weight = jnp.where(stopped, walkers.place, place), jnp.where(alive, weight, 0.0)
-    moved = walkers._replace(time=walkers.time + elapsed, place=place, weight=weight, total=total)
+    log_spot = chosen([side.sign for side in sides]) * (chosen(walkers.heights) + chosen(slopes) * elapsed)
+    log_spot, weight = jnp.where(stopped, walkers.log_spot, log_spot), jnp.where(alive, weight, 0.0)
+    moved = walkers._replace(time=walkers.time + elapsed, log_spot=log_spot, weight=weight, total=total)
     return arrived(stretch, moved, first), survivors

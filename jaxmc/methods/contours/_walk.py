@@ -9,9 +9,10 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan, European, KnockIn
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import Knock, option_of
 from jaxmc.contracts._slope_table import CELLS, RESOLUTION, SlopeTable, resolution_for, slope_table_of
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, coincide, count, replaced
@@ -27,6 +28,7 @@ from jaxmc.methods.exact._kinks import refuse_american_digital, table_objection
 from jaxmc.methods.exact._surface import surface_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
 from jaxmc.sampling._sobol import DIMENSIONS
 
@@ -35,11 +37,11 @@ _MOST_DOUBT = 1e-4
 """If more of the probability than this is unaccounted for, the walk fails instead of reporting a bias."""
 
 
-def is_european_barrier(contract: Any) -> bool:
+def is_european_barrier(contract: Contract) -> bool:
     return isinstance(contract, Barrier) and (not isinstance(contract, Knock) or isinstance(contract.option, European))
 
 
-def with_slopes_of_the_walk(kernel: Kernel, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+def with_slopes_of_the_walk(kernel: Kernel, contract: Barrier, model: BlackScholes, run: Run) -> Kernel:
     """For a `kernel` that decides each path's hit outright, and so must not move with the contract or the model. The
     walk weighs the hits instead, and its derivatives estimate those of the same value."""
     walk = ContourWalk()._prepare(contract, model, run)
@@ -47,12 +49,12 @@ def with_slopes_of_the_walk(kernel: Kernel, contract: Any, model: BlackScholes, 
     def sample(draws: Draws) -> Block:
         assert callable(kernel.sample) and callable(walk.sample)
         own, smooth = kernel.sample(draws), walk.sample(draws)
-        values, bias = own.values + movement(smooth.values), own.bias + movement(smooth.bias)
+        values, bias = own.values + tangent_of(smooth.values), own.bias + tangent_of(smooth.bias)
         return own._replace(values=values, bias=bias, status=jnp.maximum(own.status, smooth.status))
 
     status, floor = jnp.maximum(kernel.status, walk.status), kernel.floor
     if contract._style.exercisable:
-        floor += movement(contract.option.payoff(model.spot))
+        floor += tangent_of(option_of(contract).payoff(model.spot))
     return kernel._replace(sample=sample, status=status, floor=floor, settled=walk.settled)
 
 
@@ -81,11 +83,11 @@ class ContourWalk(Method):
     )
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         delivers = isinstance(contract, KnockIn) and isinstance(contract.option, American | Bermudan)
         return (is_european_barrier(contract) and is_lognormal(model)) or (delivers and is_plain(model))
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
         refuse_american_digital(option_of(contract))
         return self
 
@@ -93,19 +95,19 @@ class ContourWalk(Method):
     def _reversible(self) -> bool:
         return True
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Barrier, model: Model, derivative: Derivative) -> str | None:
         if not contract._style.exercisable:
             return None
-        return table_objection(contract.option, model, derivative)
+        return table_objection(option_of(contract), model, derivative)
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Contract, model: Model, status: Status) -> Self | None:
         if status == Status.BIAS_ABOVE_TOLERANCE and contract._style.american and self.exercise_dates < 2048:
             return replaced(self, exercise_dates=2 * self.exercise_dates)
         if status != Status.CONTOUR_CROSSES_BARRIER or self.resolution >= _FINEST_RESOLUTION:
             return None
         return replaced(self, resolution=min(64 * self.resolution, _FINEST_RESOLUTION))
 
-    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+    def _prepare(self, contract: Barrier, model: BlackScholes, run: Run) -> Kernel:
         model = model._with_some_vol()
         delivered = surface_of(contract, model, self.exercise_dates) if contract._style.exercisable else None
         plain = typical = HitValue(contract, model, delivered=delivered)
@@ -191,7 +193,7 @@ class ContourWalk(Method):
             stretch = Stretch(
                 hit_value, model._at((begin + finish) / 2), sides, guesses, finish, jnp.maximum(last, frozen(begin))
             )
-            here = Approach(paths.time, paths.place, paths.weight)
+            here = Approach(paths.time, paths.log_spot, paths.weight)
             if monitored:
                 gain, here = jax.lax.cond(
                     begin > 0,
@@ -199,7 +201,9 @@ class ContourWalk(Method):
                     lambda: (jnp.zeros_like(total), here),
                 )
                 total += gain
-            walkers = arrived(stretch, Walkers(here.time, here.place, here.weight, (), total, frozen(here.weight), dip))
+            walkers = arrived(
+                stretch, Walkers(here.time, here.log_spot, here.weight, (), total, frozen(here.weight), dip)
+            )
             survivors = Reservoir(paths, jnp.zeros_like(total), uniform(index, 1)) if jumps.size else None
 
             def unfinished(step: jax.Array, state: tuple[Walkers, Reservoir | None]) -> jax.Array:

@@ -27,8 +27,8 @@ def expected_work(frame: Frame, drift: Number, draws: Draws) -> Array:
         time, gap, weight = state
         chance = passage_distribution(jnp.maximum(end - time, 1e-9 * end), gap, drift)
         uniform = jnp.maximum(draws.uniform(index) * chance, 1e-12)
-        wait = inverted(lambda t: passage_distribution(t, gap, drift), uniform, gap**2, 24)
-        later = jnp.minimum(time + wait, end)
+        duration = inverted(lambda t: passage_distribution(t, gap, drift), uniform, gap**2, 24)
+        later = jnp.minimum(time + duration, end)
         after = jnp.hypot(frame.barrier(later) - frame.barrier(time), 1e-3 * close)
         return (later, after, weight * chance * after / (after + close)), weight.mean()
 

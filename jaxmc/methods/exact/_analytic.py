@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxmc.contracts import Asian, European, Touch
 from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._derivatives import Derivative
@@ -20,6 +21,7 @@ from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
 from jaxmc.models._fourier import NODES, fourier_value, has_fourier_value
 from jaxmc.models._local_vol import is_fitted
+from jaxmc.models._model import Model
 
 _MOST_NODES = 2**18
 _POWER_ERROR = 1e-7
@@ -59,7 +61,7 @@ class Analytic(Method):
     _simulates: ClassVar[bool] = False
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Any, model: Model) -> bool:
         if isinstance(contract, Barrier):
             (_, curve), *others = contract._sides()
             straight = contract._smoothly_watched() and not others and curve._growth() is not None
@@ -76,7 +78,7 @@ class Analytic(Method):
     def _reversible(self) -> bool:
         return True
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         smooth = all(one.fields in _SMOOTH for inputs in derivative.by for one in inputs)
         if is_fitted(model) and derivative.order > 1 + smooth:
             return "whose mesh gives second derivatives by the spot and the shift only, and no third; use TimeGrid()"
@@ -85,7 +87,7 @@ class Analytic(Method):
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Contract, model: Model, status: Status) -> Self | None:
         fourier = not (is_lognormal(model) or is_fitted(model))
         helps = status == Status.BIAS_ABOVE_TOLERANCE and fourier and self.nodes < _MOST_NODES
         return replaced(self, nodes=16 * self.nodes) if helps else None

@@ -5,18 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmc.contracts._barriers import Barrier
+from jaxmc.contracts._knocks import Knock
 from jaxmc.contracts._slope_table import all_jumps
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._passage import crossing_exponent
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
+from jaxmc.models._model import Model
 from jaxmc.sampling._hitting import passage_in_bridge
 
 _FAR = 1e15
 
 
-def with_barrier_dates(schedule: Schedule, contract: Any, model: Any, steps: int) -> tuple[Schedule, Number]:
+def with_barrier_dates(schedule: Schedule, contract: Barrier, model: Model, steps: int) -> tuple[Schedule, Number]:
     """Adds the times at which the barrier is checked or changes, and whether all of them were found."""
     start, end = contract._span()
     extra, complete = [jnp.zeros(1), jnp.stack([start, end]), model._changes()], jnp.array(True)
@@ -37,10 +40,10 @@ class BarrierLines(NamedTuple):
     `gates` on the date. `drops` marks dividends. `missed` is roughly the probability that the lines misjudge a
     path. `complete` says whether the dates include every jump."""
 
-    contract: Any
+    contract: Knock
     signs: tuple[float, ...]
     times: jax.Array
-    waits: jax.Array
+    dts: jax.Array
     drops: jax.Array
     starts: jax.Array
     ends: jax.Array
@@ -61,11 +64,11 @@ class BarrierLines(NamedTuple):
                 jnp.clip(sign * at - line[index, side], 0.0, 1e6)
                 for at, line in ((before, self.starts), (after, self.ends))
             )
-            survival *= -jnp.expm1(-crossing_exponent(next(gaps), next(gaps), jnp.maximum(self.waits[index], 1e-14)))
+            survival *= -jnp.expm1(-crossing_exponent(next(gaps), next(gaps), jnp.maximum(self.dts[index], 1e-14)))
             gated |= sign * after <= self.gates[index, side]
-        between = (survival <= uniform) & (self.waits[index] > 0)
-        chance = jnp.where(self.waits[index] > 0, jnp.where(between, 1 - survival, survival), 1.0)
-        return between | gated, between, movement(jnp.log(chance))
+        between = (survival <= uniform) & (self.dts[index] > 0)
+        chance = jnp.where(self.dts[index] > 0, jnp.where(between, 1 - survival, survival), 1.0)
+        return between | gated, between, tangent_of(jnp.log(chance))
 
     def hit(
         self, index: Any, before: jax.Array, after: jax.Array, normal: Number, uniform: Number
@@ -76,16 +79,16 @@ class BarrierLines(NamedTuple):
             [sign * at - line[index, side] for side, sign in enumerate(self.signs)]
             for at, line in ((before, self.starts), (after, self.ends))
         )
-        lower, wait = first[0] * last[0] <= first[-1] * last[-1], jnp.maximum(self.waits[index], 1e-14)
+        lower, dt = first[0] * last[0] <= first[-1] * last[-1], jnp.maximum(self.dts[index], 1e-14)
         gap, end_gap, sign = (jnp.where(lower, pair[0], pair[-1]) for pair in (first, last, self.signs))
         rise, apart = (self.ends - self.starts)[index, jnp.where(lower, 0, -1)], (gap > 0) & (gap < 1e6)
-        share = frozen(jnp.where(apart, passage_in_bridge(normal, uniform, gap, end_gap, wait) / wait, 0.0))
+        share = frozen(jnp.where(apart, passage_in_bridge(normal, uniform, gap, end_gap, dt) / dt, 0.0))
         gap, apart = jnp.where(apart, gap, 0.0), share > 0
-        log_density = jnp.log(jnp.where(apart, gap, 1.0) / jnp.sqrt(wait))
-        log_density -= (gap - rise * share) ** 2 / (2 * wait * jnp.where(apart, share, 1.0))
-        return 1 - share, before - sign * (gap - rise * share), jnp.where(apart, movement(log_density), 0.0)
+        log_density = jnp.log(jnp.where(apart, gap, 1.0) / jnp.sqrt(dt))
+        log_density -= (gap - rise * share) ** 2 / (2 * dt * jnp.where(apart, share, 1.0))
+        return 1 - share, before - sign * (gap - rise * share), jnp.where(apart, tangent_of(log_density), 0.0)
 
-    def settlement(self, market: Market, index: Any, time: Number, brownian: Number) -> jax.Array:
+    def settlement(self, market: DeflatedMarket, index: Any, time: Number, brownian: Number) -> jax.Array:
         """The deflated value of being knocked out. An American holder exercises just before, if that pays more."""
         paid, option = self.contract.rebate, self.contract.option
         if option._style.american:
@@ -94,13 +97,15 @@ class BarrierLines(NamedTuple):
             paid = jnp.where(in_time, jnp.maximum(market.paid(market.spot(time, brownian)), paid), paid)
         return market.deflator(time, brownian) * paid
 
-    def extended(self, market: Market, index: Any, brownian: jax.Array, values: jax.Array, lookup: Any) -> jax.Array:
+    def extended(
+        self, market: DeflatedMarket, index: Any, brownian: jax.Array, values: jax.Array, lookup: Any
+    ) -> jax.Array:
         """A knock-out's table on date `index`, continued beyond the barriers so that its plain mean is its value.
 
         Beyond a line that is the mirror image which makes the expectation on the line equal to the settlement there.
         `lookup` interpolates a table at values of the Brownian motion.
         """
-        time, wait, spacing = self.times[index], self.waits[index], brownian[1] - brownian[0]
+        time, dt, spacing = self.times[index], self.dts[index], brownian[1] - brownian[0]
         for side, sign in enumerate(self.signs):
             inside = jnp.clip((sign * brownian - self.gates[index, side]) / spacing + 0.5, 0, 1)
             settled = inside[None] * values + ((1 - inside) * self.settlement(market, index, time, brownian))[None]
@@ -109,17 +114,17 @@ class BarrierLines(NamedTuple):
         for side, sign in enumerate(self.signs):
             start, end = self.starts[index, side], self.ends[index, side]
             gap = sign * brownian - end
-            depth = jnp.clip(-gap, 0, 6 * safe_sqrt(wait) + 2 * spacing)
+            depth = jnp.clip(-gap, 0, 6 * safe_sqrt(dt) + 2 * spacing)
             on_line = self.settlement(market, index, middle, sign * jnp.maximum((start + end) / 2, -100.0))
-            lean = jnp.exp(jnp.clip(-2 * (end - start) * depth / jnp.maximum(wait, 1e-14), -20, 3))
-            image = on_line - lean[None] * (lookup(values, sign * (end + depth)) - on_line)
-            inside = jnp.where(wait > 0, jnp.clip(gap / spacing + 0.5, 0, 1), 1.0)[None]
+            image_weight = jnp.exp(jnp.clip(-2 * (end - start) * depth / jnp.maximum(dt, 1e-14), -20, 3))
+            image = on_line - image_weight[None] * (lookup(values, sign * (end + depth)) - on_line)
+            inside = jnp.where(dt > 0, jnp.clip(gap / spacing + 0.5, 0, 1), 1.0)[None]
             result = inside * result + (1 - inside) * image
         return result
 
 
-def barrier_lines_of(contract: Any, market: Market, times: jax.Array, complete: Number) -> BarrierLines:
-    waits, before, drops = market.waits(times), jnp.append(0.0, times[:-1]), market.cash(times) > 0
+def barrier_lines_of(contract: Knock, market: DeflatedMarket, times: jax.Array, complete: Number) -> BarrierLines:
+    dts, before, drops = market.dts(times), jnp.append(0.0, times[:-1]), market.cash(times) > 0
     drops |= market.model._drops_within(before, times)
     if contract.dates is None:
         checked = contract._watched(times)
@@ -128,21 +133,21 @@ def barrier_lines_of(contract: Any, market: Market, times: jax.Array, complete: 
         distance = jnp.abs(times[:, None] - jnp.minimum(contract.dates, contract.maturity)[None]).min(axis=1)
         checked = contract._watched(times) & (distance <= 4 * epsilon() * times)
         lined = jnp.zeros(len(times), bool)
-    samples = jnp.stack([before, (before + times) / 2, jnp.nextafter(frozen(times), 0) + movement(times), times])
+    samples = jnp.stack([before, (before + times) / 2, jnp.nextafter(frozen(times), 0) + tangent_of(times), times])
     columns, missed = [], jnp.zeros(())
     for sign, curve in contract._sides():
         start, middle, end, gate = sign * (jnp.log(curve(samples)) - market.log_centre(samples)) / market.vol
         # The line is the chord, moved by the barrier's mean distance from it.
-        bent = lined & (waits > 0) & (curve._growth() is None or not market.model._constant)
+        bent = lined & (dts > 0) & (curve._growth() is None or not market.model._constant)
         lift = jnp.where(bent, (2 * middle - start - end) / 3, 0.0)
         # Most of what is left cancels within each step.
-        missed += 0.1 * jnp.minimum(safe_sqrt(jnp.sum(waits * lift**2)) / jnp.maximum(times[-1], 1e-30), 1 / len(times))
+        missed += 0.1 * jnp.minimum(safe_sqrt(jnp.sum(dts * lift**2)) / jnp.maximum(times[-1], 1e-30), 1 / len(times))
         columns.append(
             jnp.where(jnp.stack([lined, lined, checked]), jnp.stack([start + lift, end + lift, gate]), -_FAR)
         )
     starts, ends, gates = jnp.stack(columns, axis=-1)
     if len(columns) == 2:
         # The two lines are tested apart, which misses paths that come near both within one step.
-        missed += jnp.max(jnp.exp(-starts.sum(axis=1) * ends.sum(axis=1) / jnp.maximum(waits, 1e-30)))
+        missed += jnp.max(jnp.exp(-starts.sum(axis=1) * ends.sum(axis=1) / jnp.maximum(dts, 1e-30)))
     signs = tuple(sign for sign, _ in contract._sides())
-    return BarrierLines(contract, signs, times, waits, drops, starts, ends, gates, frozen(missed), complete)
+    return BarrierLines(contract, signs, times, dts, drops, starts, ends, gates, frozen(missed), complete)

@@ -1,6 +1,6 @@
 """Early exercise by backward induction on a grid."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmc.contracts import American, Bermudan
-from jaxmc.core._autodiff import held, movement
+from jaxmc.contracts._contract import Contract
+from jaxmc.core._autodiff import held, tangent_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, count, replaced
@@ -16,10 +17,11 @@ from jaxmc.estimation._kernel import Block, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._kinks import market_of, table_objection
 from jaxmc.methods.exact._pasting import pasting, with_margin
-from jaxmc.methods.exact._schedule import haste_of, schedule_of
-from jaxmc.methods.exact._tables import NODES, martingale
+from jaxmc.methods.exact._schedule import grading_of, schedule_of
+from jaxmc.methods.exact._tables import NODES, value_tables
 from jaxmc.models import BlackScholes
-from jaxmc.models._black_scholes import firmness, is_lognormal
+from jaxmc.models._black_scholes import holds_paths, is_lognormal
+from jaxmc.models._model import Model
 
 _MOST_DATES, _MOST_NODES = 2048, 8193
 
@@ -46,32 +48,32 @@ class Convolution(Method):
     _simulates: ClassVar[bool] = False
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return isinstance(contract, American | Bermudan) and is_lognormal(model) and not contract.payoff._may_jump
 
     @property
     def _reversible(self) -> bool:
         return True
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         return table_objection(contract, model, derivative)
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Contract, model: Model, status: Status) -> Self | None:
         if status != Status.BIAS_ABOVE_TOLERANCE or self.nodes >= _MOST_NODES:
             return None
         return replaced(self, dates=min(2 * self.dates, _MOST_DATES), nodes=2 * self.nodes - 1)
 
-    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        schedule = schedule_of(contract, model, self.dates, 3, "graded", haste_of(contract, model))
+    def _prepare(self, contract: Contract, model: BlackScholes, run: Run) -> Kernel:
+        schedule = schedule_of(contract, model, self.dates, 3, "graded", grading_of(contract, model))
         # The tables stay put when the spot moves. Else the boundary would slide across their cells, and blur gamma.
-        firm = firmness(model, contract.maturity)
-        market = market_of(contract, replaced(model, spot=held(model.spot, firm)), tilted=True)
-        start = firm * movement(jnp.log(model.spot)) / jnp.where(firm > 0, market.vol, 1.0)
+        holds = holds_paths(model, contract.maturity)
+        market = market_of(contract, replaced(model, spot=held(model.spot, holds)), tilted=True)
+        start = holds * tangent_of(jnp.log(model.spot)) / jnp.where(holds > 0, market.vol, 1.0)
         if american := contract._style.american:
             market = with_margin(market, schedule)
 
         def tabulated(zoom: Number) -> tuple[Float[Array, " levels"], Float[Array, "levels nodes"]]:
-            tables = martingale(market._replace(zoom=zoom), schedule, nodes=self.nodes, start=start)
+            tables = value_tables(market._replace(zoom=zoom), schedule, nodes=self.nodes, start=start)
             return tables.today, tables.holding[0]
 
         # Twice the span on as many nodes is a grid half as fine, and the same program.

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import log_strike
 from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.models._black_scholes import BlackScholes, is_plain
+from jaxmc.models._model import Model
 
 
 def refuse_american_digital(option: Any) -> None:
@@ -20,7 +22,7 @@ def refuse_american_digital(option: Any) -> None:
         )
 
 
-def pinning(contract: Any, model: Any) -> tuple[bool, Number]:
+def pinning(contract: Contract, model: Model) -> tuple[bool, Number]:
     """Whether the value has kinks or jumps in the spot that the European anchor does not take out, and the log level
     that they move with. A fractional power counts, since its second derivative has no mean near the strike."""
     payoff = option_of(contract).payoff
@@ -29,20 +31,20 @@ def pinning(contract: Any, model: Any) -> tuple[bool, Number]:
     return (False, 0.0) if not isinstance(payoff, Struck) or isinstance(payoff, Vanilla) else (True, log_strike(payoff))
 
 
-def market_of(contract: Any, model: BlackScholes, tilted: bool, lead: Number = 0.0) -> Market:
+def market_of(contract: Contract, model: BlackScholes, tilted: bool, lead: Number = 0.0) -> DeflatedMarket:
     """The setting for a contract's tables. A `tilted` measure keeps a growing payoff bounded."""
     option, (pinned, pivot) = option_of(contract), pinning(contract, model)
     tilt = option.payoff._growth() if tilted and not model._pays_cash else 0.0
     anchored = option.payoff._exact_mean and not contract._style.knocks_out and not model._pays_cash
     model = model if is_plain(model) and not pinned else model._with_some_vol()
-    return Market(model, option.payoff, option.maturity, tilt, lead, anchored, pinned, pivot)
+    return DeflatedMarket(model, option.payoff, option.maturity, tilt, lead, anchored, pinned, pivot)
 
 
-def _only_strike_matters(contract: Any, model: Any) -> bool:
+def _only_strike_matters(contract: Any, model: Model) -> bool:
     return not (contract._watch is not None or model._pays_cash) and contract.payoff._exact_mean
 
 
-def table_objection(contract: Any, model: Any, derivative: Derivative) -> str | None:
+def table_objection(contract: Any, model: Model, derivative: Derivative) -> str | None:
     """Why a derivative of a value that rests on the martingale's tables would be wrong."""
     if derivative.order > 2:
         return "whose derivatives with early exercise are right up to the second only"

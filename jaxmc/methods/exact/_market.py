@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._payoffs import Payoff
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.models import BlackScholes
-from jaxmc.models._black_scholes import firmness
-from jaxmc.models._dividends import dropped, just_before, waits_between
+from jaxmc.models._black_scholes import holds_paths
+from jaxmc.models._dividends import dropped, just_before, step_lengths
 from jaxmc.models._term_structure import integral
 from jaxmc.sampling._brownian import brownian_paths
 from jaxmc.sampling._samplers import Draws
@@ -19,7 +19,7 @@ REACH = 6.5
 """Tables span this many standard deviations each way; a draw from 32 bits stays within 6.4."""
 
 
-class Market(NamedTuple):
+class DeflatedMarket(NamedTuple):
     """Paths follow the measure whose numeraire grows like the spot to the power `tilt`, which keeps values bounded.
 
     Amounts are deflated: multiplied by `deflator`, so that their plain mean is their value today. With `anchored`,
@@ -41,7 +41,7 @@ class Market(NamedTuple):
     zoom: Number = 1.0
     margin: Number = 0.0
 
-    def still(self) -> "Market":
+    def detached(self) -> "DeflatedMarket":
         return frozen(self)._replace(anchored=self.anchored, pinned=False)
 
     @property
@@ -51,9 +51,9 @@ class Market(NamedTuple):
     def clock(self, time: Number) -> Number:
         return time if self.model._constant else self.model._variance(0.0, time) / self.vol**2
 
-    def waits(self, times: jax.Array) -> jax.Array:
+    def dts(self, times: jax.Array) -> jax.Array:
         """The Brownian motion's variance on the step to each date."""
-        return jnp.where(waits_between(times) > 0, jnp.diff(self.clock(times), prepend=0.0), 0.0)
+        return jnp.where(step_lengths(times) > 0, jnp.diff(self.clock(times), prepend=0.0), 0.0)
 
     def cash(self, times: jax.Array) -> jax.Array:
         """The dividend that is paid on the step to each date."""
@@ -78,9 +78,9 @@ class Market(NamedTuple):
         spread *= self.zoom
         if not self.pinned:
             return middle, spread
-        firm, vol = (time > 0) & (firmness(self.model, self.maturity) > 0), self.vol
-        held_middle = (frozen(middle * vol) - movement(self.log_centre(time) - self.pivot)) / vol
-        return jnp.where(firm, held_middle, middle), jnp.where(firm, frozen(spread * vol) / vol, spread)
+        holds, vol = (time > 0) & (holds_paths(self.model, self.maturity) > 0), self.vol
+        held_middle = (frozen(middle * vol) - tangent_of(self.log_centre(time) - self.pivot)) / vol
+        return jnp.where(holds, held_middle, middle), jnp.where(holds, frozen(spread * vol) / vol, spread)
 
     def brownian(self, time: Number, position: Number) -> jax.Array:
         middle, spread = self.frame(time)
@@ -98,6 +98,9 @@ class Market(NamedTuple):
 
     def spot(self, time: Number, brownian: Number) -> jax.Array:
         return self.model.spot * jnp.exp(self._growth(time) + self.vol * brownian)
+
+    def brownian_at(self, time: Number, spot: Number) -> jax.Array:
+        return (jnp.log(spot) - self.log_centre(time)) / self.vol
 
     def after_drop(self, time: Number, brownian: jax.Array, cash: Number) -> jax.Array:
         if not self.model._pays_cash:
@@ -119,8 +122,8 @@ class Market(NamedTuple):
         return jax.lax.scan(one_date, jnp.zeros(draws.size), (times, self.cash(times), free))[1]
 
     def deflator(self, time: Number, brownian: Number) -> jax.Array:
-        lean = self.tilt * self.vol
-        return jnp.exp(-integral(self.model.rate, 0.0, time) - lean * (brownian + lean * self.clock(time) / 2))
+        drift = self.tilt * self.vol
+        return jnp.exp(-integral(self.model.rate, 0.0, time) - drift * (brownian + drift * self.clock(time) / 2))
 
     def paid(self, spot: Number) -> jax.Array:
         """Nobody exercises for less than nothing."""

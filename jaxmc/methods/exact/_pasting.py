@@ -3,6 +3,9 @@
 Within a few steps' deviations of the boundary, the error of exercising on dates is no smooth function of the step.
 Extrapolation then leaves little in the value, but its second derivatives are wrong by their own size. So the time
 value is read from the tables farther out, and continued to where it and its slope vanish. There its curvature is known
+from jaxmc.contracts._contract import Contract
+from jaxmc.contracts._contract import Contract
+from jaxmc.models._model import Model
 from the Black-Scholes equation, which fixes the place.
 
 Distances are in deviations of the coarsest level's first step, outwards from the finest level's boundary.
@@ -20,7 +23,7 @@ from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._autodiff import frozen, undefined
 from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exact._tables import grid, interpolate
 
@@ -40,16 +43,16 @@ _CURVED = np.array([True, False, True])
 """Three fits run side by side: the one that counts, one by a line, and one to readings from a level fewer."""
 
 
-def _first_step(market: Market, schedule: Schedule) -> Array:
+def _first_step(market: DeflatedMarket, schedule: Schedule) -> Array:
     first = schedule.times[jnp.argmax(schedule.allowed[:, -1] & (schedule.times > 0))]
     return frozen(jnp.sqrt(market.clock(first)))
 
 
-def with_margin(market: Market, schedule: Schedule) -> Market:
+def with_margin(market: DeflatedMarket, schedule: Schedule) -> DeflatedMarket:
     """With tables that span enough spots today, if there is any at which exercise could pay."""
-    still = market.still()
-    places = jnp.sqrt(still.maturity) * grid(65)
-    pays = (_loss(still, still.payoff, places) > 0) & (still.paid(still.spot(0.0, places)) > 0)
+    detached = market.detached()
+    places = jnp.sqrt(detached.maturity) * grid(65)
+    pays = (_loss(detached, detached.payoff, places) > 0) & (detached.paid(detached.spot(0.0, places)) > 0)
     margin = (_MARGIN * _first_step(market, schedule)) ** 2
     return market._replace(margin=jnp.where(schedule.now & pays.any(), margin, 0.0))
 
@@ -72,7 +75,7 @@ class Pasting(NamedTuple):
         return rest * values + self.share * self.value + self.doubt, rest * error + self.share * self.error
 
 
-def _loss(market: Market, payoff: Callable[[Array], Array], brownian: Array) -> Array:
+def _loss(market: DeflatedMarket, payoff: Callable[[Array], Array], brownian: Array) -> Array:
     """What waiting loses in the exercise region, per unit of the clock: half the time value's curvature at its edge."""
     now: Any = market.model._at(0.0)
 
@@ -107,7 +110,7 @@ def _roots(rising: Callable[[Array], Array]) -> Float[Array, " fits"]:
 
 
 def pasting(
-    market: Market,
+    market: DeflatedMarket,
     schedule: Schedule,
     holding: Float[Array, "levels nodes"],
     contract: Any,
@@ -118,23 +121,23 @@ def pasting(
     """From today's tables of a market `with_margin`, for an American option or a barrier on one.
 
     The spot's Brownian motion is zero. If that has derivatives, they are in `place` where the tables stay put, and in
-    `start` where `martingale` was given them.
+    `start` where `value_tables` was given them.
     """
-    still, step, nodes = market.still(), _first_step(market, schedule), holding.shape[1]
+    detached, step, nodes = market.detached(), _first_step(market, schedule), holding.shape[1]
 
     def is_live(brownian: Array) -> Array:
-        spots = still.spot(0.0, brownian)
+        spots = detached.spot(0.0, brownian)
         if contract._style.knocks_out:
             return ~jax.vmap(frozen(contract)._hit_today)(spots)
-        held = frozen(contract)._hit_today(still.model.spot) if contract._style.knocks_in else True
+        held = frozen(contract)._hit_today(detached.model.spot) if contract._style.knocks_in else True
         return jnp.full(len(spots), held)
 
-    places, middle = still.brownian(0.0, grid(nodes)), nodes // 2
-    advantage = still.reward(0.0, places) - frozen(holding[0]) - 64 * epsilon() * still.size()
-    exercised, live = (advantage > 0) & (still.paid(still.spot(0.0, places)) > 0), is_live(places)
+    places, middle = detached.brownian(0.0, grid(nodes)), nodes // 2
+    advantage = detached.reward(0.0, places) - frozen(holding[0]) - 64 * epsilon() * detached.size()
+    exercised, live = (advantage > 0) & (detached.paid(detached.spot(0.0, places)) > 0), is_live(places)
     distances = jnp.where((exercised[:-1] != exercised[1:]) & live[:-1] & live[1:], jnp.abs(places[:-1]), jnp.inf)
     cell, open_today = jnp.argmin(distances), schedule.now & live[middle]
-    near = open_today & (distances[cell] < (_READ + 1.5) * step) & ~still.model._is_certain(still.maturity)
+    near = open_today & (distances[cell] < (_READ + 1.5) * step) & ~detached.model._is_certain(detached.maturity)
     within = jnp.clip(jnp.nan_to_num(advantage[cell] / (advantage[cell] - advantage[cell + 1])), 0, 1)
     origin = jnp.where(near, places[cell] + within * (places[1] - places[0]), 0.0)
     unit = jnp.where(near, jnp.where(exercised[cell], step, -step), 1e-3)

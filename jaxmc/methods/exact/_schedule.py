@@ -12,6 +12,7 @@ from jaxmc.contracts._struck import Struck
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide, tiniest
 from jaxmc.models._dividends import just_before
+from jaxmc.models._model import Model
 from jaxmc.models._pace import subdivided
 from jaxmc.models._proportional import moment
 from jaxmc.models._term_structure import integral
@@ -37,7 +38,7 @@ def nested_levels(steps: np.ndarray, points: int, kinked: Number = False) -> tup
     return jnp.asarray(steps[:, None] % 2 ** np.arange(points) == 0), blend, check
 
 
-def _has_peak(payoff: Any, model: Any, end: Number) -> Number:
+def _has_peak(payoff: Any, model: Model, end: Number) -> Number:
     """Whether the payoff has a kink that points up, as at a cap, where exercise may come without smooth pasting."""
     if isinstance(inner := inner_payoff(payoff), Struck):
         return isinstance(payoff, OnMin if inner._sign > 0 else OnMax) and len(model.spot) > 1
@@ -95,7 +96,7 @@ class Schedule(NamedTuple):
         return self._replace(times=times[order], allowed=jnp.concatenate([rows, self.allowed])[order])
 
 
-def haste_of(option: Any, model: Any) -> Number:
+def grading_of(option: Any, model: Model) -> Number:
     """How much faster than usual graded dates should spread out; zero unless the drift dwarfs the vol.
 
     A spot that drifts away from exercise is exercised soon or never, so even a long life needs its dates early.
@@ -110,7 +111,7 @@ def haste_of(option: Any, model: Any) -> Number:
 
 
 def schedule_of(
-    option: Any, model: Any, dates: int, points: int, spacing: str, haste: Number = 0.0, stepped: bool = False
+    option: Any, model: Model, dates: int, points: int, spacing: str, grading: Number = 0.0, stepped: bool = False
 ) -> Schedule:
     """A `stepped` path pays cash at the end of a step, so exercise comes a moment before, as it does for shares."""
     drops, maturity = model._dividends()[:, 0], option.maturity
@@ -139,8 +140,8 @@ def schedule_of(
         even = steps / dates
         shares: Number = even if spacing == "even" else even**2 * (3 - even**2) / 2
         if spacing == "graded":
-            safe = jnp.where(haste > 0, haste, 1.0)
-            shares = jnp.where(haste > 0, jnp.expm1(safe * shares) / jnp.expm1(safe), shares).at[-1].set(1.0)
+            safe = jnp.where(grading > 0, grading, 1.0)
+            shares = jnp.where(grading > 0, jnp.expm1(safe * shares) / jnp.expm1(safe), shares).at[-1].set(1.0)
         times = option.start + (maturity - option.start) * jnp.asarray(shares)
     allowed, blend, check = nested_levels(steps, points, points > 1 and _has_peak(option.payoff, model, maturity))
     # Exercise today is decided once, on the estimate, and not path by path.

@@ -5,33 +5,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, epsilon, replaced
 from jaxmc.formulas._normal import quantile
 from jaxmc.methods.exact._kinks import pinning
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._pasting import Pasting, pasting
 from jaxmc.methods.exact._schedule import schedule_of
-from jaxmc.methods.exact._tables import NODES, grid, interpolate, martingale
+from jaxmc.methods.exact._tables import NODES, grid, interpolate, value_tables
 from jaxmc.models import BlackScholes
 
 _STRATA = 8
 
 
-class Surface(NamedTuple):
+class ValueSurface(NamedTuple):
     """By date and node, deflated and less the anchor: the value of `holding` on, and the `value` with the right to
     exercise then. `doubt` is an estimate of the error in both. `pasted` is for an American option received today."""
 
     option: Any
-    market: Market
+    market: DeflatedMarket
     times: jax.Array
     holding: jax.Array
     value: jax.Array
     doubt: jax.Array
     pasted: Pasting | None
-
-    def _brownian(self, time: Number, spot: Number) -> jax.Array:
-        return (jnp.log(spot) - self.market.log_centre(time)) / self.market.model.vol
 
     def _lookup(self, table: jax.Array, index: jax.Array, brownian: jax.Array) -> jax.Array:
         return interpolate(table.reshape(1, -1), self.market.position(self.times[index], brownian), index * NODES)[0]
@@ -55,7 +52,7 @@ class Surface(NamedTuple):
     def at(self, time: Number, spot: Number, uniform: Number) -> jax.Array:
         """Today's value of receiving the option at `time`, with the asset at `spot`."""
         time, spot, _ = jnp.broadcast_arrays(jnp.asarray(time, float), spot, uniform)
-        market, brownian = self.market, self._brownian(time, spot)
+        market, brownian = self.market, self.market.brownian_at(time, spot)
         anchor, amount = market.anchor(time, spot), self._waiting(time, brownian, uniform)
         if self.option._style.american:
             right = jnp.maximum(self._next_date(time), 1)
@@ -87,7 +84,7 @@ class Surface(NamedTuple):
 
         It has two parts: that of the extrapolation, and that of the straight lines between dates.
         """
-        brownian, index = self._brownian(time, spot), self._next_date(time)
+        brownian, index = self.market.brownian_at(time, spot), self._next_date(time)
         errors = jnp.abs(self._lookup(self.doubt, index, brownian))
         if self.option._style.american:
             middle = jnp.clip(index - 1, 1, len(self.times) - 2)
@@ -97,15 +94,17 @@ class Surface(NamedTuple):
         return frozen(2 * jnp.mean(jnp.where(brownian**2 <= 16 * time, errors, 0.0)))
 
 
-def surface_of(knock_in: Any, model: BlackScholes, dates: int) -> Surface:
+def surface_of(knock_in: Any, model: BlackScholes, dates: int) -> ValueSurface:
     """The tables stay put when the spot moves, so that delta and gamma come from the walk alone."""
-    option, moved = knock_in.option, movement(jnp.log(model.spot))
+    option, moved = knock_in.option, tangent_of(jnp.log(model.spot))
     schedule, payoff = schedule_of(option, model, dates, 3, "even"), option.payoff
     model, pins = replaced(model, spot=frozen(model.spot)), pinning(option, model)
-    market = Market(model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, *pins)
+    market = DeflatedMarket(
+        model, payoff, option.maturity, payoff._growth(), option.maturity / 8, payoff._exact_mean, *pins
+    )
     # Exercise today counts too, since the hit may be today.
     schedule = schedule._replace(allowed=schedule.allowed.at[0].set(True))
-    tables, every = martingale(market, schedule), slice(None, None, 2 ** (len(schedule.blend) - 1))
+    tables, every = value_tables(market, schedule), slice(None, None, 2 ** (len(schedule.blend) - 1))
     holding, value = tables.holding[every], (tables.holding - tables.shortfall + tables.curvature)[every]
     blended = [jnp.einsum("l,dln->dn", schedule.blend, table) for table in (holding, value)]
     # Values are extrapolated before the choice to exercise, except on the last date, which has no holding on.
@@ -116,4 +115,4 @@ def surface_of(knock_in: Any, model: BlackScholes, dates: int) -> Surface:
         first = market.reward(option.start, market.brownian(option.start, grid()))
         blended[1] = blended[1].at[0].set(jnp.where(first > holding_on[0], first, holding_on[0]))
     doubt = jnp.einsum("l,dln->dn", schedule.check, holding)
-    return Surface(option, market, schedule.times[every], holding_on, blended[1], doubt, pasted)
+    return ValueSurface(option, market, schedule.times[every], holding_on, blended[1], doubt, pasted)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import apart, frozen, movement
+from jaxmc.core._autodiff import apart, frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.methods.exact._barrier_lines import BarrierLines
-from jaxmc.methods.exact._market import REACH, Market
+from jaxmc.methods.exact._market import REACH, DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
 
 NODES = 513
@@ -58,10 +58,10 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     The second result has the value zero. To second order, `max(a + da, 0)` exceeds its fixed-decision value by
     `da**2 / 2` times a point mass at `a = 0`, which is shared here between the two nodes beside it.
     """
-    still = frozen(advantage)
-    left, right = still[:, :-1], still[:, 1:]
+    detached = frozen(advantage)
+    left, right = detached[:, :-1], detached[:, 1:]
     crosses = ((left > 0) != (right > 0)) & counts[:, :-1] & counts[:, 1:]
-    drop = jnp.abs(left - right) + 64 * epsilon() * jnp.max(jnp.abs(still), axis=1, keepdims=True)
+    drop = jnp.abs(left - right) + 64 * epsilon() * jnp.max(jnp.abs(detached), axis=1, keepdims=True)
     drop = jnp.where(crosses, drop, 1.0)
     # The compiler may round `left` differently for each use, and an advantage can be as small as that rounding.
     share, rising = jnp.where(crosses, jnp.minimum(jnp.abs(left) / drop, 1), 0.0), jnp.where(left > 0, -1.0, 1.0)
@@ -73,7 +73,7 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     share += relative * share * (1 - share) / 2
     drop *= 1 + relative * (share - 0.5)
     at_root = (1 - share) * advantage[:, :-1] + share * advantage[:, 1:] - bend * share * (1 - share) / 2
-    shift = jnp.where(crosses, movement(at_root), 0.0)
+    shift = jnp.where(crosses, tangent_of(at_root), 0.0)
 
     def spread(amounts: jax.Array, share: Number) -> jax.Array:
         to_left, to_right = apart(lambda x: (x * (1 - share), x * share))(amounts)
@@ -86,7 +86,7 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     return surplus, spread(shift**2 / (2 * drop), share)
 
 
-class Martingale(NamedTuple):
+class ValueTables(NamedTuple):
     """By date, level and node: the approximate value of holding on, and its excess over the approximate value.
 
     A path that stops has collected `today` plus every `shortfall` so far, less the last `holding`: a sum of mean zero.
@@ -99,12 +99,16 @@ class Martingale(NamedTuple):
     today: jax.Array
 
 
-def martingale(
-    market: Market, schedule: Schedule, knock_out: BarrierLines | None = None, nodes: int = NODES, start: Number = None
-) -> Martingale:
+def value_tables(
+    market: DeflatedMarket,
+    schedule: Schedule,
+    knock_out: BarrierLines | None = None,
+    nodes: int = NODES,
+    start: Number = None,
+) -> ValueTables:
     """`start` is today's Brownian motion: zero, but with derivatives."""
     times = schedule.times
-    before, waits, cash = jnp.append(0.0, times[:-1]), market.waits(times), market.cash(times)
+    before, dts, cash = jnp.append(0.0, times[:-1]), market.dts(times), market.cash(times)
 
     def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
@@ -119,8 +123,8 @@ def martingale(
             )
         starts = market.after_drop(time, market.brownian(before[index], grid(nodes)), cash[index])
         drift = None if start is None else jnp.where(before[index] <= 0, start / spread, 0.0) * (time > 0)
-        expected = _expectation(value + curvature, waits[index] / spread**2, (starts - middle) / spread, drift)
+        expected = _expectation(value + curvature, dts[index] / spread**2, (starts - middle) / spread, drift)
         return expected, (holding, holding - value, curvature)
 
     first, tables = jax.lax.scan(earlier, jnp.zeros((len(schedule.blend), nodes)), jnp.arange(len(times)), reverse=True)
-    return Martingale(tables[0], tables[1], tables[2], first[:, nodes // 2])
+    return ValueTables(tables[0], tables[1], tables[2], first[:, nodes // 2])

@@ -16,7 +16,7 @@ from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, count, leaf, positive
 from jaxmc.formulas._two_dates import TwoDates
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 
 Peek = Callable[[Number], jax.Array]
 """Gives the paths' Brownian motion at any one time."""
@@ -40,12 +40,12 @@ class Control(Checked):
     def _contract_rules(self, maturity: Number) -> Iterator[Rule]:
         return iter(())
 
-    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+    def _bound(self, market: DeflatedMarket) -> Callable[[Peek], Process]:
         """Does the work that all paths share."""
         raise NotImplementedError
 
 
-def _european(market: Market, time: Number, brownian: Number) -> jax.Array:
+def _european(market: DeflatedMarket, time: Number, brownian: Number) -> jax.Array:
     spot = market.spot(time, brownian)
     return market.deflator(time, brownian) * market.model._european(market.payoff, spot, time, market.maturity)
 
@@ -78,14 +78,14 @@ class _OnEuropean(Control):
 class EuropeanAtExercise(_OnEuropean):
     """The European option's value when the priced option is exercised (Rasmussen 2005); the thesis's put-tau."""
 
-    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+    def _bound(self, market: DeflatedMarket) -> Callable[[Peek], Process]:
         return lambda peek: Process(lambda t, w: _european(market, t, w), lambda t, w: _european(market, t, w))
 
 
 class EuropeanAtExpiry(_OnEuropean):
     """The European option's payoff."""
 
-    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+    def _bound(self, market: DeflatedMarket) -> Callable[[Peek], Process]:
         end = market.maturity
         return lambda peek: Process(
             lambda t, w: _european(market, t, w), lambda t, w: _european(market, end, peek(end))
@@ -95,7 +95,7 @@ class EuropeanAtExpiry(_OnEuropean):
 class StockAtExercise(Control):
     """The asset, with its dividends reinvested, when the option is exercised; the thesis's stock-tau."""
 
-    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+    def _bound(self, market: DeflatedMarket) -> Callable[[Peek], Process]:
         def value(time: Number, brownian: Number) -> jax.Array:
             grown = jnp.exp(market.model.dividend_yield * time)
             return market.deflator(time, brownian) * market.spot(time, brownian) * grown
@@ -150,9 +150,9 @@ class _TwiceExercisable(Control):
         """When the European option that is left after `t1` is valued; `None` for the priced option's exercise."""
         return None
 
-    def _bound(self, market: Market) -> Callable[[Peek], Process]:
+    def _bound(self, market: DeflatedMarket) -> Callable[[Peek], Process]:
         # The event of exercise at t1 jumps with the parameters. A control has mean zero, so it may as well stay still.
-        market, t1 = market.still(), self.t1
+        market, t1 = market.detached(), self.t1
         model, payoff = market.model, market.payoff
         option = two_dates(payoff, t1, market.maturity, model)
         band = option.exercise_band()

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import American, Bermudan
+from jaxmc.contracts._contract import Contract
+from jaxmc.contracts._options import Option
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, Rule, count, number, positive, replaced
 from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exercise._controls import Control
 from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
@@ -21,6 +24,7 @@ from jaxmc.methods.exercise._method import Edges, ExerciseMethod
 from jaxmc.methods.exercise._rules import Threshold
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
 
 
@@ -40,25 +44,25 @@ def _critical_spots(
 ) -> tuple[jax.Array, jax.Array]:
     """One level's critical spots, and whether all were found."""
     times, sign = schedule.times, payoff._sign
-    last, maturity, waits = len(times) - 1, times[-1], jnp.diff(times, prepend=0.0)
+    last, maturity, dts = len(times) - 1, times[-1], jnp.diff(times, prepend=0.0)
     offsets = 2 * draws.uniform(0) - 1
     normals = jax.lax.map(draws.normal, jnp.arange(1, last + 2))
 
-    def premium(time: Number, spot: jax.Array) -> jax.Array:
-        """The European value is the control: its mean at exercise is its value at the start."""
-        return model._discount(time) * (payoff(spot) - model._european(payoff, spot, time, maturity))
+    market = DeflatedMarket(model._with_some_vol(), payoff, maturity, 0.0, 0.0, anchored=True)
 
     def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """By path, what holding from date `index` pays over exercise there; and what it pays, with no control."""
+        """By path, what holding from date `index` pays over exercise there, with the European value as the control;
+        and what it pays, with no control."""
+        rule, first = Threshold(times, levels[:, None], sign), market.brownian_at(times[index], start)
 
         def step(date: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            spot, stop = state
-            shock = model.vol * jnp.sqrt(waits[date]) * normals[date - index - 1]
-            spot = jnp.where(stop >= date, spot * jnp.exp(model._drift() * waits[date] + shock), spot)
-            return spot, jnp.where((stop >= date) & (sign * (spot - levels[date]) >= 0), date, stop)
+            brownian, stop = state
+            brownian += jnp.where(stop >= date, jnp.sqrt(dts[date]) * normals[date - index - 1], 0.0)
+            return brownian, jnp.where((stop >= date) & rule.exercises(date, market, brownian)[0], date, stop)
 
-        spot, stop = jax.lax.fori_loop(index + 1, last + 1, step, (start, jnp.full(draws.size, last, index.dtype)))
-        return premium(times[stop], spot) - premium(times[index], start), model._discount(times[stop]) * payoff(spot)
+        brownian, stop = jax.lax.fori_loop(index + 1, last + 1, step, (first, jnp.full(draws.size, last, index.dtype)))
+        paid = market._replace(anchored=False).reward(times[stop], brownian)
+        return market.reward(times[stop], brownian) - market.reward(times[index], first), paid
 
     def one_date(state: tuple[jax.Array, ...], index: jax.Array) -> tuple[tuple[jax.Array, ...], None]:
         levels, trial, later, all_found = state
@@ -142,22 +146,22 @@ class CriticalBoundary(ExerciseMethod):
             yield positive("residual", self.residual)
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return isinstance(contract, American | Bermudan) and isinstance(contract.payoff, Vanilla) and is_plain(model)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
         return replaced(self, _pricer=self._pricer._resolved(contract, model, budget))
 
-    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+    def _contract_rules(self, contract: Option, model: BlackScholes) -> Iterator[Rule]:
         yield from self._pricer._contract_rules(contract, model)
         gained, lost = _carries(contract.payoff, model)
         mend = "with this dividend_yield there are two exercise boundaries; use LeastSquares"
         yield Rule("rate", model.rate, (gained >= 0) | (gained <= lost), mend)
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         return "whose boundary is too noisy to differentiate through; use LeastSquares()"
 
-    def _on_dates(self, contract: Any, model: BlackScholes, run: Run) -> tuple[LeastSquares, Number]:
+    def _on_dates(self, contract: Option, model: BlackScholes, run: Run) -> tuple[LeastSquares, Number]:
         """A pricer that follows the boundary, and a status."""
         schedule, draws = self._pricer._schedule(contract, model), run.spare_draws(0, self.fit_paths)
         allowed = schedule.allowed | (schedule.times <= 0)[:, None]
@@ -168,7 +172,7 @@ class CriticalBoundary(ExerciseMethod):
         status = jnp.where(found.all(), Status.OK.value, Status.BOUNDARY_NOT_FOUND.value)
         return replaced(self._pricer, _rule=Threshold(schedule.times, levels.T, contract.payoff._sign)), status
 
-    def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+    def _prepare(self, contract: Option, model: BlackScholes, run: Run) -> Kernel:
         pricer, status = self._on_dates(contract, model, run)
         return pricer._prepare(contract, model, run)._replace(status=status)
 

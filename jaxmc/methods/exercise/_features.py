@@ -98,7 +98,7 @@ class Scales(NamedTuple):
         return Scales(means, jnp.where(deviations > 1e-5 * jnp.abs(means), deviations, jnp.inf), variance)
 
 
-class Rows(NamedTuple):
+class Regressors(NamedTuple):
     """Functions of the view, of which the last `remembered` depend on the contract's state."""
 
     values: jax.Array
@@ -110,7 +110,7 @@ class Rows(NamedTuple):
         return np.pad(np.full(self.remembered, _MEMORY_PRIOR), (len(self.values) - self.remembered, 0))
 
 
-def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[Rows, Rows]:
+def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[Regressors, Regressors]:
     """Features for the value, and for the size of each hedge."""
     rows = jnp.concatenate([view.level[None], view.factors, view.memory])
     scores, memory = jnp.split((rows - scales.means[:, None]) / scales.deviations[:, None], [1 + len(view.factors)])
@@ -135,4 +135,4 @@ def regressors(view: View, scales: Scales, basis: Basis, payoff: Any) -> tuple[R
     features = jnp.concatenate([main, jnp.stack(singles), *crossed, *recalled])
     features = features if view.unit is None else features * view.unit[None]
     sizes = jnp.concatenate([coarse, *(term[None] for term in (*factors[:2], *products[:1])), memory[:_REMEMBERED]])
-    return Rows(features, sum(map(len, recalled))), Rows(sizes, len(memory[:_REMEMBERED]))
+    return Regressors(features, sum(map(len, recalled))), Regressors(sizes, len(memory[:_REMEMBERED]))

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement
+from jaxmc.core._autodiff import frozen, inverse_root, tangent_of
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.estimation._ratios import weighted
-from jaxmc.methods.exact._tables import NODES, Martingale, interpolate
+from jaxmc.methods.exact._tables import NODES, ValueTables, interpolate
 from jaxmc.methods.exercise._rules import ExerciseRule
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
 from jaxmc.sampling._samplers import Draws
@@ -46,7 +46,7 @@ def _jump(setting: Setting, index: jax.Array, cash: jax.Array, before: jax.Array
         return 0.0
 
     def change() -> jax.Array:
-        holding, shortfall, curvature = (setting.lookup(name, index, position) for name in Martingale._fields[:3])
+        holding, shortfall, curvature = (setting.lookup(name, index, position) for name in ValueTables._fields[:3])
         earlier = setting.market.position(setting.schedule.times[index - 1], before)
         return holding - shortfall + curvature - setting.lookup("holding", index - 1, earlier)
 
@@ -73,20 +73,20 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
 
     When the law of those positions moves, a likelihood ratio of value one accounts for it.
     """
-    market, schedule, still, lines = setting.market, setting.schedule, setting.market.still(), setting.lines
+    market, schedule, detached, lines = setting.market, setting.schedule, setting.market.detached(), setting.lines
     times, (middles, spreads) = schedule.times, market.frame(schedule.times)
-    waits, cash = market.waits(times), market.cash(times)
-    per_step = inverse_root(jnp.where(waits > 0, waits, 1.0))
+    dts, cash = market.dts(times), market.cash(times)
+    per_step = inverse_root(jnp.where(dts > 0, dts, 1.0))
     crossed = None if lines is None else crossings(setting, draws)
 
     def one_date(now: _Paths, index: jax.Array) -> tuple[_Paths, None]:
         position = (paths[index] - frozen(middles[index])) / frozen(spreads[index])
         brownian = middles[index] + spreads[index] * position
         if market.pinned:
-            brownian = jnp.where(waits[index] > 0, brownian, market.after_drop(times[index], now.brownian, cash[index]))
-            position = jnp.where(waits[index] > 0, position, (brownian - middles[index]) / spreads[index])
+            brownian = jnp.where(dts[index] > 0, brownian, market.after_drop(times[index], now.brownian, cash[index]))
+            position = jnp.where(dts[index] > 0, position, (brownian - middles[index]) / spreads[index])
         step = (brownian - now.brownian) * per_step[index]
-        score = jnp.where(waits[index] > 0, movement(jnp.log(spreads[index] * per_step[index]) - step**2 / 2), 0.0)
+        score = jnp.where(dts[index] > 0, tangent_of(jnp.log(spreads[index] * per_step[index]) - step**2 / 2), 0.0)
         going = now.stops >= index
         alive = counted = going if lines is None or lines.knocks_out else going & (now.armed < index)[None]
         total = now.total + jnp.where(counted, _jump(setting, index, cash[index], now.brownian, position), 0.0)
@@ -105,8 +105,8 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
                     armed=jnp.where(hit, index, now.armed), armed_at=jnp.where(hit, position, now.armed_at)
                 )
                 alive |= hit[None]
-        paying = still.paid(still.spot(frozen(times[index]), paths[index])) > 0
-        exercised = rule.exercises(index, still, paths[index]) & paying[None] & schedule.allowed[index][:, None]
+        paying = detached.paid(detached.spot(frozen(times[index]), paths[index])) > 0
+        exercised = rule.exercises(index, detached, paths[index]) & paying[None] & schedule.allowed[index][:, None]
         return now._replace(
             total=total + jnp.where(counted, setting.lookup("shortfall", index, position), 0.0),
             stops=jnp.where(alive & exercised, index, now.stops),
@@ -123,7 +123,7 @@ def _followed(setting: Setting, rule: ExerciseRule, paths: jax.Array, draws: Dra
 
 def follow_rule(setting: Setting, rule: ExerciseRule, draws: Draws) -> Outcome:
     market, lines, times = setting.market, setting.lines, setting.schedule.times
-    paths, (middles, spreads) = market.still().paths(frozen(times), draws), market.frame(times)
+    paths, (middles, spreads) = market.detached().paths(frozen(times), draws), market.frame(times)
     end = _followed(setting, rule, paths, draws)
     time, brownian = times[end.stops], middles[end.stops] + spreads[end.stops] * end.positions
     taken = market.reward(time, brownian) - _on_own_dates(setting, "holding", end.stops, end.positions)

@@ -8,20 +8,20 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
-from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
-from jaxmc.core._inputs import Number, epsilon, replaced
+from jaxmc.core._inputs import Number, Rule, epsilon, replaced
 from jaxmc.estimation._kernel import NOTHING_MOVES, Block, Budget, Kernel, Moving, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._pasting import Pasting
-from jaxmc.methods.exact._schedule import Schedule, haste_of, nested_levels, schedule_of
+from jaxmc.methods.exact._schedule import Schedule, grading_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._controls import Control, Martingale
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
-from jaxmc.methods.exercise._stopping import Rule, Stopping
+from jaxmc.methods.exercise._stopping import Stopping, StoppingRule
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
 from jaxmc.methods.paths._grid import Grid, barrier_times, grid_through, over_both_levels
@@ -56,17 +56,17 @@ class GeneralLeastSquares(Method):
         return "LeastSquares"
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return contract._right is not None
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Self:
+    def _resolved(self, contract: Any, model: Model, budget: Budget) -> Self:
         if contract._style.american and option_of(contract).payoff._may_jump:
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
         check_hedges(self.controls, contract, model)
         pacing = pacing_until(model, contract.maturity, periods_of(contract))
         return replaced(self, steps=default_steps(pacing, contract, model), pacing=pacing)
 
-    def _contract_rules(self, contract: Any, model: Any) -> Iterator[_inputs.Rule]:
+    def _contract_rules(self, contract: Contract, model: Model) -> Iterator[Rule]:
         for control in self.controls:
             yield from control._contract_rules(contract.maturity)
 
@@ -77,10 +77,10 @@ class GeneralLeastSquares(Method):
     def _reversible(self) -> bool:
         return True
 
-    def _symmetric(self, contract: Any, model: Any) -> bool:
+    def _symmetric(self, contract: Contract, model: Model) -> bool:
         return model._regularity.pinnable
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         if (objection := engine_objection(contract, model, derivative)) is not None:
             return objection
         payoff = getattr(option_of(contract), "payoff", None)
@@ -95,7 +95,7 @@ class GeneralLeastSquares(Method):
             return f"which under {model._described()} holds its rule still, so it has no such second derivative"
         return None
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Contract, model: Model, status: Status) -> Self | None:
         american = contract._style.american
         if status == Status.STEPS_TOO_LONG and self.steps < MOST_STEPS:
             return replaced(self, steps=REFINEMENTS[status] * self.steps)
@@ -106,16 +106,16 @@ class GeneralLeastSquares(Method):
             return None
         return replaced(self, dates=self.dates * (1 + american), steps=2 * self.steps)
 
-    def _schedule(self, contract: Any, model: Any) -> Schedule:
+    def _schedule(self, contract: Contract, model: Model) -> Schedule:
         option = option_of(contract)
         if not contract._style.exercisable:
             times = jnp.asarray(contract._dates())
             return Schedule(times, *nested_levels(np.zeros(len(times), int), 1), False)
-        haste = haste_of(option, model) if contract is option else 0.0
-        return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, haste, stepped=True)
+        grading = grading_of(option, model) if contract is option else 0.0
+        return schedule_of(option, model, self.dates, self.extrapolation, self.spacing, grading, stepped=True)
 
     def _stopping(
-        self, contract: Any, model: Model, today: Number, moving: Moving = NOTHING_MOVES
+        self, contract: Contract, model: Model, today: Number, moving: Moving = NOTHING_MOVES
     ) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
         schedule, steps, parts = self._schedule(contract, model), self.steps * needs_steps(contract, model), 0
@@ -134,7 +134,7 @@ class GeneralLeastSquares(Method):
     def _fitting_run(self, grid: Grid, run: Run) -> Run:
         return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())
 
-    def _at_the_boundary(self, stopping: Stopping, rule: Rule, floor: Number, inputs: Number) -> Pasting:
+    def _at_the_boundary(self, stopping: Stopping, rule: StoppingRule, floor: Number, inputs: Number) -> Pasting:
         """Without tables, the value cannot be continued to the boundary. Beside it, theta and the second derivatives
         are refused."""
         soonest = jnp.argmax(stopping.allowed, axis=0)
@@ -151,9 +151,9 @@ class GeneralLeastSquares(Method):
         """`values` takes the stopping problem, its schedule, the fitted rule and a block's draws."""
         today, model = 0.0 if self._today is None else self._today, model._prepared(contract.maturity)
         stopping, schedule = self._stopping(contract, model, today, run.moving)
-        still = self._stopping(*frozen((contract, model, today)))[0] if run.moving.order else stopping
+        detached = self._stopping(*frozen((contract, model, today)))[0] if run.moving.order else stopping
         grid = stopping.engine.grid
-        rule = frozen(still.fitted(self._fitting_run(grid, run)))
+        rule = frozen(detached.fitted(self._fitting_run(grid, run)))
         option, size = option_of(contract), stopping.right.guide._size(model.spot)
         hit = contract is not option and contract._hit_today(model.spot)
         # An option that can be exercised now is worth at least its payoff, and one without a barrier at least nothing.
@@ -174,8 +174,8 @@ class GeneralLeastSquares(Method):
         loss = schedule.loss(rule.regret[0])
         return Kernel(sample, size, grid.status, floor, loss=loss, has_levels=grid.halved)
 
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
-        def values(stopping: Stopping, schedule: Schedule, rule: Rule, draws: Draws) -> Block:
+    def _prepare(self, contract: Contract, model: Model, run: Run) -> Kernel:
+        def values(stopping: Stopping, schedule: Schedule, rule: StoppingRule, draws: Draws) -> Block:
             engine, weights = stopping.engine, jnp.stack([schedule.blend, schedule.check])
             drivers = engine.model._enriched_drivers(engine.grid.times, draws, engine.grid.today)
             followed = functools.partial(stopping.followed, rule, drivers)
@@ -186,7 +186,7 @@ class GeneralLeastSquares(Method):
 
         return self._kernel(contract, model, run, values)
 
-    def _upper_bound(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _upper_bound(self, contract: Contract, model: Model, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""
         kernel = self._kernel(contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest)))
         return kernel._replace(loss=0.0, has_levels=False)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
-from jaxmc.core._autodiff import frozen, movement, undefined
+from jaxmc.core._autodiff import frozen, tangent_of, undefined
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
@@ -19,10 +20,10 @@ from jaxmc.estimation._regression import ControlFit, fit_controls
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._pasting import pasting, with_margin
-from jaxmc.methods.exact._schedule import Schedule, haste_of, schedule_of
-from jaxmc.methods.exact._tables import martingale
+from jaxmc.methods.exact._schedule import Schedule, grading_of, schedule_of
+from jaxmc.methods.exact._tables import value_tables
 from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
 from jaxmc.methods.exercise._controls import (
     Control,
@@ -42,6 +43,7 @@ from jaxmc.methods.exercise._setting import Setting
 from jaxmc.methods.exercise._variance import Stopped, log_variance
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal, is_plain
+from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Draws
 
 _MOST_DATES, _FIT_PATHS = 1024, 2**16
@@ -53,7 +55,7 @@ def regressed_among(controls: Sequence[Control]) -> list[Control]:
     return [control for control in controls if not isinstance(control, implied)]
 
 
-def has_tables(contract: Any, model: Any) -> bool:
+def has_tables(contract: Contract, model: Model) -> bool:
     """Whether the value can be tabulated over one spot."""
     return is_lognormal(model) and contract._style.exercisable
 
@@ -148,14 +150,14 @@ class LeastSquares(ExerciseMethod):
             raise InputError("phases is 1, so the priced paths are the fitted ones; drop fit_paths and dispersion")
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return GeneralLeastSquares._fits(contract, model)
 
     def _rules(self) -> Iterator[Rule]:
         if self.dispersion is not None:
             yield not_negative("dispersion", self.dispersion)
 
-    def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
+    def _contract_rules(self, contract: Contract, model: BlackScholes) -> Iterator[Rule]:
         for control in (*self.controls, *self.rollback):
             yield from control._contract_rules(contract.maturity)
         if self._rule is not None:
@@ -169,14 +171,14 @@ class LeastSquares(ExerciseMethod):
         elif self.boundary is not None:
             yield Rule("boundary", self.boundary, ~(self.boundary < 0), "give a spot, or NaN for no exercise")
 
-    def _schedule(self, contract: Any, model: Any, haste: Number = 0.0) -> Schedule:
-        return schedule_of(option_of(contract), model, self.dates or 64, self.extrapolation, self.spacing, haste)
+    def _schedule(self, contract: Contract, model: Model, grading: Number = 0.0) -> Schedule:
+        return schedule_of(option_of(contract), model, self.dates or 64, self.extrapolation, self.spacing, grading)
 
     def _finest_only(self) -> Self:
         rule = jax.tree.map(lambda rows: rows[:, :1] if rows.ndim > 1 else rows, self._rule)
         return replaced(self, extrapolation=1, coarse_paths=None, _rule=rule)
 
-    def _general(self, model: Any) -> GeneralLeastSquares:
+    def _general(self, model: Model) -> GeneralLeastSquares:
         same = list(map(type, self.controls)) == list(map(type, self.rollback))
         given = self.dispersion, self.boundary, self._rule, self.coarse_paths
         usual = self.phases == 2 and self.exercise == "function" and all(x is None for x in given)
@@ -188,7 +190,7 @@ class LeastSquares(ExerciseMethod):
         terms = self.fit_paths, self.dates or 32, self.extrapolation, self.spacing
         return GeneralLeastSquares(self.basis._resolved(), self.controls, None, *terms)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
+    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Method:
         if not has_tables(contract, model):
             return self._general(model)._resolved(contract, model, budget)
         option = option_of(contract)
@@ -229,14 +231,14 @@ class LeastSquares(ExerciseMethod):
     def _reversible(self) -> bool:
         return self.coarse_paths is None
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         if self._rule is not None or self.boundary is not None:
             return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
         if derivative.order == 2 and not has_control(self.controls, Martingale):
             return "whose second derivatives need the Martingale control; use LeastSquares()"
         return table_objection(contract, model, derivative)
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Any, model: Model, status: Status) -> Self | None:
         fixed = self._rule is not None or (self.boundary is not None and not callable(self.boundary))
         if status != Status.BIAS_ABOVE_TOLERANCE or fixed:
             return None
@@ -249,14 +251,14 @@ class LeastSquares(ExerciseMethod):
         )
         return replaced(self, fit_paths=paths) if fitted and paths * max(len(contract.dates), 32) <= 2**25 else None
 
-    def _pastes(self, contract: Any) -> bool:
+    def _pastes(self, contract: Contract) -> bool:
         """Whether the price is that of exercise at any time, and there are tables to find today's boundary in."""
         american, own_rule = contract._style.american, self._rule is None and self.boundary is None
         return american and own_rule and self.extrapolation > 1 and has_control(self.controls, Martingale)
 
-    def _settings(self, contract: Any, model: BlackScholes, haste: Number = 0.0) -> tuple[Setting, Setting]:
+    def _settings(self, contract: Any, model: BlackScholes, grading: Number = 0.0) -> tuple[Setting, Setting]:
         """The settings for fitting and for pricing."""
-        option, schedule, lines = option_of(contract), self._schedule(contract, model, haste), None
+        option, schedule, lines = option_of(contract), self._schedule(contract, model, grading), None
         knocks_out, tabled = contract._style.knocks_out, has_control((*self.controls, *self.rollback), Martingale)
         undispersed = has_control(self.rollback, Martingale) or self.phases == 1
         lead = self.dispersion if self.dispersion is not None else 0.0 if undispersed else option.maturity / 2
@@ -267,7 +269,7 @@ class LeastSquares(ExerciseMethod):
         if contract is not option:
             schedule, complete = with_barrier_dates(schedule, contract, model, self.dates)
             lines = barrier_lines_of(contract, market, schedule.times, complete)
-        tables = martingale(market, schedule, lines if knocks_out else None) if tabled else None
+        tables = value_tables(market, schedule, lines if knocks_out else None) if tabled else None
 
         def setting(controls: Sequence[Control]) -> Setting:
             own = tables if has_control(controls, Martingale) else None
@@ -290,27 +292,27 @@ class LeastSquares(ExerciseMethod):
             levels = self.boundary(times) if callable(self.boundary) else self.boundary
             return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff))
         if fitting.tables is not None and self._trusts_tables():
-            return frozen(tabulated_rule(fitting.still()))
+            return frozen(tabulated_rule(fitting.detached()))
         paths = self.fit_paths or (2**11 if fitting.tables is not None else _FIT_PATHS)
         draws = fitting_draws(run, self.phases, paths)
         sign = side_of(payoff) if self.exercise == "threshold" else None
-        return frozen(fit_rule(fitting.still(), self.basis, draws, sign))
+        return frozen(fit_rule(fitting.detached(), self.basis, draws, sign))
 
     def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
         """By level, the regression of the values on the controls, from paths of its own."""
-        pilot = frozen(follow_rule(pricing.still(), rule, run.spare_draws(1, PILOT_PATHS)))
+        pilot = frozen(follow_rule(pricing.detached(), rule, run.spare_draws(1, PILOT_PATHS)))
         return jax.vmap(fit_controls)(pilot.controls, pilot.values)
 
-    def _has_error_slopes(self, contract: Any) -> bool:
+    def _has_error_slopes(self, contract: Contract) -> bool:
         return bool(early_dates(self.controls)) and contract._watch is None and self.coarse_paths is None
 
-    def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
+    def _unseen_by_errors(self, contract: Contract, model: Model) -> Any:
         return contract, model, replaced(self, controls=(), rollback=()) if self._has_error_slopes(contract) else self
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         # A given rule is stated on the usual dates.
         own_dates = self._rule is None and self.boundary is None and not contract._style.knocks_in
-        fitting, pricing = self._settings(contract, model, haste_of(option_of(contract), model) if own_dates else 0.0)
+        fitting, pricing = self._settings(contract, model, grading_of(option_of(contract), model) if own_dates else 0.0)
         market, schedule, rule = pricing.market, pricing.schedule, self._fitted(fitting, run)
         fit = self._control_fit(pricing, rule, run) if pricing.controls else None
 
@@ -344,8 +346,8 @@ class LeastSquares(ExerciseMethod):
         loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
         if run.moving.own and self._has_error_slopes(contract):
-            stopped = Stopped.of(pricing.still(), rule, run.spare_draws(5, 2 * PILOT_PATHS))
-            slopes = movement(log_variance(pricing.still(), regressed_among(self.controls), stopped)) / 2
+            stopped = Stopped.of(pricing.detached(), rule, run.spare_draws(5, 2 * PILOT_PATHS))
+            slopes = tangent_of(log_variance(pricing.detached(), regressed_among(self.controls), stopped)) / 2
             once = undefined(jnp.ones(()), jnp.stack(early_dates(self.controls)), 2)
             kernel = kernel._replace(log_deviation=slopes + once)
         if lines is None:
@@ -356,11 +358,11 @@ class LeastSquares(ExerciseMethod):
             bias += market.lag(self.dates)
         return kernel._replace(status=status, bias=bias, settled=contract._paid_today(model.spot))
 
-    def _upper_bound(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
+    def _upper_bound(self, contract: Contract, model: BlackScholes, run: Run) -> Kernel:
         setting = self._settings(contract, model)[1]
         return Kernel(lambda draws: Block(dual_values(setting, draws)), setting.market.size())
 
-    def _diagnosis(self, contract: Any, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
+    def _diagnosis(self, contract: Contract, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
         """The finest level's discounted payoff, regressed on all the pricing controls."""
         pricing, draws = self._settings(contract, model)[1], run.spare_draws(1, 4 * PILOT_PATHS)
         market = pricing.market._replace(anchored=False)
@@ -392,7 +394,9 @@ class LeastSquares(ExerciseMethod):
             shift = jnp.exp(0.5826 * sign * jnp.sqrt(variances))
             today &= sign * (model.spot - near[0] * shift[0]) >= 0
             near, far = near * shift, far / shift
-        plain = Setting(Market(model._with_some_vol(), payoff, contract.maturity, 0.0, 0.0, False), schedule, None, [])
+        plain = Setting(
+            DeflatedMarket(model._with_some_vol(), payoff, contract.maturity, 0.0, 0.0, False), schedule, None, []
+        )
 
         def exercised(draws: Draws) -> Block:
             outcome = follow_rule(plain, rule, draws)

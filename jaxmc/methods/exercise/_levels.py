@@ -26,6 +26,6 @@ def with_coarse_control(
     if paths is None:
         return lambda values: blend @ values, 0.0
     pilot = frozen(by_level(run.spare_draws(2, PILOT_PATHS)))
-    leaning = jnp.pad(fit_controls(pilot[1:], blend @ pilot).coefficients, (1, 0))
-    other = simulate(Kernel(lambda draws: Block(leaning @ by_level(draws))), run.spare(3, paths, run.sampler))
-    return lambda values: (blend - leaning) @ values + other.value, other.stderr
+    coefficients = jnp.pad(fit_controls(pilot[1:], blend @ pilot).coefficients, (1, 0))
+    other = simulate(Kernel(lambda draws: Block(coefficients @ by_level(draws))), run.spare(3, paths, run.sampler))
+    return lambda values: (blend - coefficients) @ values + other.value, other.stderr

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Budget, Kernel, Run
@@ -37,7 +38,7 @@ def fitting_draws(run: Run, phases: int, paths: int) -> Draws:
 
 class ExerciseMethod(Method):
     @abc.abstractmethod
-    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges: ...
+    def _edges(self, contract: Contract, model: BlackScholes, run: Run) -> Edges: ...
 
 
 def side_of(payoff: Any) -> float:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._tables import NODES, grid, interpolate
 
 
@@ -19,11 +19,11 @@ class ExerciseRule(eqx.Module):
     regret: jax.Array | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
-    def exercises(self, index: jax.Array, market: Market, brownian: jax.Array) -> jax.Array:
+    def exercises(self, index: jax.Array, market: DeflatedMarket, brownian: jax.Array) -> jax.Array:
         """By level and path, whether to exercise on date `index` if the option is in the money."""
 
     @abc.abstractmethod
-    def band(self, market: Market, sign: float) -> tuple[jax.Array, jax.Array]:
+    def band(self, market: DeflatedMarket, sign: float) -> tuple[jax.Array, jax.Array]:
         """By date and level, the ends of the exercise region nearest to the strike and farthest from it.
 
         NaN means that there is no region, and a far end of zero or infinity that no end was found.
@@ -40,10 +40,10 @@ class Threshold(ExerciseRule):
     levels: jax.Array
     sign: float = eqx.field(static=True)
 
-    def exercises(self, index: jax.Array, market: Market, brownian: jax.Array) -> jax.Array:
+    def exercises(self, index: jax.Array, market: DeflatedMarket, brownian: jax.Array) -> jax.Array:
         return self.sign * (market.spot(self.times[index], brownian)[None] - self.levels[index][:, None]) >= 0
 
-    def band(self, market: Market, sign: float) -> tuple[jax.Array, jax.Array]:
+    def band(self, market: DeflatedMarket, sign: float) -> tuple[jax.Array, jax.Array]:
         return self.levels, no_far_end(self.levels, sign)
 
 
@@ -54,12 +54,12 @@ class Continuation(ExerciseRule):
     widths: jax.Array
     values: jax.Array
 
-    def exercises(self, index: jax.Array, market: Market, brownian: jax.Array) -> jax.Array:
+    def exercises(self, index: jax.Array, market: DeflatedMarket, brownian: jax.Array) -> jax.Array:
         time = self.times[index]
         position = (market.log_centre(time) - self.centres[index] + market.vol * brownian) / self.widths[index]
         return market.paid(market.spot(time, brownian))[None] > interpolate(self.values[index], position)
 
-    def band(self, market: Market, sign: float) -> tuple[jax.Array, jax.Array]:
+    def band(self, market: DeflatedMarket, sign: float) -> tuple[jax.Array, jax.Array]:
         def one(centre: Number, width: Number, table: jax.Array) -> tuple[jax.Array, jax.Array]:
             def exercised(depth: jax.Array) -> jax.Array:
                 paid = market.paid(jnp.exp(centre + width * sign * depth))

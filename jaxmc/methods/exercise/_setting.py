@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.methods.exact._barrier_lines import BarrierLines
-from jaxmc.methods.exact._market import Market
+from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
-from jaxmc.methods.exact._tables import Martingale, interpolate
+from jaxmc.methods.exact._tables import ValueTables, interpolate
 from jaxmc.methods.exercise._controls import Peek, Process
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import Draws
@@ -20,15 +20,15 @@ from jaxmc.sampling._samplers import Draws
 class Setting(NamedTuple):
     """`controls` are the regressed ones: all but the martingale."""
 
-    market: Market
+    market: DeflatedMarket
     schedule: Schedule
-    tables: Martingale | None
+    tables: ValueTables | None
     controls: Sequence[Callable[[Peek], Process]]
     lines: BarrierLines | None = None
 
-    def still(self) -> "Setting":
+    def detached(self) -> "Setting":
         lines = None if self.lines is None else frozen(self.lines)._replace(signs=self.lines.signs)
-        return Setting(self.market.still(), frozen(self.schedule), frozen(self.tables), self.controls, lines)
+        return Setting(self.market.detached(), frozen(self.schedule), frozen(self.tables), self.controls, lines)
 
     def floor(self) -> jax.Array:
         """What the holder can have today."""
@@ -96,7 +96,7 @@ def crossings(setting: Setting, draws: Draws) -> Callable[[Any, jax.Array, jax.A
         left, place, timed = lines.hit(index, before, after, timing, uniform)
         left, place = jnp.where(between, left, 0.0), jnp.where(between, place, after)
         table = setting.tables.holding[index] - setting.tables.shortfall[index]
-        rest = safe_sqrt(left * lines.waits[index]) * onward
+        rest = safe_sqrt(left * lines.dts[index]) * onward
         pair = (interpolate(table, market.position(times[index], place + sign * rest)) for sign in (1, -1))
         time = times[index] - left * (times[index] - jnp.where(index > 0, times[index - 1], 0.0))
         surplus = lines.settlement(market, index, time, place)[None] - (next(pair) + next(pair)) / 2

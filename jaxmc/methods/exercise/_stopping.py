@@ -17,7 +17,7 @@ from jaxmc.core._loops import over_dates
 from jaxmc.estimation._kernel import Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.exercise._bases import Basis
-from jaxmc.methods.exercise._features import Rows, Scales, View, regressors, view_of
+from jaxmc.methods.exercise._features import Regressors, Scales, View, regressors, view_of
 from jaxmc.methods.exercise._hedges import Sizes
 from jaxmc.methods.exercise._induction import Stage, induct
 from jaxmc.methods.paths._described import forward_error
@@ -35,7 +35,7 @@ def _row(tree: Any, index: Number) -> Any:
     return jax.tree.map(lambda rows: rows[index], tree)
 
 
-class Rule(NamedTuple):
+class StoppingRule(NamedTuple):
     """By period: the scales, and by level the coefficients of the features and then of the hedges.
 
     Decisions go by the features' coefficients `near` the boundary. `regret` is what each level is thought to lose,
@@ -101,10 +101,10 @@ class Stopping(NamedTuple):
         )
         return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory), sizes=sizes)
 
-    def regressors(self, view: View, scales: Scales) -> tuple[Rows, Rows]:
+    def regressors(self, view: View, scales: Scales) -> tuple[Regressors, Regressors]:
         features, fitted = regressors(view, scales, frozen(self.basis), frozen(self.right.guide))
         sizes = jnp.concatenate([view.sizes] * (view.sizes is not None) + [fitted.values] * self.fits_hedges)
-        return features, Rows(sizes, fitted.remembered * self.fits_hedges)
+        return features, Regressors(sizes, fitted.remembered * self.fits_hedges)
 
     def reward(self, step: Number, position: Position, hit: Array) -> Array:
         """Today's value to the right's owner of using it at the start of a period; minus infinity if there is none."""
@@ -122,7 +122,7 @@ class Stopping(NamedTuple):
             rows.append(end.hidden - model._expected_state(start.hidden, jnp.diff(self.times())[step]))
         return jnp.concatenate(rows)
 
-    def judged(self, rule: Rule, step: Number, view: View) -> tuple[Array, Array, Array]:
+    def judged(self, rule: StoppingRule, step: Number, view: View) -> tuple[Array, Array, Array]:
         """By level: today's value of going on from the start of `step`, the size of each hedge on it, and that value
         as fitted near the boundary."""
         scales, coefficients, near, *_ = _row(rule, step)
@@ -141,7 +141,7 @@ class Stopping(NamedTuple):
             hedges = jnp.concatenate([jnp.clip(hedges, -most, most)[:, :spots], hedges[:, spots:]], axis=1)
         return coefficients[:, : len(features)] @ features, hedges, near @ features
 
-    def stops(self, rule: Rule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
+    def stops(self, rule: StoppingRule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
         hits = jnp.full(start.log_spot.shape[-1], hit)
         holding = self.judged(rule, step, self.view(step, start, hits))[2]
         return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)
@@ -170,7 +170,7 @@ class Stopping(NamedTuple):
         samples = jax.lax.scan(one, (none, ~none), jnp.arange(len(self.allowed), dtype=jnp.int32))[1]
         return samples, positions, self.view(0, _row(positions, -1), none).level
 
-    def fitted(self, run: Run) -> Rule:
+    def fitted(self, run: Run) -> StoppingRule:
         draws = run.sampler._blocks(run.key, run.budget.points)
         blocks = jax.lax.map(
             lambda block: self.sampled(draws(block))[::2], jnp.arange(run.budget.blocks, dtype=jnp.int32)
@@ -206,9 +206,9 @@ class Stopping(NamedTuple):
         fits = induct(
             stage_at, None, (zeros, none[None] + zeros[:, None]), len(self.allowed), self.basis, audited=True
         )[0]
-        return Rule(scales, fits.coefficients, fits.near, fits.regret, fits.leaving)
+        return StoppingRule(scales, fits.coefficients, fits.near, fits.regret, fits.leaving)
 
-    def followed(self, rule: Rule, drivers: Drivers, coarse: Number) -> Priced:
+    def followed(self, rule: StoppingRule, drivers: Drivers, coarse: Number) -> Priced:
         """By level and path, the holder's cash less the hedges' gains."""
         engine, size = self.engine, drivers.brownian.shape[-1]
         positions, periods = by_period(engine, drivers, self.right.rows, coarse)
@@ -261,7 +261,7 @@ class Stopping(NamedTuple):
         )
         return jax.lax.fori_loop(rows[step], rows[step + 1], over, walker_at(engine, start, period, rises(step)))[:2]
 
-    def dual(self, rule: Rule, draws: Draws) -> Float[Array, " paths"]:
+    def dual(self, rule: StoppingRule, draws: Draws) -> Float[Array, " paths"]:
         """Each path's best outcome with hindsight, less the martingale of the fitted value (Haugh and Kogan 2004).
 
         The value's mean over each period comes from inner paths: Sobol points under a shift of the outer path's own.

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon, replaced, tiniest
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.formulas._normal import cdf
@@ -46,7 +46,7 @@ def _off_the_dates(control: Control, times: Array) -> Control:
         return control
     _, before, after = step_around(times, control.t1)
     margin = jnp.minimum((after - before) / 4, times[-1] / 256)
-    return replaced(control, t1=frozen(jnp.clip(control.t1, before + margin, after - margin)) + movement(control.t1))
+    return replaced(control, t1=frozen(jnp.clip(control.t1, before + margin, after - margin)) + tangent_of(control.t1))
 
 
 def log_variance(setting: Setting, controls: Sequence[Control], stopped: Stopped, sloped: bool = True) -> Array:
@@ -76,5 +76,5 @@ def log_variance(setting: Setting, controls: Sequence[Control], stopped: Stopped
             score = jnp.clip((edge - middle) / (one_up - middle), -8.0, 8.0)
             below, above = (frozen(taken(changes(frozen(score) + side * epsilon() ** 0.35))) for side in (-1, 1))
             between = blend @ stopped.values - (below + above).sum(axis=0) / 2 - centre
-            squares += 2 * between * (above - below)[place] * movement(cdf(score))
+            squares += 2 * between * (above - below)[place] * tangent_of(cdf(score))
     return jnp.log(squares.mean() + tiniest())

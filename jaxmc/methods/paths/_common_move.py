@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.models._correlation import factor_of, invertible
 
@@ -48,7 +48,7 @@ class Factors(NamedTuple):
 class Split(NamedTuple):
     """The log spots arrive at `base + spread * z`, for a standard normal z, drawn as `score`.
 
-    `rest` is the noise in `base`. Any `lean` is zero, and adds to each asset's spread under the first
+    `rest` is the noise in `base`. Any `spread_tangent` is zero, and adds to each asset's spread under the first
     differentiation.
     """
 
@@ -57,11 +57,11 @@ class Split(NamedTuple):
     spread: Float[Array, " #paths"]
     score: Float[Array, " paths"]
     log_ratio: Number
-    lean: Float[Array, "assets 1"] | None = None
+    spread_tangent: Float[Array, "assets 1"] | None = None
 
     @property
     def spreads(self) -> Float[Array, "#assets #paths"]:
-        return self.spread[None] if self.lean is None else self.spread[None] + self.lean
+        return self.spread[None] if self.spread_tangent is None else self.spread[None] + self.spread_tangent
 
     def arrival(self, score: Float[Array, " paths"]) -> Float[Array, "assets paths"]:
         return self.base + self.spreads * score[None]
@@ -69,7 +69,7 @@ class Split(NamedTuple):
     def held_score(self, score: Number) -> Array:
         """The value of z that keeps the arrival at `score` where it is, as the parameters move."""
         score = frozen(score)
-        return score - movement(self.base[0] + self.spread * score) / self.spread
+        return score - tangent_of(self.base[0] + self.spread * score) / self.spread
 
 
 def total(rows: Array) -> Array:
@@ -109,14 +109,16 @@ def split(
         return Split(centre, 0.0, spreads[0], normals[0], 0.0)
     slopes, first = factors.inverse @ (1 / spreads), (np.arange(len(centre)) == 0)[:, None]
     spread = inverse_root(dot(slopes, slopes))
-    direction, lean = slopes * spread[None], None
+    direction, spread_tangent = slopes * spread[None], None
     if rotated:
         turned = _reflected(frozen(direction), factors.rotation @ normals)
         normals = jnp.where(factors.usable, jnp.where(first, -turned, turned), normals)
     if spreads.shape[1] == 1:
         # The common direction turns as a vol moves, and all the draws with it, which would be most of vega's noise.
         direction = frozen(direction) + (0.0 if hold is None else hold(direction))
-        lean = jnp.where(factors.usable, movement(spreads * (factors.factor @ direction) - spread[None]), 0.0)
+        spread_tangent = jnp.where(
+            factors.usable, tangent_of(spreads * (factors.factor @ direction) - spread[None]), 0.0
+        )
 
     def noise(others: Array) -> Array:
         if spreads.shape[1] > 1:
@@ -131,11 +133,13 @@ def split(
     rest = noise(others)
     if hold is not None:
         random = factors.usable & (frozen(variance).min(axis=0) > epsilon())
-        moved = _reflected(direction, factors.inverse @ (movement(centre + rest) / spreads))
+        moved = _reflected(direction, factors.inverse @ (tangent_of(centre + rest) / spreads))
         shift = hold(jnp.where(random[None] & ~first, moved, 0.0))
         volume = jnp.log(spreads).sum(axis=0) - jnp.log(jnp.diag(factors.inverse)).sum() - jnp.log(spread)
         rest, log_ratio = noise(others - shift), dot(shift, others - shift / 2) - hold(jnp.where(random, volume, 0.0))
-    return Split(centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), normals[0], log_ratio, lean)
+    return Split(
+        centre + rest, rest, jnp.where(factors.usable, spread, epsilon() ** 1.5), normals[0], log_ratio, spread_tangent
+    )
 
 
 class Summed(NamedTuple):

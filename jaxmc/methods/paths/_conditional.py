@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import Call
 from jaxmc.contracts._struck import Digital, Struck, Vanilla
-from jaxmc.core._autodiff import frozen, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._normal import cdf, density, far, truncated
@@ -54,7 +54,7 @@ def _root(terms: jax.Array, loadings: jax.Array, target: Number, guess: jax.Arra
 
     start: tuple[jax.Array, ...] = jnp.int32(0), frozen(guess), jnp.zeros(())
     root = jax.lax.while_loop(unfinished, advance, start)[1]
-    return root + movement(jax.lax.fori_loop(0, 2, lambda _, draw: improved(draw, terms, loadings, target), root))
+    return root + tangent_of(jax.lax.fori_loop(0, 2, lambda _, draw: improved(draw, terms, loadings, target), root))
 
 
 def _beyond(sign: float, terms: jax.Array, loadings: jax.Array, target: Number, draw: jax.Array) -> jax.Array:
@@ -99,12 +99,12 @@ def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers
     paths, payoff = walk_dates(model, grid.times, drivers, grid.today), contract.payoff
     # Without hidden factors every path has the same variances, and one column stands for all.
     columns = slice(1 if is_lognormal(model) else None)
-    variance, shock, places = paths.variance[:, 0, columns], paths.shock[:, 0], paths.places[grid.observed, 0]
+    variance, shock, log_spots = paths.variance[:, 0, columns], paths.shock[:, 0], paths.log_spots[grid.observed, 0]
     later = jnp.sum(grid.observed[None] >= jnp.arange(len(grid.times))[:, None], axis=1, dtype=float)[:, None]
     length = safe_sqrt(jnp.sum(variance * later**2, axis=0))
     scale = 1 / jnp.where(length > 0, length, 1.0)
     loadings = jnp.cumsum(variance * later, axis=0)[grid.observed] * scale[None]
-    rest = places - loadings * (jnp.sum(safe_sqrt(variance) * later * shock, axis=0) * scale)[None]
+    rest = log_spots - loadings * (jnp.sum(safe_sqrt(variance) * later * shock, axis=0) * scale)[None]
 
     forwards = model.spot * jnp.exp(model._carry(grid.today, grid.times[grid.observed]))
     by_parity = is_heavy(model, 1.0, grid.times[-1]) if has_parity(contract) else None

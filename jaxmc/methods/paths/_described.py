@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Description, Roughness
-from jaxmc.core._autodiff import frozen, later_movement, movement, moving_with
+from jaxmc.core._autodiff import frozen, later_tangent_of, moving_with, tangent_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Moving
@@ -19,11 +20,11 @@ from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Model
 
 
-def watches_throughout(contract: Any) -> bool:
+def watches_throughout(contract: Contract) -> bool:
     return contract._watch is not None and contract._watch.dates is None
 
 
-def needs_steps(contract: Any, model: Model) -> bool:
+def needs_steps(contract: Contract, model: Model) -> bool:
     """Whether going straight from date to date would leave a bias."""
     if not (model._regularity.exact_steps and watches_throughout(contract)):
         return not model._regularity.exact_steps
@@ -32,27 +33,27 @@ def needs_steps(contract: Any, model: Model) -> bool:
     return bool(others) or curve._growth() is None or not is_plain(model) or contract._watch is contract
 
 
-def has_density(contract: Any, model: Model) -> bool:
+def has_density(contract: Contract, model: Model) -> bool:
     """Whether the move to each date has a density that is tame enough to differentiate the contract through."""
     summed = sums_common_moves(model, watches_throughout(contract))
     return model._regularity.has_density or (summed and contract._roughness != Roughness.JUMPS)
 
 
-def _holds_firmly(contract: Any, model: Model) -> bool:
+def _holds_from_the_first(contract: Contract, model: Model) -> bool:
     """Likelihood ratios see the value jump where a fitted rule changes its mind, but need long, tame steps."""
     tame = model._regularity.pinnable and model._regularity.exact_steps
     return contract._roughness == Roughness.JUMPS or (contract._right is not None and tame)
 
 
-def meets_ruin(contract: Any, model: Model) -> Number:
+def meets_ruin(contract: Contract, model: Model) -> Number:
     """Whether the value jumps where cash dividends take the spot to zero, and paths can get there."""
     if not (contract._style.jumps_at_ruin and model._pays_cash):
         return False
-    still, end = frozen((model, contract.maturity))
+    detached, end = frozen((model, contract.maturity))
     # The square root has a mean under every model, which the square has not.
-    rows, variance = still._dividends(), 8 * jnp.abs(still._moment(0.5, end))
-    lowest = jnp.minimum(still._carry(0.0, end), 0.0) - variance / 2 - 4.5 * jnp.sqrt(variance)
-    return jnp.any((rows[:, 0] <= end).astype(float) @ rows[:, 1:] > still.spot * jnp.exp(lowest))
+    rows, variance = detached._dividends(), 8 * jnp.abs(detached._moment(0.5, end))
+    lowest = jnp.minimum(detached._carry(0.0, end), 0.0) - variance / 2 - 4.5 * jnp.sqrt(variance)
+    return jnp.any((rows[:, 0] <= end).astype(float) @ rows[:, 1:] > detached.spot * jnp.exp(lowest))
 
 
 def engine_for(contract: Any, description: Description, model: Model, grid: Grid, moving: Moving) -> Engine:
@@ -68,10 +69,12 @@ def engine_for(contract: Any, description: Description, model: Model, grid: Grid
     origin = frozen(jnp.mean(model.spot))
     if contract._style.reads_returns:
         # Its kinks stay put if the returns do. A jump at ruin needs the spots themselves to.
-        origin += jnp.where(meets_ruin(contract, model), 0.0, movement(model.spot))
+        origin += jnp.where(meets_ruin(contract, model), 0.0, tangent_of(model.spot))
     factors = Factors.of(model._correlation())
     engine = Engine(description, model, grid, steps, factors, contract._roughness, origin, order, moving.backwards)
-    jumps = order > 0 and (_holds_firmly(contract, model) or model._jumps_with_spot() | meets_ruin(contract, model))
+    jumps = order > 0 and (
+        _holds_from_the_first(contract, model) or model._jumps_with_spot() | meets_ruin(contract, model)
+    )
     if order < 2 and jumps is False:
         return engine
     bridged = description.barrier is not None and model._regularity.pinnable
@@ -81,7 +84,7 @@ def engine_for(contract: Any, description: Description, model: Model, grid: Grid
         or bridged
         or not model._regularity.scale_free
     )
-    hold = functools.partial(later_movement, inputs=moving_with((contract, model, grid.today)), firm=jumps)
+    hold = functools.partial(later_tangent_of, inputs=moving_with((contract, model, grid.today)), always=jumps)
     return engine._replace(hold=hold, held=kinks and has_density(contract, model))
 
 
@@ -118,13 +121,15 @@ def engine_objection(contract: Any, model: Model, derivative: Derivative) -> str
     )
     if roughness == Roughness.JUMPS and not guarded:
         return "which has no derivatives by this contract's terms, since they may move a jump that is not a trigger"
-    later = Derivative(derivative.by[0 if _holds_firmly(contract, model) else 1 :]).times_by("contract", "dividends")
-    if roughness > Roughness.SMOOTH and later > _holds_firmly(contract, model):
+    later = Derivative(derivative.by[0 if _holds_from_the_first(contract, model) else 1 :]).times_by(
+        "contract", "dividends"
+    )
+    if roughness > Roughness.SMOOTH and later > _holds_from_the_first(contract, model):
         return "which has first derivatives only by this contract's terms, which may move a kink that is no trigger"
     if derivative.order > 2 and not model._regularity.pinnable:
         return f"{under} has first and second derivatives only for this contract"
     return None
 
 
-def _pays_a_jump(contract: Any) -> bool:
+def _pays_a_jump(contract: Contract) -> bool:
     return not hasattr(contract, "payoff") or contract.payoff._may_jump

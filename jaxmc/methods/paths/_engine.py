@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.core._autodiff import frozen, in_memory, movement, stored, undefined
+from jaxmc.core._autodiff import frozen, in_memory, stored, tangent_of, undefined
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.core._loops import branch
 from jaxmc.formulas._normal import cdf, log
@@ -166,7 +166,7 @@ class Engine(NamedTuple):
             clear *= jnp.where(passes, between, 0.0)
             if (at_hit := self.description.at_hit) is not None:
                 assert step.drop is not None and step.hit_discount is not None
-                time = jnp.where(step.drop, -1.0, step.span.end - watch.waits / 2)
+                time = jnp.where(step.drop, -1.0, step.span.end - watch.dts / 2)
                 amounts = jax.vmap(at_hit, (None, -1))(time, self.spots(watch.crossed(barrier, now.log_spot, log_spot)))
                 paid += ((before - clear) * step.hit_discount * amounts)[None]
         if date is None:
@@ -218,9 +218,9 @@ class Engine(NamedTuple):
         triggers_at, spots = self._triggers_at(date, now.state), self.spots(move.base)
         triggers, spreads, blind = triggers_at(spots), move.spread[None], jnp.zeros(())
         drops = drops_of(triggers_at, triggers, spots, step.dividend) if self.model._pays_cash else 0.0
-        if move.lean is not None and self.order:
-            change = triggers_at(self.spots(move.base + move.lean)).measures - triggers.measures
-            spreads += movement(change / jnp.where(triggers.measures == 0, 1.0, triggers.measures))
+        if move.spread_tangent is not None and self.order:
+            change = triggers_at(self.spots(move.base + move.spread_tangent)).measures - triggers.measures
+            spreads += tangent_of(change / jnp.where(triggers.measures == 0, 1.0, triggers.measures))
         if self.factors is not None and self.order:
             widest = frozen(leg.variance).max(axis=0)
             narrow = (move.spread < 1e-4 * jnp.sqrt(widest)) & (widest > epsilon())

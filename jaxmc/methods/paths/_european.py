@@ -76,10 +76,10 @@ def corrected_values(contract: European, model: Any, grid: Grid, drivers: Driver
     centres = paths.arrivals[:, 0] - safe_sqrt(variance) * paths.shock[:, 0] + variance / 2
     ruined = payoff(jnp.zeros(())) if model._pays_cash else 0.0
 
-    def mean(place: jax.Array, start: Number, time: Number, extra: Number) -> jax.Array:
-        """From `place` at `time`, with the dividends after `start` still to come."""
+    def mean(log_spot: jax.Array, start: Number, time: Number, extra: Number) -> jax.Array:
+        """From `log_spot` at `time`, with the dividends after `start` still to come."""
         ahead = jnp.where(time < end, model._variance_clock.gathered(time, end), 0.0)
-        forward = paths.spots(place + model._carry(time, end))
+        forward = paths.spots(log_spot + model._carry(time, end))
         if not model._pays_cash:
             return payoff._mean(forward, level * ahead + extra)
         due = model._paid_by(end) - model._paid_by(start) * jnp.exp(model._carry(start, end))

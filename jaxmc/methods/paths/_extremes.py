@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxmc.contracts import Lookback
 from jaxmc.contracts._struck import Struck
-from jaxmc.core._autodiff import frozen, movement
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._normal import expm1, truncated
 from jaxmc.formulas._passage import crossing_exponent
@@ -30,7 +30,7 @@ def is_one_sided(option: Lookback) -> bool:
 
 
 def _paid(option: Lookback, paths: Paths, height: jax.Array) -> jax.Array:
-    final = paths.spots(paths.places[-1, 0])
+    final = paths.spots(paths.log_spots[-1, 0])
     return option._paid_at(paths.spots(option._sign * height), jnp.broadcast_to(final, height.shape))
 
 
@@ -80,14 +80,14 @@ def _bridged(
         return _paid(option, paths, jnp.maximum(peak, known)), weight
     limit, paid = _limit(option, paths, known)
     beyond = peak > limit
-    height = jnp.where(beyond, frozen(peak) + movement(limit), limit)
+    height = jnp.where(beyond, frozen(peak) + tangent_of(limit), limit)
     exponent = crossing_exponent(height[None] - first, height[None] - last, variance)
     counts = bridged & beyond[None] & (exponent > 0)
     exponent = jnp.where(counts, exponent, 1.0)
     log_below = jnp.sum(jnp.where(counts, jnp.log(-expm1(-exponent)), 0.0), axis=0)
     rates = (2 * height[None] - first - last) / variance * jnp.exp(-exponent)
     hazard = jnp.sum(jnp.where(counts, rates / -expm1(-exponent), 0.0), axis=0)
-    ratio = jnp.exp(movement(log_below + jnp.log(jnp.where(hazard > 0, hazard, 1.0))))
+    ratio = jnp.exp(tangent_of(log_below + jnp.log(jnp.where(hazard > 0, hazard, 1.0))))
     return paid + jnp.where(beyond, (_paid(option, paths, height) - paid) * ratio, 0.0), weight
 
 
@@ -115,7 +115,7 @@ def lookback_values(
     option: Lookback, model: Model, grid: Grid, paths: Paths, draws: Draws
 ) -> tuple[jax.Array, jax.Array | None]:
     """By path, the amount paid, and the weight of the draws that it took."""
-    ends = jnp.concatenate([paths.departures()[:, 0], paths.arrivals[:, 0], paths.places[-1]])
+    ends = jnp.concatenate([paths.departures()[:, 0], paths.arrivals[:, 0], paths.log_spots[-1]])
     known = jnp.max(option._sign * ends, axis=0)
     if isinstance(model, Levy):
         return _broken(option, model, grid, paths, known, draws), None

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Roughness
-from jaxmc.core._autodiff import frozen, movement, moving_with, undefined, underived
+from jaxmc.core._autodiff import frozen, moving_with, tangent_of, undefined, underived
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, known, replaced
-from jaxmc.core._programs import call_still
+from jaxmc.core._inputs import Number, capacity_for, known, replaced
+from jaxmc.core._programs import call_detached
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Moving, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
@@ -88,14 +88,14 @@ class GeneralTimeGrid(SteppingMethod):
         rows = _least_rows(contract, model, steps)
         if model._dimensions(rows) < 3 or (steps and rows * np.size(model.spot) > _MOST_SWEPT):
             return method
-        return replaced(method, aim=call_still(_piloted, (method, method._padded(contract) or contract, model)))
+        return replaced(method, aim=call_detached(_piloted, (method, method._padded(contract) or contract, model)))
 
     @property
     def _name(self) -> str:
         return "TimeGrid"
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         return contract._right is None and contract._roughness is not None
 
     @property
@@ -106,16 +106,16 @@ class GeneralTimeGrid(SteppingMethod):
     def _shares_sweep(self) -> bool:
         return self.room > 0
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         return engine_objection(contract, model, derivative)
 
-    def _symmetric(self, contract: Any, model: Any) -> bool:
+    def _symmetric(self, contract: Contract, model: Model) -> bool:
         return False
 
     def _spots_apart(self) -> bool:
         return self.absorbs_wholly
 
-    def _probed(self, contract: Any, model: Any, count: int) -> Self | None:
+    def _probed(self, contract: Contract, model: Model, count: int) -> Self | None:
         if not self.absorbs_wholly or watches_throughout(contract):
             return None
         return replaced(self, probe=Probe(np.zeros(len(pairs_of(np.size(model.spot)))), np.int32(count)))
@@ -123,10 +123,10 @@ class GeneralTimeGrid(SteppingMethod):
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, today=self.today + elapsed)
 
-    def _step_count(self, contract: Any, model: Any) -> int:
+    def _step_count(self, contract: Contract, model: Model) -> int:
         return int(self.steps)
 
-    def _with_steps(self, contract: Any, model: Any, steps: int, parts: int = 0) -> Self:
+    def _with_steps(self, contract: Contract, model: Model, steps: int, parts: int = 0) -> Self:
         room = steps
         if steps and not parts and _is_roomy(contract, model):
             # There is room for one refinement of the steps that such a model usually needs.
@@ -135,14 +135,14 @@ class GeneralTimeGrid(SteppingMethod):
                 room *= 4
         return replaced(self, steps=np.int32(steps), room=room, _parts=parts)
 
-    def _padded(self, contract: Any) -> Any:
+    def _padded(self, contract: Contract) -> Any:
         if self.dates is None:
             return None
         count = len(contract._dates())
-        capacity = max(_USUAL_DATES, 1 << (count - 1).bit_length())
+        capacity = capacity_for(count, _USUAL_DATES)
         return contract._padded(capacity if self.room or count > _FEW_DATES else _FEW_DATES, alike=self.room > 0)
 
-    def _engine(self, contract: Any, model: Model, moving: Moving) -> Engine:
+    def _engine(self, contract: Contract, model: Model, moving: Moving) -> Engine:
         """`model` must be prepared."""
         description = with_barrier_triggers(contract._description())
         extra, complete = barrier_times(description.barrier, model)
@@ -151,7 +151,7 @@ class GeneralTimeGrid(SteppingMethod):
         grid = grid_through(*terms, counts if _is_roomy(contract, model) else None)
         return engine_for(contract, description, model, grid, moving)
 
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _prepare(self, contract: Contract, model: Model, run: Run) -> Kernel:
         model = model._prepared(contract.maturity)
         growth, checks_forward = _growth(contract, model), forward_matters(contract, model)
         engine = self._engine(contract, model, run.moving)._replace(hedged=checks_forward is not False)
@@ -165,7 +165,7 @@ class GeneralTimeGrid(SteppingMethod):
             period = walk(engine, drivers, coarse)
             log_ratio = period.log_ratio + drivers.log_ratio
             if self.probe is not None:
-                log_ratio += movement(self.probe.sizes) @ curvature_weights(engine, drivers, coarse, self.probe.count)
+                log_ratio += tangent_of(self.probe.sizes) @ curvature_weights(engine, drivers, coarse, self.probe.count)
             values = weighted(period.cash[0], log_ratio, drivers.weight) + undefined_slopes
             error = checks_forward * forward_error(engine, period.gains, drivers.weight) if engine.hedged else 0.0
             # Weights give a path that pays nothing a value too.
@@ -178,7 +178,9 @@ class GeneralTimeGrid(SteppingMethod):
             drivers = model._enriched_drivers(grid.times, grid.own(turned), grid.today)
             drivers = drivers.weighted_by(weight)
             if growth is not None:
-                drivers = where_the_mean_is(frozen(model), grid.still(), drivers, frozen(growth), draws.strided(used))
+                drivers = where_the_mean_is(
+                    frozen(model), grid.detached(), drivers, frozen(growth), draws.strided(used)
+                )
             values, error, change, paying = over_both_levels(lambda level: priced(drivers, level), grid, draws.coarse)
             return Block(values, change, paying=paying, forward_error=error)
 
@@ -200,31 +202,31 @@ def _piloted(terms: tuple[GeneralTimeGrid, Any, Model]) -> Aim:
     return aim_of(drivers_of, lambda drivers: walked(engine, drivers).cash[0], *dimensions)
 
 
-def _growth(contract: Any, model: Model) -> Number:
+def _growth(contract: Contract, model: Model) -> Number:
     return None if np.ndim(model.spot) else contract._tail().growth
 
 
-def _is_roomy(contract: Any, model: Model) -> bool:
+def _is_roomy(contract: Contract, model: Model) -> bool:
     """Whether rows that are not used cost next to nothing. Jumps, and the choice of a numeraire, are drawn for all."""
     return model._regularity.continuous and _growth(contract, model) is None
 
 
-def _pads(contract: Any, model: Model) -> bool:
+def _pads(contract: Contract, model: Model) -> bool:
     return contract._has_padding and _is_roomy(contract, model)
 
 
-def _own_dates(contract: Any) -> list[Number]:
+def _own_dates(contract: Contract) -> list[Number]:
     """The rows of dates on which the contract reads the spots."""
     barrier = contract._watch
     return [contract._dates()] if barrier is None or barrier.dates is None else [contract._dates(), barrier.dates]
 
 
-def _least_rows(contract: Any, model: Model, steps: int) -> int:
+def _least_rows(contract: Contract, model: Model, steps: int) -> int:
     dates = sum(map(len, _own_dates(contract)))
     return max(2 * dates + steps, model._steps_unseen) if steps else dates
 
 
-def _absorbs_wholly(contract: Any, model: Model) -> bool:
+def _absorbs_wholly(contract: Contract, model: Model) -> bool:
     """Whether it is known now that, until the first date, the value is smooth along each path."""
     firsts = [known(dates[0]) for dates in _own_dates(contract) if len(dates)]
     if (
@@ -239,7 +241,7 @@ def _absorbs_wholly(contract: Any, model: Model) -> bool:
     return contract._watch._smoothly_watched() and contract._watch.on is None and not drops
 
 
-def _through_today(contract: Any, engine: Engine) -> Float[Array, ""]:
+def _through_today(contract: Contract, engine: Engine) -> Float[Array, ""]:
     """Zero, without the derivatives by the spots that would miss a kink or a jump which a fixing today moves."""
     model, own = engine.model, contract._dates()
     if contract._style.reads_returns:
@@ -251,7 +253,7 @@ def _through_today(contract: Any, engine: Engine) -> Float[Array, ""]:
     return undefined(jnp.asarray(own[0] <= 0, float), model.spot, 1 + (contract._roughness == Roughness.KINKS))
 
 
-def _at_ruin(contract: Any, model: Model) -> Float[Array, ""]:
+def _at_ruin(contract: Contract, model: Model) -> Float[Array, ""]:
     """Zero, without the derivatives that a jump of the value at a spot of zero would spoil."""
     if (meets := meets_ruin(contract, model)) is False:
         return jnp.zeros(())

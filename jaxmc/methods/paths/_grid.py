@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import merged_dates
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._slope_table import all_jumps
@@ -16,7 +17,7 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._pacing import Pacing, added_pairs
 from jaxmc.methods.paths._whole_paths import Paths
-from jaxmc.models._dividends import just_before, waits_between
+from jaxmc.models._dividends import just_before, step_lengths
 from jaxmc.models._model import Drivers, Model
 from jaxmc.models._pace import subdivided
 from jaxmc.models._proportional import moment
@@ -56,7 +57,7 @@ class Grid(NamedTuple):
         """The draws for the real rows alone."""
         return draws if isinstance(self.rows, int) else draws._replace(dates=self.rows)
 
-    def still(self) -> "Grid":
+    def detached(self) -> "Grid":
         return self._replace(today=frozen(self.today), times=frozen(self.times))
 
 
@@ -80,7 +81,7 @@ def barrier_times(barrier: Any, model: Model) -> tuple[jax.Array, Number]:
 def _least_pairs(events: Array, indices: Array, today: Number, dates: Number, added: Number) -> Int[Array, " events"]:
     """One for each real date, whose `indices` are from zero on, and for each other event that takes any time."""
     first = jnp.arange(len(events)) == jnp.argmax((indices >= 0) & (events > today))
-    own = jnp.where(indices >= 0, indices < dates, waits_between(events, today) > 0)
+    own = jnp.where(indices >= 0, indices < dates, step_lengths(events, today) > 0)
     return own + first * jnp.minimum(added, _FIRST_PAIRS)
 
 
@@ -127,7 +128,7 @@ def grid_through(
     return Grid(today, times, ranks, rows, parts > 1, jnp.where(complete, status, Status.BARRIER_TOO_ROUGH.value))
 
 
-def grid_of(contract: Any, model: Model, pacing: Pacing, steps: int, today: Number, parts: int = 0) -> Grid:
+def grid_of(contract: Contract, model: Model, pacing: Pacing, steps: int, today: Number, parts: int = 0) -> Grid:
     """The grid of a contract that observes the spots on some dates, or watches a barrier."""
     own, barrier = contract._dates(), contract._watch
     ends = jnp.where(own <= contract.maturity, own, contract.maturity) if len(own) else jnp.zeros(1)
@@ -147,12 +148,12 @@ class Priced(NamedTuple):
     paying: Number = None
 
 
-def forward_error(model: Model, grid: Grid, paths: Paths, places: jax.Array | None = None) -> Number:
-    """By path, the weighted excess of the last spots, or of those at `places`, over their forwards, as a share."""
+def forward_error(model: Model, grid: Grid, paths: Paths, log_spots: jax.Array | None = None) -> Number:
+    """By path, the weighted excess of the last spots, or of those at `log_spots`, over their forwards, as a share."""
     if model._pays_cash:
         return 0.0
     forwards = jnp.reshape(model.spot * jnp.exp(model._carry(grid.today, grid.times[-1])), (-1, 1))
-    excess = jnp.mean(paths.spots(paths.places[-1] if places is None else places) / forwards - 1, axis=0)
+    excess = jnp.mean(paths.spots(paths.log_spots[-1] if log_spots is None else log_spots) / forwards - 1, axis=0)
     return frozen(excess if paths.weight is None else paths.weight * excess)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import log
 from jaxmc.methods.paths._common_move import Factors, Hold, Summed, total
@@ -127,12 +127,12 @@ def free_move(
         if pinned is not None:
             target, log_slope = pinned(frozen(arrival))
             stray, log_jacobian = arrival - target, log_jacobian + jnp.where(random, log_slope, 0.0)
-        shift = hold(shift_for(jnp.where(random, movement(stray), 0.0)))
+        shift = hold(shift_for(jnp.where(random, tangent_of(stray), 0.0)))
         arrival, log_jacobian, held_volume = arrival_of(normals - shift), hold(log_jacobian), held_volume + hold(volume)
     if absorbed is not None:
-        pulled = jnp.where(random, absorbed * movement(arrival), 0.0)
+        pulled = jnp.where(random, absorbed * tangent_of(arrival), 0.0)
         arrival, shift = arrival - pulled, shift + shift_for(pulled)
-        log_jacobian += movement(jnp.log(1 + absorbed * (held_volume / volume - 1)))
+        log_jacobian += tangent_of(jnp.log(1 + absorbed * (held_volume / volume - 1)))
     return Move(arrival, normals - shift, total(shift * (normals - shift / 2) + log_jacobian))
 
 

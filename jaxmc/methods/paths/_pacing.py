@@ -7,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, arrays_for, known
-from jaxmc.core._programs import call_still
+from jaxmc.core._programs import call_detached
 from jaxmc.methods._method import Method
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Model
@@ -39,10 +40,12 @@ def _paced(terms: tuple[Model, Number, Number]) -> Pacing:
 
 def pacing_until(model: Model, end: Number, periods: int) -> Pacing:
     """From a program that all contracts share."""
-    return Pacing() if model._regularity.exact_steps else call_still(_paced, (model, end, np.float64(max(periods, 1))))
+    return (
+        Pacing() if model._regularity.exact_steps else call_detached(_paced, (model, end, np.float64(max(periods, 1))))
+    )
 
 
-def periods_of(contract: Any) -> int:
+def periods_of(contract: Contract) -> int:
     return max(len(contract._dates()), 1)
 
 
@@ -52,7 +55,7 @@ def added_pairs(steps: Number, events: Number) -> Number:
     return xp.maximum(xp.minimum(steps - events, steps // 2), steps // 8)
 
 
-def default_steps(pacing: Pacing, contract: Any, model: Model) -> int:
+def default_steps(pacing: Pacing, contract: Contract, model: Model) -> int:
     """The usual count, doubled until it gives about as many steps as the model needs."""
     steps, periods = USUAL_STEPS, periods_of(contract)
     needed = model._steps_unseen if known(pacing.needed) is None else float(known(pacing.needed))
@@ -69,21 +72,21 @@ class SteppingMethod(Method):
     _parts: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def _step_count(self, contract: Any, model: Any) -> int:
+    def _step_count(self, contract: Contract, model: Model) -> int:
         """Zero if the length of a step leaves no bias."""
 
     @abc.abstractmethod
-    def _with_steps(self, contract: Any, model: Any, steps: int, parts: int = 0) -> Self: ...
+    def _with_steps(self, contract: Contract, model: Model, steps: int, parts: int = 0) -> Self: ...
 
-    def _refined(self, contract: Any, model: Any, status: Status) -> Self | None:
+    def _refined(self, contract: Contract, model: Model, status: Status) -> Self | None:
         factor, helps = REFINEMENTS.get(status), self._step_count(contract, model) and self.steps < MOST_STEPS
         return self._with_steps(contract, model, factor * int(self.steps)) if factor and helps else None
 
-    def _finer(self, contract: Any, model: Any) -> Self | None:
+    def _finer(self, contract: Contract, model: Model) -> Self | None:
         helps = self._chooses and self._step_count(contract, model) and 4 * self.steps < MOST_STEPS
         return self._with_steps(contract, model, 4 * int(self.steps)) if helps else None
 
-    def _halved(self, contract: Any, model: Any) -> Self | None:
+    def _halved(self, contract: Contract, model: Model) -> Self | None:
         """A version with each step cut in two, whose blocks' `bias` is, by path, this one's value less its own."""
         # The two levels of a model with jumps draw what happens between the steps apart.
         nests, parts = self._step_count(contract, model) and not isinstance(model, Levy), 2 * (self._parts or 2)

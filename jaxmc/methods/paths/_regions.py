@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core._autodiff import frozen, in_memory, movement, stored
+from jaxmc.core._autodiff import frozen, in_memory, stored, tangent_of
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.formulas._normal import cdf, density, log, mass, quantile
 from jaxmc.methods.paths._common_move import Hold, Split, total
@@ -129,7 +129,7 @@ def regions_of(
         reached.append(later != up[None])
     chance = jnp.where(low > 0, below - above, jnp.where(high > 0, 1 - above, above) - below)
     return Region(
-        low, high, *in_memory((jnp.where(high > low, chance, movement(chance)), jnp.where(low > 0, above, below)))
+        low, high, *in_memory((jnp.where(high > low, chance, tangent_of(chance)), jnp.where(low > 0, above, below)))
     ), reached
 
 
@@ -167,4 +167,4 @@ def chosen(
     _, region, flags, within = kept
     own, whole = (jnp.where(region.chance > epsilon() ** 2, x, 1.0) for x in (region.chance, going))
     uniform = jnp.clip(within / frozen(own), epsilon(), 1 - epsilon())
-    return Choice(region, flags, uniform, going, movement(jnp.log(own / whole)))
+    return Choice(region, flags, uniform, going, tangent_of(jnp.log(own / whole)))

@@ -12,7 +12,7 @@ from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Description
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._payoffs import Cash
-from jaxmc.core._autodiff import frozen, later_movement, movement, moving_with
+from jaxmc.core._autodiff import frozen, later_tangent_of, moving_with, tangent_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._ratios import weighted
@@ -28,19 +28,19 @@ from jaxmc.sampling._samplers import Draws
 
 def observed(paths: Paths, model: Model, rows: jax.Array) -> jax.Array:
     """The spots on some dates, with axes for paths, dates and, if there are several, assets."""
-    spots = jnp.moveaxis(paths.spots(paths.places[rows]), -1, 0)
+    spots = jnp.moveaxis(paths.spots(paths.log_spots[rows]), -1, 0)
     return spots if jnp.ndim(model.spot) else spots[..., 0]
 
 
-def moves_at_first(contract: Any, model: Model) -> bool:
+def moves_at_first(contract: Contract, model: Model) -> bool:
     """Whether paths are pinned from the second derivative on only. A likelihood ratio over a local vol's many short
     steps is far noisier than the slope of a value that has no jump."""
     return not model._regularity.scale_free and contract._watch is None and pathwise_order(contract) > 0
 
 
-def later_hold(contract: Any, model: Model, grid: Grid, orders: int = 1) -> Callable[[Number], jax.Array]:
+def later_hold(contract: Contract, model: Model, grid: Grid, orders: int = 1) -> Callable[[Number], jax.Array]:
     inputs = moving_with((contract, model, grid.today))
-    return functools.partial(later_movement, inputs=inputs, firm=model._jumps_with_spot(), orders=orders)
+    return functools.partial(later_tangent_of, inputs=inputs, always=model._jumps_with_spot(), orders=orders)
 
 
 def _jumped_across(watch: Watch, barrier: Barrier, model: Levy, grid: Grid, paths: Paths, draws: Draws) -> jax.Array:
@@ -59,7 +59,7 @@ def _jumped_across(watch: Watch, barrier: Barrier, model: Levy, grid: Grid, path
 
 
 def _hits(
-    watch: Watch, barrier: Barrier, model: Any, grid: Grid, paths: Paths, at_hit: Any, draws: Draws | None
+    watch: Watch, barrier: Barrier, model: Model, grid: Grid, paths: Paths, at_hit: Any, draws: Draws | None
 ) -> tuple[jax.Array, jax.Array]:
     """By path, the probability of no hit, and today's value of what `at_hit` pays. A crossing is dated mid-step.
 
@@ -67,8 +67,8 @@ def _hits(
     """
 
     def one_date(state: tuple[jax.Array, jax.Array], date: tuple[Any, ...]) -> tuple[tuple[jax.Array, jax.Array], None]:
-        (alive, total), (now, departure, arrival, place, diffusion, jumped) = state, date
-        survival, passes = survival_on_step(now, barrier, None, departure, arrival, place, diffusion, model._skew())
+        (alive, total), (now, departure, arrival, log_spot, diffusion, jumped) = state, date
+        survival, passes = survival_on_step(now, barrier, None, departure, arrival, log_spot, diffusion, model._skew())
         ends_beyond = survival <= 0
         if jumped is not None:
             survival = jnp.where(now.lined & ~ends_beyond, 1 - jumped, survival)
@@ -77,14 +77,14 @@ def _hits(
         if at_hit is not None:
             level = (now.starts[0] + now.ends[0]) / 2
             level = level if model._regularity.continuous else jnp.where(ends_beyond, arrival[0], level)
-            middle = now.times - now.waits / 2
+            middle = now.times - now.dts / 2
             total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level))
-            total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(place[0]))
+            total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(log_spot[0]))
         return (alive - crossed - stopped, total), None
 
-    size = paths.places.shape[-1]
+    size = paths.log_spots.shape[-1]
     jumped = _jumped_across(watch, barrier, model, grid, paths, draws) if isinstance(model, Levy) and draws else None
-    dates = watch, paths.departures(), paths.arrivals, paths.places, paths.diffusion, jumped
+    dates = watch, paths.departures(), paths.arrivals, paths.log_spots, paths.diffusion, jumped
     return jax.lax.scan(one_date, (jnp.ones(size), jnp.zeros(size)), dates)[0]
 
 
@@ -96,7 +96,7 @@ def stepped_values(contract: Contract, model: Model, grid: Grid, drivers: Driver
         pin = watch.pin()
     else:
         pivot = option_of(contract)._log_pivot(model.spot)
-        pin = Pin(nothing if pivot is None else nothing + movement(pivot), nothing)
+        pin = Pin(nothing if pivot is None else nothing + tangent_of(pivot), nothing)
     hold = later_hold(contract, model, grid) if moves_at_first(contract, model) else None
     paths = walk_dates(model, grid.times, drivers, grid.today, pin if model._regularity.pinnable else None, hold)
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt, stored
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, stored, tangent_of
 from jaxmc.core._inputs import Number, tiniest
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._whole_paths import Paths
-from jaxmc.models._dividends import waits_between
+from jaxmc.models._dividends import step_lengths
 from jaxmc.models._levy import Levy
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import Draws, spawned
@@ -47,24 +47,24 @@ def _total(by_piece: jax.Array) -> jax.Array:
 
 def _log_density(distance: jax.Array, variance: jax.Array) -> jax.Array:
     """A normal log density, of which only the derivatives count."""
-    firm = variance > tiniest() ** 0.25
-    variance = jnp.where(firm, variance, 1.0)
-    return movement(jnp.where(firm, -((distance * inverse_root(variance)) ** 2 + jnp.log(variance)) / 2, 0.0))
+    random = variance > tiniest() ** 0.25
+    variance = jnp.where(random, variance, 1.0)
+    return tangent_of(jnp.where(random, -((distance * inverse_root(variance)) ** 2 + jnp.log(variance)) / 2, 0.0))
 
 
 def _broken_step(
-    model: Levy, index: jax.Array, wait: Number, hidden: jax.Array, change: jax.Array, shock: jax.Array, draws: Draws
+    model: Levy, index: jax.Array, dt: Number, hidden: jax.Array, change: jax.Array, shock: jax.Array, draws: Draws
 ) -> Sticks:
     """The pieces of step number `index`, given the log spot's `change` and the standard normal `shock` in that."""
     loadings, draws = model._loadings(), draws.strided(jnp.where(index == 0, 0, _LATER_STEPS + 4 * STICKS * index))
 
     def variance_of(share: Number, hidden: jax.Array) -> jax.Array:
-        return loadings.diffusion * wait * share + loadings.variance * hidden
+        return loadings.diffusion * dt * share + loadings.variance * hidden
 
     def one_stick(rest: tuple[jax.Array, ...], stick: jax.Array) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
         (left, total, noise, log_ratio), own = rest, draws.strided(4 * stick)
         share, left = left * own.uniform(0), left * (1 - own.uniform(0))
-        part, total, ratio = model._divided(total, wait * share, wait * left, spawned(own.uniform(2), own.uniform(3)))
+        part, total, ratio = model._divided(total, dt * share, dt * left, spawned(own.uniform(2), own.uniform(3)))
         drawn = frozen(bridge_point(own.normal(1), 0.0, noise, variance_of(share, part), variance_of(left, total)))
         return (left, total, noise - drawn, log_ratio + ratio), (share, part, drawn)
 
@@ -91,22 +91,22 @@ def over_steps(
     nothing = (jnp.zeros(draws.size),) * 2
 
     def one_step(step: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-        index, wait, hidden, change, shock, own = step
+        index, dt, hidden, change, shock, own = step
         return jax.lax.cond(
-            wait > 0,
-            lambda: function(_broken_step(model, index, wait, hidden, change, shock, draws), own),
+            dt > 0,
+            lambda: function(_broken_step(model, index, dt, hidden, change, shock, draws), own),
             lambda: nothing,
         )
 
-    waits, changes = waits_between(grid.times, grid.today), (paths.arrivals - paths.departures())[:, 0]
-    indices = jnp.arange(len(waits), dtype=jnp.int32)
-    return jax.lax.map(one_step, (indices, waits, paths.hidden, changes, paths.shock[:, 0], rows))
+    dts, changes = step_lengths(grid.times, grid.today), (paths.arrivals - paths.departures())[:, 0]
+    indices = jnp.arange(len(dts), dtype=jnp.int32)
+    return jax.lax.map(one_step, (indices, dts, paths.hidden, changes, paths.shock[:, 0], rows))
 
 
 def free_rise(sticks: Sticks, sign: float) -> jax.Array:
     """The maximum of `sign` times the log spot, over its start. It moves with the parameters."""
     spread = safe_sqrt(sticks.variance)
-    noise = sticks.noise * (1 + movement(spread) / frozen(jnp.where(spread > 0, spread, 1.0)))
+    noise = sticks.noise * (1 + tangent_of(spread) / frozen(jnp.where(spread > 0, spread, 1.0)))
     return _total(jnp.maximum(sign * (sticks.mean + noise), 0.0))
 
 
@@ -123,8 +123,8 @@ def overshoot(
     rising = changes > 0
     rise, fall = (_total(jnp.where(side, jnp.abs(changes), 0.0)) for side in (rising, ~rising))
     beyond = frozen(jnp.minimum(rise - first_gap, fall - last_gap))
-    up, down = (movement(gap) / jnp.where(beyond > 0, x, 1.0) for gap, x in ((first_gap, rise), (last_gap, fall)))
-    moved = changes * jnp.where(rising, up[None], down[None]) - movement(mean)
+    up, down = (tangent_of(gap) / jnp.where(beyond > 0, x, 1.0) for gap, x in ((first_gap, rise), (last_gap, fall)))
+    moved = changes * jnp.where(rising, up[None], down[None]) - tangent_of(mean)
     log_ratio = _total(_log_density(sign * sticks.noise + moved, sticks.variance))
     rises = _total(rising.astype(float))
     log_ratio += (rises - 1) * jnp.log1p(up) + (len(changes) - rises - 1) * jnp.log1p(down)

@@ -2,13 +2,14 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from jaxmc.contracts._barriers import Barrier
-from jaxmc.core._autodiff import frozen, inverse_root, movement, safe_sqrt, stored
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, stored, tangent_of
 from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._common_move import Factors
@@ -20,17 +21,19 @@ class Watch(NamedTuple):
     """By date: whether the barriers are `checked` then, and `lined`, or watched on the way there. By date and side,
     their log levels over the origin at the step's start, just before its end, and at its end."""
 
-    times: jax.Array
-    waits: jax.Array
-    checked: jax.Array
-    lined: jax.Array
-    starts: jax.Array
-    ends: jax.Array
-    gates: jax.Array
+    times: Float[Array, "*steps"]
+    dts: Float[Array, "*steps"]
+    checked: Bool[Array, "*steps"]
+    lined: Bool[Array, "*steps"]
+    starts: Float[Array, "*steps sides"]
+    ends: Float[Array, "*steps sides"]
+    gates: Float[Array, "*steps sides"]
 
-    def crossed(self, barrier: Barrier, departure: jax.Array, place: jax.Array) -> jax.Array:
+    def crossed(
+        self, barrier: Barrier, departure: Float[Array, "assets paths"], log_spot: Float[Array, "assets paths"]
+    ) -> jax.Array:
         """About where paths that hit a barrier on this step did so: all assets moved until the nearest is on it."""
-        middle, levels = (departure + place) / 2, (self.starts + self.ends) / 2
+        middle, levels = (departure + log_spot) / 2, (self.starts + self.ends) / 2
         signs, gaps = (
             _signs(barrier),
             [x.min(axis=0) for x in gaps_to(barrier, levels, *_watched(barrier, middle, middle))],
@@ -40,18 +43,18 @@ class Watch(NamedTuple):
     def pin(self) -> Pin:
         """Pinned spots keep their distance from one barrier, or their place between two."""
         low, high = self.gates[:, 0], self.gates[:, -1]
-        stretch = movement((high - low) / frozen(high - low)) if self.gates.shape[1] == 2 else jnp.zeros_like(low)
-        return Pin(movement(low) - stretch * frozen(low), stretch)
+        stretch = tangent_of((high - low) / frozen(high - low)) if self.gates.shape[1] == 2 else jnp.zeros_like(low)
+        return Pin(tangent_of(low) - stretch * frozen(low), stretch)
 
 
-def watch_of(contract: Any, before: jax.Array, times: jax.Array, origin: Number) -> Watch:
+def watch_of(contract: Barrier, before: jax.Array, times: jax.Array, origin: Number) -> Watch:
     """For steps from the times `before`."""
-    waits, (start, end) = jnp.where(coincide(before, times), 0.0, times - before), contract._span()
+    dts, (start, end) = jnp.where(coincide(before, times), 0.0, times - before), contract._span()
 
     def inside(time: jax.Array) -> jax.Array:
         return ((time >= start) | coincide(time, start)) & ((time <= end) | coincide(time, end))
 
-    checked, lined = inside(times), inside(times) & inside(before) & (waits > 0)
+    checked, lined = inside(times), inside(times) & inside(before) & (dts > 0)
     if contract.dates is not None:
         dates = jnp.asarray(contract.dates)
         nearest = dates[jnp.minimum(jnp.searchsorted(dates, just_before(times, 2)), len(dates) - 1)]
@@ -60,19 +63,19 @@ def watch_of(contract: Any, before: jax.Array, times: jax.Array, origin: Number)
     samples = jnp.stack([just_before(before, -2), just_before(times, 2), just_before(times, -2)])
     samples = jnp.where(samples < start, start, jnp.where(samples > end, end, samples))
     levels = jnp.stack([jnp.log(curve(samples) / origin) for _, curve in contract._sides()], axis=-1)
-    return Watch(times, waits, checked, lined, *levels)
+    return Watch(times, dts, checked, lined, *levels)
 
 
 def _signs(barrier: Barrier) -> list[float]:
     return [sign for sign, _ in barrier._sides()]
 
 
-def gaps_to(barrier: Barrier, levels: jax.Array, places: jax.Array) -> list[jax.Array]:
+def gaps_to(barrier: Barrier, levels: jax.Array, log_spots: jax.Array) -> list[jax.Array]:
     """For each side, how far the log spots are clear of its level."""
-    return [sign * (places - levels[side]) for side, sign in enumerate(_signs(barrier))]
+    return [sign * (log_spots - levels[side]) for side, sign in enumerate(_signs(barrier))]
 
 
-def _watched(barrier: Barrier, ranking: jax.Array, *rows: jax.Array) -> tuple[jax.Array, ...]:
+def _watched(barrier: Barrier, ranking: Float[Array, "assets paths"], *rows: jax.Array) -> tuple[jax.Array, ...]:
     """Of each array by asset and path, all assets, or the one that is worst or best in `ranking`."""
     if barrier.on in (None, "basket"):
         return rows
@@ -81,14 +84,19 @@ def _watched(barrier: Barrier, ranking: jax.Array, *rows: jax.Array) -> tuple[ja
 
 
 def _bridge_misses(
-    watch: Watch, barrier: Barrier, departure: jax.Array, arrival: jax.Array, diffusion: jax.Array, skew: Number
+    watch: Watch,
+    barrier: Barrier,
+    departure: Float[Array, "assets paths"],
+    arrival: Float[Array, "assets paths"],
+    diffusion: jax.Array,
+    skew: Number,
 ) -> jax.Array:
     """By asset, the probability that the bridge over one step of `watch` misses the chords of the barriers.
 
     The variance rises by `skew` with the log spot. What decides a crossing is its value halfway from the middle of the
     step to the barrier (Baldi and Caramellino 2002); without that, the error would be of first order in the step.
     """
-    tilt = jnp.broadcast_to(0.0 if skew is None else skew * watch.waits / 4, arrival.shape)
+    tilt = jnp.broadcast_to(0.0 if skew is None else skew * watch.dts / 4, arrival.shape)
     (departure,) = _watched(barrier, departure, departure)
     arrival, diffusion, tilt = _watched(barrier, arrival, arrival, diffusion, tilt)
     first, last = gaps_to(barrier, watch.starts, departure), gaps_to(barrier, watch.ends, arrival)
@@ -114,13 +122,13 @@ def survival_on_step(
     watch: Watch,
     barrier: Barrier,
     factors: Factors | None,
-    departure: jax.Array,
-    arrival: jax.Array,
-    place: jax.Array,
+    departure: Float[Array, "assets paths"],
+    arrival: Float[Array, "assets paths"],
+    log_spot: Float[Array, "assets paths"],
     diffusion: jax.Array,
     skew: Number = None,
 ) -> tuple[jax.Array, jax.Array]:
-    """By path, the probability of no hit on the way to `arrival`, and whether `place` passes the check that follows."""
+    """By path, the probability of no hit on the way to `arrival`, and whether `log_spot` then passes the check."""
     if barrier.on is not None:
         diffusion = jnp.broadcast_to(diffusion, arrival.shape)
     if barrier.on == "basket":
@@ -131,14 +139,16 @@ def survival_on_step(
             jnp.sum((factors.factor.T @ (parts * safe_sqrt(diffusion))) ** 2, 0, keepdims=True)
             / parts.sum(0)[None] ** 2
         )
-        departure, arrival, place = (jnp.log(barrier._weights[None] @ jnp.exp(x)) for x in (departure, arrival, place))
+        departure, arrival, log_spot = (
+            jnp.log(barrier._weights[None] @ jnp.exp(x)) for x in (departure, arrival, log_spot)
+        )
     elif barrier._is_special:
-        shares = jnp.stack([jnp.log(curve._shares()) + jnp.zeros(len(place)) for _, curve in barrier._sides()])[
+        shares = jnp.stack([jnp.log(curve._shares()) + jnp.zeros(len(log_spot)) for _, curve in barrier._sides()])[
             ..., None
         ]
         watch = watch._replace(
             **{name: getattr(watch, name)[:, None, None] + shares for name in ("starts", "ends", "gates")}
         )
-    gaps = jnp.stack(gaps_to(barrier, watch.gates, *_watched(barrier, place, place)))
+    gaps = jnp.stack(gaps_to(barrier, watch.gates, *_watched(barrier, log_spot, log_spot)))
     between = _bridge_misses(watch, barrier, departure, arrival, diffusion, skew).prod(axis=0)
     return between, ~watch.checked | jnp.all(gaps > 0, axis=(0, 1))

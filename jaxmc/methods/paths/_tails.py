@@ -4,12 +4,11 @@ The mean of such a payoff lies in paths that the risk-neutral measure all but ne
 mixture of that measure and of those whose numeraire is an asset, held for all or part of the life (Hesterberg 1995).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmc.contracts._contract import Contract
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number
 from jaxmc.methods.paths._grid import Grid
@@ -30,7 +29,7 @@ def is_heavy(model: Model, growth: Number, end: Number) -> jax.Array:
     return model._moment(4 * growth, end) - 4 * model._moment(growth, end) > 6
 
 
-def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
+def has_no_variance(contract: Contract, model: Model, end: Number) -> Number:
     """Whether the amount paid is known to have an infinite variance."""
     growth, known = contract._tail()
     if growth is None or not known:
@@ -39,7 +38,7 @@ def has_no_variance(contract: Any, model: Model, end: Number) -> Number:
     return jnp.isinf(model._moment(2 * growth, end))
 
 
-def forward_matters(contract: Any, model: Model) -> Number:
+def forward_matters(contract: Contract, model: Model) -> Number:
     """Whether paths that miss the forward cast doubt on the price. A bounded payoff does not feel the tail."""
     growth = contract._tail().growth
     return not model._regularity.surely_martingale or (growth is not None and growth > 0)
@@ -73,7 +72,7 @@ def where_the_mean_is(model: Model, grid: Grid, drivers: Drivers, growth: Number
     return jax.lax.cond(heavy, lambda: under_numeraires(model, grid, plain, growth, spare.uniform(0)), lambda: plain)
 
 
-def size_of(contract: Any, model: Model) -> jax.Array:
+def size_of(contract: Contract, model: Model) -> jax.Array:
     """The size of the amounts at stake, from the payoffs near the forward."""
     forward = model.spot * jnp.exp(model._carry(0.0, contract.maturity))
     return frozen(model._discount(contract.maturity) * contract._size(forward))

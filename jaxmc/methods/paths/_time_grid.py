@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts import OnBasket
+from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Roughness
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen, undefined
@@ -102,14 +103,14 @@ class TimeGrid(SteppingMethod):
         self._pacing, self._parts = None, 0
 
     @classmethod
-    def _fits(cls, contract: Any, model: Any) -> bool:
+    def _fits(cls, contract: Contract, model: Model) -> bool:
         if contract._right is not None:
             return False
         if _needs_engine(contract):
             return contract._roughness is not None
         return contract._watch is None or not contract._style.watches_extreme
 
-    def _by_engine(self, contract: Any, model: Model) -> bool:
+    def _by_engine(self, contract: Contract, model: Model) -> bool:
         """Whether the general engine takes the contract. Plain steps keep the cases in which they do more: they follow
         a barrier's jumps, draw what happens between the steps of a model with jumps, and go where a heavy tail is."""
         if _needs_engine(contract):
@@ -128,7 +129,7 @@ class TimeGrid(SteppingMethod):
         if self.coefficient is not None:
             yield finite("coefficient", self.coefficient)
 
-    def _resolved(self, contract: Any, model: Any, budget: Budget) -> Method:
+    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Method:
         option, pacing = option_of(contract), pacing_until(model, contract.maturity, periods_of(contract))
         method = replaced(self, steps=self.steps or default_steps(pacing, contract, model), _pacing=pacing)
         if self._by_engine(contract, model):
@@ -146,7 +147,7 @@ class TimeGrid(SteppingMethod):
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, _today=elapsed)
 
-    def _step_count(self, contract: Any, model: Any) -> int:
+    def _step_count(self, contract: Any, model: Model) -> int:
         watched = watches_throughout(contract)
         if model._regularity.continuous or not isinstance(model, Levy):
             bridged = is_lognormal(model) and model._constant
@@ -161,10 +162,10 @@ class TimeGrid(SteppingMethod):
         timed = contract is option_of(contract) and contract._legs().at_hit is not None
         return max(self.steps // (2 if others or timed or curve._growth() is None else 8), 2)
 
-    def _with_steps(self, contract: Any, model: Any, steps: int, parts: int = 0) -> Self:
+    def _with_steps(self, contract: Contract, model: Model, steps: int, parts: int = 0) -> Self:
         return replaced(self, steps=steps, _parts=parts)
 
-    def _halved(self, contract: Any, model: Any) -> Self | None:
+    def _halved(self, contract: Contract, model: Model) -> Self | None:
         """A control may share the step bias."""
         return None if self.controls else super()._halved(contract, model)
 
@@ -176,20 +177,20 @@ class TimeGrid(SteppingMethod):
     def _reversible(self) -> bool:
         return True
 
-    def _derivative_objection(self, contract: Any, model: Any, derivative: Derivative) -> str | None:
+    def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         objection = model._derivative_objection(derivative) or model._pivot_objection(derivative)
         if objection is not None or self._is_smooth(contract, model):
             return objection
         return stepping_objection(contract, model, derivative, self._sees_today)
 
-    def _symmetric(self, contract: Any, model: Any) -> bool:
+    def _symmetric(self, contract: Contract, model: Model) -> bool:
         return not (moves_at_first(contract, model) or self._corrects(contract, model))
 
     def _corrects(self, contract: Any, model: Model) -> bool:
         european = contract._style.european and contract.payoff._exact_mean
         return european and self.controls is None and not model._regularity.scale_free and not jnp.ndim(model.spot)
 
-    def _unseen_by_errors(self, contract: Any, model: Any) -> Any:
+    def _unseen_by_errors(self, contract: Any, model: Model) -> Any:
         pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
         return () if pathwise else (contract, model)
 
@@ -210,7 +211,7 @@ class TimeGrid(SteppingMethod):
             priced_on = functools.partial(corrected_values, contract, model)
         return on_both_levels(priced_on, grid, drivers, draws.coarse)
 
-    def _estimator(self, contract: Any, model: Any, grid: Grid, run: Run) -> Callable[[Draws], Priced]:
+    def _estimator(self, contract: Contract, model: Model, grid: Grid, run: Run) -> Callable[[Draws], Priced]:
         controls = [control._prepared(*frozen((contract, model))) for control in self.controls or ()]
 
         def deviations(draws: Draws) -> jax.Array:
@@ -236,7 +237,7 @@ class TimeGrid(SteppingMethod):
 
         return controlled
 
-    def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
+    def _prepare(self, contract: Any, model: Model, run: Run) -> Kernel:
         option, today = option_of(contract), 0.0 if self._today is None else self._today
         model = model._prepared(contract.maturity)
         assert self._pacing is not None
@@ -284,7 +285,7 @@ def _less_the_unpaid(contract: Any, model: Model, grid: Grid, drivers: Drivers, 
     return Priced(own - control + conditional_values(contract, bare, grid, drivers, draws).values)
 
 
-def _needs_engine(contract: Any) -> bool:
+def _needs_engine(contract: Contract) -> bool:
     """Whether whole paths cannot price it."""
     return not contract._style.pays_once or (contract._watch is not None and contract._watch._is_special)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import Rows, Turn, branch, loop
+from jaxmc.core._loops import Read, Turn, branch, loop
 from jaxmc.methods.paths._engine import Engine, Period, Position
 from jaxmc.methods.paths._legs import Gathered, leg_of, rises_between
 from jaxmc.methods.paths._step_table import Ending, StepTable, first_date_row
@@ -84,7 +84,7 @@ def _looped(
 ) -> tuple[PyTree, PyTree]:
     """`turns` are rows of the grid. The `coarse` level, which is 0 or 1, takes them two at a time."""
     rows, stride, capacity = Drivers(*drivers[:3], None), 1 + coarse, len(engine.grid.times)
-    reads = [Rows(engine.steps, coarse * capacity), Rows(rows, -1, stride), Rows(rows, coarse, stride)]
+    reads = [Read(engine.steps, coarse * capacity), Read(rows, -1, stride), Read(rows, coarse, stride)]
 
     def one(index: Array, state: PyTree, read: list[PyTree]) -> Turn:
         return turn(state, read[0], rises_between(read[1], read[2], index == 0))
@@ -119,14 +119,14 @@ def _absorbing(engine: Engine, walker: Walker, drivers: Drivers, coarse: Number)
     return _between(engine, walker, drivers, coarse, (0, first_date_row(engine.grid)), dated=False)
 
 
-def _still(engine: Engine) -> Engine:
+def _detached(engine: Engine) -> Engine:
     return engine._replace(model=frozen(engine.model), steps=frozen(engine.steps), factors=frozen(engine.factors))
 
 
 def walked_from_absorption(engine: Engine, drivers: Drivers, coarse: Number) -> Period:
     """The same, for derivatives by the spots alone, which are all taken before the first date."""
     position, period, _ = _absorbing(engine, _starting(engine, drivers), drivers, coarse)
-    plain = _still(engine)._replace(steps=frozen(engine.steps._replace(absorbed=None)), order=0, hold=None)
+    plain = _detached(engine)._replace(steps=frozen(engine.steps._replace(absorbed=None)), order=0, hold=None)
     start = Walker(frozen(position), period._replace(log_ratio=jnp.zeros_like(period.log_ratio)))
     rest = _between(plain, start, drivers, coarse, (first_date_row(engine.grid), engine.grid.rows)).period
     return rest._replace(log_ratio=period.log_ratio)
@@ -142,7 +142,7 @@ def curvature_weights(engine: Engine, drivers: Drivers, coarse: Number, count: N
 
     The contract must watch no barrier throughout.
     """
-    engine, drivers = _still(engine)._replace(hedged=False, backwards=False), frozen(drivers)
+    engine, drivers = _detached(engine)._replace(hedged=False, backwards=False), frozen(drivers)
     first, spots = frozen(_starting(engine, drivers)), jnp.reshape(engine.model.spot, (-1, 1))
     directions = jnp.eye(len(spots))[pairs_of(len(spots)), :, None]
 

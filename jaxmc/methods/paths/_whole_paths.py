@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description
-from jaxmc.core._autodiff import frozen, movement, moving_with, undefined
+from jaxmc.core._autodiff import frozen, moving_with, tangent_of, undefined
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.methods.paths._common_move import Factors, Hold
 from jaxmc.methods.paths._legs import Leg, after_dividend, by_path, free_move, leg_of
-from jaxmc.models._dividends import cash_on, waits_between
+from jaxmc.models._dividends import cash_on, step_lengths
 from jaxmc.models._model import Drivers, Model
 
 
@@ -26,31 +26,31 @@ class Pin(NamedTuple):
     """By date, how a pinned log spot follows the contract's levels: it moves by `shift + stretch * itself`. Both are
     zero, with derivatives."""
 
-    shift: jax.Array
-    stretch: jax.Array
+    shift: Float[Array, "*dates"]
+    stretch: Float[Array, "*dates"]
 
 
 class Paths(NamedTuple):
-    """By date, asset and path: log spots over `origin`, before (`arrivals`) and after any dividend (`places`); and the
-    step's `variance`, `diffusion` and standard normal `shock`. `hidden` holds the rises of the model's
-    drivers, and `weight` is theirs."""
+    """By date, asset and path: log spots over `origin`, before (`arrivals`) and after any dividend (`log_spots`); and
+    the step's `variance`, `diffusion` and standard normal `shock`. `hidden` holds the rises of the model's drivers,
+    and `weight` is theirs."""
 
-    origin: jax.Array
-    start: jax.Array
-    arrivals: jax.Array
-    places: jax.Array
-    variance: jax.Array
-    diffusion: jax.Array
-    shock: jax.Array
-    log_ratio: jax.Array
-    hidden: Any
+    origin: Float[Array, ""]
+    start: Float[Array, "assets paths"]
+    arrivals: Float[Array, "dates assets paths"]
+    log_spots: Float[Array, "dates assets paths"]
+    variance: Float[Array, "dates assets paths"]
+    diffusion: Float[Array, "dates assets paths"]
+    shock: Float[Array, "dates assets paths"]
+    log_ratio: Float[Array, " paths"]
+    hidden: PyTree
     weight: Number
 
-    def spots(self, places: jax.Array) -> jax.Array:
-        return self.origin * jnp.exp(places)
+    def spots(self, log_spots: jax.Array) -> jax.Array:
+        return self.origin * jnp.exp(log_spots)
 
     def departures(self) -> jax.Array:
-        return jnp.concatenate([self.start[None], self.places[:-1]])
+        return jnp.concatenate([self.start[None], self.log_spots[:-1]])
 
 
 def walk_dates(
@@ -67,35 +67,37 @@ def walk_dates(
     """
     _, assets, size = drivers.brownian.shape
     spot, origin = jnp.reshape(model.spot, (assets, 1)), frozen(jnp.mean(model.spot))
-    waits, factors = waits_between(times, today), Factors.of(model._correlation())
+    dts, factors = step_lengths(times, today), Factors.of(model._correlation())
     rises = jax.tree.map(lambda rows: jnp.diff(rows, axis=0, prepend=0.0), Drivers(*drivers[:3], None))
 
     def one_date(carry: tuple[Any, ...], date: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        (place, state, log_ratio), (time, wait, span, rise, follow) = carry, date
+        (log_spot, state, log_ratio), (time, dt, span, rise, follow) = carry, date
 
         def stepped() -> tuple[Leg, PyTree]:
-            leg, after = leg_of(model, state, origin * jnp.exp(place), span, rise)
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, place.shape), leg), after
+            leg, after = leg_of(model, state, origin * jnp.exp(log_spot), span, rise)
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, log_spot.shape), leg), after
 
         # A coarse level stands still on every other step.
-        empty = Leg._make((*[jnp.zeros_like(place)] * 5, None)), state
-        leg, state = stepped() if model._regularity.exact_steps else jax.lax.cond(wait > 0, stepped, lambda: empty)
-        cash = jnp.where(wait > 0, cash_on(model._dividends(), time), 0.0) / origin if model._pays_cash else None
+        empty = Leg._make((*[jnp.zeros_like(log_spot)] * 5, None)), state
+        leg, state = stepped() if model._regularity.exact_steps else jax.lax.cond(dt > 0, stepped, lambda: empty)
+        cash = jnp.where(dt > 0, cash_on(model._dividends(), time), 0.0) / origin if model._pays_cash else None
         if follow is None:
-            move = free_move(place, leg, factors)
+            move = free_move(log_spot, leg, factors)
         else:
             pinned = functools.partial(_pinned_arrival, pin=follow, cash=cash)
-            move = free_move(place, leg._replace(normals=frozen(leg.normals)), factors, hold or movement, None, pinned)
-        place = move.arrival if cash is None else jnp.where(wait > 0, after_dividend(move.arrival, cash), move.arrival)
-        after = place, state, log_ratio + move.log_ratio
-        return after, (move.arrival, place, leg.variance, leg.diffusion, move.normals)
+            move = free_move(
+                log_spot, leg._replace(normals=frozen(leg.normals)), factors, hold or tangent_of, None, pinned
+            )
+        log_spot = move.arrival if cash is None else jnp.where(dt > 0, after_dividend(move.arrival, cash), move.arrival)
+        after = log_spot, state, log_ratio + move.log_ratio
+        return after, (move.arrival, log_spot, leg.variance, leg.diffusion, move.normals)
 
     start, log_ratio = jnp.broadcast_to(jnp.log(spot / origin), (assets, size)), jnp.zeros(size) + drivers.log_ratio
     if factors is not None:
         # A singular matrix cannot be varied freely. If it was traced, nothing else could refuse the derivatives.
         inputs = moving_with(model) if model._regularity.pinnable else model._correlation()
         log_ratio += undefined(1 - jnp.asarray(factors.usable, float), inputs, 1)
-    dates = times, waits, jax.vmap(model._span)(times - waits, times), rises, pin
+    dates = times, dts, jax.vmap(model._span)(times - dts, times), rises, pin
     (_, _, log_ratio), by_date = over_dates(one_date, (start, model._initial_state(size), log_ratio), dates)
     weight = drivers.weight if pin is None else frozen(drivers.weight)
     return Paths._make((origin, start, *by_date, log_ratio, rises.hidden, weight))
@@ -127,7 +129,7 @@ def _pinned_arrival(arrival: jax.Array, pin: Pin, cash: Number) -> tuple[jax.Arr
         return arrival + pin.shift + pin.stretch * arrival, jnp.log1p(pin.stretch) + jnp.zeros_like(arrival)
     rest = jnp.exp(arrival) - frozen(cash)
     ruined = rest <= 0
-    place = jnp.log(jnp.where(ruined, 1.0, rest))
-    moved = place + pin.shift + pin.stretch * place
+    log_spot = jnp.log(jnp.where(ruined, 1.0, rest))
+    moved = log_spot + pin.shift + pin.stretch * log_spot
     before = jnp.log(jnp.where(ruined, cash, jnp.exp(moved) + cash))
-    return arrival + movement(before), jnp.where(ruined, 0.0, moved - before + jnp.log1p(pin.stretch))
+    return arrival + tangent_of(before), jnp.where(ruined, 0.0, moved - before + jnp.log1p(pin.stretch))
