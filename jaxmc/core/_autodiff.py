@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -15,6 +14,7 @@ from jaxtyping import PyTree
 
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, is_traced, swapped
+from jaxmc.core._platform import in_memory
 
 frozen = jax.lax.stop_gradient
 
@@ -61,47 +61,6 @@ def later_tangent_of(value: Number, inputs: Number, always: Number, orders: int 
     return (moved if always else later) if isinstance(always, bool) else jnp.where(always, moved, later)
 
 
-def _never() -> jax.Array:
-    """False, in a form that the compiler does not see through."""
-    return jax.lax.optimization_barrier(np.False_)
-
-
-def apart(function: Callable[[jax.Array], PyTree]) -> Callable[[Number], PyTree]:
-    """`function` behind a branch that is always taken. Its results must be arrays like its argument.
-
-    Without it, XLA on the CPU repeats a long polynomial in every loop that uses the result, and may not vectorise them.
-    """
-
-    @functools.wraps(function)
-    def branched(x: jax.Array) -> PyTree:
-        if x.size < 64:
-            return function(x)
-        once = jax.jit(function)
-        return jax.lax.cond(_never(), lambda x: jax.tree.map(lambda _: x, once.eval_shape(x)), once, x)
-
-    return jax.jit(branched)
-
-
-def in_memory(values: PyTree) -> PyTree:
-    """`values` and their derivatives, after a branch that is always taken. Each is then worked out once, so all that
-    read it see the same rounding."""
-    return jax.lax.cond(_never(), lambda x: jax.tree.map(jnp.zeros_like, x), lambda x: x, values)
-
-
-@jax.custom_jvp
-def stored(values: PyTree) -> PyTree:
-    """`values`, whose derivatives pass through a branch that is always taken, and so are kept in memory.
-
-    XLA on the CPU would else repeat their whole history in each loop that uses them, until it is too long to vectorise.
-    """
-    return values
-
-
-@stored.defjvp
-def _stored_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    return stored(*primals), in_memory(*tangents)
-
-
 def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[[jax.Array, PyTree], jax.Array]:
     """For `function(x, terms)` that treats each entry of `x` alone: its slope is worked out once for all directions."""
 
@@ -111,7 +70,7 @@ def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[
         change = jnp.zeros_like(value)
         if is_moving(tangents[0]):
             slope = jax.jvp(lambda x: function(x, terms), (x,), (jnp.ones_like(x),))[1]
-            change += apart(lambda slope: slope)(slope) * tangents[0]
+            change += in_memory(slope) * tangents[0]
         if moving := {at: move for at, move in enumerate(moves) if is_moving(move)}:
 
             def by_terms(moved: dict[int, Number]) -> jax.Array:

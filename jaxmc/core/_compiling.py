@@ -14,8 +14,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _LITTLE_WORK = 2e7
 """Optimising a program with fewer operations than this would take seconds, to save milliseconds a run."""
 
-_TURNS = 1000
-"""What a loop of unknown length counts for."""
+_TURNS, _POLYNOMIAL = 1000, 60
+"""What a loop of unknown length counts for, and what a special function does."""
 
 
 def _work(jaxpr: core.Jaxpr) -> float:
@@ -24,7 +24,8 @@ def _work(jaxpr: core.Jaxpr) -> float:
     for equation in jaxpr.eqns:
         inner = sum(map(_work, core.jaxprs_in_params(equation.params)))
         turns = _TURNS if equation.primitive.name == "while" else equation.params.get("length", 1)
-        total += turns * inner or sum(math.prod(getattr(name.aval, "shape", ())) for name in equation.outvars)
+        weight = _POLYNOMIAL if equation.primitive.name == "jaxmc_elementwise" else 1
+        total += turns * inner or weight * sum(math.prod(getattr(name.aval, "shape", ())) for name in equation.outvars)
     return total
 
 
@@ -55,8 +56,8 @@ class Source(NamedTuple):
         read = dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))[1]
         return hashlib.sha256(repr((self.lowered.as_text(), read)).encode()).hexdigest()
 
-    def compiled(self) -> Any:
-        if jax.default_backend() != "cpu":
+    def compiled(self, platform: str) -> Any:
+        if platform != "cpu":
             return self.lowered.compile()
         # Higher levels compile for longer and run no faster, and a library call costs more than a short sum does.
         options = {"xla_backend_optimization_level": int(self.optimised), "xla_cpu_experimental_ynn_fusion_type": ""}

@@ -27,7 +27,8 @@ def cores() -> int:
 
 def lanes_for(program: Any) -> int:
     """How many runs of a compiled program to have going."""
-    if jax.default_backend() != "cpu":
+    devices = program.runtime_executable().local_devices()
+    if len(devices) > 1 or devices[0].platform != "cpu":
         return 1
     if program not in _needs:
         _needs[program] = max(getattr(program.memory_analysis(), "temp_size_in_bytes", 0), 1)

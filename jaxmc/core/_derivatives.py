@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxmc.core._autodiff import is_moving, precisely
+from jaxmc.core._batches import in_chunks
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, is_traced, swapped
 
@@ -91,12 +92,14 @@ def gated(
     evaluate: Callable[[Any, Moves], PyTree],
     objection: Callable[[Any, Derivative], str | None],
     tree: PyTree,
+    room: int | None = None,
     moves: Moves = (),
 ) -> PyTree:
     """`evaluate(tree, ())`, whose derivatives come from `evaluate(tree, moves)` unless there is an `objection`.
 
     That gives whole Jacobians, as `with_jacobians` does, so the mode in which they are taken is its own choice and not
-    the caller's. The rule outlives the trace, so neither function may close over traced values.
+    the caller's. The rule outlives the trace, so neither function may close over traced values. Under `vmap`,
+    a batch runs in chunks that fit in `room` bytes, if that is given.
     """
     if not is_traced(tree):
         return evaluate(tree, moves)
@@ -109,15 +112,21 @@ def gated(
         if (reason := objection(given, asked)) is not None:
             raise InputError(reason)
 
-        jacobian, result = gated(evaluate, objection, given, (*moves, live))
+        jacobian, result = gated(evaluate, objection, given, room, (*moves, live))
         outputs: Any = jax.tree.structure(result)
         return result, outputs.unflatten(_pushed(outputs.flatten_up_to(jacobian), [tangents[place] for place in live]))
 
-    function = jax.custom_jvp(lambda *leaves: evaluate(jax.tree.unflatten(structure, leaves), moves))
+    def flat(leaves: list[Array]) -> PyTree:
+        return evaluate(jax.tree.unflatten(structure, leaves), moves)
+
+    bounded = flat if room is None else in_chunks(flat, room)
+    function = jax.custom_jvp(lambda *leaves: bounded(list(leaves)))
     function.defjvp(rule, symbolic_zeros=True)
     return function(*leaves)
 
 
-def without_derivatives(function: Callable[[Any], PyTree], tree: PyTree, reason: str) -> PyTree:
+def without_derivatives(
+    function: Callable[[Any], PyTree], tree: PyTree, reason: str, room: int | None = None
+) -> PyTree:
     """`function(tree)`. Differentiating it raises `InputError`."""
-    return gated(lambda tree, _: function(tree), lambda *_: reason, tree)
+    return gated(lambda tree, _: function(tree), lambda *_: reason, tree, room)

@@ -19,6 +19,7 @@ from jaxmc.core._autodiff import frozen_if_traced, precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._cores import side_by_side
 from jaxmc.core._inputs import is_float, is_traced
+from jaxmc.core._platform import device_of
 
 
 def as_floats(tree: PyTree) -> PyTree:
@@ -31,9 +32,18 @@ def _is_concrete(tree: PyTree) -> bool:
     return not jax.config.values["jax_disable_jit"] and not is_traced((tree, jax.device_put(np.int32(0))))
 
 
+def _has_one_device() -> bool:
+    """A host with one GPU has its CPU too."""
+    return jax.device_count() == 1 and jax.devices()[0].platform == "cpu"
+
+
 def runs_now(tree: PyTree) -> bool:
-    """Whether a call on `tree` is outside every transformation, with one device to go to."""
-    return jax.device_count() == 1 and _is_concrete(tree)
+    """Whether a call on `tree` is outside every transformation, on one host, and free to place its stages."""
+    if _has_one_device():
+        return _is_concrete(tree)
+    if jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty or not _is_concrete(tree):
+        return False
+    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(tree))
 
 
 def _has_own_program(tree: PyTree) -> bool:
@@ -46,7 +56,7 @@ def _has_own_program(tree: PyTree) -> bool:
 
 def _placement(leaves: list[Any]) -> tuple[Any, ...]:
     """The caller's mesh and default device, and the shardings of the leaves that the caller has placed."""
-    if jax.device_count() == 1:
+    if _has_one_device():
         return ()
     shardings = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
     # JAX will not name its mesh under `grad`, but a new result lies on it.
@@ -111,17 +121,17 @@ _one_tracer = threading.RLock()
 """Threads that trace at once share Python's one core, and all are late to give the compiler its work."""
 
 
-def _built(sources: Iterable[Source]) -> list[Any]:
+def _built(sources: Iterable[Source], platform: str) -> list[Any]:
     with ThreadPoolExecutor(2) as pool:
         with _one_tracer:
-            jobs = [pool.submit(source.compiled) for source in sources]
+            jobs = [pool.submit(source.compiled, platform) for source in sources]
         return [job.result() for job in jobs]
 
 
 def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...], leaves: list[Any]) -> list[Any]:
-    sources = lower(leaves, *static)
+    sources, platform = lower(leaves, *static), device_of(leaves).platform
     if not _cache.is_on():
-        return _built(sources)
+        return _built(sources, platform)
 
     def traced() -> list[Source]:
         nonlocal sources
@@ -137,7 +147,7 @@ def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...
     description = repr((what, types, list(map(_described_place, _placement(leaves)))))
     programs = _cache.load(description, lambda: [(x.lowered.in_tree, x.lowered.out_tree) for x in traced()])
     if programs is None:
-        _cache.store(description, programs := _built(sources), with_trees=named)
+        _cache.store(description, programs := _built(sources, platform), with_trees=named)
     return programs
 
 

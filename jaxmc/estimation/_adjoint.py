@@ -18,6 +18,7 @@ from jaxmc.core._autodiff import closure_converted, frozen, have_derivatives, in
 from jaxmc.core._compiling import Source
 from jaxmc.core._inputs import Number, is_traced, replaced, swapped
 from jaxmc.core._programs import as_floats, programs_for
+from jaxmc.estimation._devices import Placement
 from jaxmc.estimation._driver import run_blocks, run_sampling, sampling_source
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
@@ -57,11 +58,11 @@ class _Sweep(NamedTuple):
     rows: tuple[int, ...]
     has_levels: bool
     sampler: Sampler
+    placement: Placement
 
     def summed(self, values: list[Array], stretch: Array) -> Sums:
-        def one(row: Array) -> tuple[Block, Array]:
-            """The later rows are for the value with its bias: on the coarse level, if there is one."""
-            coarse, pair = jnp.divmod(row, PAIRS)
+        def one(coarse: Array, pair: Array) -> tuple[Block, Array]:
+            """The second level is for the value with its bias: on the coarse level, if there is one."""
 
             def mean(moved: list[Array]) -> tuple[Array, Block]:
                 block = self.blocks.unflatten(swapped(values, self.active, moved))(stretch, pair, coarse)
@@ -75,16 +76,16 @@ class _Sweep(NamedTuple):
             return fine._replace(bias=change + jnp.expand_dims(fine.bias, range(fine.bias.ndim, change.ndim)))
 
         if not self.rows:
-            block, gradient = one(zero := jnp.int32(0))
+            block, gradient = one(zero := jnp.int32(0), zero)
             if self.has_levels:
                 block = with_change(block, self.blocks.unflatten(frozen(values))(stretch, zero, zero + 1))
             return sums_of(block, self.sampler._samples)._replace(slopes=gradient)
-        count = max(self.rows[0], PAIRS * (1 + self.has_levels))
-        blocks, gradients = jax.lax.map(one, jnp.arange(count, dtype=jnp.int32))
-        fine, coarse = (jax.tree.map(operator.itemgetter(part), blocks) for part in (slice(PAIRS), slice(PAIRS, None)))
-        gradients = gradients[: self.rows[0]]
-        if self.rows[0] > PAIRS:
-            gradients = jnp.concatenate([gradients[:PAIRS], gradients[PAIRS:] - gradients[:PAIRS]])
+        levels = jnp.arange(max(self.rows[0] // PAIRS, 1 + self.has_levels), dtype=jnp.int32)
+        blocks, gradients = jax.lax.map(lambda level: self.placement.mapped(partial(one, level), PAIRS), levels)
+        fine, coarse = (jax.tree.map(operator.itemgetter(level), blocks) for level in (0, -1))
+        gradients = (
+            jnp.concatenate([gradients[0], gradients[1] - gradients[0]]) if self.rows[0] > PAIRS else gradients[0]
+        )
         return _joined(with_change(fine, coarse) if self.has_levels else fine, self.sampler)._replace(slopes=gradients)
 
     def pulled(self, pull: Callable[..., PyTree], cotangents: PyTree) -> tuple[Array, ...]:
@@ -128,7 +129,16 @@ def _prepared(
         values, blocks = jax.tree.flatten(None if exact else closure_converted(block, *[jnp.int32(0)] * 3))
         active = np.flatnonzero(have_derivatives(values)).tolist()
         biased = is_traced(exact.bias) if exact else bool(active) and (kernel.has_levels or is_traced(biases))
-        sweeps.append(_Sweep(blocks, active, (PAIRS * (1 + biased),) if points else (), kernel.has_levels, run.sampler))
+        sweeps.append(
+            _Sweep(
+                blocks,
+                active,
+                (PAIRS * (1 + biased),) if points else (),
+                kernel.has_levels,
+                run.sampler,
+                run.budget.placement,
+            )
+        )
         own = [jnp.asarray(x, float) for x in (exact[:2] if exact else (0.0, 0.0))]
         return (in_a_row([values[at] for at in active]), scalars.floor, *own), (values, scalars, exact)
 
@@ -144,7 +154,7 @@ def _cotangents(found: Statistics) -> PyTree:
     return slopes, found.settled(0 * own, own), *(found.settled(x * found.blocks, 0.0) for x in (own, 1 - own))
 
 
-def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
+def _sources(leaves: list[Any], width: int, *terms: Any) -> Iterator[Source]:
     seen = list[Any]()
 
     def prepare(*leaves: Array) -> tuple[list[Array], Scalars, list[Array]]:
@@ -158,7 +168,7 @@ def _sources(leaves: list[Any], *terms: Any) -> Iterator[Source]:
 
     yield (first := Source.of(jax.jit(prepare), *leaves))
     (sweep, way_back, slopes), (values, _, tape) = seen, first.lowered.out_info
-    yield sampling_source(sweep.summed, values)
+    yield sampling_source(sweep.summed, values, sweep.placement, width)
     weight = jax.ShapeDtypeStruct(sweep.rows, jnp.result_type(float))
     yield Source.of(jax.jit(precisely(pull)), tape, (slopes, *[weight] * 3))
 
@@ -185,7 +195,7 @@ def swept_now(
 ) -> tuple[Summary, tuple[np.ndarray, ...]]:
     """The same for concrete inputs and a method that draws paths, with each stage a program of its own."""
     (leaves, structure), points = jax.tree.flatten(tree), budget.points if paired else None
-    first, sample, pull = programs_for(_sources, leaves, structure, prepare, moving, points)
+    first, sample, pull = programs_for(_sources, leaves, budget.width, structure, prepare, moving, points)
     values, scalars, tape = first(*leaves)
     found = run_sampling(sample, values, jax.tree.map(np.asarray, scalars), budget, stratified)
     with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from jaxmc.core._cores import lanes_for, side_by_side
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.core._programs import as_floats, programs_for
-from jaxmc.estimation._devices import on_each
+from jaxmc.estimation._devices import Placement, on_each
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import Sums, tally
@@ -33,46 +33,50 @@ def _empty(like: Sums, zeros: Callable[..., Any] = jnp.zeros) -> Sums:
     return jax.tree.map(lambda x: zeros(x.shape, x.dtype), like)
 
 
-def _advanced(one: Tally, sums: Sums, until: Number, devices: tuple[Any, ...] = ()) -> Sums:
-    """`sums` with the blocks up to `until`. Devices take turns at them, and all add up the shares in one order."""
+class _Adder:
+    """Adds up the blocks of a tally: so many `lanes` side by side, and on each of the `devices` in turn."""
 
-    def share(rank: Number, count: int) -> Sums:
-        def unfinished(own: Sums) -> Array:
-            return (sums.blocks + own.blocks * count + rank < until) & (own.status < Status.NOT_FINITE.value)
+    def __init__(self, one: Tally, placement: Placement, width: int) -> None:
+        self.one, self.devices = jax.jit(lambda block: one(block)), placement.devices
+        self.like, self.lanes = self.one.eval_shape(jnp.int32(0)), placement.lanes(self.one, jnp.int32(0), width)
 
-        return jax.lax.while_loop(
-            unfinished, lambda own: own.merged(one(sums.blocks + own.blocks * count + rank)), _empty(sums)
-        )
+    def _strided(self, first: Array, until: Array, stride: int) -> Sums:
+        def turn(both: tuple[Sums, Sums | None]) -> tuple[Sums, Sums | None]:
+            total, lost = both
+            numbers = first + stride * (total.blocks + jnp.arange(self.lanes, dtype=jnp.int32))
+            if self.lanes == 1:
+                more = self.one(numbers[0])
+            else:
+                more = jax.vmap(self.one)(jnp.where(numbers < until, numbers, numbers[0])).gathered(numbers < until)
+            return (total.merged(more), None) if lost is None else total.compensated(more, lost)
 
-    def shared(rank: Array, gather: Callable[[Sums], Sums]) -> Sums:
-        return jax.lax.scan(lambda total, own: (total.merged(own), None), sums, gather(share(rank, len(devices))))[0]
+        def unfinished(both: tuple[Sums, Sums | None]) -> Array:
+            return (first + stride * both[0].blocks < until) & (both[0].status < Status.NOT_FINITE.value)
 
-    if devices:
-        return on_each(devices, shared)
-    return jax.lax.while_loop(
-        lambda now: (now.blocks < until) & (now.status < Status.NOT_FINITE.value),
-        lambda now: now.merged(one(now.blocks)),
-        sums,
-    )
+        empty = _empty(self.like)
+        return jax.lax.while_loop(unfinished, turn, (empty, empty if empty.centre.dtype == jnp.float32 else None))[0]
 
+    def between(self, first: Array, until: Array) -> Sums:
+        """All devices add up their shares in one order."""
 
-def _traced_once(one: Tally) -> tuple[Tally, Sums]:
-    """The same tally, and the shapes of its sums."""
-    jitted = jax.jit(lambda block: one(block))
-    return jitted, jitted.eval_shape(jnp.int32(0))
+        def shared(rank: Array, gather: Callable[[Sums], Sums]) -> Sums:
+            shares = gather(self._strided(first + rank, until, len(self.devices)))
+            return jax.lax.scan(lambda total, own: (total.merged(own), None), _empty(self.like), shares)[0]
+
+        return on_each(self.devices, shared) if self.devices else self._strided(first, until, 1)
 
 
 def run_blocks(one: Tally, scalars: Scalars, budget: Budget, stratified: bool) -> Statistics:
     """Adds up blocks until the statistics say to stop."""
-    one, like = _traced_once(one)
+    adder = _Adder(one, budget.placement, budget.width)
 
     def looked(sums: Sums) -> tuple[Sums, Array]:
         return sums, Statistics(sums, scalars, budget, stratified).next_stop()
 
     sums, _ = jax.lax.while_loop(
         lambda now: now[0].blocks < now[1],
-        lambda now: looked(_advanced(one, *now, budget.devices)),
-        looked(_empty(like)),
+        lambda now: looked(now[0].merged(adder.between(now[0].blocks, now[1]))),
+        looked(_empty(adder.like)),
     )
     return Statistics(sums, scalars, budget, stratified)
 
@@ -92,13 +96,14 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     return found._replace(stderr=frozen(found.stderr) * jnp.exp(kernel.log_deviation))
 
 
-def sampling_source(one: Callable[[list[Array], Array], Sums], values: Sequence[Any]) -> Source:
+def sampling_source(
+    one: Callable[[list[Array], Array], Sums], values: Sequence[Any], placement: Placement, width: int
+) -> Source:
     """The program that adds up a range of blocks. `one` takes prepared `values` and a block's number to its sums."""
 
     @precisely
     def sample(values: list[Array], first: Array, until: Array) -> Sums:
-        shifted, like = _traced_once(lambda block: one(values, first + block))
-        return _advanced(shifted, _empty(like), until - first)
+        return _Adder(functools.partial(one, values), placement, width).between(first, until)
 
     return Source.of(jax.jit(sample), values, np.int32(0), np.int32(0))
 
@@ -116,7 +121,7 @@ def run_sampling(program: Any, values: list[Array], scalars: Scalars, budget: Bu
 
 
 def _sources(
-    leaves: Sequence[Any], structure: Any, task: Task, exact: bool, static: tuple[Hashable, ...]
+    leaves: Sequence[Any], structure: Any, task: Task, exact: bool, static: tuple[Hashable, ...], *spread: Any
 ) -> Iterator[Source]:
     tallies = list[Any]()
 
@@ -130,13 +135,15 @@ def _sources(
 
     yield (first := Source.of(jax.jit(prepare), *leaves))
     if not exact:
-        yield sampling_source(lambda values, block: tallies[0].unflatten(values)(block), first.lowered.out_info[0])
+        yield sampling_source(
+            lambda values, block: tallies[0].unflatten(values)(block), first.lowered.out_info[0], *spread
+        )
 
 
 def run_now(task: Task, tree: PyTree, budget: Budget, stratified: bool, exact: bool, *static: Hashable) -> Statistics:
     """Runs a task on concrete inputs. Preparing and sampling are programs of their own."""
     leaves, structure = jax.tree.flatten(tree)
-    prepare, *sample = programs_for(_sources, leaves, structure, task, exact, static)
+    prepare, *sample = programs_for(_sources, leaves, structure, task, exact, static, budget.placement, budget.width)
     values, fixed = prepare(*leaves)
     numbers, floor_slopes, sums = jax.tree.map(np.asarray, fixed)
     scalars = Scalars._make((*numbers, floor_slopes))

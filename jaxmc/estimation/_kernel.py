@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, count, key_words, number
+from jaxmc.estimation._devices import Placement
 from jaxmc.sampling._samplers import REPLICATES, Draws, PseudoRandom, Sampler, Sobol
 from jaxmc.sampling._sobol import stream_of
 
@@ -79,24 +81,29 @@ class Scalars(NamedTuple):
 
 
 class Budget(eqx.Module):
-    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none.
-
-    `devices`, if there are any, share the blocks.
-    """
+    """How long to run: `blocks` blocks, or fewer once `tolerance` is met. A tolerance of infinity is none."""
 
     blocks: Number
     tolerance: Number
     points: int = eqx.field(static=True)
-    devices: tuple[Any, ...] = eqx.field(static=True, default=())
+    placement: Placement = eqx.field(static=True)
 
     @staticmethod
-    def of(paths: int | None, tolerance: Number, sampler: Sampler, devices: tuple[Any, ...] = ()) -> "Budget":
+    def of(paths: int | None, tolerance: Number, sampler: Sampler, placement: Placement | None = None) -> "Budget":
         paths = count("paths", paths) if paths is not None else DEFAULT_PATHS if tolerance is None else MAX_PATHS
         points = min(max(1 << (-(-paths // REPLICATES) - 1).bit_length(), 2), POINTS)
         blocks = -(-paths // (REPLICATES * points))
         if sampler._stratified:
             blocks = 1 << (blocks - 1).bit_length()
-        return Budget(blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points, devices)
+        return Budget(
+            blocks, number("tolerance", jnp.inf if tolerance is None else tolerance), points, placement or Placement()
+        )
+
+    @property
+    def width(self) -> int:
+        """The most of its own blocks to take side by side. One that is not full is the only one."""
+        wide = self.placement.width > 1 and self.points >= POINTS
+        return max(self.placement.width * POINTS // self.points, 1) if wide else 1
 
 
 class Moving(NamedTuple):
@@ -133,9 +140,15 @@ class Run(NamedTuple):
         numbers = jnp.arange(blocks, dtype=jnp.int32)
         return one._replace(size=blocks * one.size, bits=lambda at: jax.vmap(lambda n: draws(n).bits(at))(numbers))
 
+    def by_block(self, function: Callable[[Draws], PyTree], blocks: int) -> PyTree:
+        """A function of the draws of each of the run's first blocks, stacked."""
+        draws = self.sampler._blocks(self.key, self.budget.points)
+        return self.budget.placement.mapped(lambda block: function(draws(block)), blocks)
+
     def spare(self, stream: int, paths: int, sampler: Sampler) -> "Run":
         """An independent run, one for each `stream`, of whole blocks."""
-        return Run.of(sampler, Budget.of(paths, None, PseudoRandom()), stream_of(self.spare_key, stream))
+        budget = Budget.of(paths, None, PseudoRandom(), self.budget.placement._replace(devices=()))
+        return Run.of(sampler, budget, stream_of(self.spare_key, stream))
 
     def spare_draws(self, stream: int, paths: int) -> Draws:
         spare = self.spare(stream, paths, Sobol())

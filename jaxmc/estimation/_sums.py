@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._errors import Status
@@ -13,6 +13,7 @@ from jaxmc.estimation._kernel import Block
 from jaxmc.sampling._samplers import REPLICATES, Sampler
 
 FEWEST_PAYING = 32
+_LARGEST = ("samples", "farthest", "status")
 
 
 class Sums(NamedTuple):
@@ -34,23 +35,39 @@ class Sums(NamedTuple):
     status: Int[Array, ""]
     slopes: PyTree = None
 
+    def _around(self, centre: Float[Array, "*estimates"]) -> "Sums":
+        offset, count = self.centre - centre, self.blocks.astype(self.centre.dtype)
+        squares = self.squares + offset * (count * offset + 2 * self.by_replicate.mean(axis=-1))
+        return self._replace(
+            centre=centre, by_replicate=self.by_replicate + (count * offset)[..., None], squares=squares
+        )
+
+    def _floats(self) -> dict[str, PyTree]:
+        """Those that add up."""
+        return {name: getattr(self, name) for name in ("by_replicate", "squares", "bias", "forward_error", "slopes")}
+
     def merged(self, other: "Sums") -> "Sums":
         xp = arrays_for(self.centre, other.centre)
-        centre, count = xp.where(self.blocks == 0, other.centre, self.centre), other.blocks.astype(other.centre.dtype)
-        offset = other.centre - centre
-        return Sums(
-            self.blocks + other.blocks,
-            xp.maximum(self.samples, other.samples),
-            centre,
-            self.by_replicate + other.by_replicate + (count * offset)[..., None],
-            self.squares + other.squares + offset * (count * offset + 2 * other.by_replicate.mean(axis=-1)),
-            xp.maximum(self.farthest, other.farthest),
-            self.bias + other.bias,
-            self.forward_error + other.forward_error,
-            xp.minimum(self.paying + other.paying, FEWEST_PAYING),
-            xp.maximum(self.status, other.status),
-            jax.tree.map(xp.add, self.slopes, other.slopes),
-        )
+        other = other._around(xp.where(self.blocks == 0, other.centre, self.centre))
+        largest = {name: xp.maximum(getattr(self, name), getattr(other, name)) for name in _LARGEST}
+        counts = {"blocks": self.blocks + other.blocks, "paying": xp.minimum(self.paying + other.paying, FEWEST_PAYING)}
+        return other._replace(**jax.tree.map(xp.add, self._floats(), other._floats()), **largest, **counts)
+
+    def compensated(self, other: "Sums", lost: "Sums") -> tuple["Sums", "Sums"]:
+        """`merged`, with what rounding has `lost` carried along (Kahan 1965). That doubles the digits of the sums."""
+        other = other._around(jnp.where(self.blocks == 0, other.centre, self.centre))
+        other = other._replace(**jax.tree.map(jnp.add, other._floats(), lost._floats()))
+        total = self.merged(other)
+        errors = jax.tree.map(lambda more, new, old: more - (new - old), *(x._floats() for x in (other, total, self)))
+        return total, lost._replace(**jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), errors))
+
+    def gathered(self, real: Bool[Array, " lanes"]) -> "Sums":
+        """From those of blocks on a first axis, of which the first is `real`."""
+        each = jax.vmap(Sums._around, (0, None))(self, self.centre[0])
+        each = jax.tree.map(lambda x: jnp.where(real.reshape(-1, *[1] * (x.ndim - 1)), x, 0), each)
+        total = jax.tree.map(lambda x: x.sum(axis=0, dtype=x.dtype), each)
+        largest = {name: getattr(each, name).max(axis=0) for name in _LARGEST}
+        return total._replace(centre=self.centre[0], paying=jnp.minimum(total.paying, FEWEST_PAYING), **largest)
 
 
 def sums_of(block: Block, arranged: Any) -> Sums:

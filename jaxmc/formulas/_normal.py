@@ -1,4 +1,7 @@
-"""The normal distribution, in forms that stay accurate far into the tails."""
+"""The normal distribution, in forms that stay accurate far into the tails.
+
+The CPU gets polynomials without branches, which vectorise several times better there than the stock functions.
+"""
 
 import functools
 import math
@@ -8,9 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 
-from jaxmc.core._autodiff import apart, held, tangent_of
+from jaxmc.core._autodiff import held, tangent_of
 from jaxmc.core._inputs import Number, tiniest
+from jaxmc.core._platform import apart, behind_a_branch, by_platform
 
 _PIVOT = 5.0
 _CENTRAL, _DRAWN, _DEEPEST = 6.25, 21.5, 710.0
@@ -60,7 +65,8 @@ def _scaled_quantiles() -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 def _log(x: jax.Array) -> jax.Array:
-    """The logarithm of a positive normal float64. XLA's own is a call that keeps a whole loop from vectorising."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
@@ -72,17 +78,20 @@ def _log(x: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def log(x: jax.Array) -> jax.Array:
     """The logarithm of a number that is known to be positive and finite, for use in loops over paths."""
-    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
+    return by_platform(_log, jnp.log)(x)
 
 
 log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
 
 
-@jax.custom_jvp
-@apart
-def expm1(x: jax.Array) -> jax.Array:
-    """`exp(x) - 1` for use in loops over paths, which XLA's own would keep from vectorising."""
+def _expm1(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(x) < 0.125, x * _series([1 / math.factorial(k) for k in range(1, 11)], x), jnp.exp(x) - 1)
+
+
+@jax.custom_jvp
+def expm1(x: jax.Array) -> jax.Array:
+    """`exp(x) - 1` for use in loops over paths."""
+    return by_platform(_expm1, jnp.expm1, branched=True)(x)
 
 
 expm1.defjvp(lambda primals, tangents: (expm1(*primals), jnp.exp(*primals) * tangents[0]))
@@ -92,12 +101,15 @@ def density(x: Number) -> jax.Array:
     return jnp.exp(-x * x / 2) * (1 / math.sqrt(2 * math.pi))
 
 
-@jax.custom_jvp
-@apart
-def mills(x: Number) -> jax.Array:
-    """The upper tail probability over the density, for x ≥ 0."""
+def _mills(x: jax.Array) -> jax.Array:
     inverse = 1 / (x + _PIVOT)
     return inverse * _scaled_mills()(inverse)
+
+
+@jax.custom_jvp
+def mills(x: Number) -> jax.Array:
+    """The upper tail probability over the density, for x ≥ 0. XLA has no such function."""
+    return apart(_mills)(x)
 
 
 @mills.defjvp
@@ -106,27 +118,39 @@ def _mills_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[jax.Arr
     return ratio, (primals[0] * ratio - 1) * tangents[0]
 
 
-@jax.custom_jvp
-@jax.jit
-def cdf(x: Number) -> jax.Array:
-    """The distribution function. Free of branches, it vectorises several times better than `ndtr` on the CPU."""
+def _cdf(x: jax.Array) -> jax.Array:
     tail = density(x) * mills(jnp.abs(x))
     return jnp.where(x > 0, 1 - tail, tail)
+
+
+@jax.custom_jvp
+def cdf(x: Number) -> jax.Array:
+    """The distribution function."""
+    return by_platform(_cdf, ndtr)(x)
 
 
 cdf.defjvp(lambda primals, tangents: (cdf(*primals), density(*primals) * tangents[0]))
 
 
-@jax.custom_jvp
-@apart
-def quantile(probability: Number) -> jax.Array:
-    """The inverse of `cdf`, strictly between 0 and 1. Free of branches, it is several times faster than `ndtri`."""
+def _quantile(probability: jax.Array) -> jax.Array:
     product = jnp.maximum(4 * probability * (1 - probability), tiniest())
     w = -log(product)
     central, tail = _scaled_quantiles()
     root = jnp.sqrt(jnp.maximum(w, _CENTRAL))
     scaled = jnp.where(w < _CENTRAL, central(jnp.minimum(w, _CENTRAL)), root * tail(jnp.sqrt(1 / root)))
     return (2 * probability - 1) * scaled
+
+
+def _stock_quantile(probability: jax.Array) -> jax.Array:
+    """Finite at zero and one, as the polynomial is."""
+    tail = ndtri(jnp.maximum(jnp.minimum(probability, 1 - probability), tiniest()))
+    return jnp.where(probability > 0.5, -tail, tail)
+
+
+@jax.custom_jvp
+def quantile(probability: Number) -> jax.Array:
+    """The inverse of `cdf`, strictly between 0 and 1."""
+    return by_platform(_quantile, _stock_quantile, branched=True)(probability)
 
 
 @quantile.defjvp
@@ -136,22 +160,18 @@ def _quantile_jvp(primals: tuple[Number], tangents: tuple[Number]) -> tuple[jax.
 
 
 @functools.cache
-def _drawn_quantile() -> Callable[..., Any]:
+def _drawn_polynomial() -> Callable[..., Any]:
     return polynomial(lambda y: _scaled_quantile(y**-2 - 8) * y, 31, (_DRAWN + 8) ** -0.5, 8**-0.5)
 
 
-@apart
-def _depth(uniform: jax.Array) -> jax.Array:
-    return jnp.sqrt(8 - log(4 * uniform * (1 - uniform)))
+def _drawn_quantile(uniform: jax.Array) -> jax.Array:
+    depth = behind_a_branch(lambda uniform: jnp.sqrt(8 - log(4 * uniform * (1 - uniform))), uniform)
+    return behind_a_branch(lambda x, depth: (2 * x - 1) * depth * _drawn_polynomial()(1 / depth), uniform, depth)
 
 
 def drawn_quantile(uniform: jax.Array) -> jax.Array:
-    """`quantile` in half the time, for a draw of 32 bits, which one polynomial covers."""
-
-    def scaled(depth: jax.Array) -> jax.Array:
-        return (2 * uniform - 1) * depth * _drawn_quantile()(1 / depth)
-
-    return apart(scaled)(_depth(uniform))
+    """`quantile` for a draw of 32 bits, which one polynomial covers in half the time."""
+    return by_platform(_drawn_quantile, ndtri)(uniform)
 
 
 def far() -> float:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxmc.core._autodiff import apart, frozen, stored, tangent_of
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._platform import in_memory, stored
 
 NODES = 1024
 
@@ -60,7 +61,7 @@ def fourier_time_values(
     def added(total: Array, powers: Array, weights: Array) -> tuple[Array, Array]:
         moments = jax.vmap(model._log_moment)(powers, np.repeat(maturities, 2))
         waves = jnp.exp(frozen(moments)[groups] + (1 - powers[groups]) * moneyness[:, None])
-        terms = apart(lambda waves: waves * (weights / (powers * (powers - 1)))[groups])(waves)
+        terms = in_memory(waves * (weights / (powers * (powers - 1)))[groups])
         ones = stored(jnp.exp(tangent_of(moments)))
         # Those ones carry the derivatives by the model, which so cost one product of matrices.
         sums = jnp.hstack([terms.real, -terms.imag]) @ jnp.hstack([ones.real, ones.imag]).T

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import apart, at_least, frozen, inverse_root
+from jaxmc.core._autodiff import at_least, frozen, inverse_root
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
+from jaxmc.core._platform import apart
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._forward_equation import vanilla_value
 from jaxmc.models._model import Drivers, Model, Span, Step

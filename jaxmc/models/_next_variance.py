@@ -21,9 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmc.core._autodiff import apart, stored
 from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._platform import apart, stored
 from jaxmc.formulas._normal import cdf, density, log, mills, polynomial
 
 _WIDEST = 1e6
@@ -115,6 +115,10 @@ def _log_mean(t: Array, centre: Array, knee: Array, below: Array) -> Array:
     return shifted - t + apart(log)(floored + peak * (mills(beyond) - root * mills(beyond * root)))
 
 
+def _log_deviation(ratio: jax.Array) -> jax.Array:
+    return jnp.sqrt(_log1p(ratio))
+
+
 def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest: Number) -> tuple[Array, Array]:
     """For a `ratio` of s / m²: the next variance less its mean, and the log of the mean of `exp(tilt * that)`.
 
@@ -122,7 +126,7 @@ def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest
     positive tilt, where the closed form is out of reach.
     """
     ratio = jnp.minimum(ratio, _WIDEST)
-    r = apart(lambda ratio: jnp.sqrt(_log1p(ratio)))(ratio)
+    r = apart(_log_deviation)(ratio)
     centre, knee, straightened = apart(_shaped)(r)
     near = jnp.minimum(centre, _CLEAR)
     tail = density(near) * mills(jnp.abs(near))

@@ -110,7 +110,9 @@ def expectation(
     functions = trace("function", function, shape), None if control is None else trace("control", control, shape)
     budget = checked_budget(paths, tolerance, sampler, (functions, terms, key))
     given_terms = *functions, *terms.values(), *budget, key_data(key)
-    summary = gated(lambda terms, moves: call(_differentiated, terms, moves), _objection, given_terms)
+    summary = gated(
+        lambda terms, moves: call(_differentiated, terms, moves), _objection, given_terms, budget[1].placement.room
+    )
     report(list, summary.status)
     return estimate_of(summary)
 

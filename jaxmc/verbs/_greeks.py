@@ -238,7 +238,9 @@ def greeks_by_replicate(
         refusals = greek_refusals(request, names)
         allowed = tuple(name for name in names if name not in refusals)
         reason = "greeks cannot be differentiated again; apply jax.grad to price(...).value instead"
-        return without_derivatives(lambda given: run_greeks(given, allowed), request, reason)
+        return without_derivatives(
+            lambda given: run_greeks(given, allowed), request, reason, request.budget.placement.room
+        )
 
     results = []
     report_lent_slopes(asked if names else [])

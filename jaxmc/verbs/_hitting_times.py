@@ -31,9 +31,8 @@ class HittingTimes(NamedTuple):
 def _drawn(request: Request, blocks: int) -> tuple[jax.Array, jax.Array, jax.Array]:
     run, method = request.run(), request.method
     assert isinstance(method, SampledHits)
-    draws, find = run.sampler._blocks(run.key, run.budget.points), method._hits(request.contract, request.model)
     valid = all_hold(request.rules())
-    hits = jax.lax.map(lambda block: find(draws(block)), jnp.arange(blocks, dtype=jnp.int32))
+    hits = run.by_block(method._hits(request.contract, request.model), blocks)
     status = jnp.where(valid, jnp.max(hits.status), Status.BAD_INPUT.value).astype(float)
     times = jnp.where(status > 0, jnp.nan, jnp.where(hits.hit, hits.time, jnp.inf))
     return times.ravel(), jnp.where(times < jnp.inf, hits.spot, jnp.nan).ravel(), status

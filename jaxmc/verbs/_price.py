@@ -71,7 +71,7 @@ def run_price(request: Request) -> Summary:
     if runs_now(request):
         with np.errstate(all="ignore"):
             return request.padded().statistics(Request.tallied).summary()
-    return gated(_evaluated, Request.objection, request)
+    return gated(_evaluated, Request.objection, request, request.budget.placement.room)
 
 
 def is_biased(request: Request, found: Summary | Sloped) -> bool:

@@ -32,7 +32,7 @@ from jaxmc.core._programs import call, runs_now
 from jaxmc.core._tracing import missing_derivative
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._adjoint import swept, swept_now
-from jaxmc.estimation._devices import devices_for
+from jaxmc.estimation._devices import placement_for
 from jaxmc.estimation._driver import Tally, Task, run_now, run_traced, simulate
 from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Kernel, Moving, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
@@ -151,7 +151,9 @@ def _for_later(request: Request) -> tuple[Kernel, Run, Number]:
 
 def fixed(function: Callable[..., Any], reason: str, request: Request, *static: Any) -> Any:
     """`function(request, *static)`, compiled. Differentiating it raises `InputError`."""
-    return without_derivatives(lambda given: call(function, given, *static), request, reason)
+    return without_derivatives(
+        lambda given: call(function, given, *static), request, reason, request.budget.placement.room
+    )
 
 
 def checked_model(model: Any) -> Model:
@@ -165,7 +167,7 @@ def checked_budget(paths: Any, tolerance: Number, sampler: Any, inputs: Any) -> 
     sampler = Sobol() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise InputError(f"sampler is {sampler!r}; give Sobol() or PseudoRandom()")
-    budget = Budget.of(paths, tolerance, sampler, devices_for((inputs, tolerance)))
+    budget = Budget.of(paths, tolerance, sampler, placement_for((inputs, tolerance)))
     if np.ndim(budget.tolerance):
         raise InputError(f"tolerance is {tolerance!r}; give one number")
     if tolerance is not None:

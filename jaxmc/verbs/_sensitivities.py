@@ -71,7 +71,7 @@ def _sloped(request: Request, moving: tuple[int, ...], backwards: bool) -> Slope
         return swept_slopes(given, stretches, moving) if backwards else run_slopes(given, forwards_task, moving)
 
     reason = "sensitivities cannot be differentiated again; apply jax.grad to price(...).value instead"
-    return without_derivatives(run, request, reason)
+    return without_derivatives(run, request, reason, request.budget.placement.room)
 
 
 class _Terms(NamedTuple):

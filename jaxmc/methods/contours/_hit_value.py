@@ -12,8 +12,9 @@ import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._slope_table import CELLS
-from jaxmc.core._autodiff import apart, frozen, inverse_root
+from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number
+from jaxmc.core._platform import apart
 from jaxmc.formulas._normal import cdf
 from jaxmc.models import BlackScholes
 
@@ -22,6 +23,8 @@ _TABLE_ERROR = 1e-7
 
 _CERTAIN = 40.0
 """The normal tail beyond this is zero in floating point."""
+
+_chance = apart(cdf)
 
 
 def delivery_error(delivered: Any, contract: Barrier, model: BlackScholes, size: Number) -> jax.Array:
@@ -48,7 +51,7 @@ class Hedge(NamedTuple):
         )
         ends = jnp.where(dt > 0, expiries, times + 1)
         score = (beyond - signs * model._log_drift(times, ends)) * inverse_root(model._variance(times, ends))
-        return apart(cdf)(jnp.where(dt > 0, score, jnp.where((dt == 0) & (beyond >= 0), _CERTAIN, -_CERTAIN)))
+        return _chance(jnp.where(dt > 0, score, jnp.where((dt == 0) & (beyond >= 0), _CERTAIN, -_CERTAIN)))
 
     def value(self, model: BlackScholes, time: Number, spot: Number) -> jax.Array:
         time, spot = jnp.broadcast_arrays(jnp.asarray(time, float), spot)

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._slope_table import SlopeTable
-from jaxmc.core._autodiff import frozen, held, inverse_root, stored, tangent_of
+from jaxmc.core._autodiff import frozen, held, inverse_root, tangent_of
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._platform import stored
 from jaxmc.formulas._normal import truncated
 from jaxmc.formulas._passage import first_of_two, hit_probability, time_of_score
 from jaxmc.methods.contours._hit_value import HitValue

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.core._autodiff import apart, frozen, tangent_of
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._platform import in_memory
 from jaxmc.methods.exact._barrier_lines import BarrierLines
 from jaxmc.methods.exact._market import REACH, DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
@@ -76,7 +77,7 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     shift = jnp.where(crosses, tangent_of(at_root), 0.0)
 
     def spread(amounts: jax.Array, share: Number) -> jax.Array:
-        to_left, to_right = apart(lambda x: (x * (1 - share), x * share))(amounts)
+        to_left, to_right = in_memory((amounts * (1 - share), amounts * share))
         return jnp.pad(to_left, ((0, 0), (0, 1))) + jnp.pad(to_right, ((0, 0), (1, 0)))
 
     # A sum over nodes misjudges the kink's cell by this Euler-Maclaurin term, and its derivative by the second.
@@ -113,7 +114,7 @@ def value_tables(
     def earlier(holding: jax.Array, index: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         time, last, (middle, spread) = times[index], index == len(times) - 1, market.frame(times[index])
         places = middle + spread * grid(nodes)
-        advantage = apart(lambda holding: market.reward(time, places)[None] - holding)(holding)
+        advantage = in_memory(market.reward(time, places)[None] - holding)
         counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, places)) > 0)[None]
         surplus, curvature = _surplus(advantage, counts & ~last)
         value = holding + jnp.where(last, advantage, surplus)

@@ -171,10 +171,7 @@ class Stopping(NamedTuple):
         return samples, positions, self.view(0, _row(positions, -1), none).level
 
     def fitted(self, run: Run) -> StoppingRule:
-        draws = run.sampler._blocks(run.key, run.budget.points)
-        blocks = jax.lax.map(
-            lambda block: self.sampled(draws(block))[::2], jnp.arange(run.budget.blocks, dtype=jnp.int32)
-        )
+        blocks = run.by_block(lambda draws: self.sampled(draws)[::2], run.budget.blocks)
         strike, blocks = (
             _row(blocks[0].view.strike, (0, 0)),
             (blocks[0]._replace(view=blocks[0].view._replace(strike=None)), blocks[1]),

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Roughness
-from jaxmc.core._autodiff import frozen, in_memory, stored, tangent_of, undefined
+from jaxmc.core._autodiff import frozen, tangent_of, undefined
 from jaxmc.core._inputs import Number, epsilon
 from jaxmc.core._loops import branch
+from jaxmc.core._platform import in_memory, stored
 from jaxmc.formulas._normal import cdf, log
 from jaxmc.methods.paths._common_move import Factors, Hold, Split, split, total
 from jaxmc.methods.paths._grid import Grid

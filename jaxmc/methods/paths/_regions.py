@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmc.core._autodiff import frozen, in_memory, stored, tangent_of
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._platform import in_memory, stored
 from jaxmc.formulas._normal import cdf, density, log, mass, quantile
 from jaxmc.methods.paths._common_move import Hold, Split, total
 
@@ -115,7 +116,7 @@ def regions_of(
 ) -> tuple[Region, list[Bool[Array, "regions paths"]]]:
     """The lowest region and that which starts at each threshold; and for each trigger, the regions in which it is
     reached: those above its threshold, if it is `rising`."""
-    low = in_memory(jnp.concatenate([jnp.full_like(thresholds[:1], -reach()), in_memory(thresholds)]))
+    low = in_memory(jnp.concatenate([jnp.full_like(thresholds[:1], -reach()), in_memory(thresholds)]), exactly=True)
     order = np.arange(len(low))[:, None]
     depth = jnp.where(low > 0, low, -low)
     below = jnp.where(depth < reach(), cdf(-depth), 0.0)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, stored, tangent_of
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, tiniest
+from jaxmc.core._platform import stored
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._whole_paths import Paths
 from jaxmc.models._dividends import step_lengths

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.contracts._barriers import Barrier
-from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, stored, tangent_of
+from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt, tangent_of
 from jaxmc.core._inputs import Number, coincide, epsilon
+from jaxmc.core._platform import stored
 from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._whole_paths import Pin

@@ -1,0 +1,79 @@
+"""Maps that take as many entries side by side as memory allows."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.extend import core
+from jaxtyping import PyTree
+
+from jaxmc.core._inputs import padded
+
+
+def _bytes(variable: Any) -> int:
+    aval = variable.aval
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def footprint(jaxpr: Any) -> int:
+    """The most bytes of results that are live at once, if nothing is fused. XLA's need is seldom above it."""
+    live, peak = {x for x in jaxpr.outvars if isinstance(x, core.Var)}, 0
+    made = {x for equation in jaxpr.eqns for x in equation.outvars}
+    size = sum(map(_bytes, live & made))
+    for equation in reversed(jaxpr.eqns):
+        if live.isdisjoint(equation.outvars):
+            continue
+        read = {x for x in equation.invars if isinstance(x, core.Var) and x in made} - live
+        size += sum(map(_bytes, read))
+        peak = max(peak, size + max(map(footprint, core.jaxprs_in_params(equation.params)), default=0))
+        size -= sum(map(_bytes, live.intersection(equation.outvars)))
+        live.difference_update(equation.outvars)
+        live.update(read)
+    return peak
+
+
+def lanes_within(room: int, jaxpr: Any) -> int:
+    """How many runs of a jaxpr fit side by side in so many bytes: a power of two, and at least one."""
+    return 1 << max((room // max(footprint(jaxpr), 1)).bit_length() - 1, 0)
+
+
+def mapped(function: Callable[[PyTree], PyTree], rows: PyTree, lanes: int) -> PyTree:
+    """`jax.lax.map`, for at most so many rows at a time. The last row fills the last turn."""
+    count = len(jax.tree.leaves(rows)[0])
+    if lanes >= count:
+        return jax.vmap(function)(rows)
+    if lanes == 1:
+        return jax.lax.map(function, rows)
+    lanes = -(-count // (turns := -(-count // lanes)))
+    by_turn = jax.tree.map(lambda x: padded(jnp.asarray(x), turns * lanes).reshape(turns, lanes, *x.shape[1:]), rows)
+    return jax.tree.map(
+        lambda x: x.reshape(turns * lanes, *x.shape[2:])[:count], jax.lax.map(jax.vmap(function), by_turn)
+    )
+
+
+def in_chunks(function: Callable[[list[Any]], PyTree], room: int) -> Callable[[list[Any]], PyTree]:
+    """A function of a list of arrays that, under `vmap`, takes as many of the batch at a time as fit in `room` bytes.
+
+    It must not be differentiated.
+    """
+
+    def rule(count: int, batched: list[list[bool]], leaves: list[Any]) -> tuple[PyTree, PyTree]:
+        places = [at for at, own in enumerate(batched[0]) if own]
+
+        def whole(leaves: list[Any]) -> PyTree:
+            def one(row: dict[int, Any]) -> PyTree:
+                return function([row.get(at, leaf) for at, leaf in enumerate(leaves)])
+
+            rows = {at: leaves[at] for at in places}
+            example = {at: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for at, x in rows.items()}
+            return mapped(one, rows, lanes_within(room, jax.make_jaxpr(one)(example).jaxpr))
+
+        found = in_chunks(whole, room)(leaves)
+        return found, jax.tree.map(lambda _: True, found)
+
+    chunked = custom_vmap(function)
+    chunked.def_vmap(rule)
+    return chunked
