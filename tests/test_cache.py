@@ -242,7 +242,7 @@ def test_programs_for_two_devices_are_kept_with_their_places(tmp_path):
     (built, first), again = (json.loads(subprocess.check_output(command, env=os.environ | variables)) for _ in "12")
     assert built > 0
     assert again == [0, first]
-    assert first[0] == [pytest.approx(10.4506, abs=1e-2), [0, 1]]
+    assert first[0] == [pytest.approx(10.4506, abs=1e-2), [0]]
     assert first[1:] == [[-1, [0]], [-1, [1]], [-2, [0]], [-2, [1]], *[[[1, 3], [0, 1]], [-3, [0, 1]]] * 2, [4, 9]]
 
 

@@ -16,9 +16,12 @@ from experiments.benchmarks import (
     reading,
     speed,
     startup,
+    throughput,
 )
 
 BENCHMARKS = {
+    "throughput": throughput.throughput,
+    "five-assets": throughput.five_asset_differences,
     "peers": speed.against_peers,
     "gradients": adjoint.gradients,
     "greeks": adjoint.all_greeks,
@@ -36,6 +39,7 @@ BENCHMARKS = {
     "max-call-memory": processes.max_call_memory,
     "devices": processes.devices,
     "memory": processes.memory,
+    "batch-memory": processes.batch_memory,
     "first-calls": startup.first_calls,
     "example-book": startup.example_book,
     "desk": desk.example,

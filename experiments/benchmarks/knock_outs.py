@@ -9,7 +9,8 @@ import QuantLib as ql
 import jaxmc as jm
 from experiments.benchmarks import loops
 from experiments.benchmarks.notes import to_tolerance
-from experiments.benchmarks.peers import TODAY, Timing, engine_timing
+from experiments.benchmarks.peers import TODAY, engine_timing
+from experiments.benchmarks.runners import Timing, on_one_core
 from experiments.benchmarks.speed import timed
 
 TARGET = 0.003
@@ -50,8 +51,8 @@ def against_loops() -> None:
     """The loop's bias falls as one over its steps, so a run on 16 says how many bring it down to the target."""
     for name, model, sizes in (("Heston", loops.HESTON, (100, 400)), ("local vol", loops.SKEW, (400, 3200))):
         value, seconds, line = to_tolerance(OPTION, model, TARGET, 3)
-        steps = max(round(16 * abs(loops.knock_out(model, 16, 8 * 10**6).value - value) / TARGET), 16)
-        peer = loops.knock_out(model, steps, 10**8 // steps)
+        steps = max(round(16 * abs(on_one_core(loops.knock_out(model, 16), 8 * 10**6).value - value) / TARGET), 16)
+        peer = on_one_core(loops.knock_out(model, steps), 10**8 // steps)
         print(
             f"{name}: {line}; the loop needs {steps} steps, and takes {peer.seconds_to(TARGET) / seconds:.1f} times as "
             "long",

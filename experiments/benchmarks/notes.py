@@ -9,6 +9,7 @@ import jaxmc as jm
 from experiments.benchmarks import loops
 from experiments.benchmarks.adjoint import in_prices
 from experiments.benchmarks.processes import SETUP, run
+from experiments.benchmarks.runners import on_one_core
 from experiments.benchmarks.speed import timed
 from experiments.benchmarks.startup import PUT, ROOT, calls, released
 
@@ -41,7 +42,7 @@ def against_loops() -> None:
         ("Heston", loops.HESTON, 0.005, loops.heston, 10**6),
         ("local vol", loops.SKEW, 0.005, loops.local_vol, 4 * 10**5),
     ):
-        (_, seconds, line), peer = to_tolerance(NOTE, model, target, 5), loops.note(quarter, paths)
+        (_, seconds, line), peer = to_tolerance(NOTE, model, target, 5), on_one_core(loops.note(quarter), paths)
         print(
             f"{name}: {line}; the loop has {peer.value:.3f} ± {peer.stderr:.3f}, and takes "
             f"{peer.seconds_to(target) / seconds:.1f} times as long",

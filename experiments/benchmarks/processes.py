@@ -63,6 +63,13 @@ def memory() -> None:
     print(f"peak memory: {few:.0f} MB at 2^20 paths, and {many / few:.2f} times that at 2^25")
 
 
+def batch_memory() -> None:
+    greeks = "lambda strike: jm.greeks(jm.American(jm.Put(strike), 1), model, paths=2048).delta.value"
+    for name, call in (("one put", "({})(100.0)"), ("256 puts under vmap", "jax.vmap({})(jnp.linspace(70, 100, 256))")):
+        done = run("-c", SETUP + call.format(greeks) + ".block_until_ready()")
+        print(f"the Greeks of {name}: {done.seconds:.0f} s and {done.megabytes:.0f} MB", flush=True)
+
+
 def max_call_memory() -> None:
     script = """
 option = jm.Bermudan(jm.OnMax(jm.Call(100)), jnp.arange(1, 10) / 3)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 import jaxmc as jm
-from experiments.benchmarks import peers
-from experiments.benchmarks.peers import Timing
+from experiments.benchmarks import loops, peers
+from experiments.benchmarks.runners import Timing, on_one_core
 from experiments.common import BARRIERS, market
 
 KEYS = range(1, 10)
@@ -38,8 +38,9 @@ def compare(name: str, contract: Any, model: jm.BlackScholes, target: float, pee
 def against_peers() -> None:
     print(f"{'':14}{'target':>8}{'our error':>11}{'compile':>9}{'warm':>9}{'peer':>10}{'its time':>9}{'ratio':>10}")
     ratios = [
-        compare(name, jm.Touch(5, 1, lower=curve), market(85), 1e-4, peers.dirichlet_touch(5, curve, 85.0, 0.05, 0.2))
+        compare(name, jm.Touch(5, 1, lower=curve), market(85), 1e-4, on_one_core(loop, 10**6))
         for name, curve in BARRIERS.items()
+        for loop in [loops.touch(curve, 85.0, 0.05, 0.2, 5)]
     ]
     print(f"geometric mean of the six: {statistics.geometric_mean(ratios):,.0f}")
     put = jm.American(jm.Put(100), 1)

@@ -28,6 +28,7 @@ from jaxmc.cli._options import (
     market_from,
     read_inputs,
     say,
+    use_device,
     write,
 )
 from jaxmc.cli._output import Format, printable
@@ -93,6 +94,7 @@ def price(
     tolerance: Annotated[float | None, typer.Option(help="The standard error to reach in each row.")] = None,
     paths: Annotated[int | None, typer.Option(help="Paths for each row; with --tolerance, the most to use.")] = None,
     seed: options.Seed = 0,
+    device: options.Device = None,
     style: options.Style = None,
     greeks: Annotated[bool, typer.Option("--greeks", help="Add the Greeks and their standard errors.")] = False,
     which: Annotated[list[str] | None, typer.Option(help="Add only these Greeks, such as delta,vega.")] = None,
@@ -112,6 +114,7 @@ def price(
     With --market, rows name their underlyings, and need no spot, rate or vol.
     """
     with errors_reported():
+        use_device(device)
         style = format_for(output, style)
         if output is not None:
             check_output(output, book, market)
@@ -139,6 +142,7 @@ def risk(
     model: options.Kind = None,
     paths: Annotated[int, typer.Option(help="Paths for each trade.")] = 2**14,
     seed: options.Seed = 0,
+    device: options.Device = None,
     spot_moves: Annotated[str, typer.Option(help="The ladder's moves of all spots, in percent.")] = "-10,-5,0,5,10",
     vol_moves: Annotated[str, typer.Option(help="The ladder's moves of all quotes, in vol points.")] = "-2,0,2",
     style: options.Style = None,
@@ -154,6 +158,7 @@ def risk(
     Every figure has its standard error and its bias. The report ends with what is needed to repeat it.
     """
     with errors_reported():
+        use_device(device)
         style = format_for(output, style)
         if output is not None:
             check_output(output, book, market)
@@ -181,6 +186,7 @@ def calibrate(
     spot: Annotated[float | None, typer.Option(help="The spot, for a sheet of quotes alone.")] = None,
     rate: Annotated[float | None, typer.Option(help="The rate, such as 0.03, in place of the market's.")] = None,
     dividend_yield: Annotated[float | None, typer.Option(help="The yield, for a sheet of quotes alone.")] = None,
+    device: options.Device = None,
     style: options.Style = None,
     output: options.Output = None,
     valuation_date: options.Today = None,
@@ -189,6 +195,7 @@ def calibrate(
 ) -> None:
     """Fit a model to each underlying's quotes, and show its parameters and its error at each quote."""
     with errors_reported():
+        use_device(device)
         style = format_for(output, style)
         if output is not None:
             check_output(output, None, market)
@@ -226,6 +233,7 @@ def plot(
     name: Annotated[str | None, typer.Option("--id", help="The trade to draw, if the book has several.")] = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="By default PICTURE.png.")] = None,
     seed: options.Seed = 0,
+    device: options.Device = None,
     valuation_date: options.Today = None,
     skip_bad: options.SkipBad = False,
     encoding: options.Encoding = None,
@@ -234,6 +242,7 @@ def plot(
 ) -> None:
     """Draw one trade of a book to a PNG, SVG or PDF file."""
     with errors_reported(), warnings.catch_warnings(record=True, action="default", category=AccuracyWarning) as raised:
+        use_device(device)
         output = output or Path(f"{picture}.png")
         if output.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise InputError(f"--output is {output}; end it in .png, .svg or .pdf")

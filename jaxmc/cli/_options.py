@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
+import jax
 import typer
 
 from jaxmc.books._reading import Book, book_of
@@ -35,6 +36,9 @@ Columns = Annotated[
     ),
 ]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same results.")]
+Device = Annotated[
+    str | None, typer.Option(help="cpu or gpu, or one of several, such as gpu:1. By default a GPU, if JAX finds one.")
+]
 SkipBad = Annotated[bool, typer.Option("--skip-bad", help="Report bad rows, and go on with the rest.")]
 Markets = Annotated[
     list[Path] | None,
@@ -64,6 +68,24 @@ def errors_reported() -> Iterator[None]:
     except KeyboardInterrupt:
         say("error", "interrupted")
         raise typer.Exit(INTERRUPTED) from None
+
+
+def use_device(name: str | None) -> None:
+    """For all of the process's threads."""
+    if name is None:
+        return
+    if (match := re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", name.strip().lower())) is None:
+        raise InputError(f"--device is {name!r}; give cpu or gpu, or one of several, such as gpu:1")
+    if match[1] == "cpu":
+        # JAX would else reserve most of a GPU's memory.
+        jax.config.update("jax_platforms", "cpu")
+    try:
+        devices = jax.local_devices(backend=match[1])
+    except RuntimeError:
+        raise InputError(f"--device is {name}, but JAX finds none; the README says how to install it for one") from None
+    if (number := int(match[2] or 0)) >= len(devices):
+        raise InputError(f"--device is {name}, but JAX finds {len(devices)}, numbered from 0")
+    jax.config.update("jax_default_device", devices[number])
 
 
 def _choices(pairs: list[str] | None) -> dict[str, list[str]]:

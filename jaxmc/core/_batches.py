@@ -1,16 +1,22 @@
 """Maps that take as many entries side by side as memory allows."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 from jaxtyping import PyTree
 
 from jaxmc.core._inputs import padded
+from jaxmc.core._programs import runs_now
+
+_FEWEST_LANES = 64
+"""If fewer fit, each entry is work enough for a call of its own. A concrete batch then needs no new program."""
 
 
 def _bytes(variable: Any) -> int:
@@ -63,15 +69,19 @@ def in_chunks(function: Callable[[list[Any]], PyTree], room: int) -> Callable[[l
     def rule(count: int, batched: list[list[bool]], leaves: list[Any]) -> tuple[PyTree, PyTree]:
         places = [at for at, own in enumerate(batched[0]) if own]
 
+        def one(leaves: list[Any], row: dict[int, Any]) -> PyTree:
+            return function([row.get(at, leaf) for at, leaf in enumerate(leaves)])
+
         def whole(leaves: list[Any]) -> PyTree:
-            def one(row: dict[int, Any]) -> PyTree:
-                return function([row.get(at, leaf) for at, leaf in enumerate(leaves)])
+            return mapped(functools.partial(one, leaves), {at: leaves[at] for at in places}, lanes)
 
-            rows = {at: leaves[at] for at in places}
-            example = {at: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for at, x in rows.items()}
-            return mapped(one, rows, lanes_within(room, jax.make_jaxpr(one)(example).jaxpr))
-
-        found = in_chunks(whole, room)(leaves)
+        example = {at: jax.ShapeDtypeStruct(leaves[at].shape[1:], leaves[at].dtype) for at in places}
+        lanes = lanes_within(room, jax.make_jaxpr(one)(leaves, example).jaxpr)
+        if lanes < min(count, _FEWEST_LANES) and runs_now(leaves):
+            rows = [one(leaves, {at: leaves[at][row] for at in places}) for row in range(count)]
+            found = jax.tree.map(lambda *x: jnp.asarray(np.stack(x)), *rows)
+        else:
+            found = in_chunks(whole, room)(leaves)
         return found, jax.tree.map(lambda _: True, found)
 
     chunked = custom_vmap(function)

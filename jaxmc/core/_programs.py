@@ -1,5 +1,7 @@
 """Compiles programs for concrete arguments: each once, side by side, and from the cache on disk if that is on."""
 
+import contextlib
+import ctypes
 import dataclasses
 import functools
 import operator
@@ -125,7 +127,11 @@ def _built(sources: Iterable[Source], platform: str) -> list[Any]:
     with ThreadPoolExecutor(2) as pool:
         with _one_tracer:
             jobs = [pool.submit(source.compiled, platform) for source in sources]
-        return [job.result() for job in jobs]
+        programs = [job.result() for job in jobs]
+    # The compiler's threads are gone, but glibc would keep their hundreds of megabytes from everything else.
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+    return programs
 
 
 def _fetched(lower: Callable[..., Iterable[Source]], static: tuple[Hashable, ...], leaves: list[Any]) -> list[Any]:

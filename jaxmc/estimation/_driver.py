@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Int, PyTree
 
 from jaxmc.core._autodiff import frozen, precisely
@@ -37,8 +38,10 @@ class _Adder:
     """Adds up the blocks of a tally: so many `lanes` side by side, and on each of the `devices` in turn."""
 
     def __init__(self, one: Tally, placement: Placement, width: int) -> None:
-        self.one, self.devices = jax.jit(lambda block: one(block)), placement.devices
-        self.like, self.lanes = self.one.eval_shape(jnp.int32(0)), placement.lanes(self.one, jnp.int32(0), width)
+        # Traced once, and here: on a mesh of devices, a block's number has another type than a tally was made for.
+        jaxpr, self.like = jax.make_jaxpr(lambda block: one(block), return_shape=True)(jnp.int32(0))
+        self.one = jax.jit(lambda block: jax.tree.unflatten(jax.tree.structure(self.like), jaxpr_as_fun(jaxpr)(block)))
+        self.devices, self.lanes = placement.devices, placement.lanes(self.one, jnp.int32(0), width)
 
     def _strided(self, first: Array, until: Array, stride: int) -> Sums:
         def turn(both: tuple[Sums, Sums | None]) -> tuple[Sums, Sums | None]:

@@ -58,8 +58,7 @@ class Bates(SquareRootVariance):
         return super()._dimensions(dates + 1)
 
     def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
-        diffusive = draws._replace(bits=lambda at: draws.bits(at + at // 2))
-        drivers = super()._drivers(times, diffusive)
+        drivers = super()._drivers(times, draws.renumbered(lambda at: at + at // 2))
         counts, log_ratio, weight = jump_counts(self, times, draws.strided(2, 3), today, enriched)
         return drivers._replace(hidden=(drivers.hidden, counts), log_ratio=log_ratio, weight=weight)
 

@@ -56,8 +56,12 @@ class Draws(NamedTuple):
 
     def strided(self, first: Number, stride: int = 1) -> "Draws":
         """Every `stride`th dimension from `first` on, numbered from 0."""
-        normals = None if self.normals is None else lambda dimension: self.normal(first + stride * dimension)
-        return self._replace(bits=lambda dimension: self.bits(first + stride * dimension), normals=normals)
+        return self.renumbered(lambda dimension: first + stride * dimension)
+
+    def renumbered(self, own: Callable[[Number], Number]) -> "Draws":
+        """Draws whose every dimension is the `own` one of these."""
+        normals = None if self.normals is None else lambda dimension: self.normal(own(dimension))
+        return self._replace(bits=lambda dimension: self.bits(own(dimension)), normals=normals)
 
     def starting_with(self, rows: jax.Array, used: int) -> "Draws":
         """With these normal draws in the first dimensions, for a caller that takes none from `used` on."""

@@ -226,3 +226,27 @@ def test_ctrl_c_stops_a_long_row(tmp_path):
             assert child.wait(60) == 130
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize(("name", "words"), [("gpu", "finds none"), ("cpu:9", "finds 1"), ("fast", "give cpu or gpu")])
+def test_a_device_that_is_not_there(run, name, words):
+    result = run(HEADER + CALL, "--device", name)
+    assert (result.exit_code, words in result.stderr) == (2, True)
+
+
+def test_a_chosen_device(tmp_path):
+    (tmp_path / "book.csv").write_text(HEADER + CALL)
+    command = [
+        sys.executable,
+        "-m",
+        "jaxmc",
+        "price",
+        str(tmp_path / "book.csv"),
+        "--device",
+        "CPU:1",
+        "--paths",
+        "4096",
+    ]
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAXMC_NO_CACHE": "1"}
+    (row,) = json.loads(subprocess.check_output([*command, "--format", "json"], env=variables))
+    assert abs(row["value"] - black_scholes(1, 100, 100, 1, 0.05, 0.2)) < 4.5 * row["stderr"] < 1e-2
