@@ -4,11 +4,11 @@ import argparse
 
 import jax
 
-from experiments import barrier_tables, chapter, contour_tables, exercise_tables, figures, gradients
+from experiments import barrier_tables, chapter, contour_tables, exercise_tables, figures, gradients, proposals
 from experiments.common import Scale
 
 TABLES = barrier_tables.TABLES | exercise_tables.TABLES | contour_tables.TABLES | chapter.TABLES | gradients.TABLES
-EXPERIMENTS = TABLES | figures.FIGURES
+EXPERIMENTS = TABLES | proposals.TABLES | figures.FIGURES
 
 
 def main() -> None:

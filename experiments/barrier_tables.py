@@ -1,14 +1,13 @@
 """Tables 3.1 to 3.18: the contour bridge against time stepping."""
 
-import timeit
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
+import numpy as np
 
 import jaxmc as jm
-from experiments.common import BARRIERS, Paper, Scale, Table, market, verdict
+from experiments.common import BARRIERS, Paper, Scale, Table, market, seconds_for, verdict
 from experiments.printed import barriers as printed
 from jaxmc.methods import ContourBridge, ContourWalk, Dirichlet
 
@@ -82,23 +81,20 @@ def draws(scale: Scale) -> None:
 
     def seconds(contract: Any, method: Any) -> float:
         run = partial(jm.price, contract, market(85), method=method, paths=paths, sampler=jm.PseudoRandom())
-        return min(timeit.repeat(lambda: float(run().value), number=1, repeat=3)) / paths
-
-    @jax.jit
-    def counts(contract: Any, method: ContourBridge) -> tuple[jax.Array, jax.Array]:
-        hits = method._hits(contract, market(85))(jm.PseudoRandom()._blocks(jax.random.key(0), 2**14)(0))
-        return 512 * jax.numpy.where(hits.hit, hits.time, 1.0).mean(), hits.work
+        return seconds_for(run) / paths
 
     paths = scale.paths(2**17)
     print(f"{'':12}{'steps':>7}{'rounds':>8}{'ratio':>7}{'ns a step':>11}{'ns a round':>12}{'gain':>7}  the paper's")
     for at, name in enumerate(scale.some(list(BARRIERS))):
         contract, method = CONTRACTS["touch"](BARRIERS[name]), bridge("biggest-bite", printed.GROWTHS[at])
-        steps, rounds = map(float, counts(contract._resolved(), method))
-        stepping, bridging = seconds(contract, Dirichlet(512)), seconds(contract, method)
+        hits = jm.hitting_times(contract, market(85), method=method, paths=paths, sampler=jm.PseudoRandom())
+        steps, rounds, timed = 512 * float(np.minimum(hits.times, 1).mean()), float(hits.rounds), f"{'not timed':>30}"
+        if not scale.quick:
+            stepping, bridging = seconds(contract, Dirichlet(512)), seconds(contract, method)
+            timed = f"{stepping / 512e-9:11.0f}{bridging / rounds / 1e-9:12.0f}{stepping / bridging:7.1f}"
         gain = printed.CURVED["3.6"].biggest_bite[at]
         print(
-            f"{name:12}{steps:7.0f}{rounds:8.1f}{steps / rounds:7.1f}{stepping / 512e-9:11.0f}"
-            f"{bridging / rounds / 1e-9:12.0f}{stepping / bridging:7.1f}  {gain}: the ratio of counts",
+            f"{name:12}{steps:7.0f}{rounds:8.1f}{steps / rounds:7.1f}{timed}  {gain}: the ratio of counts",
             verdict(steps / rounds, gain, 2),
             flush=True,
         )

@@ -1,10 +1,12 @@
 """The thesis's contracts, and one way to time an estimate and to set it beside a paper's."""
 
+import statistics
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 import jaxmc as jm
@@ -60,13 +62,26 @@ def agreement(ours: float, printed: float, stderr: float, slack: float = 0.0) ->
     return "agrees" if close else f"differs by {printed / ours - 1:+.2%}"
 
 
+def seconds_for(run: Callable[[], Any]) -> float:
+    """The median time of as many runs as fill a second. It must have been compiled."""
+    times = list[float]()
+    while sum(times) < 1:
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
 class Table:
-    """Prints a row per estimate. The gain is the first row's variance times time over this row's, within a case."""
+    """Prints a row per estimate. The gain is the first row's variance times time over this row's, within a case.
+
+    A quick run is not timed: on so few paths, the time goes into all but the paths.
+    """
 
     def __init__(self, scale: Scale, published_paths: int) -> None:
         self.paths, self.published_paths = scale.paths(published_paths), published_paths
-        self.baseline, self.exact, self.gain = 0.0, np.nan, np.nan
-        print(f"{'':36}{'value':>11}{'stderr':>10}{'seconds':>9}{'bias/se':>9}{'gain':>9}  the paper, and the verdict")
+        self.baseline, self.exact, self.gain, self.timed = 0.0, np.nan, np.nan, not scale.quick
+        print(f"{'':46}{'value':>11}{'stderr':>10}{'bias/se':>9}{'seconds':>9}{'gain':>9}  the paper, and the verdict")
 
     def case(self, title: str, contract: Any, model: jm.BlackScholes, value: float = 0, stderr: float = 0) -> None:
         """`value` and `stderr` are those of the paper's benchmark, if it has one."""
@@ -83,7 +98,7 @@ class Table:
             scaled = stderr * np.sqrt(int(estimate.paths) / paths * self.paths / self.published_paths)
             found.append(f"stderr {paper.stderr} {verdict(scaled, paper.stderr, 1.25)}")
         if paper.gain is not None:
-            found.append(f"gain {paper.gain} {verdict(self.gain, paper.gain, 2)}")
+            found.append(f"gain {paper.gain} {verdict(self.gain, paper.gain, 2) if self.timed else 'is not judged'}")
         return found + [estimate.status.name] * bool(estimate.status)
 
     def row(
@@ -102,15 +117,16 @@ class Table:
 
         paths = paths or self.paths
         with warnings.catch_warnings(action="ignore"):
-            run(paths if getattr(method, "phases", 2) == 1 else min(paths, 2048))
-            start = time.perf_counter()
-            estimate = run(paths)
-        seconds = time.perf_counter() - start
-        work = float(estimate.stderr) ** 2 * seconds
-        self.baseline = self.baseline or work
-        self.gain, bias = self.baseline / work, (estimate.value - self.exact) / estimate.stderr
+            estimate, timing = run(paths), f"{'-':>9}" * 2
+            if self.timed:
+                seconds = seconds_for(lambda: run(paths))
+                work = float(estimate.stderr) ** 2 * seconds
+                self.baseline = self.baseline or work
+                self.gain = self.baseline / work
+                timing = f"{seconds:9.2f}{self.gain:9.3g}"
+        bias = (estimate.value - self.exact) / estimate.stderr
         print(
-            f"  {label:34}{estimate.value:11.6f}{estimate.stderr:10.2g}{seconds:9.2f}{bias:9.1f}{self.gain:9.3g}",
+            f"  {label:44}{estimate.value:11.6f}{estimate.stderr:10.2g}{bias:9.1f}{timing}",
             "; ".join([*self._verdicts(estimate, paths, paper or Paper()), *[note] * bool(note)]),
             sep="  ",
             flush=True,

@@ -55,7 +55,7 @@ def families(scale: Scale) -> None:
     for spot, (dates, *by_family) in scale.some(list(printed.FAMILIES.items())):
         table.case(f"spot {spot}", put(), market(spot))
         table.row("dates", on_dates(), Paper(*dates))
-        for family, paper in enumerate(scale.some(by_family), 1):
+        for family, paper in list(enumerate(by_family, 1))[:: 3 if scale.quick else 1]:
             table.row(f"family {family}", contours(family=family, first_level=PERPETUAL_BOUNDARY), Paper(*paper))
 
 
@@ -105,7 +105,7 @@ def _rows(contract: Any, figures: dict[int, Any], methods: dict[str, Any], scale
     table = Table(scale, PATHS)
     for spot, (values, stderr) in scale.some(list(figures.items())):
         table.case(f"spot {spot}", contract, market(spot))
-        for (label, method), value in zip(scale.some(list(methods.items()), 2), values, strict=False):
+        for (label, method), value in zip(methods.items(), values, strict=False):
             table.row(label, method, Paper(value, stderr))
 
 

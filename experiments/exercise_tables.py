@@ -32,7 +32,7 @@ def boundary_errors(scale: Scale) -> None:
     for strike, by_paths in scale.some(list(printed.BOUNDARY_ERRORS.items())):
         exact = jm.reference.exercise_boundary(bermudan(strike), market()).levels
         for paths, figures in zip(scale.some([12_500, 50_000, 250_000, 10**6]), by_paths, strict=False):
-            for (name, rollback), figure in zip(scale.some(list(rollbacks.items())), (*figures, None), strict=False):
+            for (name, rollback), figure in zip(scale.some(list(rollbacks.items()), 2), (*figures, None), strict=False):
                 method = LeastSquares(rollback, fit_paths=scale.paths(paths))
                 errors = jm.exercise_boundary(bermudan(strike), market(), method=method).levels - exact
                 sizes = [np.sqrt(np.mean(errors[:n] ** 2)) for n in (64, 32, 16, 8)]
@@ -48,10 +48,11 @@ def control_variates(scale: Scale) -> None:
     for name, (alone, beside) in printed.CONTROLS.items():
         one = getattr(controls, name)(*[0.5] * ("Bermudan" in name))
         rows += [([one], alone), ([PUT_TAU, one], beside)]
-    for listed, paper in scale.some([*rows, ([controls.Martingale()], ())], 2):
+    subject = [row for row in rows[3::2] if isinstance(row[0][1], controls.BermudanAtExercise | controls.EarlyBermudan)]
+    for listed, paper in rows[:2] + subject if scale.quick else [*rows, ([controls.Martingale()], ())]:
         method = LeastSquares(listed, boundary=boundary)
         fit = jm.fit_exercise(bermudan(100), market(), method=method)
-        label = " + ".join(type(control).__name__[:15] for control in listed) or "plain"
+        label = " + ".join(type(control).__name__ for control in listed) or "plain"
         table.row(label, method, Paper(*paper), note=f"R² {fit.r_squared:.4f}, ρ {np.round(fit.correlations, 3)}")
 
 
@@ -62,9 +63,7 @@ def two_phases(strike: int, scale: Scale) -> None:
     table.row("plain, one phase", LeastSquares((), phases=1))
     table.published_paths = table.paths
     for fit_paths in sizes:
-        for name, listed, error in zip(
-            scale.some(["put-tau", "early"]), (PUT_TAU, [PUT_TAU, EARLY]), errors, strict=False
-        ):
+        for name, listed, error in zip(("put-tau", "early"), (PUT_TAU, [PUT_TAU, EARLY]), errors, strict=False):
             method = LeastSquares(listed, rollback=ROLLBACK, fit_paths=fit_paths)
             kept = jm.fit_exercise(bermudan(strike), market(), method=method).method
             for paths in sizes:

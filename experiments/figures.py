@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxmc as jm
@@ -13,7 +12,6 @@ from experiments.common import BARRIERS, Scale, market
 from experiments.contour_tables import PERPETUAL_BOUNDARY, contours, on_dates
 from experiments.exercise_tables import put
 from jaxmc.methods import ContourBridge, CriticalBoundary
-from jaxmc.methods.contours._families import forward_times
 
 FIGURES: dict[str, Callable[[Scale], None]] = {}
 OUTPUT = Path(__file__).parent / "output"
@@ -76,33 +74,38 @@ def bermudan_convergence(scale: Scale, axes: Any) -> None:
     axes.loglog(counts, american - np.array(values), "o-")
 
 
+def lines_of(method: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The log levels today, and the growths, of the contours that a method lays for the usual put."""
+    kept = jm.fit_exercise(put(), market(), method=method).method
+    return np.log(kept.levels), np.asarray(kept.growths)
+
+
+def draw_contours(axes: Any, method: Any) -> None:
+    starts, growths = lines_of(method)
+    axes.plot(TIMES, np.exp(np.minimum(starts + np.outer(TIMES, growths), 7)), color="0.6", linewidth=0.7)
+
+
 def _family(family: int) -> Any:
-    return contours(family=family, count=32, first_level=PERPETUAL_BOUNDARY)._contours(put(), market())
+    return contours(family=family, count=32, first_level=PERPETUAL_BOUNDARY, phases=2, fit_paths=2048)
 
 
 @figure("6.4", "years", "spot", panels=4)
 def contour_families(scale: Scale, *panels: Any) -> None:
     boundary = jm.reference.exercise_boundary(put(), market())
-    for family, axes in enumerate(panels, 1):
-        lines = _family(family)
-        for index in range(1, 32):
-            axes.plot(TIMES, np.minimum(lines.spot(index, TIMES), 1e3), color="0.6", linewidth=0.7)
+    for family, axes in zip((4, 1, 2, 3), scale.some([panels[-1], *panels[:-1]]), strict=False):
+        draw_contours(axes, _family(family))
         axes.plot(*boundary, linewidth=2, label="exercise boundary")
         axes.set(ylim=(0, 120), title=f"family {family}")
 
 
 @figure("6.5", "years", "spot")
 def contour_hits(scale: Scale, axes: Any) -> None:
-    lines = _family(4)
-    times = np.asarray(forward_times(lines, jm.PseudoRandom()._blocks(jax.random.key(0), 4)(0)))
-    for index in range(1, 32):
-        reached = times[index][times[index] <= 1]
-        axes.plot(
-            reached,
-            np.exp(np.log(100) + float(lines.starts[index]) + float(lines.slopes[index]) * reached),
-            ".",
-            markersize=2,
-        )
+    times, log_spots = np.zeros(128), np.full(128, np.log(100))
+    for key, (start, growth) in enumerate(zip(*lines_of(_family(4)), strict=True)):
+        gaps = np.maximum(log_spots - start - growth * np.minimum(times, 1), 1e-9)
+        times = times + jm.sampling.hitting_time(key, gaps, growth - 0.03, 0.2)
+        log_spots = start + growth * np.minimum(times, 1)
+        axes.plot(times[times <= 1], np.exp(log_spots[times <= 1]), ".", markersize=2)
 
 
 @figure("6.7", "years", "spot")

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmc as jm
 from experiments.common import DATES, Scale, market
-from experiments.figures import TIMES, figure
+from experiments.figures import draw_contours, figure
 from jaxmc.controls import EarlyBermudan, EuropeanAtExercise
 from jaxmc.methods import LeastSquares, SequentialContours
 
@@ -85,12 +85,8 @@ def contours_before_and_after(scale: Scale, *panels: Any) -> None:
     put, start = jm.American(jm.Put(100), 1), SequentialContours(count=16, extrapolate=False)
     tuned = jm.tune(start, put, market(), steps=2 if scale.quick else None).method
     for axes, name, method in zip(panels, ("before", "after"), (start, tuned), strict=True):
-        estimate, lines = (
-            jm.price(put, market(), 1, method=method, paths=scale.paths(2**18)),
-            method._contours(put, market()),
-        )
-        for index in range(1, 16):
-            axes.plot(TIMES, np.minimum(lines.spot(index, TIMES), 1e3), color="0.6", linewidth=0.7)
+        estimate = jm.price(put, market(), 1, method=method, paths=scale.paths(2**18))
+        draw_contours(axes, method)
         axes.plot(*jm.reference.exercise_boundary(put, market()), linewidth=2, label="exercise boundary")
         axes.set(ylim=(70, 110), title=f"{name}: {6.09037 - estimate.value:.4f} short")
         print(name, estimate)

@@ -297,7 +297,7 @@ def sweep(name: str, count: int, seed: int, paths: int) -> collections.Counter[s
             outcome = ("flagged" if hard else "FAULT") if found.status else "right" if close else "FAULT"
             outcomes[outcome] += 1
             if outcome == "FAULT":
-                numbers = [np.round(x, 6).tolist() for x in jax.tree.leaves((case.contract, case.model._resolved()))]
+                numbers = [np.round(x, 6).tolist() for x in jax.tree.leaves((case.contract, case.model))]
                 print(f"  {name}, key {key}: {figure} {found} for {value:.9g}, from {numbers}", flush=True)
     return outcomes
 

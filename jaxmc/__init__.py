@@ -63,6 +63,7 @@ from jaxmc.models import (
     nearest_correlation,
 )
 from jaxmc.sampling import PseudoRandom, Sobol
+from jaxmc.verbs._by_path import path_values, stopping_times
 from jaxmc.verbs._calibrate import calibrate
 from jaxmc.verbs._exercise import exercise_boundary, fit_exercise, price_bounds
 from jaxmc.verbs._expectation import expectation, sample_paths
@@ -139,6 +140,7 @@ __all__ = [
     "nearest_correlation",
     "note_outcomes",
     "par_coupon",
+    "path_values",
     "plot",
     "price",
     "price_bounds",
@@ -150,6 +152,7 @@ __all__ = [
     "sampling",
     "save_method",
     "sensitivities",
+    "stopping_times",
     "tune",
     "use_cache",
     "use_devices",

@@ -18,7 +18,7 @@ QUARTERS = np.arange(1, 5) / 4
 PLAIN, ONE, OTHER = (
     "`European`, `Asian`, `PathOption`",
     "One barrier, watched throughout",
-    "Two barriers, dates or a window",
+    "Two barriers, or a window",
 )
 KNOCKED_PATH = "A knock of an `Asian` or a `PathOption`"
 

@@ -7,7 +7,7 @@ import pytest
 import jaxmc as jm
 from jaxmc.controls import EarlyBermudan, EuropeanAtExercise
 from jaxmc.methods import LeastSquares, SequentialContours
-from tests.support import AT_THE_MONEY, DATES
+from tests.support import AT_THE_MONEY, DATES, agrees
 
 pytestmark = pytest.mark.slow
 
@@ -52,3 +52,23 @@ def test_the_lower_bound_by_a_parameter_of_the_contours():
     gradient, difference = both_slopes(bound, 2.0, 0.4, 4)
     assert gradient == pytest.approx(difference, rel=0.25)
     assert gradient < 0
+
+
+def test_the_standard_error_by_a_parameter_of_the_contours():
+    def error(k_max, key):
+        method = SequentialContours(8, False, k_max=k_max, fit_paths=2**14)
+        return jm.price(jm.American(jm.Put(100), 1), AT_THE_MONEY, key, method=method, sampler=jm.PseudoRandom()).stderr
+
+    gradient, difference = both_slopes(error, 2.0, 0.5, 4)
+    assert gradient == pytest.approx(difference, rel=0.25)
+
+
+def test_free_contours_for_a_knock_in():
+    """From the levels of family 5, they have its lower bound, which is found along another road."""
+    put, model = jm.American(jm.Put(100), 1), jm.BlackScholes(100, 0.06, 0.3)
+    knock_in = jm.KnockIn(put, lower=jm.curves.Linear(92, -5))
+    free, parallel = (SequentialContours(8, False, family=family) for family in ("free", 5))
+    found, other = (jm.price(knock_in, model, method=method, paths=2**17) for method in (free, parallel))
+    agrees(found, other.value, 0.02, 4.5 * other.stderr)
+    tuning = jm.tune(free, knock_in, model, steps=30)
+    assert tuning.history[0].held_out + 0.003 < tuning.history[-1].held_out < jm.reference.price(knock_in, model)

@@ -55,3 +55,15 @@ def test_imports_point_one_way():
 def test_heavy_libraries_wait_until_they_are_needed():
     heavy = "{'matplotlib', 'openpyxl', 'optax', 'optimistix', 'rich', 'scipy.special', 'typer', 'xlrd'}"
     subprocess.run([sys.executable, "-c", f"import sys, jaxmc; assert not {heavy} & set(sys.modules)"], check=True)
+
+
+def test_experiments_use_public_names_only():
+    private = []
+    for file in (PACKAGE.parent / "experiments").rglob("*.py"):
+        private += [name for name in imported(file) if name.startswith("jaxmc.") and "._" in name]
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        own = [x for x in nodes if isinstance(x, ast.Attribute) and getattr(x.value, "id", None) != "self"]
+        private += [
+            x.attr for x in own if x.attr[0] == "_" and x.attr[1] != "_" and x.attr not in ("_replace", "_asdict")
+        ]
+    assert not private

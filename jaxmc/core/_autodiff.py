@@ -24,11 +24,15 @@ def frozen_if_traced(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: frozen(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def _zero_like(value: Number) -> jax.Array:
+    """Under `vmap`, the result of a custom rule must be batched if its derivative is. The compiler drops the choice."""
+    return jnp.where(False, value, 0.0)
+
+
 @jax.custom_jvp
 def tangent_of(value: Number) -> jax.Array:
     """Exactly zero, with the derivatives of `value`. A fused multiply-add can spoil `value - frozen(value)`."""
-    # Under `vmap` the result must be batched as its derivative is. The compiler drops the selection.
-    return jnp.where(False, value, 0.0)
+    return _zero_like(value)
 
 
 tangent_of.defjvp(lambda primals, tangents: (tangent_of(*primals), tangents[0]))
@@ -79,7 +83,7 @@ def elementwise(function: Callable[[jax.Array, PyTree], jax.Array]) -> Callable[
             change += jax.jvp(by_terms, ({at: leaves[at] for at in moving},), (moving,))[1]
         return value, change
 
-    wrapped = jax.custom_jvp(function)
+    wrapped = jax.custom_jvp(lambda x, terms: function(x, terms) + _zero_like(x))
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
@@ -120,7 +124,7 @@ def undefined(where: jax.Array, argument: Number, order: int) -> jax.Array:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
         return zero(*primals), undefined(primals[0], primals[1], order - 1) * jnp.sum(tangents[1])
 
-    zero = jax.custom_jvp(lambda where, argument: jnp.zeros_like(where))
+    zero = jax.custom_jvp(lambda where, argument: _zero_like(where + jnp.sum(argument)))
     zero.defjvp(rule)
     return zero(where, argument)
 

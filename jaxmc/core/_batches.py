@@ -49,10 +49,10 @@ def lanes_within(room: int, jaxpr: Any) -> int:
 def mapped(function: Callable[[PyTree], PyTree], rows: PyTree, lanes: int) -> PyTree:
     """`jax.lax.map`, for at most so many rows at a time. The last row fills the last turn."""
     count = len(jax.tree.leaves(rows)[0])
-    if lanes >= count:
-        return jax.vmap(function)(rows)
     if lanes == 1:
         return jax.lax.map(function, rows)
+    if lanes >= count:
+        return jax.vmap(function)(rows)
     lanes = -(-count // (turns := -(-count // lanes)))
     by_turn = jax.tree.map(lambda x: padded(jnp.asarray(x), turns * lanes).reshape(turns, lanes, *x.shape[1:]), rows)
     return jax.tree.map(

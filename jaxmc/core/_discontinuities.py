@@ -21,6 +21,7 @@ _SMOOTH = re.compile(
     "|log1p|mul|neg|reduce_sum|reshape|select_n|slice|square|squeeze|(un)?stack|sub|tanh"
 )
 _KINKED = ("abs", "max", "min", "sqrt", "rsqrt", "pow")
+_ROOTS = ("sqrt", "rsqrt", "pow")
 _NEVER_ZERO = ("exp", "cosh", "logistic", "erfc")
 _CROSSING_ZERO = ("add", "add_any", "sub", "log", "sin", "cos")
 _LINES = 4096
@@ -98,6 +99,37 @@ def may_kink(jaxpr: Any, inputs: Sequence[Any]) -> bool:
         if not (_SMOOTH.fullmatch(equation.primitive.name) if inner is None else not may_kink(inner, inner.invars)):
             return True
     return False
+
+
+def is_smooth_if_positive(jaxpr: Any, varying: dict[Any, Marks]) -> bool:
+    """Whether all that is computed from the positive variables in `varying` is smooth, roots and powers included.
+
+    The root of what passes through "zero" is NaN, which shows. That of its square only touches zero, with a "kink".
+    """
+    for equation in jaxpr.eqns:
+        reached = [varying.get(atom) if isinstance(atom, core.Var) else None for atom in equation.invars]
+        if not (given := [marks for marks in reached if marks is not None]) or not equation.outvars:
+            continue
+        name, marks = equation.primitive.name, frozenset().union(*given)
+        if name in ("jit", "pjit"):
+            inner = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
+            within = {x: marks for x, marks in zip(inner.invars, reached, strict=True) if marks is not None}
+            if not is_smooth_if_positive(inner, within):
+                return False
+            marks = frozenset().union(*(within.get(x, ()) for x in inner.outvars if isinstance(x, core.Var)))
+        elif name in _ROOTS and "kink" in marks:
+            return False
+        elif name in _NEVER_ZERO:
+            marks = frozenset()
+        elif name in _CROSSING_ZERO:
+            touches = len(given) > 1 and all("kink" in one for one in given)
+            marks = frozenset({"zero", "kink"} if touches else {"zero"})
+        elif name in ("integer_pow", "square", "pow") or (name == "mul" and len(given) > 1 and all(given)):
+            marks |= {"kink"} if marks else marks
+        elif not (_SMOOTH.fullmatch(name) or name in (*_ROOTS, "sinh", "erf", "atan")):
+            return False
+        varying.update(dict.fromkeys(equation.outvars, marks))
+    return True
 
 
 def _lines(numbers: Sequence[Number], shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxmc.core._autodiff import frozen, is_moving, precisely
-from jaxmc.core._discontinuities import may_jump, may_kink, moves_a_jump
+from jaxmc.core._discontinuities import is_smooth_if_positive, may_jump, may_kink, moves_a_jump
 from jaxmc.core._errors import InputError
 from jaxmc.core._guards import along_itself, equations_in, guarded, jacobian_of, needs_guard, require_no_side_effects
 from jaxmc.core._inputs import Number, is_traced, known, replaced
@@ -141,6 +141,11 @@ class Traced(eqx.Module):
         """For a function that takes its arguments apart."""
         jaxpr = self.program.jaxpr.jaxpr
         return may_kink(jaxpr, [jaxpr.invars[len(self.numbers) + argument]])
+
+    def is_smooth(self) -> bool:
+        """In its arguments, while they are positive."""
+        jaxpr = self.program.jaxpr.jaxpr
+        return is_smooth_if_positive(jaxpr, dict.fromkeys(jaxpr.invars[len(self.numbers) :], frozenset()))
 
     def landmarks(self) -> jax.Array:
         """The sizes of its numbers. A spike at t = 0.3 is nearly always written with the number 0.3 or -0.3."""

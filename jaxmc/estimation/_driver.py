@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Int, PyTree
 
-from jaxmc.core._autodiff import frozen, precisely
+from jaxmc.core._autodiff import precisely
 from jaxmc.core._compiling import Source
 from jaxmc.core._cores import lanes_for, side_by_side
 from jaxmc.core._errors import Status
@@ -93,10 +93,7 @@ def simulate(kernel: Kernel, run: Run, valid: Number = True) -> Summary:
     def one(block: Array) -> Sums:
         return tally(kernel.sample, sampler, draws(block))
 
-    found = run_blocks(one, scalars, run.budget, sampler._stratified).summary()
-    if kernel.log_deviation is None:
-        return found
-    return found._replace(stderr=frozen(found.stderr) * jnp.exp(kernel.log_deviation))
+    return run_blocks(one, scalars, run.budget, sampler._stratified).summary()
 
 
 def sampling_source(

@@ -29,7 +29,7 @@ class Block(NamedTuple):
     `values` has paths on its last axis; leading axes are separate estimates. `bias` is this block's estimate of the
     mean error: one number or, if it is noisy, one for each path. `paying`, if given, counts the paths that took part
     in an event that might be too rare to see. `forward_error` is each path's relative excess over the forward, which
-    should have mean zero.
+    should have mean zero. A method that extrapolates gives the values of its `levels` too, finest first.
     """
 
     values: jax.Array
@@ -37,6 +37,7 @@ class Block(NamedTuple):
     status: Number = Status.OK.value
     paying: Number = None
     forward_error: Number = 0.0
+    levels: jax.Array | None = None
 
 
 class Kernel(NamedTuple):
@@ -46,8 +47,7 @@ class Kernel(NamedTuple):
     `floor` today instead of the simulated value. The preparation may add an `outside_error` and a `bias`. Of the
     simulated value, `settled` is paid today. `loss` is by how much a fitted rule may leave the value low, which can
     also be what keeps it under the floor. A method that draws no paths gives its `Block`, of one value, as `sample`.
-    `log_deviation` is zero; if given, its derivatives are those of the log of the standard error. If it `has_levels`,
-    `sample` heeds the draws' `coarse`.
+    If it `has_levels`, `sample` heeds the draws' `coarse`.
     """
 
     sample: Callable[[Draws], Block] | Block
@@ -58,7 +58,6 @@ class Kernel(NamedTuple):
     bias: Number = 0.0
     settled: Number = 0.0
     loss: Number = 0.0
-    log_deviation: Number = None
     has_levels: bool = False
 
     def scalars(self, valid: Number = True) -> "Scalars":

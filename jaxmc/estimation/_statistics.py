@@ -178,6 +178,10 @@ class Statistics:
         """A factor, not a selection, so that the derivatives of a failed run are NaN too."""
         return self.xp.where(self.status >= Status.NOT_FINITE.value, np.nan, 1.0).astype(self.blocks.dtype)
 
+    def by_path(self, values: Number) -> Number:
+        """The paths' own `values`, as the summary counts them."""
+        return self.xp.where(self.room <= 0, self.scalars.floor, values) * self._trust()
+
     def settled(self, total: Number, at_floor: Number, centre: Number = 0.0) -> Number:
         """The mean of a sum over blocks, or `at_floor` where the holder takes the floor instead."""
         floored = self.room[..., None] <= 0 if self.room.ndim else self.room <= 0

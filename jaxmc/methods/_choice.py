@@ -15,7 +15,7 @@ from jaxmc.methods import (
     SequentialContours,
     TimeGrid,
 )
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Need
 from jaxmc.models._model import Model
 
 _BEST_FIRST: tuple[type[Method], ...] = (
@@ -47,20 +47,21 @@ def exact_method(contract: Contract, model: Model) -> Method | None:
     return next((kind() for kind in _BEST_FIRST if not kind._simulates and kind._fits(contract, model)), None)
 
 
-def method_for(contract: Contract, model: Model, method: Method | None) -> Method:
-    """`method` if it suits the pair, or the fastest that does if it is `None`."""
+def method_for(contract: Contract, model: Model, method: Method | None, needs: Need = Need.PRICE) -> Method:
+    """`method` if it suits the pair, or the fastest that does if it is `None`. It must have what the verb `needs`."""
     if method is not None and not isinstance(method, Method):
         raise InputError(f"method is {method!r}; give a method such as jaxmc.methods.ContourWalk(), or None")
-    fitting = fitting_methods(contract, model)
+    fitting = [kind for kind in fitting_methods(contract, model) if kind._offers(needs, contract)]
     if not fitting:
         raise InputError(
-            f"contract is a {_described(contract)} with terms that no method prices under {model._described()}"
+            f"contract is a {_described(contract)} with terms that no method can {needs.value} "
+            f"under {model._described()}"
         )
     if method is None:
         method = fitting[0]()
-    if not method._fits(contract, model):
+    if not (method._fits(contract, model) and method._offers(needs, contract)):
         raise InputError(
-            f"method is {type(method).__name__}, which does not price this {_described(contract)} "
-            f"under {model._described()}; use {' or '.join(kind.__name__ for kind in fitting)}"
+            f"method is {type(method).__name__}, which does not {needs.value} this "
+            f"{_described(contract)} under {model._described()}; use {' or '.join(kind.__name__ for kind in fitting)}"
         )
     return method

@@ -1,8 +1,11 @@
 """What the verbs ask of a method."""
 
 import abc
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+import enum
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+from jaxtyping import Array, Float
 
 from jaxmc.contracts._contract import Contract
 from jaxmc.core._derivatives import Derivative
@@ -10,9 +13,29 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Checked, Number, Rule
 from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.models._model import Model
+from jaxmc.sampling._samplers import Draws
 
 Fitted: TypeAlias = Any
 """A contract or a model that the method fits. Each method names the type."""
+
+
+class Need(enum.Enum):
+    """What a verb asks of a method, as a message puts it."""
+
+    PRICE = "price"
+    PATHS = "draw paths for"
+    HITS = "draw the hits of"
+    STOPS = "draw the end of"
+    BOUNDARY = "find an exercise boundary for"
+    RULE = "keep an exercise rule for"
+
+
+class Stops(NamedTuple):
+    """By path, when the contract ends and the spots then: infinity and NaN if it just lapses."""
+
+    times: Float[Array, " paths"]
+    spots: Float[Array, " paths *assets"]
+    status: Number = Status.OK.value
 
 
 class Method(Checked):
@@ -40,6 +63,15 @@ class Method(Checked):
     @abc.abstractmethod
     def _prepare(self, contract: Fitted, model: Fitted, run: Run) -> Kernel:
         """Does the work that all blocks share."""
+
+    @classmethod
+    def _offers(cls, need: Need, contract: Contract) -> bool:
+        """For a contract that it fits."""
+        return need == Need.PRICE or (need == Need.PATHS and cls._simulates)
+
+    def _stops(self, contract: Fitted, model: Fitted, run: Run) -> Callable[[Draws], Stops]:
+        """On paths without weights, for a method that offers `Need.STOPS`."""
+        raise NotImplementedError
 
     def _resolved(self, contract: Fitted, model: Fitted, budget: Budget) -> "Method":
         """The method as it will run. Raises `InputError` if its settings do not suit a contract that it fits."""
@@ -80,6 +112,18 @@ class Method(Checked):
     def _unseen_by_errors(self, contract: Fitted, model: Fitted) -> Any:
         """The inputs by which a derivative of the standard error would be wrong."""
         return contract, model, self
+
+    def _error_fields(self, contract: Fitted) -> tuple[str, ...]:
+        """Its own numbers by which the standard error has a derivative after all: see `_log_deviation`."""
+        return ()
+
+    def _log_deviation(self, contract: Fitted, model: Fitted, run: Run) -> Array | None:
+        """That of a path's value, smooth in the `_error_fields`. Without one, they are `_nudged` for differences."""
+        return None
+
+    def _nudged(self, contract: Fitted, model: Fitted, field: str, value: Array, steps: Array) -> Array:
+        """A field's value, moved by so many `steps` that are long enough to stand out from the noise."""
+        raise NotImplementedError
 
     def _aged(self, elapsed: Number) -> Self | None:
         """The method with its paths starting `elapsed` years from now, for theta; `None` if it cannot."""

@@ -27,7 +27,7 @@ class Levy(Model):
 
     @property
     def _regularity(self) -> Regularity:
-        return super()._regularity._replace(continuous=False, smooth_paths=False)
+        return super()._regularity._replace(continuous=False)
 
     @abc.abstractmethod
     def _exponent(self, power: Number) -> jax.Array:

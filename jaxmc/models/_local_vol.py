@@ -137,14 +137,18 @@ class LocalVol(Model):
             return replaced(model, vol=self.vol._nodes())
         return replaced(model, vol=trace("vol", self.vol, (2,), "a time and a spot", apart=True))
 
+    @property
+    def _may_kink(self) -> bool:
+        return not (isinstance(self.vol, Traced) and self.vol.is_smooth())
+
     def _derivative_objection(self, derivative: Derivative) -> str | None:
-        if derivative.times_by("model.vol") > 1:
+        if derivative.times_by("model.vol") > 1 and self._may_kink:
             return "whose paths would cross the kinks of the local vol, so it has first derivatives only by its numbers"
         return None
 
     def _pivot_objection(self, derivative: Derivative) -> str | None:
         moving = derivative.times_by("strike", "lower", "upper", "past", "fixings")
-        if moving and (self.vol.may_jump or moving + derivative.times_by("model.vol") > 1):
+        if moving and self._may_kink and (self.vol.may_jump or moving + derivative.times_by("model.vol") > 1):
             return "whose paths would cross the kinks or jumps of the local vol; differentiate by the model"
         return None
 

@@ -11,7 +11,6 @@ class Regularity(NamedTuple):
         exact_steps: a step of any length has the right law.
         scale_free: a step's law is the same from every spot.
         continuous: paths are continuous in time, dividends aside.
-        smooth_paths: they are smooth in the parameters.
         surely_martingale: the steps are known to keep the forward.
         pinnable: steps have densities that are tame enough for likelihood ratios.
         has_density: so has their sum between two of a contract's dates.
@@ -23,7 +22,6 @@ class Regularity(NamedTuple):
     exact_steps: bool = True
     scale_free: bool = True
     continuous: bool = True
-    smooth_paths: bool = True
     surely_martingale: bool = True
     pinnable: bool = True
     has_density: bool = True

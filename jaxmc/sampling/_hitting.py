@@ -3,20 +3,20 @@
 All are for Brownian motion of unit volatility, `gap` away from a level that it approaches at speed `drift`.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, inverse_root, safe_sqrt
-from jaxmc.core._bisection import crossing
 from jaxmc.core._inputs import Number, epsilon, tiniest
-from jaxmc.formulas._passage import time_of_score
+from jaxmc.formulas._normal import density, log, mills, quantile
+from jaxmc.formulas._passage import odds_distribution, passage_distribution, time_of_score
 
 
-def at_its_quantile(distribution: Callable[[jax.Array], jax.Array], draw: jax.Array) -> jax.Array:
-    """A `draw` from `distribution`, however it was made, with the derivatives of the inverse distribution function
-    (Figurnov, Mohamed and Mnih 2018). Those of a choice between two roots would be wrong."""
+def _at_its_quantile(distribution: Callable[[jax.Array], jax.Array], draw: jax.Array) -> jax.Array:
+    """A root of `distribution`, with its implicit derivatives (Figurnov, Mohamed and Mnih 2018)."""
 
     def divided(linear: Callable[[jax.Array], jax.Array], change: jax.Array) -> jax.Array:
         slope = linear(jnp.ones_like(change))
@@ -25,14 +25,66 @@ def at_its_quantile(distribution: Callable[[jax.Array], jax.Array], draw: jax.Ar
     return jax.lax.custom_root(distribution, frozen(draw), lambda _, same: same, divided)
 
 
-def inverted(
-    distribution: Callable[[jax.Array], jax.Array], uniform: jax.Array, centre: Number, halvings: int = 62
-) -> jax.Array:
-    """The positive number at which `distribution` is `uniform`, by bisection of its logarithm around `centre`."""
-    reach = jnp.finfo(uniform.dtype).max ** 0.4
-    low, high = (jnp.broadcast_to(frozen(centre) * x, uniform.shape).astype(uniform.dtype) for x in (1 / reach, reach))
-    found = crossing(lambda point: ~(frozen(distribution(point)) < uniform), low, high, halvings, geometric=True)
-    return at_its_quantile(lambda x: distribution(x) - uniform, found)
+def _halley(uniform: jax.Array, product: Number, image: Number, width: jax.Array, steps: int) -> jax.Array:
+    """Improves a `width` w at which Φ(x) + `image` φ(x) M(x + w) is `uniform`, for x = (`product` / w - w) / 2 and the
+    Mills ratio M. Both laws below have that form. The steps are Halley's, on the logs of w and of the nearer tail."""
+    side, tail = jnp.where(uniform > 0.5, -1.0, 1.0), jnp.minimum(uniform, 1 - uniform)
+
+    def improved(_: int, width: jax.Array) -> jax.Array:
+        x = (product / width - width) / 2
+        y, peak = x + width, density(x)
+        own, mirrored = peak * mills(jnp.abs(x)), side * image * peak * mills(y)
+        reached = jnp.maximum(jnp.where(side * x > 0, 1 - own, own) + mirrored, tail / 64)
+        rate = (1 - image) * x + width
+        slope = -side * jnp.maximum(peak * rate / reached, epsilon())
+        newton, bend = -log(reached / tail) / slope, x * y + (image * y - x) / rate - slope
+        return width * jnp.exp(jnp.clip(newton / jnp.maximum(1 + newton * bend / 2, 0.3), -2.0, 2.0))
+
+    return jax.lax.fori_loop(0, steps, improved, width)
+
+
+def _width_at(score: jax.Array, product: Number) -> jax.Array:
+    root = jnp.sqrt(score**2 + product)
+    return jnp.where(score > 0, product / (root + jnp.abs(score)), root - score)
+
+
+def _usual_width(uniform: jax.Array, product: Number, image: Number) -> jax.Array:
+    """A first guess. The constant was tuned for the fewest steps."""
+    normal = quantile(uniform)
+    return _width_at(normal - image / (jnp.sqrt(normal**2 + product) + 1.4), product)
+
+
+def passage_quantile(uniform: jax.Array, gap: Number, drift: Number) -> jax.Array:
+    """The time by which there is a hit with the probability `uniform`; infinite if that is more than there ever is.
+
+    Three steps bring the probability within 1e-9 of its tail's size, at any gap and drift.
+    """
+    chance = jnp.exp(2 * gap * jnp.minimum(drift, 0.0))
+    ever = uniform < chance
+    gap, drift, given = jnp.where(ever, gap, 1.0), jnp.where(ever, drift, 0.0), jnp.where(ever, uniform, 0.5)
+    # Given that there is a hit, its time has the law that it would have if the drift were turned round.
+    share, product = frozen((jnp.where(ever, given / chance, 0.5), 4 * gap * jnp.abs(drift)))
+    driftless = jnp.where(share > 0.5, (1 - share) * math.sqrt(2 * math.pi), 0.0)
+    width = _halley(share, product, 1.0, jnp.maximum(_usual_width(share, product, 1.0), driftless), 3)
+    time = _at_its_quantile(lambda t: passage_distribution(t, gap, drift) - given, (2 * frozen(gap) / width) ** 2)
+    return jnp.where(ever, time, jnp.inf)
+
+
+def odds_quantile(uniform: jax.Array, gap: Number, rest: Number) -> jax.Array:
+    """The inverse of `odds_distribution`. It is solved for the smaller of the two gaps."""
+    turned, (small, large) = gap > rest, frozen((jnp.minimum(gap, rest), jnp.maximum(gap, rest)))
+    share, product = frozen(jnp.where(turned, 1 - uniform, uniform)), 4 * small * large
+    image = (large - small) / (large + small)
+    # For small gaps, the law is two halves of a normal one with unequal weights.
+    early = 2 * share < 1 + image
+    half = quantile(jnp.where(early, share / (1 + image), (1 - share) / (1 - image)))
+    guess = jnp.where(
+        product < 1, _width_at(jnp.where(early, half, -half), product), _usual_width(share, product, image)
+    )
+    odds = (2 * small / _halley(share, product, image, guess, 5)) ** 2
+    return _at_its_quantile(
+        lambda odds: odds_distribution(odds, gap, rest) - uniform, jnp.where(turned, 1 / odds, odds)
+    )
 
 
 def _roots(normal: Number, gap: Number, drift: Number) -> tuple[jax.Array, jax.Array]:

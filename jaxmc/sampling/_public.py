@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jaxmc.core._autodiff import underived
 from jaxmc.core._inputs import Number, Rule, as_key, finite, guarded, not_negative, number, positive
 from jaxmc.formulas._normal import quantile
-from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import uniform_of
@@ -32,15 +31,13 @@ def _numbers(**arguments: Number) -> list[Number]:
 @jax.jit
 def _passage(uniform: jax.Array, gap: Number, drift: Number) -> jax.Array:
     gap, drift = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, drift))
-    ever = uniform < jnp.exp(2 * gap * jnp.minimum(drift, 0.0))
-    uniform, drift = jnp.where(ever, uniform, 0.5), jnp.where(ever, drift, 0.0)
-    return jnp.where(ever, _hitting.inverted(lambda t: passage_distribution(t, gap, drift), uniform, gap**2), jnp.inf)
+    return _hitting.passage_quantile(uniform, gap, drift)
 
 
 @jax.jit
 def _share(uniform: jax.Array, gap: Number, rest: Number) -> jax.Array:
     gap, rest = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, rest))
-    return 1 / (1 + 1 / _hitting.inverted(lambda odds: odds_distribution(odds, gap, rest), uniform, gap / rest))
+    return 1 / (1 + 1 / _hitting.odds_quantile(uniform, gap, rest))
 
 
 def _within(time: Number, horizon: Number) -> Rule:

@@ -8,15 +8,19 @@ import numpy as np
 
 from jaxmc.contracts import American, Bermudan
 from jaxmc.contracts._contract import Contract
+from jaxmc.core._autodiff import frozen, underived
 from jaxmc.core._errors import InputError, Status
-from jaxmc.core._inputs import Number, all_hold, count, replaced
+from jaxmc.core._inputs import Number, all_hold, count, is_float, is_traced, replaced
+from jaxmc.core._programs import call
 from jaxmc.core._tables import Rows, as_frame, as_html, rows_of
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._driver import simulate
 from jaxmc.methods import LeastSquares
+from jaxmc.methods._method import Need
+from jaxmc.methods.exercise._continuation import ContinuationValue
 from jaxmc.methods.exercise._dual import DualBound
 from jaxmc.methods.exercise._least_squares import has_tables
-from jaxmc.methods.exercise._method import ExerciseMethod, side_of
+from jaxmc.methods.exercise._method import ExerciseMethod, KeptRule, side_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_lognormal
 from jaxmc.models._model import Model
@@ -84,12 +88,14 @@ class ExerciseFit(NamedTuple):
         coefficients: by control, from a regression of the discounted payoff on all the controls.
         correlations: by control, with the discounted payoff.
         r_squared: the share of the payoff's variance that the controls remove.
+        continuation: a function `(time, spots)`, whose arguments broadcast: the fitted value of not exercising then.
     """
 
-    method: LeastSquares
+    method: Any
     coefficients: jax.Array
     correlations: jax.Array
     r_squared: jax.Array
+    continuation: ContinuationValue
 
 
 def _require_option(contract: Any) -> None:
@@ -199,43 +205,50 @@ def exercise_boundary(contract: Any, model: BlackScholes, key: Any = 0, *, metho
     _require_option(contract)
     _require_lognormal(model)
     side_of(contract.payoff)
-    (request,) = requests([contract], model, key, method, None, None, None)
+    (request,) = requests([contract], model, key, method, None, None, None, Need.BOUNDARY)
     times, near, far, summary = fixed(_boundary, _FIXED, request)
     report(request.rules, summary.status)
     return ExerciseBoundary(times, near, far, estimate_of(summary))
 
 
-def _fit(request: Request) -> tuple[Any, ...]:
-    run, method = request.run(), request.method
-    assert isinstance(method, LeastSquares)
-    rule = method._fitted(method._settings(request.contract, request.model)[0], run)
-    valid = all_hold(request.rules())
-    found = rule, method._diagnosis(request.contract, request.model, rule, run)
-    return *jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan), found), jnp.where(valid, 0.0, Status.BAD_INPUT.value)
+def _fit(request: Request) -> tuple[KeptRule, ContinuationValue, jax.Array]:
+    valid, detached = all_hold(request.rules()), frozen(request)
+    assert isinstance(request.method, ExerciseMethod)
+    assert isinstance(detached.method, ExerciseMethod)
+    kept = detached.method._kept(detached.contract, detached.model, detached.run())
+    found = kept, request.method._continuation(request.contract, request.model, request.run())
+    kept, value = jax.tree.map(lambda x: x * jnp.where(valid, 1.0, jnp.nan) if is_float(x) else x, found)
+    return kept, value, jnp.where(valid, 0.0, Status.BAD_INPUT.value)
 
 
-def fit_exercise(
-    contract: Any, model: BlackScholes, key: Any = 0, *, method: LeastSquares | None = None
-) -> ExerciseFit:
+def fit_exercise(contract: Any, model: BlackScholes, key: Any = 0, *, method: Any = None) -> ExerciseFit:
     """Fits the rule that `price` would, and keeps it. The rule is stated in spots, so it suits other models too.
+
+    The continuation value is that of the finest level. A regression sees only paths in the money, so out of the money
+    it is rough; the default's tables hold everywhere. It has derivatives by its arguments, and first ones by the
+    contract and the model. The other results have none.
 
     Args:
         contract: an `American` or a `Bermudan`.
         model: `BlackScholes` on one asset.
         key: a JAX key or an integer seed.
-        method: a `LeastSquares`.
+        method: `LeastSquares`, the default, or `SequentialContours`.
 
     Returns:
-        `.method`, which holds the rule; and, with an entry for each control, the `.coefficients` and `.correlations`
-        of the payoff's regression on them, with its `.r_squared`.
+        `.method`, which holds the rule; the function `.continuation(time, spots)`; and, with an entry for each control,
+        the `.coefficients` and `.correlations` of the payoff's regression on them, with its `.r_squared`.
 
     Examples:
-        >>> kept = jm.fit_exercise(jm.Bermudan(jm.Put(100), [0.5, 1]), model).method
+        >>> fit = jm.fit_exercise(jm.Bermudan(jm.Put(100), [0.5, 1]), model)
+        >>> print(f"{fit.continuation(0.5, 90.4):.1f}")
+        9.6
     """
     _require_option(contract)
     _require_lognormal(model)
-    method = _least_squares(method, LeastSquares())
-    (request,) = requests([contract], model, key, method, None, None, None)
-    rule, diagnosis, status = fixed(_fit, _FIXED, request)
+    method = LeastSquares() if method is None else method
+    (request,) = requests([contract], model, key, method, None, None, None, Need.RULE)
+    kept, value, status = call(_fit, request)
     report(request.rules, status)
-    return ExerciseFit(replaced(method, _rule=rule, phases=2), *diagnosis)
+    if is_traced(request):
+        kept = jax.tree.map(lambda x: underived(x, request, _FIXED) if is_float(x) else x, kept)
+    return ExerciseFit(replaced(method, phases=2, **kept.fields), continuation=value, **kept.diagnosis._asdict())

@@ -129,17 +129,20 @@ def spots(
     """Risk-neutral spots on sorted `times`, for a method's block of `draws`.
 
     A model whose steps are not exact takes about `steps` more in between. Under a model with jumps, the paths have no
-    derivatives.
+    derivatives by the times, or by a parameter that changes when the jumps come.
     """
     times, model = jnp.atleast_1d(jnp.asarray(times, float)), model._resolved()
-    if not model._regularity.smooth_paths:
-        reason = f"paths of {model._described()} jump with its parameters; differentiate price instead"
-        model, times = without_derivatives(lambda same: same, (model, times), reason)
     pacing, model = pacing_until(model, times[-1], len(times)), model._prepared(times[-1])
     grid = grid_through(
         times, jnp.zeros(0), model, pacing, 0 if model._regularity.exact_steps else count("steps", steps, 2), 0.0
     )
-    return observed(walk_dates(model, grid.times, model._drivers(grid.times, draws)), model, grid.observed)
+    drivers = model._drivers(grid.times, draws)
+    reason = (
+        f"paths of {model._described()} jump with the times and with what sets the pace of its jumps; "
+        "hold those still, or differentiate price or path_values"
+    )
+    drivers = drivers._replace(log_ratio=without_derivatives(lambda same: same, drivers.log_ratio, reason))
+    return observed(walk_dates(model, grid.times, drivers), model, grid.observed)
 
 
 @jax.jit(static_argnums=(2, 3))

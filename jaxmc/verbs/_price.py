@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmc.core._derivatives import Moves, gated, inputs_of, with_jacobians
 from jaxmc.core._errors import Status
-from jaxmc.core._inputs import Number, known
+from jaxmc.core._inputs import Number, is_traced, known, replaced
 from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation import Estimate
 from jaxmc.estimation._kernel import NOTHING_MOVES, Moving
@@ -16,6 +16,7 @@ from jaxmc.estimation._statistics import Summary, stands_out
 from jaxmc.methods._method import Method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler
+from jaxmc.verbs._error_slopes import with_error_slopes
 from jaxmc.verbs._multilevel import over_levels, suits_levels
 from jaxmc.verbs._request import (
     FEW_INPUTS,
@@ -43,7 +44,9 @@ def _with_gradient(request: Request, moving: tuple[int, ...], order: int = 1) ->
     return Summary._make((gradient, *rest)), summary
 
 
-def _moving(request: Request, moves: Moves) -> Moving:
+def moving_of(request: Request, moves: Moves) -> Moving:
+    if not moves:
+        return NOTHING_MOVES
     inputs = inputs_of(request)
     moved = [inputs[place].fields for places in moves for place in places]
     own = {fields[0] == "method" for fields in moved}
@@ -53,13 +56,13 @@ def _moving(request: Request, moves: Moves) -> Moving:
 def _differentiated(request: Request, moves: Moves) -> Any:
     if moves and request.goes_backwards(moves[0]):
         return with_jacobians(lambda moved: _with_gradient(moved, moves[0], len(moves)), moves[1:])(request)
-    moving = _moving(request, moves) if moves else NOTHING_MOVES
+    moving = moving_of(request, moves)
     return with_jacobians(lambda moved: moved.simulated(moving), moves)(request)
 
 
 def _evaluated(request: Request, moves: Moves) -> Any:
     """A first derivative of the value alone, at concrete inputs, runs in stages as a price does."""
-    first = len(moves) == 1 and request.samples_now() and not _moving(request, moves).own
+    first = len(moves) == 1 and request.samples_now() and not moving_of(request, moves).own
     if first and (
         request.goes_backwards(moves[0]) or request.method._unseen_by_errors(request.contract, request.model)
     ):
@@ -114,10 +117,12 @@ def finished(
 
 def priced(asked: list[Request], labels: list[str]) -> list[Estimate]:
     def estimated(request: Request, summary: Summary) -> Estimate:
-        terms = request.contract, request.model
-        if unseen := request.method._unseen_by_errors(*terms):
-            return with_underived_errors(estimate_of(summary), unseen)
-        return with_underived_errors(estimate_of(summary), terms, FEW_INPUTS)
+        terms, estimate = (request.contract, request.model), estimate_of(summary)
+        unseen = request.method._unseen_by_errors(*terms)
+        found = with_underived_errors(estimate, unseen or terms, 0 if unseen else FEW_INPUTS)
+        if is_traced(request.method) and request.method._error_fields(request.contract):
+            return replaced(found, stderr=with_error_slopes(estimate.stderr, request))
+        return found
 
     return [estimated(*run) for run in finished(asked, labels, in_levels=True)]
 

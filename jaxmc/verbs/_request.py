@@ -38,12 +38,17 @@ from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Kernel, Moving, Run,
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import tally
 from jaxmc.methods._choice import method_for
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Need
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
 
 FEW_INPUTS = 6
 """Up to this many numbers, forward mode costs no more than a reverse sweep."""
+
+NO_ERROR_SLOPE = (
+    "stderr and bias have no derivative by this input; use tune to lower the error, or hold it still with "
+    "jax.lax.stop_gradient"
+)
 
 
 @jax.tree_util.register_static
@@ -176,7 +181,14 @@ def checked_budget(paths: Any, tolerance: Number, sampler: Any, inputs: Any) -> 
 
 
 def requests(
-    contracts: list[Any], model: Any, key: Any, method: Any, paths: Any, tolerance: Number, sampler: Any
+    contracts: list[Any],
+    model: Any,
+    key: Any,
+    method: Any,
+    paths: Any,
+    tolerance: Number,
+    sampler: Any,
+    need: Need = Need.PRICE,
 ) -> list[Request]:
     model, key = checked_model(model), key_data(key)
     resolved, methods = [], []
@@ -187,7 +199,7 @@ def requests(
         require_scalars(resolved[-1])
         if isinstance(contract, Recovery) and model._drop_times() is not None:
             raise InputError("model has proportional dividends, under which a Recovery's spot at the hit is not known")
-        methods.append(method_for(resolved[-1], model, method))
+        methods.append(method_for(resolved[-1], model, method, need))
     sampler, budget = checked_budget(paths, tolerance, sampler, (resolved, model, method, key))
     if method is not None:
         require_scalars(method)
@@ -254,10 +266,5 @@ def with_underived_errors(estimate: Estimate, inputs: Any, allowed: int = 0) -> 
     """
     if not is_traced(inputs):
         return estimate
-    reason = (
-        "stderr and bias have no derivative by this input; use tune to lower the error, or hold it still with "
-        "jax.lax.stop_gradient"
-    )
-    return replaced(
-        estimate, **{name: underived(getattr(estimate, name), inputs, reason, allowed) for name in ("stderr", "bias")}
-    )
+    errors = {name: underived(getattr(estimate, name), inputs, NO_ERROR_SLOPE, allowed) for name in ("stderr", "bias")}
+    return replaced(estimate, **errors)

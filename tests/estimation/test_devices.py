@@ -152,6 +152,15 @@ def test_results_do_not_depend_on_the_width(contract, model, method, verb):
     np.testing.assert_allclose(figures(8), figures(1), rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.parametrize("contract", [TOUCH, slow(BERMUDAN), slow(NOTE)])
+def test_derivatives_from_outside_do_not_depend_on_the_width(contract):
+    def slope(width):
+        with jm.use_devices(jax.devices(), width=width):
+            return jax.grad(lambda vol: jm.price(contract, jm.BlackScholes(100, 0.05, vol), paths=4096).value)(0.2)
+
+    assert slope(8) == pytest.approx(slope(1), rel=1e-7)
+
+
 def test_a_run_to_a_tolerance_stops_alike_at_any_width():
     def figures(width):
         with jm.use_devices(jax.devices(), width=width):

@@ -1,5 +1,9 @@
 """The contour bridge and the two baselines."""
 
+import itertools
+import re
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -129,3 +133,57 @@ def test_a_recovery_that_depends_on_time(method):
     terms = {"share_at_hit": 0, "floor_at_hit": jm.curves.Exponential(5, 0.05), "share_at_end": 0, "floor_at_end": 0}
     chance = np.exp(0.05) * jm.reference.price(jm.Touch(1, 1, lower=80, pay="maturity"), BASE)
     agrees(jm.price(jm.Recovery(1, lower=80, **terms), BASE, method=method, paths=2**15), 5 * chance, 0.012)
+
+
+CORRIDOR = {"lower": lambda t: 72 + 5 * jnp.sin(6 * t), "upper": lambda t: 104 - 8 * t**2}
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [
+        jm.KnockOut(PUT, **CORRIDOR, rebate=1),
+        pytest.param(jm.KnockIn(PUT, lower=LINE, window=(0.3, 0.7)), marks=pytest.mark.slow),
+        pytest.param(
+            jm.KnockOut(PUT, lower=Steps([0.5], [70, 80]), upper=100, window=(0.2, 0.9)), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_bridge_on_two_barriers_and_in_a_window(contract):
+    agrees(
+        jm.price(contract, BASE, method=ContourBridge(), paths=2**17), jm.reference.price(contract, BASE), 0.025, 1e-3
+    )
+
+
+def test_hits_of_two_barriers_lie_on_one_of_them():
+    hits = jm.hitting_times(jm.Touch(1, 1, **CORRIDOR), BASE, paths=2**14)
+    times, spots = (np.asarray(x)[np.isfinite(hits.times)] for x in hits[:2])
+    on_each = [np.abs(curve(times) - spots) < 1e-9 for curve in CORRIDOR.values()]
+    assert np.all(on_each[0] ^ on_each[1])
+    assert min(map(np.mean, on_each)) > 0.3
+    with pytest.raises(jm.InputError, match=r"use ContourBridge\('vertical'\)"):
+        jm.hitting_times(jm.Touch(1, 1, **CORRIDOR), BASE, method=ContourBridge("single-hit"))
+
+
+@pytest.mark.parametrize("verb", [jm.price, jm.hitting_times, jm.stopping_times, jm.path_values, jm.fit_exercise])
+def test_advice_is_never_refused(verb, monkeypatch):
+    class Accepted(Exception):
+        pass
+
+    def stop(*_):
+        raise Accepted
+
+    monkeypatch.setattr("jaxmc.verbs._request.Request.__new__", stop)
+    american, advised = jm.American(jm.Put(100), 1), set()
+    contracts = [jm.Touch(1, 1, lower=70, **terms) for terms in ({}, {"upper": 99}, {"dates": [0.5, 1]})]
+    models = BASE, jm.VarianceGamma(85, 0.05, 0.2, nu=0.2, theta=-0.1), jm.Heston(85, 0.05, 0.04, 1, 0.04, 0.3, 0)
+    for contract, model, name in itertools.product([*contracts, american], models, jm.methods.__all__):
+        try:
+            verb(contract, model, method=getattr(jm.methods, name)())
+        except jm.InputError as error:
+            for other in set(re.findall(r"\w+", str(error).partition("; use ")[2])) & set(jm.methods.__all__):
+                advised.add(other)
+                with pytest.raises(Accepted):
+                    verb(contract, model, method=getattr(jm.methods, other)())
+        except Accepted:
+            pass
+    assert advised

@@ -171,3 +171,36 @@ def test_the_fourier_control_cuts_the_error():
 def test_refusals(build, message):
     with pytest.raises(jm.InputError, match=message):
         build()
+
+
+def test_paths_with_jumps_have_slopes_by_all_that_leaves_the_jumps_alone():
+    def mean(model):
+        return (jm.sample_paths(model, [0.5, 1], paths=2**17)[:, -1] ** 2).mean()
+
+    def exact(spot, vol, jump_mean):
+        jumps = [0.5 * jnp.expm1(power * jump_mean + (0.15 * power) ** 2 / 2) for power in (1, 2)]
+        return spot**2 * jnp.exp(0.1 + vol**2 + jumps[1] - 2 * jumps[0])
+
+    at = 100.0, 0.2, -0.1
+    found = jax.grad(lambda spot, vol, size: mean(jm.Merton(spot, 0.05, vol, 0.5, size, 0.15)), (0, 1, 2))(*at)
+    np.testing.assert_allclose(found, jax.grad(exact, (0, 1, 2))(*at), rtol=0.02)
+    with pytest.raises(jm.InputError, match="pace of its jumps"):
+        jax.grad(lambda rate: mean(jm.Merton(100, 0.05, 0.2, rate, -0.1, 0.15)))(0.5)
+
+
+@pytest.mark.slow
+def test_second_derivatives_by_the_numbers_of_a_smooth_local_vol():
+    """The constant elasticity of variance has a formula (Schroder 1989)."""
+
+    def exact(level, power=0.5):
+        size = 100 ** (2 * power) / (power * level * 100**power) ** 2
+        return 100 * (stats.ncx2.sf(size, 2 + 1 / power, size) - stats.ncx2.cdf(size, 1 / power, size))
+
+    def value(level, shape=lambda x: x**-0.5):
+        model = jm.LocalVol(100, 0.0, lambda t, spot: level * shape(spot / 100))
+        return jm.price(jm.European(jm.Call(100), 1), model, paths=2**18).value
+
+    assert jax.hessian(value)(0.5) == pytest.approx((exact(0.51) - 2 * exact(0.5) + exact(0.49)) / 1e-4, abs=0.5)
+    for kinked in (lambda x: jnp.maximum(x, 1), lambda x: 1 + jnp.sqrt(jnp.log(x) ** 2)):
+        with pytest.raises(jm.InputError, match="kinks of the local vol"):
+            jax.hessian(value)(0.5, kinked)

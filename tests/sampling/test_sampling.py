@@ -6,8 +6,9 @@ from scipy import integrate, stats
 
 import jaxmc as jm
 from jaxmc import sampling
+from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.sampling._brownian import brownian_paths
-from jaxmc.sampling._hitting import gap_without_hit
+from jaxmc.sampling._hitting import gap_without_hit, odds_quantile, passage_quantile
 from tests.support import slope
 
 COUNT = 100_000
@@ -71,6 +72,27 @@ def test_inverse_gaussian(mean, shape):
     draws = sampling.inverse_gaussian(0, mean, shape, COUNT)
     assert draws.min() > 0
     follows(draws, stats.levy(scale=shape).cdf if mean > 1e6 else stats.invgauss(mean / shape, scale=shape).cdf)
+
+
+@pytest.mark.parametrize("shape", [1e-4, 1e-2, 1, 1e2, 1e4, 1e6])
+def test_inverse_gaussian_draws_and_slopes_are_those_of_the_quantile(shape):
+    """A draw at a vast shape is normal, which gives away its uniform."""
+    uniforms = stats.norm.cdf(1e7 * (sampling.inverse_gaussian(0, 1.0, 1e14, COUNT) - 1))
+    draws, slopes = jax.jvp(lambda mean: sampling.inverse_gaussian(0, mean, shape, COUNT), (1.0,), (1.0,))
+    law = stats.invgauss(1 / shape, scale=shape)
+    np.testing.assert_allclose(law.cdf(draws), uniforms, atol=1e-7)
+    image = np.exp(2 * shape + stats.norm.logcdf(-np.sqrt(shape / draws) * (draws + 1)) - law.logpdf(draws))
+    np.testing.assert_allclose(slopes, 2 * shape * image, rtol=1e-6)
+
+
+def test_quantiles_hold_far_into_both_tails():
+    tails = np.geomspace(2.0**-32, 0.5, 40)
+    uniforms, sizes = np.broadcast_arrays(np.append(tails, 1 - tails)[:, None], np.geomspace(1e-4, 1e3, 15)[None])
+    tails = np.minimum(uniforms, 1 - uniforms)
+    for other in (1e-3 * sizes, sizes, 30 + 0 * sizes):
+        times, odds = (solve(uniforms, sizes, other) for solve in (passage_quantile, odds_quantile))
+        for found in (passage_distribution(times, sizes, other), odds_distribution(odds, sizes, other)):
+            assert np.all(np.abs(found - uniforms) < 1e-7 * tails + 1e-14)
 
 
 @pytest.mark.parametrize("drift", [0.1, 0.0, -0.03])

@@ -19,8 +19,16 @@ from jaxmc.core._inputs import Number, Rule, choice, count, epsilon, finite, fla
 from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.methods.contours._clocked import clocked_finder
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
-from jaxmc.methods.contours._search import Found, Strategy, search
-from jaxmc.methods.contours._strategies import Frame, Tolerances, general, single_hit, vertical
+from jaxmc.methods.contours._search import Found, Strategy, search, where
+from jaxmc.methods.contours._strategies import (
+    Frame,
+    Tolerances,
+    general,
+    mirrored,
+    single_hit,
+    vertical,
+    vertical_point,
+)
 from jaxmc.methods.contours._walk import ContourWalk, is_european_barrier, with_slopes_of_the_walk
 from jaxmc.methods.contours._work import expected_work
 from jaxmc.methods.exact._kinks import refuse_american_digital
@@ -28,16 +36,21 @@ from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Model
 from jaxmc.models._subordinated import Subordinated
+from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._hitting import gap_without_hit, passage_in_bridge, passage_time
 from jaxmc.sampling._samplers import Draws
 
 _BOOK_CONTOURS = 8
-_TOLERANCE, _STACK = 1e-10, 128
+_TOLERANCE, _CHORD_TOLERANCE, _STACK = 1e-10, 1e-5, 128
+
+
+def _slope_tables(contract: Barrier, model: Model) -> Iterator[SlopeTable]:
+    for sign, curve in contract._sides():
+        yield slope_table_of(sign, curve, model.spot, *contract._span(), resolution_for(RESOLUTION))
 
 
 def first_slope_table(contract: Barrier, model: Model) -> SlopeTable:
-    (sign, curve), (start, end) = contract._sides()[0], contract._span()
-    return slope_table_of(sign, curve, model.spot, start, end, resolution_for(RESOLUTION))
+    return next(_slope_tables(contract, model))
 
 
 def _reported(side: SlopeTable, found: Found) -> Number:
@@ -52,27 +65,42 @@ def _spot_at_hit(frame: Frame, found: Found, time: jax.Array) -> jax.Array:
 
 
 def _by_time(
-    side: SlopeTable, model: BlackScholes, strategy: Callable[[Frame], Strategy], stack: int, exact: bool, timed: Number
-) -> Any:
+    contract: Barrier, model: BlackScholes, strategy: Callable[..., Strategy], stack: int, exact: bool, timed: Number
+) -> Callable[[Draws], Hits]:
     """The finder for vertical contours. Depth is then the driving Brownian motion."""
-    frame = Frame(side, side.sign * model._drift(), model.vol)
-    plan = strategy(frame)
+    frames = [Frame(side, side.sign * model._drift(), model.vol) for side in _slope_tables(contract, model)]
+    plan, frame, (start, end) = strategy(frames), frames[0], contract._span()
+    resolved = frame.side._replace(resolved=frame.side.resolved & frames[-1].side.resolved)
+
+    def at_hit(frame: Frame, found: Found, draws: Draws) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The time and the spot, and a number that is least for the side that was hit."""
+        left, right = found.left, found.right
+        gaps, length = (left.barrier - left.depth, right.barrier - right.depth), right.time - left.time
+        inside = found.hit & (length > 0) & (gaps[0] > 0) & exact
+        time = jnp.where(
+            inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), right.time
+        )
+        spot = jnp.where(inside, _spot_at_hit(frame, found, time), frame.spot(right.time, right.depth))
+        return time, spot, gaps[0] * gaps[1]
 
     def find(draws: Draws) -> Hits:
-        depths = jnp.stack([jnp.zeros(draws.size), jnp.sqrt(side.end) * draws.normal(1)])
-        found = search(plan, frame.point(jnp.array([[0.0], [1.0]]) * side.end, depths, jnp.inf), draws, stack, timed)
-        left, right = found.left, found.right
-        time, spot = right.time, frame.spot(right.time, right.depth)
-        if exact:
-            gaps, length = (left.barrier - left.depth, right.barrier - right.depth), right.time - left.time
-            inside = found.hit & (length > 0) & (gaps[0] > 0)
-            time = jnp.where(
-                inside, left.time + passage_in_bridge(draws.normal(2), draws.uniform(3), *gaps, length), time
-            )
-            spot = jnp.where(inside, _spot_at_hit(frame, found, time), spot)
-        # The spot at maturity was drawn first, so a knock-in needs no more than to know that there was a hit.
-        time, spot = jnp.where(timed, time, side.end), jnp.where(timed, spot, frame.spot(side.end, depths[1]))
-        return Hits(found.hit, time, spot, found.risk, _reported(side, found), found.work)
+        final = jnp.sqrt(end) * draws.normal(1)
+        first = (
+            jnp.zeros(draws.size)
+            if contract.window is None
+            else bridge_point(draws.normal(4), 0.0, final, start, end - start)
+        )
+        core = vertical_point(frames, jnp.stack([start, end])[:, None], jnp.stack([first, final]))
+        found = search(plan, core, draws, stack, timed)
+        time, spot, room = at_hit(frame, found, draws)
+        if len(frames) > 1:
+            other = at_hit(frames[1], found._replace(left=mirrored(found.left), right=mirrored(found.right)), draws)
+            time, spot = where(other[2] < room, other[:2], (time, spot))
+        at_once = (first >= core.barrier[0]) | (-first >= core.ceiling[0])
+        time, spot = where(at_once, (start, frame.spot(start, first)), (time, spot))
+        # The last spot was drawn first, so a knock-in needs no more than to know that there was a hit.
+        time, spot = where(jnp.asarray(timed), (time, spot), (end, frame.spot(end, final)))
+        return Hits(found.hit | at_once, time, spot, found.risk, _reported(resolved, found), found.work)
 
     return find
 
@@ -131,13 +159,7 @@ def hits_between(frame: Frame, times: jax.Array, depths: jax.Array, drift: Numbe
     return hits.with_hit_today(frame.barrier(0.0) <= 0, frame.side.origin)
 
 
-class _Search(SampledHits):
-    @classmethod
-    def _fits(cls, contract: Any, model: Model) -> bool:
-        return is_european_barrier(contract) and watched_throughout(contract) and is_plain(model)
-
-
-class BrownianBridge(_Search):
+class BrownianBridge(SampledHits):
     """Bisects each path on an even grid, earliest part first, and prunes what cannot hold the first hit.
 
     Args:
@@ -151,12 +173,16 @@ class BrownianBridge(_Search):
     steps: int = eqx.field(static=True, default=512, converter=lambda value: count("steps", value))
     correction: bool = eqx.field(static=True, default=True, converter=lambda value: flag("correction", value))
 
+    @classmethod
+    def _fits(cls, contract: Any, model: Model) -> bool:
+        return is_european_barrier(contract) and watched_throughout(contract) and is_plain(model)
+
     def _finder(self, contract: Any, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
         tolerances = Tolerances(1.5 * contract.maturity / self.steps, jnp.inf, _TOLERANCE)
         find = _by_time(
-            first_slope_table(contract, model),
+            contract,
             model,
-            lambda frame: vertical(frame, tolerances, self.steps, self.correction),
+            lambda frames: vertical(frames, tolerances, self.steps, self.correction),
             self.steps.bit_length() + 1,
             self.correction,
             timed,
@@ -165,17 +191,17 @@ class BrownianBridge(_Search):
         return lambda draws: find(draws)._replace(missed=missed)
 
 
-class ContourBridge(_Search):
+class ContourBridge(SampledHits):
     """Finds each path's hitting time by bridging between the hits of parallel exponential contours.
 
-    This is the method of Chirayukool (2011, section 3.2), for one barrier that is watched throughout. Where it
+    This is the method of Chirayukool (2011, section 3.2), for barriers that are watched continuously. Where it
     only matters whether there was a hit, the search ends at the first sign of one. A knock-in to an early-exercise
     option is worth that option's tabulated value at the hit. Derivatives come from `ContourWalk` on the same draws.
 
     Args:
         variant: "single-hit" halves the range of contours; "biggest-bite" picks contours through the barrier once a hit
-            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time,
-            and also runs under `VarianceGamma` and `NormalInverseGaussian`.
+            is bracketed; "general" allows contours that meet the barrier several times; "vertical" bisects in time.
+            That takes the default's place for two barriers, a window, `VarianceGamma` and `NormalInverseGaussian`.
         growth: the contours' growth rate. By default the gentlest at which each meets the barrier at most once or,
             for "general", the barrier's mean growth; but enough for each to be sure to be hit.
         bounds: the levels at time 0 of the first and the last contour; by default the closest that enclose the barrier.
@@ -218,7 +244,7 @@ class ContourBridge(_Search):
         self.bounds = None if bounds is None else numbers("bounds", bounds)
         self.core, self.stack = None if core is None else count("core", core, 2), count("stack", stack)
         if time_tolerance is None:
-            time_tolerance = 1e-5 if variant == "vertical" else _TOLERANCE
+            time_tolerance = _CHORD_TOLERANCE if variant == "vertical" else _TOLERANCE
         self.time_tolerance = number("time_tolerance", time_tolerance)
         self.probability_tolerance = number("probability_tolerance", probability_tolerance)
         self.test_below = number("test_below", test_below)
@@ -233,16 +259,20 @@ class ContourBridge(_Search):
         delivers = (
             isinstance(contract, KnockIn) and isinstance(contract.option, American | Bermudan) and is_plain(model)
         )
-        european = is_european_barrier(contract) and (is_plain(model) or clocked)
-        return (delivers or european) and watched_throughout(contract)
+        if is_european_barrier(contract) and is_plain(model):
+            return contract.dates is None
+        return (delivers or (is_european_barrier(contract) and clocked)) and watched_throughout(contract)
 
-    def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
-        if isinstance(model, Subordinated) and self.variant != "vertical":
-            raise InputError(
-                f"variant is {self.variant!r}, which needs BlackScholes, not {model._described()}; use 'vertical'"
-            )
+    def _resolved(self, contract: Any, model: Model, budget: Budget) -> Self:
         refuse_american_digital(option_of(contract))
-        return self
+        if self.variant == "vertical" or (is_plain(model) and watched_throughout(contract)):
+            return self
+        if self.variant != "biggest-bite" or any(x is not None for x in (self.growth, self.bounds, self.core)):
+            raise InputError(
+                "method has sloping contours, which need BlackScholes and one barrier without a window; "
+                "use ContourBridge('vertical')"
+            )
+        return replaced(self, variant="vertical", time_tolerance=jnp.maximum(self.time_tolerance, _CHORD_TOLERANCE))
 
     def _derivative_objection(self, contract: Any, model: Model, derivative: Derivative) -> str | None:
         if not is_plain(model):
@@ -309,16 +339,16 @@ class ContourBridge(_Search):
         """One family of contours for all lower barriers and one for all upper, so that they see the same paths."""
         if self.variant == "vertical" or len(contracts) < 2 or not is_plain(model):
             return [self] * len(contracts)
-        methods = {}
-        for sign in {contract._sides()[0][0] for contract in contracts}:
-            book = [contract for contract in contracts if contract._sides()[0][0] == sign]
+        methods, signs = {0.0: self}, [one._sides()[0][0] * watched_throughout(one) for one in contracts]
+        for sign in set(signs) - {0.0}:
+            book = [contract for contract, own in zip(contracts, signs, strict=True) if own == sign]
             method = replaced(self, core=self.core or _BOOK_CONTOURS)
             growths = jnp.array([contour_family(method, contract, model)[0] for contract in book])
             method = replaced(method, growth=sign * jnp.nanmax(sign * growths))
             levels = sign * jnp.array([contour_family(method, contract, model)[1] for contract in book])
             bounds = sign * jnp.array([jnp.nanmax(levels), jnp.nanmin(levels)])
             methods[sign] = replaced(method, bounds=bounds if self.bounds is None else self.bounds)
-        return [methods[contract._sides()[0][0]] for contract in contracts]
+        return [methods[sign] for sign in signs]
 
     def _expected_work(self, contract: Barrier, model: BlackScholes, draws: Draws) -> jax.Array:
         frame = self._frame(contract, model)
@@ -329,14 +359,7 @@ class ContourBridge(_Search):
         if isinstance(model, Subordinated):
             return clocked_finder(first_slope_table(contract, model), model, tolerances, self.stack)
         if self.variant == "vertical":
-            return _by_time(
-                first_slope_table(contract, model),
-                model,
-                lambda frame: vertical(frame, tolerances),
-                self.stack,
-                True,
-                timed,
-            )
+            return _by_time(contract, model, lambda frames: vertical(frames, tolerances), self.stack, True, timed)
         frame, depths = self._contours(contract, model)
         depths = jnp.append(0.0, depths)
         drift = (frame.slope - frame.side.sign * model._drift()) / model.vol

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 
 from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, Rule
-from jaxmc.formulas._passage import odds_distribution, passage_distribution
 from jaxmc.models import BlackScholes
-from jaxmc.sampling._hitting import at_its_quantile, gap_without_hit, odds_after, passage_time
+from jaxmc.sampling._hitting import gap_without_hit, odds_quantile, passage_quantile
 from jaxmc.sampling._samplers import Draws
 
 _FARTHEST = 40.0
@@ -94,38 +93,33 @@ Visits = tuple[Any, Callable[[Any, jax.Array], tuple[Any, Visit]]]
 """A first state, and a step that gives the visits to a contour, from the last contour down to today."""
 
 
-def _passage(normal: jax.Array, uniform: jax.Array, gap: Number, drift: Number, most: Number = jnp.inf) -> jax.Array:
-    """The time to cover `gap`, if that ever happens. It has derivatives where it is at most `most`."""
-    time = passage_time(normal, uniform, *frozen((gap, jnp.abs(drift))))
-    counts = (gap > 0) & (time <= most)
-    gap, drift = jnp.where(counts, gap, 1.0), jnp.where(counts, drift, 0.0)
-    moving = at_its_quantile(lambda t: passage_distribution(t, gap, drift), jnp.where(counts, time, 1.0))
-    return jnp.where(counts, moving, time)
-
-
-def _between(normal: jax.Array, uniform: jax.Array, first: Number, second: Number, total: jax.Array) -> jax.Array:
+def _between(uniform: jax.Array, first: Number, second: Number, total: jax.Array) -> jax.Array:
     """The time to cover the `first` of two gaps that took `total`."""
-    counts = (first > 0) & (second > 0)
-    first, rest = jnp.where(counts, first, 1.0), jnp.where(counts, second, 1.0)
-    scale, odds = inverse_root(total), 1 / odds_after(normal, uniform, *frozen((first, rest, total)))
-    odds = at_its_quantile(lambda odds: odds_distribution(odds, first * scale, rest * scale), odds)
+    counts, scale = (first > 0) & (second > 0), inverse_root(total)
+    odds = odds_quantile(uniform, *(jnp.where(counts, gap * scale, 1.0) for gap in (first, second)))
     return jnp.where(counts, total / (1 + 1 / odds), total)
 
 
-def forward_times(contours: Contours, draws: Draws) -> jax.Array:
-    """Every path's hitting times, a row per contour after today's row of zeros."""
+def forward_times(contours: Contours, draws: Draws, start: tuple[jax.Array, jax.Array] | None = None) -> jax.Array:
+    """Every path's hitting times, a row per contour after today's row of zeros.
 
-    def duration(time: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        known = jnp.minimum(time, contours.maturity)
-        gap = jnp.maximum(contours.height(index - 1, known) - contours.height(index, known), 0) / contours.model.vol
-        drift = contours.drift(index)
-        normal, uniform = draws.normal(3 * index - 3), draws.uniform(3 * index - 2)
-        later = time + _passage(normal, uniform, gap, drift, contours.maturity - time)
-        later = jnp.where(draws.uniform(3 * index - 1) <= jnp.exp(2 * gap * jnp.minimum(drift, 0)), later, jnp.inf)
-        return (jnp.where(gap > 0, later, time),) * 2
+    Paths may `start` from later times and spots. The contours that they have passed by then get the time zero.
+    """
+
+    def onward(last: tuple[jax.Array, jax.Array], index: jax.Array) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+        time, height = last
+        gap = (height - contours.height(index, jnp.minimum(time, contours.maturity))) / contours.model.vol
+        ahead = gap > 0
+        duration = passage_quantile(draws.uniform(index - 1), jnp.where(ahead, gap, 1.0), contours.drift(index))
+        later = time + jnp.where(ahead, duration, 0.0)
+        # A time long after maturity counts for next to nothing, but its derivatives can be huge.
+        later = jnp.where(later <= contours.maturity, later, frozen(later))
+        height = jnp.where(ahead, contours.height(index, jnp.minimum(later, contours.maturity)), height)
+        return (later, height), later if start is None else jnp.where(later > start[0], later, 0.0)
 
     today = jnp.zeros(draws.size)
-    return jnp.concatenate([today[None], jax.lax.scan(duration, today, jnp.arange(1, len(contours.starts)))[1]])
+    first = (today, today) if start is None else (start[0], contours.sign * jnp.log(start[1] / contours.model.spot))
+    return jnp.concatenate([today[None], jax.lax.scan(onward, first, jnp.arange(1, len(contours.starts)))[1]])
 
 
 def stored_visits(times: jax.Array) -> Visits:
@@ -138,11 +132,11 @@ def backward_visits(contours: Contours, draws: Draws) -> Visits:
     depths, last = -contours.starts / contours.model.vol, len(contours.starts) - 1
 
     def earlier(next_time: jax.Array, index: jax.Array) -> tuple[jax.Array, Visit]:
-        normal, uniform = draws.normal(2 * (last - index)), draws.uniform(2 * (last - index) + 1)
+        uniform = draws.uniform(last - index)
         time = jax.lax.cond(
             index == last,
-            lambda: _passage(normal, uniform, depths[last], contours.drift(last)),
-            lambda: _between(normal, uniform, depths[index], depths[index + 1] - depths[index], next_time),
+            lambda: passage_quantile(uniform, depths[last], contours.drift(last)),
+            lambda: _between(uniform, depths[index], depths[index + 1] - depths[index], next_time),
         )
         time = jnp.where(index > 0, time, 0.0)
         return time, Visit(time, next_time)
@@ -150,14 +144,19 @@ def backward_visits(contours: Contours, draws: Draws) -> Visits:
     return jnp.full(draws.size, jnp.inf), earlier
 
 
-def final_spots(contours: Contours, draws: Draws) -> Callable[[jax.Array, Visit], jax.Array]:
-    """Draws the spot at maturity exactly, for paths whose last contour before then is the one given."""
+def final_spots(contours: Contours, draws: Draws) -> Callable[..., jax.Array]:
+    """Draws the spot at maturity exactly, for paths whose last contour before then is the one given. A `spot` that is
+    known at a time `since` counts if that is later."""
     model, maturity = contours.model, contours.maturity
     normals, uniform = [draws.normal(_SPARE + k) for k in range(3)], draws.uniform(_SPARE + 3)
 
-    def final(index: jax.Array, visit: Visit) -> jax.Array:
+    def final(index: jax.Array, visit: Visit, since: Number = None, spot: Number = None) -> jax.Array:
         time, following = jnp.minimum(visit.time, maturity), jnp.minimum(index + 1, len(contours.starts) - 1)
-        duration, here = maturity - time, contours.height(index, time)
+        here = contours.height(index, time)
+        if since is not None:
+            here = jnp.where(since > time, contours.sign * jnp.log(spot / model.spot), here)
+            time = jnp.maximum(time, since)
+        duration = maturity - time
         free = here + contours.sign * model._drift() * duration + model.vol * jnp.sqrt(duration) * normals[0]
         # A path that never hits the next contour is one that is drifting away from it, far in the future.
         never, horizon = visit.next_time == jnp.inf, 1e6 * maturity

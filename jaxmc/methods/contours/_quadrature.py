@@ -130,14 +130,17 @@ def premiums(course: Course, contract: Barrier) -> Float[Array, " levels"]:
     if contract._watch is None:
         return today[:, 0]
 
-    # The contours are parallel, and each meets the barrier once. A hit between two such meetings has one next contour.
+    # Each contour meets the barrier once. A hit between two such meetings has one next contour.
     times, chances = frozen(hit_distribution(contract, model))
     ((sign, curve),), (shares, masses) = contract._sides(), _nodes(_HIT_NODES)
 
     def height(time: Array) -> Array:
         return sign * jnp.log(curve(time) / model.spot)
 
-    meetings = jnp.interp(-contours.starts, jax.lax.cummax(contours.slopes[-1] * times - height(times)), chances)
+    def meeting(start: Array, slope: Array) -> Array:
+        return jnp.interp(-start, jax.lax.cummax(slope * times - height(times)), chances)
+
+    meetings = jax.vmap(meeting)(contours.starts, contours.slopes)
 
     def after_hit(index: Array, on_it: _Tables) -> Array:
         low, width = meetings[index - 1], meetings[index] - meetings[index - 1]

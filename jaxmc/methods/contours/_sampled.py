@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxmc.contracts import Cash
 from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._contract import Contract
+from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Block, Kernel, Run
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Need, Stops
 from jaxmc.methods.contours._hit_value import HitValue, delivery_error
 from jaxmc.methods.exact._surface import surface_of
 from jaxmc.models import BlackScholes
@@ -53,6 +54,15 @@ def _lognormal(model: Any) -> BlackScholes:
     )
 
 
+def _final_spots(contract: Barrier, model: Any, hits: Hits, draws: Draws) -> jax.Array:
+    dt = jnp.maximum(contract.maturity - hits.time, 0.0)
+    tick, drift = dt, model._drift() * dt
+    if isinstance(model, Subordinated):
+        tick, _ = model._tick(dt, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
+        drift += model.theta * tick
+    return hits.spot * jnp.exp(drift + model.vol * jnp.sqrt(tick) * draws.normal(0))
+
+
 class SampledHits(Method):
     @abc.abstractmethod
     def _finder(self, contract: Contract, model: BlackScholes, timed: Number) -> Callable[[Draws], Hits]:
@@ -60,6 +70,11 @@ class SampledHits(Method):
 
         Unless hits are `timed`, nothing is paid at them, and any point from which a path goes on freely will do.
         """
+
+    @classmethod
+    def _offers(cls, need: Need, contract: Contract) -> bool:
+        stops = need == Need.STOPS and contract._right is None
+        return stops or need == Need.HITS or super()._offers(need, contract)
 
     def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if isinstance(model, BlackScholes) else "TimeGrid()"
@@ -71,6 +86,20 @@ class SampledHits(Method):
 
         return lambda draws: find(draws).with_hit_today(today, model.spot)
 
+    def _stops(self, contract: Barrier, model: Any, run: Run) -> Callable[[Draws], Stops]:
+        find, legs = self._hits(contract, model), contract._legs()
+        starts_option = contract._style.knocks_in and option_of(contract) is not contract
+        leg = legs.at_end_if_hit if starts_option else legs.at_end_if_missed
+
+        def drawn(draws: Draws) -> Stops:
+            hits = find(draws)
+            final, early = _final_spots(contract, model, hits, draws), hits.hit & (not starts_option)
+            pays = (hits.hit == starts_option) & (leg is not None and leg(final) != 0)
+            times = jnp.where(early, hits.time, jnp.where(pays, contract.maturity, jnp.inf))
+            return Stops(times, jnp.where(early, hits.spot, jnp.where(pays, final, jnp.nan)), hits.status)
+
+        return drawn
+
     def _prepare(self, contract: Barrier, model: Any, run: Run) -> Kernel:
         (at_hit, if_hit, if_missed), size = contract._legs(), frozen(HitValue(contract, _lognormal(model)).size())
         delivered = None
@@ -81,12 +110,7 @@ class SampledHits(Method):
 
         def sample(draws: Draws) -> Block:
             hits = find(draws)
-            dt = jnp.maximum(contract.maturity - hits.time, 0.0)
-            tick, drift = dt, model._drift() * dt
-            if isinstance(model, Subordinated):
-                tick, _ = model._tick(dt, draws.strided(4), draws.strided(FAR_DIMENSION + 64))
-                drift += model.theta * tick
-            final = hits.spot * jnp.exp(drift + model.vol * jnp.sqrt(tick) * draws.normal(0))
+            final = _final_spots(contract, model, hits, draws)
             at_end = [0.0 if leg is None else leg(final) for leg in (if_hit, if_missed)]
             values = model._discount(contract.maturity) * jnp.where(hits.hit, at_end[0], at_end[1])
             if at_hit is not None:

@@ -1,6 +1,7 @@
 """The sequential-contour method for American options."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -18,12 +19,21 @@ from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, epsilon, finite, flag, known, number, numbers, positive, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
-from jaxmc.formulas._passage import time_of_score
+from jaxmc.methods._method import Stops
 from jaxmc.methods.contours import _families
-from jaxmc.methods.contours._bridge import first_slope_table, hits_between, single_hit_rules, watched_throughout
+from jaxmc.methods.contours._bridge import (
+    ContourBridge,
+    first_slope_table,
+    hits_between,
+    single_hit_rules,
+    watched_throughout,
+)
+from jaxmc.methods.contours._continuation import OnContours
 from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
+from jaxmc.methods.contours._inspection import edges_on_contours, stops_on_contours
 from jaxmc.methods.contours._passes import ContourOutcome, ContourRule, Course, fit_contours, follow_contours
 from jaxmc.methods.contours._quadrature import premiums
+from jaxmc.methods.contours._sampled import Hits
 from jaxmc.methods.contours._strategies import Frame
 from jaxmc.methods.contours._walk import ContourWalk, with_slopes_of_the_walk
 from jaxmc.methods.exact._market import DeflatedMarket
@@ -38,8 +48,7 @@ from jaxmc.methods.exercise._controls import (
     has_control,
 )
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws, paths_of_one_phase
-from jaxmc.methods.exercise._rules import no_far_end
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, KeptRule, fitting_draws, paths_of_one_phase
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Model
@@ -51,6 +60,9 @@ _STEEPNESS = 20.0
 _UPRIGHT = 2000.0
 """So many, for extrapolation. The waits between leaning contours are skewed, which gives each level an error in the
 root of its step that Richardson's weights do not cancel: 0.002 on the usual put at a steepness of 20."""
+
+_HIT_DRAWS = 16
+"""The dimensions that the search for a hit takes."""
 
 _LEVELS = ("first_level", "last_level", "start_level", "end_level")
 
@@ -74,7 +86,8 @@ class SequentialContours(ExerciseMethod):
     Args:
         count: the number of exercise opportunities: `count - 1` contours, and maturity.
         extrapolate: whether to extrapolate from `count`, half and a quarter of them, or give a lower bound.
-        family: 1 to 5, as in the thesis, or "free". The default is 5, or "free" if `levels` is given.
+        family: 1 to 5, as in the thesis, or "free". The default is 5, or "free" if `levels` is given. For a knock-in,
+            each contour must be steep enough to meet the barrier once at most.
         sampling: "forward", or "backward", whose memory does not grow with `count`; it needs family 1 or 5.
         projection: what to regress on: "S" for the spot, "T" for the time, "D" for the distance along the contour.
         controls: `EuropeanAtExercise()`, the default, with any `ExponentialRebate(contour)` or `BarrierPortfolio()`;
@@ -111,6 +124,7 @@ class SequentialContours(ExerciseMethod):
     levels: Number
     growths: Number
     constant: Number
+    _rule: ContourRule | None
     count: int = eqx.field(static=True)
     extrapolate: bool = eqx.field(static=True)
     family: int | str = eqx.field(static=True)
@@ -167,7 +181,7 @@ class SequentialContours(ExerciseMethod):
                 f"count is {self.count}; extrapolation needs a multiple of 4, so change it or pass extrapolate=False"
             )
         self.sampling = choice("sampling", sampling, ("forward", "backward"))
-        if sampling == "backward" and self.family not in (1, 5):
+        if sampling == "backward" and not self._parallel:
             raise InputError(f"family is {self.family!r}, but backward sampling needs the parallel contours of 1 or 5")
         self.projection, self.basis = choice("projection", projection, ("S", "T", "D")), as_basis(basis)
         self.side = None if side is None else choice("side", side, ("below", "above"))
@@ -195,6 +209,7 @@ class SequentialContours(ExerciseMethod):
         )
         if self.phases > 2:
             raise InputError(f"phases is {phases}; give 1 or 2")
+        self._rule = None
         self.constant = None if constant is None else number("constant", constant)
         if constant is not None and self.family != 5:
             raise InputError(f"constant is given, but family is {self.family!r}; it belongs to family 5")
@@ -205,6 +220,10 @@ class SequentialContours(ExerciseMethod):
         plain = contract is option or (isinstance(contract, KnockIn) and watched_throughout(contract))
         plain &= is_plain(model)
         return plain and isinstance(option, American) and hasattr(option.payoff, "_sign") and not option.payoff._jumps
+
+    @property
+    def _parallel(self) -> bool:
+        return self.family in (1, 5)
 
     def _rebates(self) -> tuple[int, ...]:
         """The contours that carry barrier options."""
@@ -226,10 +245,10 @@ class SequentialContours(ExerciseMethod):
 
     def _resolved(self, contract: Any, model: Model, budget: Budget) -> Self:
         if contract._style.knocks_in:
-            if self.family not in (1, 5) or self.sampling != "forward":
-                raise InputError(
-                    "method must have family 1 or 5 and forward sampling to bridge to a knock-in's barrier"
-                )
+            if self.sampling != "forward":
+                raise InputError("method must have forward sampling to bridge to a knock-in's barrier")
+            if self._rebates() and not self._parallel:
+                raise InputError("controls holds options on contours, which a knock-in has in family 1 or 5 only")
             if self.side is not None and (self.side == "below") != (contract.lower is not None):
                 raise InputError(f"side is {self.side!r}, but a knock-in's contours come from its barrier's side")
         paths = paths_of_one_phase(budget) if self.phases == 1 else self.fit_paths
@@ -238,17 +257,20 @@ class SequentialContours(ExerciseMethod):
     def _contract_rules(self, contract: Any, model: BlackScholes) -> Iterator[Rule]:
         contours = self._contours(contract, model._with_some_vol())
         yield from contours.rules()
-        if self.sampling == "backward" or contract._style.knocks_in:
+        if self.sampling == "backward" or (contract._style.knocks_in and self._parallel):
             growth = contours.sign * contours.slopes[-1]
             yield Rule(
                 "the contours' growth", growth, contours.drift(-1) >= 0, "the spot outruns them: move last_level away"
             )
         if contract._style.knocks_in:
-            frame = Frame(first_slope_table(contract, model), contours.slopes[-1], contours.model.vol)
-            yield from single_hit_rules(frame, "the contours' growth", "move last_level away", "use ContourWalk")
+            frame = Frame(first_slope_table(contract, model), contours.slopes.min(), contours.model.vol)
+            mend = "move last_level away" if self.levels is None else "make the gentlest steeper"
+            yield from single_hit_rules(frame, "the contours' growth", mend, "use ContourWalk")
 
     def _derivative_objection(self, contract: Any, model: Model, derivative: Derivative) -> str | None:
         better = "ContourWalk()" if contract._style.knocks_in else "LeastSquares()"
+        if self._rule is not None:
+            return f"whose given exercise rule need not be optimal, so derivatives would be wrong; use {better}"
         if derivative.order > 1:
             return f"which holds its exercise rule still, so it has first derivatives only; use {better}"
         if contract._style.knocks_in:
@@ -261,6 +283,17 @@ class SequentialContours(ExerciseMethod):
 
     def _slopes_from(self, contract: Contract) -> str | None:
         return ContourWalk.__name__ if contract._style.knocks_in else None
+
+    def _error_fields(self, contract: Contract) -> tuple[str, ...]:
+        return (*_LEVELS, "constant", "levels", "growths", "k_max", "k_min")
+
+    def _nudged(self, contract: Any, model: BlackScholes, field: str, value: jax.Array, steps: jax.Array) -> jax.Array:
+        """By a tenth of a height or a rise, or of the spot's deviation if that is more."""
+        spread = self._heights(contract, model)[1]
+        if field == "growths":
+            return value + steps * jnp.maximum(jnp.abs(value), spread / contract.maturity) / 10
+        size = 1.0 if field.startswith("k_") else jnp.maximum(jnp.abs(jnp.log(value / model.spot)), spread)
+        return value * jnp.exp(steps * size / 10)
 
     def _heights(self, contract: Any, model: BlackScholes) -> tuple[float, Number, dict[str, Number]]:
         """The contours' side, the log spot's deviation over the life, and the height of each of `_LEVELS`."""
@@ -318,6 +351,8 @@ class SequentialContours(ExerciseMethod):
 
     def _fitted(self, contract: Contract, model: BlackScholes, run: Run) -> ContourRule:
         """It stays still under differentiation. Where it changes its mind, holding and exercise are worth the same."""
+        if self._rule is not None:
+            return self._rule
         course, draws = (
             frozen(self)._course(*frozen((contract, model))),
             fitting_draws(run, self.phases, self.fit_paths),
@@ -343,40 +378,56 @@ class SequentialContours(ExerciseMethod):
             kernel = _with_added(kernel, tangent_of(self._best_premium(*frozen((contract, model)))))
         return with_slopes_of_the_walk(kernel, contract, model, run) if run.moving.terms else kernel
 
+    def _paths(self, contract: Any, contours: Contours) -> Callable[[Draws], tuple[Visits, Hits | None]]:
+        """A knock-in's hit is found between the hits of parallel contours, as in the thesis. Other contours are
+        followed from a hit that is drawn first."""
+        if not contract._style.knocks_in:
+            return lambda draws: (self._visits(contours, draws), None)
+        model = contours.model
+        frame, first_hits = Frame(first_slope_table(contract, model), contours.slopes[-1], model.vol), None
+        if not self._parallel:
+            first_hits = ContourBridge()._hits(contract, model)
+
+        def drawn(draws: Draws) -> tuple[Visits, Hits]:
+            if first_hits is not None:
+                hits = first_hits(draws)
+                return stored_visits(forward_times(contours, draws.strided(_HIT_DRAWS), (hits.time, hits.spot))), hits
+            times, depths = forward_times(contours, draws), -contours.starts / model.vol
+            return stored_visits(times), hits_between(frame, times, depths, contours.drift(-1), draws)
+
+        return drawn
+
+    def _changes(self, course: Course, ending: ContourOutcome, knocks_in: bool) -> jax.Array:
+        """By level, those of the controls."""
+        changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
+        if course.market.anchored and not knocks_in:
+            sold = list(jnp.swapaxes(ending.sold, 0, 1)) if has_control(self.controls, BarrierPortfolio) else []
+            changes += [row - course.european(0.0, course.market.model.spot) for row in (ending.europeans, *sold)]
+        return frozen(jnp.stack(changes, axis=1)) if changes else ending.rewards[:, None][:, :0]
+
     def _kernel(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        model = model._with_some_vol()
+        model, knocks_in = model._with_some_vol(), contract._style.knocks_in
         course = self._course(contract, model)
         rule, market, rebates = self._fitted(contract, model, run), course.market, self._rebates()
         _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
-        side = first_slope_table(contract, model) if contract._style.knocks_in else None
-        alive = True if side is None else contract._hit_today(model.spot)
+        alive, paths = contract._hit_today(model.spot) if knocks_in else True, self._paths(contract, course.contours)
 
-        def outcome(draws: Draws, course: Course = course) -> tuple[jax.Array, jax.Array, Number]:
+        def outcome(draws: Draws, course: Course = course, paths: Any = paths) -> tuple[jax.Array, jax.Array, Number]:
             """By level, the values and the changes in the controls; and a status."""
-            hits, status = None, Status.OK.value
-            if side is None:
-                visits, start = self._visits(course.contours, draws), course.market.anchor(0.0, model.spot)
-                opened = course.european(0.0, model.spot)
-            else:
-                times = forward_times(course.contours, draws)
-                frame = Frame(side, course.contours.slopes[-1], model.vol)
-                hits = hits_between(frame, times, -course.contours.starts / model.vol, course.contours.drift(-1), draws)
-                visits, status = stored_visits(times), hits.status
+            visits, hits = paths(draws)
+            start = course.market.anchor(0.0, model.spot)
+            if hits is not None:
                 opened = course.european(hits.time, hits.spot)
                 start = jnp.where(hits.hit, opened, model._discount(market.maturity) * contract.rebate)[None]
-            ending: ContourOutcome = follow_contours(course, rule, visits, draws, rebates, hits)
-            changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
-            if market.anchored and side is None:
-                sold = list(jnp.swapaxes(ending.sold, 0, 1)) if has_control(self.controls, BarrierPortfolio) else []
-                changes += [row - opened for row in (ending.europeans, *sold)]
-            stacked = frozen(jnp.stack(changes, axis=1)) if changes else jnp.zeros((len(blend), 0, draws.size))
-            return start + ending.rewards, stacked, status
+            ending = follow_contours(course, rule, visits, draws, rebates, hits)
+            status = Status.OK.value if hits is None else hits.status
+            return start + ending.rewards, self._changes(course, ending, knocks_in), status
 
         coefficients = jnp.zeros((len(blend), 0))
-        if rebates or (market.anchored and side is None):
-            values, changes, _ = outcome(
-                run.spare_draws(1, PILOT_PATHS), frozen(self)._course(*frozen((contract, model)))
-            )
+        if rebates or (market.anchored and not knocks_in):
+            detached = frozen(self)._course(*frozen((contract, model)))
+            pilot = run.spare_draws(1, PILOT_PATHS), detached, self._paths(contract, detached.contours)
+            values, changes, _ = outcome(*pilot)
             coefficients = frozen(jax.vmap(fit_controls)(changes, frozen(values)).coefficients)
 
         def by_level(draws: Draws) -> tuple[jax.Array, Number]:
@@ -397,41 +448,39 @@ class SequentialContours(ExerciseMethod):
                 blended(values),
                 check @ means - skew_share * (means[0] - means[:2][-1]),
                 status,
-                None if market.anchored and side is None else paying,
+                None if market.anchored and not knocks_in else paying,
+                levels=values,
             )
 
         floor = jnp.where(alive & (course.start <= 0), market.paid(model.spot), -jnp.inf)
-        lag = 0.0 if side is None else market.lag(self.count)
+        lag = market.lag(self.count) if knocks_in else 0.0
         return Kernel(sample, market.size(), floor=floor, outside_error=outside_error, bias=lag)
 
-    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
-        """On each contour, the point of exercise that is nearest to the strike."""
-        course, rule = (
-            self._course(contract, model._with_some_vol()),
-            self._fitted(contract, model._with_some_vol(), run),
+    def _stops(self, contract: Any, model: BlackScholes, run: Run) -> Callable[[Draws], Stops]:
+        course = self._course(contract, model._with_some_vol())
+        rule, paths = self._fitted(contract, model._with_some_vol(), run), self._paths(contract, course.contours)
+        return lambda draws: stops_on_contours(course, rule, *paths(draws), draws)
+
+    def _kept(self, contract: Any, model: BlackScholes, run: Run) -> KeptRule:
+        """The rule belongs to these contours, so they are kept too."""
+        model, draws = model._with_some_vol(), run.spare_draws(1, 4 * PILOT_PATHS)
+        course, rule = self._course(contract, model), self._fitted(contract, model, run)
+        contours = course.contours
+        ending = follow_contours(course, rule, self._visits(contours, draws), draws, self._rebates())
+        paid = ending.rewards[0] + ending.europeans[0] * course.market.anchored
+        levels, growths = model.spot * jnp.exp(contours.sign * contours.starts[1:]), contours.sign * contours.slopes[1:]
+        fields = {"_rule": rule, "levels": levels, "growths": growths}
+        return KeptRule(fields, fit_controls(self._changes(course, ending, False)[0], paid))
+
+    def _continuation(self, contract: Any, model: BlackScholes, run: Run) -> OnContours:
+        method = replaced(self, exercise="function", _rule=None)
+        course, draws = (
+            method._course(contract, model._with_some_vol()),
+            fitting_draws(run, self.phases, self.fit_paths),
         )
-        fits, contours, sign = rule.fits, course.contours, contract.payoff._sign
+        return OnContours.of(course, fit_contours(course, self._visits(course.contours, draws), draws).fits)
 
-        def edge(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-            # The times at which the contour is within six deviations of the paths' median.
-            drift, gap = jnp.abs(contours.drift(index)), -contours.starts[index] / contours.model.vol
-            scores = jnp.linspace(-6, 6, 2048)
-            times = jnp.minimum(time_of_score(scores, gap, drift + 1e-9), contract.maturity)
-            stage = course.stage(index, _families.Visit(times, times), times)
-            seen = (stage.variable >= fits.low[index]) & (stage.variable <= fits.high[index])
-            stops, spots = course.stops(rule, index, stage)[0] & seen, contours.spot(index, times)
-            nearest = jnp.argmin(jnp.where(stops, sign * spots, jnp.inf))
-            return jnp.where(stops.any(), times[nearest], times[len(scores) // 2]), jnp.where(
-                stops.any(), spots[nearest], jnp.nan
-            )
-
-        times, near = jax.lax.map(edge, jnp.arange(1, self.count))
-        times, near = jnp.append(times, contract.maturity), jnp.append(near, contract.payoff.strike)
-
-        def exercised(draws: Draws) -> Block:
-            ending = follow_contours(course, rule, self._visits(contours, draws), draws, ())
-            paid = (ending.europeans + ending.rewards)[0] > 0
-            stops = jnp.where(ending.stops[0] > 0, ending.stops[0], jnp.where(paid, self.count, 0))
-            return Block((jnp.arange(1, self.count + 1)[:, None] == stops[None]).astype(float))
-
-        return Edges(times, near, no_far_end(near, sign), Kernel(exercised))
+    def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
+        course = self._course(contract, model._with_some_vol())
+        rule = self._fitted(contract, model._with_some_vol(), run)
+        return edges_on_contours(course, rule, functools.partial(self._visits, course.contours))

@@ -1,6 +1,7 @@
 """How the variants of the contour bridge judge and split a stretch of a path (Chirayukool 2011, section 3.2)."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -181,12 +182,27 @@ def general(frame: Frame, tolerances: Tolerances) -> Strategy:
     return Strategy(judge, split, 7, end)
 
 
-def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, correction: bool = True) -> Strategy:
-    """Bisection in time, on a grid of `steps` if given. The shortest stretches get a crossing test of their chord."""
-    next_jump, end = next_jump_of(frame), frame.side.end
+def mirrored(point: Point) -> Point:
+    """A point as an opposite barrier sees it. Under vertical contours, that barrier's depth is kept as the ceiling."""
+    return Point(point.time, -point.depth, point.ceiling, point.barrier)
 
-    def judge(left: Point, right: Point, draw: Rows) -> Verdict:
-        jump, limit = next_jump(left.time), tolerances
+
+def vertical_point(frames: Sequence[Frame], time: Number, depth: Number) -> Point:
+    return frames[0].point(time, depth, frames[1].barrier(time) if len(frames) > 1 else jnp.inf)
+
+
+def vertical(
+    frames: Sequence[Frame], tolerances: Tolerances, steps: int | None = None, correction: bool = True
+) -> Strategy:
+    """Bisection in time, on a grid of `steps` if given, with a frame for each barrier. The shortest stretches get a
+    crossing test of their chord."""
+    next_jumps, end = [next_jump_of(frame) for frame in frames], frames[0].side.end
+
+    def next_jump(time: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.minimum, (one(time) for one in next_jumps))
+
+    def judged(frame: Frame, left: Point, right: Point, uniform: jax.Array, jump: jax.Array) -> Verdict:
+        limit = tolerances
         if steps is None:
             # A chord is no guide to a barrier that jumps.
             limit = limit._replace(time=jnp.where(jump <= right.time, 1e-12, limit.time))
@@ -195,9 +211,17 @@ def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, cor
         hit = crossed
         if correction:
             gaps = left.barrier - left.depth, right.barrier - right.depth
-            hit |= -jnp.log(draw[0]) > crossing_exponent(*gaps, right.time - left.time)
+            hit |= -jnp.log(uniform) > crossing_exponent(*gaps, right.time - left.time)
         passed = ~crossed & unlikely & (jump >= right.time)
         return Verdict(short & hit, jnp.where(short, ~hit, passed), jnp.where(short, 0.0, risk))
+
+    def judge(left: Point, right: Point, draw: Rows) -> Verdict:
+        jump = next_jump(left.time)
+        first = judged(frames[0], left, right, draw[0], jump)
+        if len(frames) == 1:
+            return first
+        second = judged(frames[1], mirrored(left), mirrored(right), 1 - draw[0], jump)
+        return Verdict(first.hit | second.hit, first.clear & second.clear, first.risk + second.risk)
 
     def split(left: Point, right: Point, draw: Rows) -> Point:
         time, jump = (left.time + right.time) / 2, next_jump(left.time)
@@ -206,6 +230,6 @@ def vertical(frame: Frame, tolerances: Tolerances, steps: int | None = None, cor
         else:
             time = jnp.floor(time / end * steps + 0.25) * (end / steps)
         depth = bridge_point(quantile(draw[0]), left.depth, right.depth, time - left.time, right.time - time)
-        return frame.point(time, depth, jnp.inf)
+        return vertical_point(frames, time, depth)
 
     return Strategy(judge, split, 2, end)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxmc.core._inputs import Number
 from jaxmc.formulas._passage import passage_distribution
 from jaxmc.methods.contours._strategies import Frame
-from jaxmc.sampling._hitting import inverted
+from jaxmc.sampling._hitting import passage_quantile
 from jaxmc.sampling._samplers import Draws
 
 _MOST_CONTOURS, _CLOSE = 64, 1e-3
@@ -27,7 +27,7 @@ def expected_work(frame: Frame, drift: Number, draws: Draws) -> Array:
         time, gap, weight = state
         chance = passage_distribution(jnp.maximum(end - time, 1e-9 * end), gap, drift)
         uniform = jnp.maximum(draws.uniform(index) * chance, 1e-12)
-        duration = inverted(lambda t: passage_distribution(t, gap, drift), uniform, gap**2, 24)
+        duration = passage_quantile(uniform, gap, drift)
         later = jnp.minimum(time + duration, end)
         after = jnp.hypot(frame.barrier(later) - frame.barrier(time), 1e-3 * close)
         return (later, after, weight * chance * after / (after + close)), weight.mean()

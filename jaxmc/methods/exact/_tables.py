@@ -4,7 +4,7 @@ A table is interpolated by local cubics. On an even grid, the expectation of suc
 Gaussian filter of the table, so the difference between the two has mean zero along any path, however rough the table.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,6 +87,15 @@ def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Ar
     return surplus, spread(shift**2 / (2 * drop), share)
 
 
+def _beyond(market: DeflatedMarket, time: Number, level: Number, nodes: int) -> jax.Array:
+    """By node, one where the spot is beyond `level`. The ramp spans two cells, so that its slope interpolates."""
+    payoff: Any = market.payoff
+    sign, real = payoff._sign, (level > 0) & (level < jnp.inf)
+    edge = market.position(time, market.brownian_at(time, jnp.where(real, level, market.model.spot)))
+    cells = jnp.clip(sign * (grid(nodes) - edge) * ((nodes - 1) / (2 * REACH)), -1, 1)
+    return jnp.where(real, 0.5 + cells - cells * jnp.abs(cells) / 2, sign * (1 - level) > 0)
+
+
 class ValueTables(NamedTuple):
     """By date, level and node: the approximate value of holding on, and its excess over the approximate value.
 
@@ -106,8 +115,10 @@ def value_tables(
     knock_out: BarrierLines | None = None,
     nodes: int = NODES,
     start: Number = None,
+    boundary: jax.Array | None = None,
 ) -> ValueTables:
-    """`start` is today's Brownian motion: zero, but with derivatives."""
+    """`start` is today's Brownian motion: zero, but with derivatives. Exercise is at best or, given a `boundary`,
+    beyond its level for each date."""
     times = schedule.times
     before, dts, cash = jnp.append(0.0, times[:-1]), market.dts(times), market.cash(times)
 
@@ -116,7 +127,11 @@ def value_tables(
         places = middle + spread * grid(nodes)
         advantage = in_memory(market.reward(time, places)[None] - holding)
         counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, places)) > 0)[None]
-        surplus, curvature = _surplus(advantage, counts & ~last)
+        if boundary is None:
+            surplus, curvature = _surplus(advantage, counts & ~last)
+        else:
+            surplus = jnp.where(counts, _beyond(market, time, boundary[index], nodes)[None] * advantage, 0.0)
+            curvature = jnp.zeros_like(surplus)
         value = holding + jnp.where(last, advantage, surplus)
         if knock_out is not None:
             value = knock_out.extended(

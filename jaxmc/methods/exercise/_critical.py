@@ -1,7 +1,7 @@
 """Finds each critical spot by simulating forward from around it."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxmc.core._errors import Status
 from jaxmc.core._inputs import Number, Rule, count, number, positive, replaced
 from jaxmc.estimation._kernel import Budget, Kernel, Run
 from jaxmc.estimation._regression import regress
+from jaxmc.methods._method import Stops
 from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exercise._controls import Control
@@ -126,6 +127,7 @@ class CriticalBoundary(ExerciseMethod):
     residual: Number
     fit_paths: int = eqx.field(static=True)
     retries: int = eqx.field(static=True)
+    _keeps_rules: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -175,6 +177,11 @@ class CriticalBoundary(ExerciseMethod):
     def _prepare(self, contract: Option, model: BlackScholes, run: Run) -> Kernel:
         pricer, status = self._on_dates(contract, model, run)
         return pricer._prepare(contract, model, run)._replace(status=status)
+
+    def _stops(self, contract: Option, model: BlackScholes, run: Run) -> Callable[[Draws], Stops]:
+        pricer, status = self._on_dates(contract, model, run)
+        drawn = pricer._stops(contract, model, run)
+        return lambda draws: drawn(draws)._replace(status=status)
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         pricer, status = self._on_dates(contract, model, run)

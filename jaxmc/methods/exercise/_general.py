@@ -15,17 +15,19 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, epsilon, replaced
 from jaxmc.estimation._kernel import NOTHING_MOVES, Block, Budget, Kernel, Moving, Run
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Stops
 from jaxmc.methods.exact._pasting import Pasting
 from jaxmc.methods.exact._schedule import Schedule, grading_of, nested_levels, schedule_of
 from jaxmc.methods.exercise._bases import Basis
-from jaxmc.methods.exercise._controls import Control, Martingale
+from jaxmc.methods.exercise._controls import Control, Martingale, early_dates
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
 from jaxmc.methods.exercise._stopping import Stopping, StoppingRule
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
+from jaxmc.methods.paths._engine import Position
 from jaxmc.methods.paths._grid import Grid, barrier_times, grid_through, over_both_levels
 from jaxmc.methods.paths._pacing import MOST_STEPS, REFINEMENTS, Pacing, default_steps, pacing_until, periods_of
+from jaxmc.methods.paths._stops import stops_on
 from jaxmc.methods.paths._tails import forward_matters
 from jaxmc.models._model import Model
 from jaxmc.models._pace import USUAL_STEPS
@@ -182,9 +184,29 @@ class GeneralLeastSquares(Method):
             by_level, error, change, _ = over_both_levels(followed, engine.grid, draws.coarse)
             blended, check = weights @ by_level
             bias = check + weights[0] @ jnp.broadcast_to(change, by_level.shape)
-            return Block(blended, bias, forward_error=error * forward_matters(contract, model))
+            return Block(blended, bias, forward_error=error * forward_matters(contract, model), levels=by_level)
 
         return self._kernel(contract, model, run, values)
+
+    def _stops(self, contract: Contract, model: Model, run: Run) -> Callable[[Draws], Stops]:
+        stopping = self._stopping(contract, model._prepared(contract.maturity), 0.0)[0]
+        engine, rows = stopping.engine, stopping.right.rows
+        rule = stopping.fitted(self._fitting_run(engine.grid, run))
+        periods = (
+            jnp.zeros(len(engine.description.dates), jnp.int32).at[rows].set(1 + jnp.arange(len(rows), dtype=jnp.int32))
+        )
+
+        def exercises(index: Number, now: Position, hit: Number) -> Number:
+            return stopping.stops(rule, periods[index], now, hit & engine.knocks_in)[0]
+
+        return stops_on(contract, engine.description, engine.model, engine.grid, exercises)
+
+    def _error_fields(self, contract: Contract) -> tuple[str, ...]:
+        return ("t1",) if early_dates(self.controls) else ()
+
+    def _nudged(self, contract: Contract, model: Model, field: str, value: Number, steps: Number) -> Number:
+        """A hedge ends on a date, so the variance is a staircase in `t1`."""
+        return value + steps * contract.maturity / min(len(self._schedule(contract, model).times), 16)
 
     def _upper_bound(self, contract: Contract, model: Model, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""

@@ -1,6 +1,6 @@
 """The regression method for early exercise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,21 +10,21 @@ import numpy as np
 
 from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._knocks import option_of
-from jaxmc.core._autodiff import frozen, tangent_of, undefined
+from jaxmc.core._autodiff import frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc.core._tracing import as_pytree, trace
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import ControlFit, fit_controls
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Stops
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
-from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._pasting import pasting, with_margin
 from jaxmc.methods.exact._schedule import Schedule, grading_of, schedule_of
 from jaxmc.methods.exact._tables import value_tables
 from jaxmc.methods.exercise._bases import Basis, Splines, as_basis
+from jaxmc.methods.exercise._continuation import OnDates
 from jaxmc.methods.exercise._controls import (
     Control,
     EuropeanAtExercise,
@@ -36,9 +36,11 @@ from jaxmc.methods.exercise._controls import (
 from jaxmc.methods.exercise._fitting import fit_rule, tabulated_rule
 from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
 from jaxmc.methods.exercise._general import GeneralLeastSquares
+from jaxmc.methods.exercise._given_boundary import boundary_tangent
+from jaxmc.methods.exercise._inspection import diagnosis_of, edges_of, stops_under
 from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
-from jaxmc.methods.exercise._method import Edges, ExerciseMethod, fitting_draws, paths_of_one_phase, side_of
-from jaxmc.methods.exercise._rules import ExerciseRule, Threshold
+from jaxmc.methods.exercise._method import Edges, ExerciseMethod, KeptRule, fitting_draws, paths_of_one_phase, side_of
+from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting
 from jaxmc.methods.exercise._variance import Stopped, log_variance
 from jaxmc.models import BlackScholes
@@ -85,6 +87,7 @@ class LeastSquares(ExerciseMethod):
             martingale control or one phase.
         exercise: "function" exercises wherever the payoff beats the fit; "threshold" beyond one critical spot per date.
         boundary: exercise beyond this instead of fitting: a JAX function of time, or one level per exercise date.
+            The value then has a gradient by its numbers, so it can be trained.
         dates: the number of exercise intervals in the finest level for an American option: 64 by default, or 256
             with a barrier. A curved barrier on a Bermudan option is followed in as many steps.
         spacing: "graded" puts those dates closer together at the start, for a spot near the boundary; or "even".
@@ -233,7 +236,12 @@ class LeastSquares(ExerciseMethod):
 
     def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         if self._rule is not None or self.boundary is not None:
-            return "whose given exercise rule need not be optimal, so derivatives would be wrong; use LeastSquares()"
+            if derivative.order == 1 and all(one.is_under("method.boundary") for one in derivative.by[0]):
+                return None
+            return (
+                "whose given exercise rule need not be optimal, so it has no derivatives but the first by a boundary "
+                "alone; use LeastSquares()"
+            )
         if derivative.order == 2 and not has_control(self.controls, Martingale):
             return "whose second derivatives need the Martingale control; use LeastSquares()"
         return table_objection(contract, model, derivative)
@@ -284,35 +292,50 @@ class LeastSquares(ExerciseMethod):
         usual = self.fit_paths is None and self.phases == 2 and self.exercise == "function"
         return usual and len(self.rollback) == 1 and isinstance(self.basis, Splines)
 
+    def _levels(self, times: jax.Array) -> Any:
+        """Those of a given boundary, if there is one."""
+        return self.boundary(times) if callable(self.boundary) else self.boundary
+
     def _fitted(self, fitting: Setting, run: Run) -> ExerciseRule:
         if self._rule is not None:
             return self._rule
         times, payoff = fitting.schedule.times, fitting.market.payoff
         if self.boundary is not None:
-            levels = self.boundary(times) if callable(self.boundary) else self.boundary
+            levels = frozen(self._levels(times))
             return Threshold(times, jnp.tile(levels[:, None], len(fitting.schedule.blend)), side_of(payoff))
+        return frozen(self._fitted_afresh(fitting.detached(), run))
+
+    def _fitted_afresh(self, fitting: Setting, run: Run) -> ExerciseRule:
         if fitting.tables is not None and self._trusts_tables():
-            return frozen(tabulated_rule(fitting.detached()))
+            return tabulated_rule(fitting)
         paths = self.fit_paths or (2**11 if fitting.tables is not None else _FIT_PATHS)
         draws = fitting_draws(run, self.phases, paths)
-        sign = side_of(payoff) if self.exercise == "threshold" else None
-        return frozen(fit_rule(fitting.detached(), self.basis, draws, sign))
+        sign = side_of(fitting.market.payoff) if self.exercise == "threshold" else None
+        return fit_rule(fitting, self.basis, draws, sign)
 
     def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
         """By level, the regression of the values on the controls, from paths of its own."""
         pilot = frozen(follow_rule(pricing.detached(), rule, run.spare_draws(1, PILOT_PATHS)))
         return jax.vmap(fit_controls)(pilot.controls, pilot.values)
 
-    def _has_error_slopes(self, contract: Contract) -> bool:
-        return bool(early_dates(self.controls)) and contract._watch is None and self.coarse_paths is None
+    def _error_fields(self, contract: Contract) -> tuple[str, ...]:
+        return ("t1",) if early_dates(self.controls) and contract._watch is None and self.coarse_paths is None else ()
 
     def _unseen_by_errors(self, contract: Contract, model: Model) -> Any:
-        return contract, model, replaced(self, controls=(), rollback=()) if self._has_error_slopes(contract) else self
+        return contract, model, replaced(self, controls=(), rollback=()) if self._error_fields(contract) else self
+
+    def _log_deviation(self, contract: Any, model: BlackScholes, run: Run) -> jax.Array:
+        fitting, pricing = self._settings(contract, model, self._grading(contract, model))
+        stopped = Stopped.of(pricing.detached(), self._fitted(fitting, run), run.spare_draws(5, 2 * PILOT_PATHS))
+        return log_variance(pricing.detached(), regressed_among(self.controls), stopped) / 2
+
+    def _grading(self, contract: Contract, model: Model) -> Number:
+        """A given rule is stated on the usual dates."""
+        own_dates = self._rule is None and self.boundary is None and not contract._style.knocks_in
+        return grading_of(option_of(contract), model) if own_dates else 0.0
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        # A given rule is stated on the usual dates.
-        own_dates = self._rule is None and self.boundary is None and not contract._style.knocks_in
-        fitting, pricing = self._settings(contract, model, grading_of(option_of(contract), model) if own_dates else 0.0)
+        fitting, pricing = self._settings(contract, model, self._grading(contract, model))
         market, schedule, rule = pricing.market, pricing.schedule, self._fitted(fitting, run)
         fit = self._control_fit(pricing, rule, run) if pricing.controls else None
 
@@ -330,6 +353,9 @@ class LeastSquares(ExerciseMethod):
             pasted = pasting(market, schedule, pricing.tables.holding[0], contract)
             floor += pasted.doubt
 
+        trained = self.boundary is not None and run.moving.own
+        moved = boundary_tangent(market, schedule, self._levels(schedule.times)) if trained else 0.0
+
         def sample(draws: Draws) -> Block:
             values, outcome = by_level(draws)
             found, error = blended(values), schedule.error(values.mean(axis=1), floor)
@@ -341,15 +367,10 @@ class LeastSquares(ExerciseMethod):
                 found, error = jnp.where(deep, values[0], found), jnp.where(deep, 0.0, error)
             blind = (pricing.tables is None and not market.anchored) or contract._style.knocks_in
             paying = jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None
-            return Block(found, error, paying=paying)
+            return Block(found + moved if trained else found, error, paying=paying, levels=values)
 
         loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
         kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
-        if run.moving.own and self._has_error_slopes(contract):
-            stopped = Stopped.of(pricing.detached(), rule, run.spare_draws(5, 2 * PILOT_PATHS))
-            slopes = tangent_of(log_variance(pricing.detached(), regressed_among(self.controls), stopped)) / 2
-            once = undefined(jnp.ones(()), jnp.stack(early_dates(self.controls)), 2)
-            kernel = kernel._replace(log_deviation=slopes + once)
         if lines is None:
             return kernel
         status = jnp.where(lines.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
@@ -362,46 +383,37 @@ class LeastSquares(ExerciseMethod):
         setting = self._settings(contract, model)[1]
         return Kernel(lambda draws: Block(dual_values(setting, draws)), setting.market.size())
 
-    def _diagnosis(self, contract: Contract, model: BlackScholes, rule: ExerciseRule, run: Run) -> ControlFit:
-        """The finest level's discounted payoff, regressed on all the pricing controls."""
-        pricing, draws = self._settings(contract, model)[1], run.spare_draws(1, 4 * PILOT_PATHS)
-        market = pricing.market._replace(anchored=False)
-        listed = [control._bound(market) for control in self.controls if not isinstance(control, Martingale)]
-        plain = follow_rule(Setting(market, pricing.schedule, None, listed), rule, draws)
-        rows = list(plain.controls[0])
-        for index, control in enumerate(self.controls):
-            if isinstance(control, Martingale):
-                rows.insert(index, (plain.values - follow_rule(pricing._replace(controls=[]), rule, draws).values)[0])
-        if not rows:
-            return ControlFit(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
-        return fit_controls(jnp.stack(rows), plain.values[0])
+    def _stops(self, contract: Any, model: BlackScholes, run: Run) -> Callable[[Draws], Stops]:
+        fitting = self._settings(contract, model, self._grading(contract, model))[0]
+        return stops_under(self._fitted(fitting, run), fitting, contract, model)
+
+    def _kept(self, contract: Any, model: BlackScholes, run: Run) -> KeptRule:
+        fitting, pricing = self._settings(contract, model)
+        rule = self._fitted(fitting, run)
+        diagnosis = diagnosis_of(pricing, self.controls, rule, run.spare_draws(1, 4 * PILOT_PATHS))
+        return KeptRule({"_rule": rule}, diagnosis)
+
+    def _dispersed(self, contract: Contract) -> Self:
+        """Tables that start from today's spot alone would hold too few spots on early dates."""
+        narrow = has_control(self.rollback, Martingale) and self.dispersion is None and self.phases == 2
+        return replaced(self, dispersion=contract.maturity) if narrow else self
+
+    def _continuation(self, contract: Any, model: BlackScholes, run: Run) -> OnDates:
+        method = replaced(self._dispersed(contract), _rule=None, exercise="function")
+        if self.boundary is not None:
+            method = replaced(method, rollback=(Martingale(),), dispersion=contract.maturity)
+        fitting = method._settings(contract, model)[0]
+        market, schedule = fitting.market, fitting.schedule
+        if (levels := self._levels(schedule.times)) is not None:
+            fitting = fitting._replace(tables=value_tables(market, schedule, boundary=levels))
+        rule = method._fitted_afresh(fitting, run) if levels is None else tabulated_rule(fitting)
+        assert isinstance(rule, Continuation)
+        return OnDates(contract.maturity, rule, schedule.allowed[:, 0], levels, contract.payoff, model)
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
-        method, payoff, centred = self, contract.payoff, model
-        if has_control(self.rollback, Martingale) and self.dispersion is None and self.phases == 2:
+        method, centred = self._dispersed(contract), model
+        if method is not self:
             # The boundary does not depend on the spot, so the tables are laid around the boundary instead.
-            method, centred = (
-                replaced(self, dispersion=contract.maturity),
-                replaced(model, spot=first_guess(payoff, model._at(contract.maturity))),
-            )
+            centred = replaced(model, spot=first_guess(contract.payoff, model._at(contract.maturity)))
         fitting = method._settings(contract, centred)[0]
-        rule, schedule, sign = method._fitted(fitting, run), fitting.schedule, side_of(payoff)
-        near, far = (levels[:, 0] for levels in rule.band(fitting.market, sign))
-        today = schedule.now & (sign * (model.spot - near[0]) >= 0) & (sign * (model.spot - far[0]) <= 0)
-        if len(schedule.blend) > 1:
-            # Exercise on dates starts this far short of continuous exercise (Chernoff 1965).
-            variances = model._variance(schedule.times, jnp.append(schedule.times[1:], contract.maturity))
-            shift = jnp.exp(0.5826 * sign * jnp.sqrt(variances))
-            today &= sign * (model.spot - near[0] * shift[0]) >= 0
-            near, far = near * shift, far / shift
-        plain = Setting(
-            DeflatedMarket(model._with_some_vol(), payoff, contract.maturity, 0.0, 0.0, False), schedule, None, []
-        )
-
-        def exercised(draws: Draws) -> Block:
-            outcome = follow_rule(plain, rule, draws)
-            dates = jnp.where(today, 0, jnp.where(outcome.values[0] > 0, outcome.stops[0], -1))
-            return Block((jnp.arange(len(near))[:, None] == dates[None]).astype(float))
-
-        far = far.at[-1].set(jnp.inf if sign > 0 else 0.0)
-        return Edges(schedule.times, near.at[-1].set(payoff.strike), far, Kernel(exercised))
+        return edges_of(method._fitted(fitting, run), fitting, contract, model)

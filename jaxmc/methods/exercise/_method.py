@@ -1,8 +1,8 @@
-"""What `exercise_boundary` asks of a method."""
+"""What `exercise_boundary` and `fit_exercise` ask of a method."""
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 
@@ -10,7 +10,9 @@ from jaxmc.contracts._contract import Contract
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._kernel import Budget, Kernel, Run
-from jaxmc.methods._method import Method
+from jaxmc.estimation._regression import ControlFit
+from jaxmc.methods._method import Method, Need
+from jaxmc.methods.exercise._continuation import ContinuationValue
 from jaxmc.models import BlackScholes
 from jaxmc.sampling._samplers import REPLICATES, Draws
 
@@ -36,7 +38,27 @@ def fitting_draws(run: Run, phases: int, paths: int) -> Draws:
     return run.first_draws(paths // (run.budget.points * REPLICATES)) if phases == 1 else run.spare_draws(0, paths)
 
 
+class KeptRule(NamedTuple):
+    """The `fields` that fix a method's rule, and the regression of the discounted payoff on its controls."""
+
+    fields: dict[str, Any]
+    diagnosis: ControlFit
+
+
 class ExerciseMethod(Method):
+    _keeps_rules: ClassVar[bool] = True
+
+    @classmethod
+    def _offers(cls, need: Need, contract: Contract) -> bool:
+        own = need in (Need.STOPS, Need.BOUNDARY) or (need == Need.RULE and cls._keeps_rules)
+        return own or super()._offers(need, contract)
+
+    def _kept(self, contract: Any, model: BlackScholes, run: Run) -> KeptRule:
+        raise NotImplementedError
+
+    def _continuation(self, contract: Any, model: BlackScholes, run: Run) -> ContinuationValue:
+        raise NotImplementedError
+
     @abc.abstractmethod
     def _edges(self, contract: Contract, model: BlackScholes, run: Run) -> Edges: ...
 

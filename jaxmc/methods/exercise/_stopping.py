@@ -94,11 +94,7 @@ class Stopping(NamedTuple):
         rows = [*jax.tree.leaves(position.state), *[hit.astype(float)][: engine.knocks_in]]
         memory = jnp.concatenate([jnp.zeros((0, size)), *(row.reshape(-1, size) for row in rows)])
         view = view_of(frozen(self.right.guide), engine.model, *frozen((spots, position.hidden)))
-        sizes = (
-            None
-            if self.sizes is None
-            else self.sizes(*frozen((self.times()[step], engine.spots(position.log_spot), position.hidden)))
-        )
+        sizes = None if self.sizes is None else self.sizes(*frozen((self.times()[step], view.level, position.hidden)))
         return view._replace(paid=jnp.where(view.paid > 0, view.paid, 0.0), memory=frozen(memory), sizes=sizes)
 
     def regressors(self, view: View, scales: Scales) -> tuple[Regressors, Regressors]:
@@ -141,7 +137,7 @@ class Stopping(NamedTuple):
             hedges = jnp.concatenate([jnp.clip(hedges, -most, most)[:, :spots], hedges[:, spots:]], axis=1)
         return coefficients[:, : len(features)] @ features, hedges, near @ features
 
-    def stops(self, rule: StoppingRule, step: Number, start: Position, hit: bool) -> Bool[Array, "levels paths"]:
+    def stops(self, rule: StoppingRule, step: Number, start: Position, hit: Number) -> Bool[Array, "levels paths"]:
         hits = jnp.full(start.log_spot.shape[-1], hit)
         holding = self.judged(rule, step, self.view(step, start, hits))[2]
         return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)

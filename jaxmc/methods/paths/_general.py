@@ -1,6 +1,7 @@
 """`TimeGrid` through the general engine. Its counts of steps and of dates are data, within a few capacities."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxmc.core._inputs import Number, capacity_for, known, replaced
 from jaxmc.core._programs import call_detached
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Moving, Run
 from jaxmc.estimation._ratios import weighted
+from jaxmc.methods._method import Stops
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import (
     engine_for,
@@ -31,6 +33,7 @@ from jaxmc.methods.paths._engine import Engine
 from jaxmc.methods.paths._grid import Counts, Priced, barrier_times, grid_through, over_both_levels
 from jaxmc.methods.paths._pacing import Pacing, SteppingMethod
 from jaxmc.methods.paths._rotation import Aim, aim_of
+from jaxmc.methods.paths._stops import stops_without_right
 from jaxmc.methods.paths._tails import forward_matters, has_no_variance, size_of, where_the_mean_is
 from jaxmc.methods.paths._walks import curvature_weights, pairs_of, walked, walked_from_absorption
 from jaxmc.models._model import Drivers, Model
@@ -108,6 +111,9 @@ class GeneralTimeGrid(SteppingMethod):
 
     def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         return engine_objection(contract, model, derivative)
+
+    def _stops(self, contract: Contract, model: Model, run: Run) -> Callable[[Draws], Stops]:
+        return stops_without_right(contract, model, self.pacing, self.room)
 
     def _symmetric(self, contract: Contract, model: Model) -> bool:
         return False

@@ -16,6 +16,8 @@ from jaxmc.formulas._passage import bridge_survival
 from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._whole_paths import Pin
 from jaxmc.models._dividends import just_before
+from jaxmc.sampling._hitting import passage_in_bridge
+from jaxmc.sampling._samplers import Draws
 
 
 class Watch(NamedTuple):
@@ -119,6 +121,26 @@ def _one_plus(share: jax.Array) -> jax.Array:
     return 1 + share * inverse_root(1 + share**2)
 
 
+def _lined_up(
+    watch: Watch, barrier: Barrier, factors: Factors | None, diffusion: jax.Array, *path: Float[Array, "assets paths"]
+) -> tuple[Watch, jax.Array, tuple[jax.Array, ...]]:
+    """The levels, the diffusion and the points of a step's `path`, with a row for each thing that is watched."""
+    if barrier.on is not None:
+        diffusion = jnp.broadcast_to(diffusion, path[0].shape)
+    if barrier.on == "basket":
+        assert factors is not None
+        # Over one step, the basket is lognormal with the weights that it starts with.
+        parts = barrier._weights[:, None] * jnp.exp(path[0])
+        loadings = factors.factor.T @ (parts * safe_sqrt(diffusion))
+        diffusion = jnp.sum(loadings**2, 0, keepdims=True) / parts.sum(0)[None] ** 2
+        path = tuple(jnp.log(barrier._weights[None] @ jnp.exp(x)) for x in path)
+    elif barrier._is_special:
+        shares = jnp.stack([jnp.log(curve._shares()) + jnp.zeros(len(path[0])) for _, curve in barrier._sides()])
+        levels = {name: getattr(watch, name)[:, None, None] + shares[..., None] for name in ("starts", "ends", "gates")}
+        watch = watch._replace(**levels)
+    return watch, diffusion, path
+
+
 def survival_on_step(
     watch: Watch,
     barrier: Barrier,
@@ -130,26 +152,35 @@ def survival_on_step(
     skew: Number = None,
 ) -> tuple[jax.Array, jax.Array]:
     """By path, the probability of no hit on the way to `arrival`, and whether `log_spot` then passes the check."""
-    if barrier.on is not None:
-        diffusion = jnp.broadcast_to(diffusion, arrival.shape)
-    if barrier.on == "basket":
-        assert factors is not None
-        # Over one step, the basket is lognormal with the weights that it starts with.
-        parts, skew = barrier._weights[:, None] * jnp.exp(departure), None
-        diffusion = (
-            jnp.sum((factors.factor.T @ (parts * safe_sqrt(diffusion))) ** 2, 0, keepdims=True)
-            / parts.sum(0)[None] ** 2
-        )
-        departure, arrival, log_spot = (
-            jnp.log(barrier._weights[None] @ jnp.exp(x)) for x in (departure, arrival, log_spot)
-        )
-    elif barrier._is_special:
-        shares = jnp.stack([jnp.log(curve._shares()) + jnp.zeros(len(log_spot)) for _, curve in barrier._sides()])[
-            ..., None
-        ]
-        watch = watch._replace(
-            **{name: getattr(watch, name)[:, None, None] + shares for name in ("starts", "ends", "gates")}
-        )
-    gaps = jnp.stack(gaps_to(barrier, watch.gates, *_watched(barrier, log_spot, log_spot)))
-    between = _bridge_misses(watch, barrier, departure, arrival, diffusion, skew).prod(axis=0)
+    watch, diffusion, path = _lined_up(watch, barrier, factors, diffusion, departure, arrival, log_spot)
+    gaps = jnp.stack(gaps_to(barrier, watch.gates, *_watched(barrier, path[2], path[2])))
+    skew = None if barrier.on == "basket" else skew
+    between = _bridge_misses(watch, barrier, path[0], path[1], diffusion, skew).prod(axis=0)
     return between, ~watch.checked | jnp.all(gaps > 0, axis=(0, 1))
+
+
+def hit_on_step(
+    watch: Watch,
+    barrier: Barrier,
+    factors: Factors | None,
+    departure: Float[Array, "assets paths"],
+    arrival: Float[Array, "assets paths"],
+    diffusion: jax.Array,
+    draws: Draws,
+) -> tuple[Float[Array, " paths"], Float[Array, "assets paths"]]:
+    """Given a hit on the way to `arrival`: after what share of the step it comes, and the log spots then.
+
+    It is drawn for the asset and the side that are the likeliest to be hit. Other assets keep their mean distance.
+    """
+    lines, variance, path = _lined_up(watch, barrier, factors, diffusion, departure, arrival)
+    (start,), (end, variance) = (
+        _watched(barrier, path[0], path[0]),
+        _watched(barrier, path[1], path[1], jnp.broadcast_to(variance, path[1].shape)),
+    )
+    first, last = (jnp.concatenate(gaps_to(barrier, *pair)) for pair in ((lines.starts, start), (lines.ends, end)))
+    scale = inverse_root(jnp.tile(jnp.maximum(variance, epsilon() ** 2), (len(barrier._sides()), 1)))
+    nearest = jnp.argmin(first * last * scale**2, axis=0, keepdims=True)
+    first, last, scale = (jnp.take_along_axis(rows, nearest, axis=0)[0] for rows in (first, last, scale))
+    share = passage_in_bridge(draws.normal(0), draws.uniform(1), first * scale, last * scale, 1.0)
+    share, sign = jnp.where(first > 0, share, 0.0), jnp.array(_signs(barrier))[nearest[0] // len(start)]
+    return share, departure + share[None] * (arrival - departure) - (sign * (first + share * (last - first)))[None]

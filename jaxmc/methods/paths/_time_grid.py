@@ -19,7 +19,7 @@ from jaxmc.core._inputs import Number, Rule, count, finite, known, number, repla
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.estimation._regression import fit_controls
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Need, Stops
 from jaxmc.methods.paths._conditional import conditional_values, conditions, has_parity
 from jaxmc.methods.paths._controls import GridControl
 from jaxmc.methods.paths._described import has_density, watches_throughout
@@ -35,6 +35,7 @@ from jaxmc.methods.paths._stepping import (
     stepping_objection,
 )
 from jaxmc.methods.paths._stick_breaking import STICKS
+from jaxmc.methods.paths._stops import stops_without_right
 from jaxmc.methods.paths._tails import (
     forward_matters,
     has_no_variance,
@@ -109,6 +110,14 @@ class TimeGrid(SteppingMethod):
         if _needs_engine(contract):
             return contract._roughness is not None
         return contract._watch is None or not contract._style.watches_extreme
+
+    @classmethod
+    def _offers(cls, need: Need, contract: Contract) -> bool:
+        return need == Need.STOPS or super()._offers(need, contract)
+
+    def _stops(self, contract: Contract, model: Model, run: Run) -> Callable[[Draws], Stops]:
+        assert self._pacing is not None
+        return stops_without_right(contract, model, self._pacing, self.steps)
 
     def _by_engine(self, contract: Contract, model: Model) -> bool:
         """Whether the general engine takes the contract. Plain steps keep the cases in which they do more: they follow

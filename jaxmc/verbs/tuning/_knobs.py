@@ -71,8 +71,10 @@ def _contours(method: SequentialContours, request: Request) -> Knobs:
 
 def _growth(method: ContourBridge, request: Request) -> Knobs:
     """The log of the contours' steepness above the gentlest that is allowed."""
-    if method.variant == "vertical":
-        raise InputError("variant is 'vertical', whose contours have no growth to tune; choose another variant")
+    if getattr(request.method, "variant", None) == "vertical":
+        raise InputError(
+            "contours are vertical, so they have no growth to tune; that needs another variant and one barrier"
+        )
     contract, model = request.contract, request.model._with_some_vol()
     gentlest, given = replaced(method, growth=None)._frame(contract, model), method._frame(contract, model)
     unit, sign = model.vol / jnp.sqrt(jnp.maximum(contract.maturity, 1e-12)), given.side.sign

@@ -15,8 +15,10 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import choice, replaced
 from jaxmc.methods import ContourBridge, ContourWalk, LeastSquares, SequentialContours
 from jaxmc.methods.exercise._controls import early_dates, two_dates
+from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._least_squares import regressed_among
 from jaxmc.methods.exercise._variance import Stopped, log_variance
+from jaxmc.verbs._error_slopes import sampled_log_deviation
 from jaxmc.verbs._request import Request
 from jaxmc.verbs.tuning._knobs import knobs_of
 
@@ -106,6 +108,11 @@ def _rounds(request: Any, _: None, key: Array) -> Array:
     return jnp.where(hits.status > 0, jnp.nan, jnp.log(hits.work))
 
 
+def _sampled_variance(request: Any, _: None, key: Array) -> Array:
+    return 2 * sampled_log_deviation(request._replace(key=key), 2**15)
+
+
+_FOR_HEDGES = {"variance": Objective(_sampled_variance, _sampled_variance, 16, 0.5, shown=math.exp, smooth=False)}
 _FOR_DATES = {
     "variance": Objective(
         lambda request, kept, key: _log_variance(request, _stopped(request, kept[0], key, 2**14), True),
@@ -135,6 +142,8 @@ def objective_of(objective: Any, request: Request, given: Any, contract: Any, mo
     method, known = request.method, {}
     if isinstance(method, LeastSquares) and early_dates(method.controls):
         known = _FOR_DATES
+    elif isinstance(method, GeneralLeastSquares) and early_dates(method.controls):
+        known = _FOR_HEDGES
     elif isinstance(method, SequentialContours | ContourBridge):
         known = _FOR_CONTOURS if isinstance(method, SequentialContours) else _FOR_GROWTH
     if not known:
