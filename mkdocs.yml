@@ -47,6 +47,7 @@ nav:
       - tutorials/note.md
       - tutorials/own-contract.md
       - tutorials/tuning.md
+      - tutorials/labels.md
   - From a spreadsheet:
       - books.md
       - risk.md
@@ -58,6 +59,7 @@ nav:
       - models.md
       - quotes.md
       - greeks.md
+      - by-path.md
       - methods.md
       - tuning.md
       - devices.md

@@ -57,7 +57,8 @@ def throughput() -> None:
 
 
 def five_asset_differences() -> None:
-    """The Greeks of the five-asset task, beside differences of prices on the same draws."""
+    """The Greeks of the five-asset task, beside differences of prices on the same draws. Each price fits its own
+    rule, so a difference is nearly as noisy as if they were independent."""
     risks, gamma = jm.sensitivities(BEST_OF, FIVE, **SIZE), jm.greeks(BEST_OF, FIVE, which="gamma", **SIZE).gamma
     first, others = FIVE.models[0], FIVE.models[1:]
     terms = {
@@ -69,8 +70,12 @@ def five_asset_differences() -> None:
         models = (jm.Correlated([jm.Heston(**x, dividend_yield=0.1), *others], 0.4) for x in moved)
         return np.array([jm.price(BEST_OF, model, **SIZE).value for model in models])
 
-    for name, step in (("spot", 5), ("v0", 0.01), ("theta", 0.01), ("vol_of_vol", 0.15)):
+    # The value is far from a parabola in the spot, so two lengths of step cancel the leading error.
+    near, far, middle = prices("spot", 5), prices("spot", 10), risks.price.value
+    noise = risks.price.stderr / 2**0.5
+    delta = (8 * (near[0] - near[1]) - (far[0] - far[1])) / 60
+    print(f"by spot: {risks.model.models[0].spot}; differences give {delta:.4f} ± {noise * 0.27:.4f}")
+    print(f"gamma: {gamma}; differences give {(16 * near.sum() - far.sum() - 30 * middle) / 300:.4f}", flush=True)
+    for name, step in (("v0", 0.01), ("theta", 0.01), ("vol_of_vol", 0.15)):
         (up, down), found = prices(name, step), getattr(risks.model.models[0], name)
-        print(f"by {name}: {found}; differences give {(up - down) / (2 * step):.4f}", flush=True)
-        if name == "spot":
-            print(f"gamma: {gamma}; differences give {(up + down - 2 * risks.price.value) / step**2:.4f}", flush=True)
+        print(f"by {name}: {found}; differences give {(up - down) / (2 * step):.3f} ± {noise / step:.3f}", flush=True)

@@ -34,7 +34,7 @@ def _halley(uniform: jax.Array, product: Number, image: Number, width: jax.Array
         x = (product / width - width) / 2
         y, peak = x + width, density(x)
         own, mirrored = peak * mills(jnp.abs(x)), side * image * peak * mills(y)
-        reached = jnp.maximum(jnp.where(side * x > 0, 1 - own, own) + mirrored, tail / 64)
+        reached = jnp.maximum(jnp.where(side * x > 0, 1 - own, own) + mirrored, epsilon() * own + tiniest())
         rate = (1 - image) * x + width
         slope = -side * jnp.maximum(peak * rate / reached, epsilon())
         newton, bend = -log(reached / tail) / slope, x * y + (image * y - x) / rate - slope
@@ -49,23 +49,31 @@ def _width_at(score: jax.Array, product: Number) -> jax.Array:
 
 
 def _usual_width(uniform: jax.Array, product: Number, image: Number) -> jax.Array:
-    """A first guess. The constant was tuned for the fewest steps."""
+    """A first guess. Its constant, and those of the next, were tuned for the least error after two steps."""
     normal = quantile(uniform)
     return _width_at(normal - image / (jnp.sqrt(normal**2 + product) + 1.4), product)
+
+
+def _late_width(tail: jax.Array, product: Number) -> jax.Array:
+    """One for the upper `tail` under a weak drift. That is about w (φ(m) - m Φ(-m)), for m = `product` / 2w."""
+    ratio = jnp.maximum(product / (2 * math.sqrt(2 * math.pi) * tail), 1e-3)
+    depth = log(1 + ratio)
+    return math.sqrt(2 * math.pi) * tail * ratio / depth * jnp.sqrt(1 + depth * (0.65 + 1.1 / (1 + depth / 2)))
 
 
 def passage_quantile(uniform: jax.Array, gap: Number, drift: Number) -> jax.Array:
     """The time by which there is a hit with the probability `uniform`; infinite if that is more than there ever is.
 
-    Three steps bring the probability within 1e-9 of its tail's size, at any gap and drift.
+    Two steps bring the probability within 1e-8 of its tail's size, at any gap and drift.
     """
     chance = jnp.exp(2 * gap * jnp.minimum(drift, 0.0))
     ever = uniform < chance
     gap, drift, given = jnp.where(ever, gap, 1.0), jnp.where(ever, drift, 0.0), jnp.where(ever, uniform, 0.5)
     # Given that there is a hit, its time has the law that it would have if the drift were turned round.
     share, product = frozen((jnp.where(ever, given / chance, 0.5), 4 * gap * jnp.abs(drift)))
-    driftless = jnp.where(share > 0.5, (1 - share) * math.sqrt(2 * math.pi), 0.0)
-    width = _halley(share, product, 1.0, jnp.maximum(_usual_width(share, product, 1.0), driftless), 3)
+    late = (share > 0.5) & (product < 1)
+    guess = jnp.where(late, _late_width(1 - share, product), _usual_width(share, product, 1.0))
+    width = _halley(share, product, 1.0, guess, 2)
     time = _at_its_quantile(lambda t: passage_distribution(t, gap, drift) - given, (2 * frozen(gap) / width) ** 2)
     return jnp.where(ever, time, jnp.inf)
 

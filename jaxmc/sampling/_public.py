@@ -4,6 +4,7 @@ A bad concrete argument raises `InputError`, and a bad traced one gives NaN. Eac
 arguments, so its derivatives are right; where it is not, they are refused.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,8 @@ from jaxmc.formulas._normal import quantile
 from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import uniform_of
+
+_CHUNK = 4096
 
 Size = int | tuple[int, ...]
 
@@ -28,16 +31,37 @@ def _numbers(**arguments: Number) -> list[Number]:
     return [number(name, value) for name, value in arguments.items()]
 
 
+def _solved(solve: Callable[..., jax.Array], uniform: jax.Array, *terms: Number) -> jax.Array:
+    """A CPU takes many draws in chunks, whose working arrays stay in its cache."""
+
+    def whole(uniform: jax.Array, *terms: jax.Array) -> jax.Array:
+        return solve(uniform, *(jnp.broadcast_to(x, uniform.shape) if x.ndim else x for x in terms))
+
+    def chunked(uniform: jax.Array, *terms: jax.Array) -> jax.Array:
+        def rows(x: jax.Array) -> jax.Array:
+            flat = jnp.broadcast_to(x, uniform.shape).ravel()
+            return jnp.pad(flat, (0, -uniform.size % _CHUNK), constant_values=0.5).reshape(-1, _CHUNK)
+
+        def one(chunk: tuple[jax.Array, dict[int, jax.Array]]) -> jax.Array:
+            return solve(chunk[0], *(chunk[1].get(at, x) for at, x in enumerate(terms)))
+
+        found = jax.lax.map(one, (rows(uniform), {at: rows(x) for at, x in enumerate(terms) if x.ndim}))
+        return found.ravel()[: uniform.size].reshape(uniform.shape)
+
+    given = uniform, *(jnp.asarray(x, float) for x in terms)
+    return (
+        whole(*given) if uniform.size < 8 * _CHUNK else jax.lax.platform_dependent(*given, cpu=chunked, default=whole)
+    )
+
+
 @jax.jit
 def _passage(uniform: jax.Array, gap: Number, drift: Number) -> jax.Array:
-    gap, drift = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, drift))
-    return _hitting.passage_quantile(uniform, gap, drift)
+    return _solved(_hitting.passage_quantile, uniform, gap, drift)
 
 
 @jax.jit
 def _share(uniform: jax.Array, gap: Number, rest: Number) -> jax.Array:
-    gap, rest = (jnp.broadcast_to(jnp.asarray(x, float), uniform.shape) for x in (gap, rest))
-    return 1 / (1 + 1 / _hitting.odds_quantile(uniform, gap, rest))
+    return 1 / (1 + 1 / _solved(_hitting.odds_quantile, uniform, gap, rest))
 
 
 def _within(time: Number, horizon: Number) -> Rule:

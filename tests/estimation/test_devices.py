@@ -158,7 +158,7 @@ def test_derivatives_from_outside_do_not_depend_on_the_width(contract):
         with jm.use_devices(jax.devices(), width=width):
             return jax.grad(lambda vol: jm.price(contract, jm.BlackScholes(100, 0.05, vol), paths=4096).value)(0.2)
 
-    assert slope(8) == pytest.approx(slope(1), rel=1e-7)
+    assert slope(8) == pytest.approx(float(slope(1)), rel=1e-7)
 
 
 def test_a_run_to_a_tolerance_stops_alike_at_any_width():

@@ -63,8 +63,11 @@ class OnDates(ContinuationValue):
     def _worth(self, index: Array, log_spots: Array) -> Array:
         spots, holding = jnp.exp(log_spots), self._holding(index, log_spots)
         paid, last = self.payoff(spots), index == len(self.allowed) - 1
-        taken = paid > holding if self.boundary is None else self.payoff._sign * (spots - self.boundary[index]) >= 0
-        return jnp.where((paid > 0) & (last | (taken & self.allowed[index])), paid, holding)
+        lead = frozen(paid - holding if self.boundary is None else self.payoff._sign * (spots - self.boundary[index]))
+        # The cell in which exercise begins is shared.
+        cell = jnp.abs(jnp.gradient(lead))
+        taken = jnp.where(cell > 0, jnp.clip(0.5 + lead / cell, 0.0, 1.0), lead > 0) * self.allowed[index]
+        return holding + jnp.where(paid > 0, jnp.where(last, 1.0, taken) * (paid - holding), 0.0)
 
     def _at(self, time: Array, spot: Array) -> Array:
         times, model = self.rule.times, self.model

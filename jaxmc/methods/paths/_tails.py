@@ -78,16 +78,16 @@ def size_of(contract: Contract, model: Model) -> jax.Array:
     return frozen(model._discount(contract.maturity) * contract._size(forward))
 
 
-def widened(draws: Draws, dimensions: int, heavy: Number) -> tuple[Draws, Number]:
+def widened(draws: Draws, dimensions: int, plain: Number) -> tuple[Draws, Number]:
     """The first normal draws with a wider spread, if they are few, and the weight that makes up for it, or `None`.
 
     In a few dimensions the outermost stratum holds most of the error of an unbounded payoff. Runs that miss its far end
-    are then low, and have a small error bar too. The weight falls faster than any power of the spot rises. A
-    `heavy` tail is left as it is, since the mixture of numeraires has bounded it.
+    are then low, and have a small error bar too. The weight falls faster than any power of the spot rises. Draws
+    stay `plain` for a heavy tail, which the mixture of numeraires has bounded.
     """
     if not draws.stratified or not 0 < dimensions <= _FEW_DIMENSIONS:
         return draws, None
-    scale = jnp.where(heavy, 1.0, 1 + 0.4 / dimensions)
+    scale = jnp.where(plain, 1.0, 1 + 0.4 / dimensions)
     normals = jax.lax.map(draws.normal, jnp.arange(dimensions, dtype=jnp.int32))
     weight = scale**dimensions * jnp.exp((1 - scale**2) / 2 * jnp.sum(normals**2, axis=0))
     return draws.starting_with(scale * normals, FAR_DIMENSION), weight

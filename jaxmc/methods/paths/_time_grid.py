@@ -266,15 +266,17 @@ class TimeGrid(SteppingMethod):
         certain, watches_forward = hit | model._is_certain(grid.times[-1]), forward_matters(contract, model)
 
         growth = contract._tail().growth
-        wide, heavy = 0, jnp.array(False)
+        wide, plain = 0, jnp.array(False)
         if growth is not None and self.controls is None and not smooth and isinstance(model, BlackScholes):
-            wide, heavy = model._dimensions(len(grid.times)), is_heavy(model, growth, grid.times[-1])
-        elif smooth and model._leverage() is not None:
-            # Far from the strike, the time value lies in the few paths whose variance ends highest.
-            wide = 1
+            wide, plain = model._dimensions(len(grid.times)), is_heavy(model, growth, grid.times[-1])
+        elif smooth and hasattr(model, "_expected_state"):
+            # Far from the strike, the time value lies in the few paths whose variance ends highest. That is so until
+            # the variance has forgotten half of where it was.
+            remembered = model._expected_state(1.0, grid.times[-1]) - model._expected_state(0.0, grid.times[-1])
+            wide, plain = 1, frozen(remembered) < 0.5
 
         def sample(draws: Draws) -> Block:
-            draws, weight = widened(draws, wide, heavy)
+            draws, weight = widened(draws, wide, plain)
             values, error, change, _ = estimator(draws)
             paying = None if smooth and option.payoff._exact_mean else jnp.sum(certain | (values != 0))
             if weight is not None:
