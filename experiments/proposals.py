@@ -70,16 +70,16 @@ def bermudan_control(scale: Scale) -> None:
     count = 4 if scale.quick else 16
     dates, two = np.arange(1, count + 1) / count, jm.BlackScholes([100, 100], 0.05, [0.2, 0.3], correlation=0.5)
     cases = {
-        "put, Heston": (jm.Put(100), jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7)),
-        "put on the mean of two": (jm.OnBasket(jm.Put(100), [0.5, 0.5]), two),
+        "put, Heston": (jm.Put(100), jm.Heston(100, 0.05, 0.04, 1.5, 0.04, 0.5, -0.7), 2**16),
+        "put on the mean of two": (jm.OnBasket(jm.Put(100), [0.5, 0.5]), two, 2**14),
     }
     print(f"{'':24}{'put-tau':>9}{'T1 = 0.2':>10}{'tuned':>8}{'at T1':>8}{'variance':>10}{'default':>9}")
-    for name, (payoff, model) in scale.some(list(cases.items())):
+    for name, (payoff, model, paths) in scale.some(list(cases.items())):
         terms = jm.Bermudan(payoff, dates), model
 
-        def deviation(listed: Any, key: Any, terms: Any = terms) -> jax.Array:
-            method = LeastSquares(listed, fit_paths=scale.paths(2**15))
-            found = jm.price(*terms, key, method=method, paths=scale.paths(2**16), sampler=jm.PseudoRandom())
+        def deviation(listed: Any, key: Any, terms: Any = terms, paths: int = paths) -> jax.Array:
+            method = LeastSquares(listed, fit_paths=scale.paths(paths // 2))
+            found = jm.price(*terms, key, method=method, paths=scale.paths(paths), sampler=jm.PseudoRandom())
             return found.stderr * found.paths**0.5
 
         def with_bermudan(t1: Any, key: Any, deviation: Any = deviation) -> jax.Array:

@@ -13,7 +13,7 @@ from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen
 from jaxmc.methods._method import Stops
 from jaxmc.methods.paths._common_move import Factors
-from jaxmc.methods.paths._described import needs_steps
+from jaxmc.methods.paths._described import needs_steps, watches_throughout
 from jaxmc.methods.paths._engine import Engine, Position
 from jaxmc.methods.paths._grid import Grid, barrier_times, grid_through
 from jaxmc.methods.paths._legs import after_dividend, free_move, leg_of
@@ -22,6 +22,8 @@ from jaxmc.methods.paths._step_table import Ending, StepTable, step_table
 from jaxmc.methods.paths._survival import hit_on_step, survival_on_step
 from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
+
+_JUMPING_STEPS = 1024
 
 Exercises: TypeAlias = Callable[[Int[Array, ""], Position, Bool[Array, " paths"]], Bool[Array, " paths"]]
 """From a date's index, the position after its flows and whether there has been a hit, to whether the right is used."""
@@ -113,4 +115,7 @@ def stops_on(
 
 def stops_without_right(contract: Contract, model: Model, pacing: Pacing, steps: int) -> Callable[[Draws], Stops]:
     description, model = contract._description(), model._prepared(contract.maturity)
+    if watches_throughout(contract) and not model._regularity.continuous:
+        # A path that jumps across the barrier and back within one step goes unseen.
+        steps = max(steps, _JUMPING_STEPS)
     return stops_on(contract, description, model, grid_for(contract, description, model, pacing, steps))
