@@ -23,6 +23,7 @@ BENCHMARKS = {
     "throughput": throughput.throughput,
     "five-assets": throughput.five_asset_differences,
     "peers": speed.against_peers,
+    "inverse-gaussian": speed.inverse_gaussian,
     "gradients": adjoint.gradients,
     "greeks": adjoint.all_greeks,
     "gradient-memory": adjoint.gradient_memory,

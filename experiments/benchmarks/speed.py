@@ -68,3 +68,11 @@ def max_call() -> None:
         )
     value, stderr, seconds = peers.quantlib_max_call()
     print(f"max-call, QuantLib: {value:.3f} ± {stderr:.3f} in {seconds:.1f} s")
+
+
+def inverse_gaussian() -> None:
+    """Beside JAX's own sampler, whose derivatives are wrong."""
+    ours = jax.jit(lambda key: jm.sampling.inverse_gaussian(key, 1.5, 2.0, 10**6))
+    theirs = jax.jit(lambda key: 2 * jax.random.wald(key, 0.75, (10**6,)))
+    times = np.min([[timed(draw, jax.random.key(key))[1] for draw in (ours, theirs)] for key in KEYS], axis=0)
+    print(f"a draw takes {1e3 * times[0]:.0f} ns, or {times[0] / times[1]:.1f} times as long as one of jax.random.wald")
