@@ -54,7 +54,7 @@ LeastSquares, ContourBridge = jm.methods.LeastSquares, jm.methods.ContourBridge
         (lambda: jm.price(jm.European(jm.Call([90, 100]), 1), BASE), r"strike has shape \(2,\).*vmap"),
         (lambda: jm.price(CALL, BASE, method=LeastSquares()), "LeastSquares.*use TimeGrid"),
         (
-            lambda: jm.price(jm.Touch(1, 1, lower=70, upper=99), BASE, method=ContourBridge()),
+            lambda: jm.price(jm.Touch(1, 1, lower=70, dates=[0.5, 1]), BASE, method=ContourBridge()),
             "ContourWalk or TimeGrid or Dirichlet",
         ),
         (lambda: jm.price(jm.Touch(1, 1, lower=lambda t: 80 if t < 0.5 else 70), BASE), "lower.*jnp.where"),

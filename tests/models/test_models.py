@@ -163,7 +163,10 @@ def test_the_fourier_control_cuts_the_error():
         (lambda: jm.Heston(100, 0, 0.04, 1, 0.04, 1, -1.2), "rho is -1.2"),
         (lambda: jm.VarianceGamma(100, 0, 0.2, 2, 0.6), "no mean"),
         (lambda: jm.TermStructure([0.5], [0.1]), "one more value"),
-        (lambda: jm.price(jm.Touch(1, 1, lower=80), MODELS["VarianceGamma"], method=ContourBridge()), "vertical"),
+        (
+            lambda: jm.price(jm.Touch(1, 1, lower=80), MODELS["VarianceGamma"], method=ContourBridge("general")),
+            "vertical",
+        ),
         (lambda: jm.greeks(jm.Touch(1, 1, lower=80), MODELS["VarianceGamma"]), "no derivatives"),
         (lambda: jm.exercise_boundary(jm.American(jm.Put(100), 1), MODELS["Heston"]), "model is Heston"),
     ],
