@@ -65,7 +65,7 @@ class OnDates(ContinuationValue):
         paid, last = self.payoff(spots), index == len(self.allowed) - 1
         lead = frozen(paid - holding if self.boundary is None else self.payoff._sign * (spots - self.boundary[index]))
         # The cell in which exercise begins is shared.
-        cell = jnp.abs(jnp.gradient(lead))
+        cell = jnp.abs(jnp.asarray(jnp.gradient(lead)))
         taken = jnp.where(cell > 0, jnp.clip(0.5 + lead / cell, 0.0, 1.0), lead > 0) * self.allowed[index]
         return holding + jnp.where(paid > 0, jnp.where(last, 1.0, taken) * (paid - holding), 0.0)
 
