@@ -50,7 +50,9 @@ def _width_at(score: jax.Array, product: Number) -> jax.Array:
 
 def _usual_width(uniform: jax.Array, product: Number, image: Number) -> jax.Array:
     """A first guess. Its constant, and those of the next, were tuned for the least error after two steps."""
-    normal = quantile(uniform)
+    root = jnp.sqrt(-2 * log(jnp.maximum(jnp.minimum(uniform, 1 - uniform), tiniest())))
+    # The normal quantile to 0.003 (Abramowitz and Stegun, 26.2.22).
+    normal = jnp.sign(uniform - 0.5) * (root - (2.30753 + 0.27061 * root) / (1 + root * (0.99229 + 0.04481 * root)))
     return _width_at(normal - image / (jnp.sqrt(normal**2 + product) + 1.4), product)
 
 

@@ -17,7 +17,7 @@ from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import uniform_of
 
-_CHUNK = 4096
+_CHUNK = 1024
 
 Size = int | tuple[int, ...]
 
