@@ -17,7 +17,7 @@ from jaxmc.sampling import _hitting
 from jaxmc.sampling._brownian import bridge_point
 from jaxmc.sampling._samplers import uniform_of
 
-_CHUNK = 1024
+_CHUNK = 16384
 
 Size = int | tuple[int, ...]
 
@@ -50,7 +50,7 @@ def _solved(solve: Callable[..., jax.Array], uniform: jax.Array, *terms: Number)
 
     given = uniform, *(jnp.asarray(x, float) for x in terms)
     return (
-        whole(*given) if uniform.size < 8 * _CHUNK else jax.lax.platform_dependent(*given, cpu=chunked, default=whole)
+        whole(*given) if uniform.size < 2 * _CHUNK else jax.lax.platform_dependent(*given, cpu=chunked, default=whole)
     )
 
 
