@@ -21,23 +21,22 @@ from jaxmc.sampling._samplers import Draws
 def stops_on_contours(course: Course, rule: ContourRule, visits: Visits, hits: Hits | None, draws: Draws) -> Stops:
     """The finest level's. The contours are gone through backwards, so the earliest exercise is the one that stays."""
     stage_at, final, market = course.stages(visits, draws), final_spots(course.contours, draws), course.market
+    # A path that has met no contour since its hit is on none.
+    at_hit = () if hits is None else (hits.time, hits.spot)
 
     def one_contour(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
         state, times, spots = carry
         state, stage, visit = stage_at(state, index)
-        stops, last = course.stops(rule, index, stage)[0], final(index, visit)
+        stops, last = course.stops(rule, index, stage)[0], final(index, visit, *at_hit)
         if hits is not None:
             stops &= visit.time >= hits.time
-            # A path that has met no contour since its hit is on none.
-            last = final(index, visit, hits.time, hits.spot)
         pays = stage.ends & (market.paid(last) > 0)
         times = jnp.where(stops, visit.time, jnp.where(pays, market.maturity, times))
         return (state, times, jnp.where(stops, stage.ranked, jnp.where(pays, last, spots))), None
 
     lapsed = visits[0], jnp.full(draws.size, jnp.inf), jnp.full(draws.size, jnp.nan)
-    _, times, spots = jax.lax.scan(one_contour, lapsed, jnp.arange(len(course.allowed), dtype=jnp.int32), reverse=True)[
-        0
-    ]
+    indices = jnp.arange(len(course.allowed), dtype=jnp.int32)
+    (_, times, spots), _ = jax.lax.scan(one_contour, lapsed, indices, reverse=True)
     if hits is None:
         return Stops(times, spots, Status.OK.value)
     return Stops(jnp.where(hits.hit, times, jnp.inf), jnp.where(hits.hit, spots, jnp.nan), hits.status)
