@@ -192,6 +192,10 @@ class Autocallable(Flows):
         return -1.0 if self.issuer_call and len(self.dates) > 1 else None
 
     @property
+    def _most_states(self) -> int:
+        return (len(self.dates) if self.memory else 1) * (1 + (self._watching == "dates"))
+
+    @property
     def _watch(self) -> Touch | None:
         if self._watching in ("maturity", "dates") or self.knocked_in:
             return None
@@ -274,7 +278,7 @@ class Autocallable(Flows):
 
 
 class _InColumns(Autocallable):
-    """Every level is given by date, and one that is never reached stands for none. Memory is a factor."""
+    """Every level is given by date, and one that is never reached stands for none. Memory is a number."""
 
     remembers: Number
 
@@ -284,7 +288,7 @@ class _InColumns(Autocallable):
 
     def pay(self, date: Date, state: _State, spot: Array, reached: Sequence[Array], hit: Number = False) -> Flow:
         flow = super().pay(date, state, spot, reached, hit)
-        return flow._replace(state=flow.state._replace(owed=flow.state.owed * self.remembers))
+        return flow._replace(state=flow.state._replace(owed=jnp.where(self.remembers > 0, flow.state.owed, 0.0)))
 
 
 def _on(date: Date, term: Number) -> Number:

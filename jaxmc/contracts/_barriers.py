@@ -90,6 +90,10 @@ class Barrier(Contract):
     def _style(self) -> Style:
         return Style(pays_once=True, knocks_in=self._knocks_in, knocks_out=not self._knocks_in)
 
+    @property
+    def _most_states(self) -> int:
+        return 1
+
     def _knocked(self, exercise_dates: jax.Array | None) -> Description:
         """What the hit starts, or ends."""
         legs = self._legs()

@@ -85,6 +85,11 @@ class Contract(Checked):
         return None
 
     @property
+    def _most_states(self) -> int:
+        """A bound on the values that its state can take on one date; 0 if it remembers spots."""
+        return 0
+
+    @property
     def _right(self) -> float | None:
         """1 if the holder may end it early, and -1 if the issuer may."""
         return None

@@ -1,5 +1,6 @@
 """The base for a contract of the user's own."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
@@ -94,9 +95,10 @@ class CustomContract(Flows):
         levels = [traced("triggers", last, of_triggers) for last in (False, True)]
         flows = [traced("pay", last, of_flow, len(levels[last].program.jaxpr.out_avals) // 2) for last in (False, True)]
         amount = None if sign is None else traced("exercise_value", False, of_amount)
-        roughness = _roughness_of(name, levels, flows, amount, len(first))
+        moving = _moving_parts(name, flows[0], len(first))
+        roughness = _roughness_of(levels, flows, amount, moving)
         state = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, float) for leaf in first]
-        return _TracedContract(self._dates(), state, levels, flows, amount, name, assets, sign, roughness)
+        return _TracedContract(self._dates(), state, levels, flows, amount, name, assets, sign, roughness, bool(moving))
 
 
 def _as_array(value: Any) -> Any:
@@ -107,21 +109,27 @@ def _as_array(value: Any) -> Any:
     return jnp.asarray(value) if listed or isinstance(value, np.ndarray) else value
 
 
-def _roughness_of(name: str, levels: list[Traced], flows: list[Traced], amount: Traced | None, size: int) -> Roughness:
-    """Follows the spot through the methods, and through the parts of the state that come to depend on it."""
+def _sources(function: Traced, parts: Sequence[int]) -> list[Any]:
+    """The spot and those parts of the state, among the inputs of a traced method."""
+    inputs = function.program.jaxpr.jaxpr.invars[len(function.numbers) :]
+    return [inputs[2], *(inputs[3 + part] for part in parts)]
 
-    def sources(function: Traced, parts: Sequence[int]) -> list[Any]:
-        inputs = function.program.jaxpr.jaxpr.invars[len(function.numbers) :]
-        return [inputs[2], *(inputs[3 + part] for part in parts)]
 
-    jaxpr, moving = flows[0].program.jaxpr.jaxpr, list[int]()
-    if dependents(jaxpr, sources(flows[0], ()))[1]:
+def _moving_parts(name: str, pay: Traced, size: int) -> list[int]:
+    """Those of the state that come to depend on the spot."""
+    jaxpr, moving = pay.program.jaxpr.jaxpr, list[int]()
+    if dependents(jaxpr, _sources(pay, ()))[1]:
         raise InputError(
             f"{name}.pay ends the contract by the spot itself; state the level in triggers, and use reached"
         )
     for _ in range(size):
-        moving = [part for part, moves in enumerate(dependents(jaxpr, sources(flows[0], moving))[2:]) if moves]
-    functions = [(x.program.jaxpr.jaxpr, sources(x, moving)) for x in (*levels, *flows, amount) if x is not None]
+        moving = [part for part, moves in enumerate(dependents(jaxpr, _sources(pay, moving))[2:]) if moves]
+    return moving
+
+
+def _roughness_of(levels: list[Traced], flows: list[Traced], amount: Traced | None, moving: list[int]) -> Roughness:
+    """Follows the spot through the methods, and through the `moving` parts of the state."""
+    functions = [(x.program.jaxpr.jaxpr, _sources(x, moving)) for x in (*levels, *flows, amount) if x is not None]
     if any(may_jump(jaxpr, dict.fromkeys(inputs, frozenset())) for jaxpr, inputs in functions):
         return Roughness.JUMPS
     return Roughness.KINKS if any(may_kink(*function) for function in functions) else Roughness.SMOOTH
@@ -142,6 +150,7 @@ class _TracedContract(Flows):
     assets: tuple[int, ...] = eqx.field(static=True)
     sign: float | None = eqx.field(static=True)
     roughness: int = eqx.field(static=True, converter=int)
+    remembers_spots: bool = eqx.field(static=True)
     _differentiable: ClassVar[tuple[str, ...]] = ("dates", "state", "levels", "flows", "amount")
 
     def _resolved(self, assets: tuple[int, ...] = ()) -> Self:
@@ -154,6 +163,10 @@ class _TracedContract(Flows):
     @property
     def _roughness(self) -> Roughness:
         return Roughness(self.roughness)
+
+    @property
+    def _most_states(self) -> int:
+        return 0 if self.remembers_spots else sys.maxsize if self.state else 1
 
     def initial_state(self) -> PyTree:
         return self.state

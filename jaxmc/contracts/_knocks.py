@@ -56,6 +56,10 @@ class Knock(Barrier):
         return self.option._right
 
     @property
+    def _most_states(self) -> int:
+        return self.option._most_states
+
+    @property
     def _roughness(self) -> Roughness | None:
         return self._rough_with(self.option._roughness)
 

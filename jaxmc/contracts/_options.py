@@ -12,6 +12,7 @@ from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._contract import Contract, Style
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
 from jaxmc.contracts._payoffs import Payoff, as_payoff, spot_rules, stored_payoff
+from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._inputs import Number, Rule, increasing, leaf, not_negative, numbers, replaced
 
 
@@ -67,6 +68,10 @@ class European(Option):
         return Style(european=True, pays_once=True)
 
     @property
+    def _most_states(self) -> int:
+        return 1
+
+    @property
     def _average(self) -> Average:
         return Average(True, jnp.zeros(0), 1)
 
@@ -88,6 +93,10 @@ class _Exercisable(Option):
         return Style(exercisable=True)
 
     @property
+    def _most_states(self) -> int:
+        return 1
+
+    @property
     def _right(self) -> float:
         return 1.0
 
@@ -102,7 +111,7 @@ class _Exercisable(Option):
 
         def pay(*terms: Any) -> Flow:
             cash = plain.pay(*terms).cash
-            return Flow(jnp.where(cash > 0, cash, 0.0))
+            return Flow(cash if isinstance(self.payoff, Vanilla) else jnp.where(cash > 0, cash, 0.0))
 
         def amount(date: Date, state: Any, spot: jax.Array, hit: Number) -> Number:
             return jnp.where(self.payoff(spot) > 0, self.payoff(spot), jnp.nan)

@@ -8,6 +8,7 @@ from jaxmc.methods.exact._analytic import Analytic
 from jaxmc.methods.exact._convolution import Convolution
 from jaxmc.methods.exercise._critical import CriticalBoundary
 from jaxmc.methods.exercise._least_squares import LeastSquares
+from jaxmc.methods.grid._finite_differences import FiniteDifferences
 from jaxmc.methods.paths._time_grid import TimeGrid
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Convolution",
     "CriticalBoundary",
     "Dirichlet",
+    "FiniteDifferences",
     "LeastSquares",
     "SequentialContours",
     "TimeGrid",

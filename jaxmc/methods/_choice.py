@@ -11,6 +11,7 @@ from jaxmc.methods import (
     Convolution,
     CriticalBoundary,
     Dirichlet,
+    FiniteDifferences,
     LeastSquares,
     SequentialContours,
     TimeGrid,
@@ -29,6 +30,7 @@ _BEST_FIRST: tuple[type[Method], ...] = (
     SequentialContours,
     Analytic,
     Convolution,
+    FiniteDifferences,
 )
 """Those that draw no paths come last, since `price` simulates unless it is told otherwise."""
 
@@ -60,8 +62,9 @@ def method_for(contract: Contract, model: Model, method: Method | None, needs: N
     if method is None:
         method = fitting[0]()
     if not (method._fits(contract, model) and method._offers(needs, contract)):
+        reason = method._misfit(contract, model)
         raise InputError(
-            f"method is {type(method).__name__}, which does not {needs.value} this "
-            f"{_described(contract)} under {model._described()}; use {' or '.join(kind.__name__ for kind in fitting)}"
+            f"method is {type(method).__name__}, which does not {needs.value} this {_described(contract)} under "
+            f"{model._described()}{f': {reason}' if reason else ''}; use {' or '.join(kind.__name__ for kind in fitting)}"
         )
     return method

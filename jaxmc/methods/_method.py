@@ -60,6 +60,11 @@ class Method(Checked):
     @abc.abstractmethod
     def _fits(cls, contract: Contract, model: Model) -> bool: ...
 
+    @classmethod
+    def _misfit(cls, contract: Contract, model: Model) -> str | None:
+        """Why it does not fit, if that is not plain."""
+        return None
+
     @abc.abstractmethod
     def _prepare(self, contract: Fitted, model: Fitted, run: Run) -> Kernel:
         """Does the work that all blocks share."""

@@ -49,7 +49,7 @@ class Bates(SquareRootVariance):
 
     @property
     def _regularity(self) -> Regularity:
-        return super()._regularity._replace(continuous=False)
+        return super()._regularity._replace(continuous=False, has_equation=False)
 
     def _rules(self) -> Iterator[Rule]:
         yield from (*super()._rules(), *jump_rules(self))

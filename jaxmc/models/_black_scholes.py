@@ -16,7 +16,7 @@ from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
 from jaxmc.models._correlation import correlation_rules, is_singular, matrix_of
 from jaxmc.models._dividends import mean_with_dividends
-from jaxmc.models._model import Model, Span, Step
+from jaxmc.models._model import Coefficients, Model, Span, Step
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
 
@@ -96,7 +96,13 @@ class BlackScholes(Model):
     @property
     def _regularity(self) -> Regularity:
         tame, steady = not self._singular, not isinstance(self.vol, TermStructure)
-        return Regularity(pinnable=tame, has_density=tame, steady_vols=steady, has_brownian_spot=True)
+        return Regularity(
+            pinnable=tame,
+            has_density=tame,
+            steady_vols=steady,
+            has_brownian_spot=True,
+            has_equation=not np.ndim(self.spot),
+        )
 
     def _correlation(self) -> jax.Array | None:
         return matrix_of(self.correlation, len(self.spot)) if jnp.ndim(self.spot) else None
@@ -160,6 +166,9 @@ class BlackScholes(Model):
 
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         return Step(span.carry - span.terms / 2, span.terms, span.terms)
+
+    def _coefficients(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
+        return Coefficients(jnp.reshape(self._variance(start, end), (1, 1)))
 
     def _forgets_spot(self) -> bool:
         vols = known(values_of(self.vol))

@@ -145,6 +145,7 @@ class Correlated(Model):
             has_density=tame,
             steady_vols=shared.steady_vols and all(type(one) is BlackScholes for one in self.models),
             has_brownian_spot=False,
+            has_equation=False,
             random_vols=self._levered and not self._singular,
         )
 

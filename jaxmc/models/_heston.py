@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmc.core._autodiff import at_least, frozen, inverse_root, safe_sqrt
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
-from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._model import Coefficients, Drivers, Factor, Model, Span, Step
 from jaxmc.models._next_variance import next_variance
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf, shifted
@@ -52,7 +52,8 @@ class SquareRootVariance(Model):
 
     @property
     def _regularity(self) -> Regularity:
-        return super()._regularity._replace(exact_steps=False, pinnable=False, has_brownian_spot=True)
+        promises = {"has_brownian_spot": True, "has_equation": True, "has_factor": True}
+        return super()._regularity._replace(exact_steps=False, pinnable=False, **promises)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -83,6 +84,18 @@ class SquareRootVariance(Model):
 
     def _expected_state(self, state: jax.Array, dt: Number) -> jax.Array:
         return state + (self.theta - state) * -jnp.expm1(-self.kappa * dt)
+
+    def _factor(self, end: Number) -> Factor:
+        """The root of the variance moves much as a Brownian motion that is pulled back."""
+        usual = jnp.maximum(self.theta + (self.v0 - self.theta) * _decayed(self.kappa * end), 1e-8)
+        deviation = self.vol_of_vol / 2 * jnp.sqrt(end * _decayed(self.kappa * end))
+        level = jnp.sqrt(jnp.maximum(jnp.maximum(self.v0, self._expected_state(self.v0, end)), usual))
+        return Factor(self.v0, usual, (jnp.sqrt(usual) + deviation) ** 2, (1.2 * level + 5 * deviation) ** 2)
+
+    def _coefficients(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
+        dt = end - start
+        drift, variance = self.kappa * (self.theta - factors) * dt, factors * dt
+        return Coefficients(variance, 0.0, drift, self.vol_of_vol**2 * variance, self.rho * self.vol_of_vol * variance)
 
     def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
         times = frozen(times)

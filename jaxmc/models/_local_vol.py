@@ -21,7 +21,7 @@ from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, rep
 from jaxmc.core._platform import apart
 from jaxmc.core._tracing import Traced, as_pytree, trace
 from jaxmc.models._forward_equation import vanilla_value
-from jaxmc.models._model import Drivers, Model, Span, Step
+from jaxmc.models._model import Coefficients, Drivers, Model, Span, Step
 from jaxmc.models._nodes import Nodes
 from jaxmc.models._pace import Pace, fastest, pace_of_slopes
 from jaxmc.models._quotes import Quotes, checked_quotes
@@ -35,6 +35,8 @@ _WIDEST_STEP = 0.1
 """A step's variance is held below this, unless such steps are usual. Where the vol soars as the spot falls, a wider
 lognormal step would keep its mean in a tail that the true paths do not have."""
 
+_HIGHEST_VOL = 1e4
+"""On a grid, a vol that soars as the spot falls is held at this."""
 _FITTED_STEPS = 256
 """As many as an equity surface needs over a few years."""
 
@@ -120,7 +122,9 @@ class LocalVol(Model):
 
     @property
     def _regularity(self) -> Regularity:
-        return super()._regularity._replace(exact_steps=False, scale_free=False, has_brownian_spot=True)
+        return super()._regularity._replace(
+            exact_steps=False, scale_free=False, has_brownian_spot=True, has_equation=True
+        )
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
@@ -206,6 +210,15 @@ class LocalVol(Model):
             return replaced(model, _variance_clock=clock_of_pieces(model._mean_rate, self.spot, end, self.vol.ends))
         clock = variance_clock_of(self._mean_rate, self.spot, end, self.vol.landmarks(), self.vol.may_jump)
         return replaced(self, _variance_clock=clock)
+
+    def _for_grid(self, end: Number) -> Self:
+        """Only a vol that jumps in time needs its clock."""
+        return self._prepared(end) if isinstance(self.vol, Nodes) or self.vol.may_jump else self
+
+    def _coefficients(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
+        return Coefficients(
+            (end - start) * jnp.minimum(self._vol_at((start + end) / 2, spots), _HIGHEST_VOL)[None] ** 2
+        )
 
     def _pace_of_slopes(self, end: Number) -> Pace:
         detached = frozen(self)

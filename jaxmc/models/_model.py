@@ -75,6 +75,26 @@ class Step(NamedTuple):
         return Step(mean, variance, diffusion, jax.tree.map(partial(jnp.where, moves), self.state, state))
 
 
+class Coefficients(NamedTuple):
+    """Those of a diffusion, times a step's length, by factor and spot: the `variance` of the spot's return and its
+    `drift` beyond the carry; and those of the factor, with the `covariance` of the two."""
+
+    variance: Float[Array, "#factors #spots"]
+    drift: Number = 0.0
+    factor_drift: Any = None
+    factor_variance: Any = None
+    covariance: Any = None
+
+
+class Factor(NamedTuple):
+    """A hidden variance `today`; and until some time its `usual` level, a `high` mean, and the `highest` it gets."""
+
+    today: Number
+    usual: Number
+    high: Number
+    highest: Number
+
+
 class Model(Checked):
     """Every model takes `dividends`, which are (time, cash) pairs, and `proportional_dividends`, which are (time,
     share) pairs. The spot drops by that cash, and stops at zero, or by that share."""
@@ -128,6 +148,18 @@ class Model(Checked):
     def _prepared(self, end: Number) -> Self:
         """The model with the work done that all paths up to `end` share."""
         return self
+
+    def _for_grid(self, end: Number) -> Self:
+        """The same for a grid, which needs only `_coefficients` and `_changes`."""
+        return self._prepared(end)
+
+    def _coefficients(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
+        """For a model that `has_equation`. `factors` is a column, if it has one."""
+        raise NotImplementedError
+
+    def _factor(self, end: Number) -> Any:
+        """The `Factor` of a model that `has_factor`."""
+        return None
 
     def _nested(self) -> Self:
         """The model whose step has one law, whether it was drawn as one step or as two."""

@@ -17,6 +17,8 @@ class Regularity(NamedTuple):
         steady_vols: several assets' vols keep their ratios, so that a sum of steps keeps their correlation.
         has_brownian_spot: one Brownian motion drives the spot, which `Correlated` can tie to others.
         random_vols: there are several assets, with an invertible correlation, and hidden factors move some vols.
+        has_equation: there is one asset, whose diffusion has `_coefficients`.
+        has_factor: that diffusion has a second dimension, its `_factor`.
     """
 
     exact_steps: bool = True
@@ -28,6 +30,8 @@ class Regularity(NamedTuple):
     steady_vols: bool = True
     has_brownian_spot: bool = False
     random_vols: bool = False
+    has_equation: bool = False
+    has_factor: bool = False
 
     @staticmethod
     def shared_by(records: Sequence["Regularity"]) -> "Regularity":

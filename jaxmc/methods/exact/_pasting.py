@@ -3,9 +3,6 @@
 Within a few steps' deviations of the boundary, the error of exercising on dates is no smooth function of the step.
 Extrapolation then leaves little in the value, but its second derivatives are wrong by their own size. So the time
 value is read from the tables farther out, and continued to where it and its slope vanish. There its curvature is known
-from jaxmc.contracts._contract import Contract
-from jaxmc.contracts._contract import Contract
-from jaxmc.models._model import Model
 from the Black-Scholes equation, which fixes the place.
 
 Distances are in deviations of the coarsest level's first step, outwards from the finest level's boundary.

@@ -53,7 +53,7 @@ def _expectation(table: jax.Array, variance: Number, positions: jax.Array, drift
     return interpolate(filtered[:, :nodes], positions, nodes=nodes)
 
 
-def _surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+def exercise_surplus(advantage: jax.Array, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
     """`max(advantage, 0)` where exercise `counts`, with the decision held fixed, and what that leaves out.
 
     The second result has the value zero. To second order, `max(a + da, 0)` exceeds its fixed-decision value by
@@ -128,7 +128,7 @@ def value_tables(
         advantage = in_memory(market.reward(time, places)[None] - holding)
         counts = schedule.allowed[index][:, None] & (market.paid(market.spot(time, places)) > 0)[None]
         if boundary is None:
-            surplus, curvature = _surplus(advantage, counts & ~last)
+            surplus, curvature = exercise_surplus(advantage, counts & ~last)
         else:
             surplus = jnp.where(counts, _beyond(market, time, boundary[index], nodes)[None] * advantage, 0.0)
             curvature = jnp.zeros_like(surplus)
