@@ -1,7 +1,6 @@
 """What derivatives cost, warm and counted in prices, and a C++ adjoint engine beside ours."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,8 +17,13 @@ NODES = 0.25 * (0.6 + 0.8 / (1 + (SPOTS / 100) ** 3)) * (1 + 0.2 * np.exp(-TIMES
 PUT = jm.European(jm.Put(100), 1)
 
 
+def _hats(place: jax.Array, knots: np.ndarray) -> jax.Array:
+    return jnp.maximum(1 - jnp.abs(jnp.clip(place, knots[0], knots[-1]) - knots) / (knots[1] - knots[0]), 0.0)
+
+
 def _bilinear(nodes: jax.Array, time: jax.Array, spot: jax.Array) -> jax.Array:
-    return jnp.interp(spot, SPOTS, jax.vmap(lambda column: jnp.interp(time, TIMES, column), 1)(nodes))
+    """Written without a search, so that it is seen to have no jump."""
+    return _hats(time, TIMES) @ nodes @ _hats(spot, SPOTS)
 
 
 def _surface() -> jm.LocalVol:
@@ -92,20 +96,25 @@ def against_dal() -> None:
     """dal-python gives no errors, so they are distances from its own long run, which leave out its smoothing's bias."""
     weeks = np.arange(1, 53) * 7 / 365
     option = jm.KnockIn(jm.European(jm.Put(100), weeks[-1]), lower=80, dates=weeks)
-    ours = partial(jm.sensitivities, option, _surface())
-    first, (found, seconds) = timed(ours)[1], timed(ours)
-    value, risks = jm.price(option, _surface()), found.model.vol.args[0]
-    errors = np.array([value.stderr, np.linalg.norm(risks.stderr) / np.linalg.norm(risks.value)])
-    print(
-        f"jaxmc: {value.value:.4f} ± {errors[0]:.4f}, risks to {errors[1]:.1%}, {seconds:.2f} s ({first:.0f} s first)"
-    )
+    right = jm.sensitivities(option, _surface(), method=jm.methods.FiniteDifferences(1024, 1025))
+    ours = {}
+    for name, method in (("simulation", None), ("the grid", jm.methods.FiniteDifferences(64, 65))):
+        runs = [timed(jm.sensitivities, option, _surface(), method=method) for _ in range(4)]
+        found, seconds = runs[0][0], min(seconds for _, seconds in runs)
+        risks, exact = found.model.vol.args[0], right.model.vol.args[0].value
+        errors = found.price.stderr, np.linalg.norm(risks.stderr)
+        if method is not None:
+            errors = abs(found.price.value - right.price.value), np.linalg.norm(risks.value - exact)
+        ours[name] = np.array([errors[0], errors[1] / np.linalg.norm(exact)]), seconds
+        print(f"{name}: {found.price.value:.4f} ± {errors[0]:.4f}, risks to {ours[name][0][1]:.1%}, {seconds:.3f} s")
     for smoothing in (0.5, 2.0):
-        right = _dal_risks(2**20, smoothing)
+        limit = _dal_risks(2**20, smoothing)
         runs = [timed(_dal_risks, paths, smoothing) for paths in range(2**15, 3 * 2**15 + 1, 2**14)]
-        misses = [(x[0] - right[0], np.linalg.norm(x[1] - right[1]) / np.linalg.norm(right[1])) for x, _ in runs]
+        misses = [(x[0] - limit[0], np.linalg.norm(x[1] - limit[1]) / np.linalg.norm(limit[1])) for x, _ in runs]
         theirs, time = np.sqrt(np.mean(np.square(misses), axis=0)), np.mean([time for _, time in runs])
-        ratios = (theirs / errors) ** 2 * time / seconds
         print(
-            f"dal-python, smoothed over {smoothing}: {right[0]:.4f} ± {theirs[0]:.4f}, risks to {theirs[1]:.1%}, "
-            f"{time:.2f} s; to our errors it takes {ratios[0]:.2g} and {ratios[1]:.2g} times our time"
+            f"dal-python, smoothed over {smoothing}: {limit[0]:.4f} ± {theirs[0]:.4f}, risks to {theirs[1]:.1%}, {time:.2f} s"
         )
+        for name, (errors, seconds) in ours.items():
+            ratios = (theirs / errors) ** 2 * time / seconds
+            print(f"  to the errors of {name} it takes {ratios[0]:.2g} and {ratios[1]:.2g} times as long")

@@ -16,8 +16,7 @@ from jaxmc.books.markets._market import Market
 from jaxmc.cli._output import Records
 from jaxmc.core._cores import cores
 from jaxmc.core._errors import EXPLANATIONS
-from jaxmc.methods._choice import exact_method
-from jaxmc.verbs._greeks import greeks_by_replicate
+from jaxmc.verbs._greeks import greek_refusals, greeks_by_replicate
 from jaxmc.verbs._price import finished
 from jaxmc.verbs._request import Request, estimate_of, requests
 from jaxmc.verbs._slopes import Slope
@@ -95,10 +94,12 @@ def doubts_of(trade: Trade, market: Market | None) -> list[str]:
 
 def _by_the_best_method(trade: Trade, settings: Settings) -> Result:
     (request,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, settings.tolerance, None)
-    if not settings.simulate and (method := exact_method(request.contract, request.model)) is not None:
-        found = _result(trade, request._replace(method=method), settings.greeks)
-        if not found.troubles:
-            return found
+    if not settings.simulate and (exact := request.without_paths()) is not None:
+        refused = greek_refusals(exact, settings.greeks).keys()
+        if refused <= greek_refusals(request, tuple(refused)).keys():
+            found = _result(trade, exact, settings.greeks)
+            if len(found.troubles) <= len(refused):
+                return found
     return _result(trade, request, settings.greeks)
 
 

@@ -22,7 +22,6 @@ from jaxmc.cli._results import doubts_of, mark_for, on_each_trade, title_of
 from jaxmc.core._errors import EXPLANATIONS, InputError, Status
 from jaxmc.core._progress import with_progress
 from jaxmc.estimation._statistics import Summary
-from jaxmc.methods._choice import exact_method
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import PAIRS
 from jaxmc.verbs._price import run_price
@@ -119,8 +118,8 @@ def _risks(found: Risks, trade: Trade, market: Market | None) -> dict[str, dict[
 
 def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _Exposure:
     (simulated,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, None, None)
-    exact = exact_method(simulated.contract, simulated.model)
-    found = risks_of(simulated if exact is None else simulated._replace(method=exact))
+    exact = simulated.without_paths()
+    found = risks_of(exact or simulated)
     if exact is not None and (found.value.status or found.refused):
         found = risks_of(simulated)
 

@@ -185,6 +185,10 @@ def swept(
     sweep, values, scalars, exact, pull = prepared = _prepared(leaves, structure, prepare, moving, points)
     if exact is not None:
         found = Statistics(tally(exact, sweep.sampler, None)._replace(slopes=prepared.zeros()), scalars, budget, False)
+        if paired:
+            # Without paths, all pairs are the same.
+            distinct = sweep.pulled(pull, jax.tree.map(lambda rows: rows[::PAIRS], _cotangents(found)))
+            return found.summary(), tuple(jnp.repeat(rows, PAIRS, axis=0) for rows in distinct)
     else:
         found = run_blocks(partial(sweep.summed, values), scalars, budget, sweep.sampler._stratified)
     return found.summary(), sweep.pulled(pull, _cotangents(found))

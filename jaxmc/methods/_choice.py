@@ -62,9 +62,9 @@ def method_for(contract: Contract, model: Model, method: Method | None, needs: N
     if method is None:
         method = fitting[0]()
     if not (method._fits(contract, model) and method._offers(needs, contract)):
-        reason = method._misfit(contract, model)
+        reason, others = method._misfit(contract, model), " or ".join(kind.__name__ for kind in fitting)
         raise InputError(
             f"method is {type(method).__name__}, which does not {needs.value} this {_described(contract)} under "
-            f"{model._described()}{f': {reason}' if reason else ''}; use {' or '.join(kind.__name__ for kind in fitting)}"
+            f"{model._described()}{f': {reason}' if reason else ''}; use {others}"
         )
     return method

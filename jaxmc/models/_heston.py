@@ -92,6 +92,15 @@ class SquareRootVariance(Model):
         level = jnp.sqrt(jnp.maximum(jnp.maximum(self.v0, self._expected_state(self.v0, end)), usual))
         return Factor(self.v0, usual, (jnp.sqrt(usual) + deviation) ** 2, (1.2 * level + 5 * deviation) ** 2)
 
+    def _state_variance(self, state: Array, dt: Number) -> Array:
+        span = dt * _decayed(self.kappa * dt)
+        level = state * jnp.exp(-self.kappa * dt) + self.theta * self.kappa * span / 2
+        return at_least(self.vol_of_vol, 1e-6) ** 2 * span * level
+
+    def _factor_moves(self, before: Array, after: Array, dt: Number) -> tuple[Array, Array]:
+        change = after - self._expected_state(before, dt)
+        return change, change**2 - self._state_variance(before, dt)
+
     def _coefficients(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
         dt = end - start
         drift, variance = self.kappa * (self.theta - factors) * dt, factors * dt
@@ -123,7 +132,7 @@ class SquareRootVariance(Model):
         normal, xi = rise[None] * inverse_root(jnp.maximum(tick, tiny)), at_least(self.vol_of_vol, 1e-6)
         span, decay = dt * _decayed(self.kappa * dt), jnp.exp(-self.kappa * dt)
         mean = at_least(self._expected_state(v, dt), tiny)
-        ratio = at_least(xi**2 * span * (v * decay + self.theta * self.kappa * span / 2) / mean / mean, tiny)
+        ratio = at_least(self._state_variance(v, dt) / mean / mean, tiny)
         usual = self.theta * (dt - span) + v * span
         # The step's integral of the variance is regressed on its end. What that leaves out of the variance's own noise
         # goes to the spot's, which so keeps a spread even at a correlation of one.

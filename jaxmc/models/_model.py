@@ -161,6 +161,13 @@ class Model(Checked):
         """The `Factor` of a model that `has_factor`."""
         return None
 
+    def _factor_of(self, state: PyTree) -> Float[Array, " paths"]:
+        return state[0]
+
+    def _factor_moves(self, before: Array, after: Array, dt: Number) -> tuple[Array, Array]:
+        """The factor's change over a step less its mean, and the square of that less the variance."""
+        raise NotImplementedError
+
     def _nested(self) -> Self:
         """The model whose step has one law, whether it was drawn as one step or as two."""
         return self

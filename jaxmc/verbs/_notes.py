@@ -70,12 +70,14 @@ def _outcomes(request: Request, steps: int) -> Summary:
     note, run, model = request.contract, request.run(), request.model._prepared(request.contract.maturity)
     own = request.method
     assert isinstance(own, GeneralTimeGrid | GeneralLeastSquares)
-    method = replaced(LeastSquares()._general(model), steps=steps, pacing=own.pacing)
+    method = replaced(
+        LeastSquares()._general(model), steps=steps, pacing=own.pacing, slots=own.slots * (note._right is not None)
+    )
     callable_note = replaced(note, issuer_call=True)
     stopping = method._stopping(callable_note, model, 0.0)[0]
     engine, rows, rule = stopping.engine, stopping.right.rows, None
     if note._right is not None:
-        rule = stopping.fitted(method._fitting_run(engine.grid, run))
+        rule = method._ruled(note, stopping, run)[0]
     marked = engine._replace(description=with_barrier_triggers(callable_note._knock_in_marker()))
 
     def on(drivers: Drivers, coarse: Number) -> Priced:

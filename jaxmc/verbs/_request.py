@@ -37,7 +37,7 @@ from jaxmc.estimation._driver import Tally, Task, run_now, run_traced, simulate
 from jaxmc.estimation._kernel import NOTHING_MOVES, Budget, Kernel, Moving, Run, Scalars
 from jaxmc.estimation._statistics import Statistics, Summary
 from jaxmc.estimation._sums import tally
-from jaxmc.methods._choice import method_for
+from jaxmc.methods._choice import exact_method, method_for
 from jaxmc.methods._method import Method, Need
 from jaxmc.models._model import Model
 from jaxmc.sampling._samplers import Sampler, Sobol
@@ -90,6 +90,12 @@ class Request(NamedTuple):
             return self
         enforce(rules_of(own))
         return self._replace(contract=contract, vetted=_Vetted())
+
+    def without_paths(self) -> "Request | None":
+        """With a formula or a grid for its method, if one fits."""
+        if (method := exact_method(self.contract, self.model)) is None:
+            return None
+        return self._replace(method=method._resolved(self.contract, self.model, self.budget))
 
     def objection(self, derivative: Derivative) -> str | None:
         """Why the derivative could be wrong; `None` if the contract, the model and the method all vouch for it."""

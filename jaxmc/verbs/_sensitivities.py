@@ -123,7 +123,7 @@ class _Portfolio(NamedTuple):
 
     def slopes(self, names: list[str], forwards: bool) -> Sloped:
         """Those by a fitted vol are taken by its nodes first, and go back through the fit in a program of its own."""
-        if not (surfaces := self.terms.surfaces()) or not all(map(Request.samples_now, self.asked)):
+        if not (surfaces := self.terms.surfaces()) or not runs_now(self.asked):
             return self._by_leaves(names, forwards)
         fitted = jax.tree.map(
             lambda x: x._nodes() if isinstance(x, Surface) else x, self.terms, is_leaf=lambda x: isinstance(x, Surface)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmc.core._derivatives import Derivative, inputs_of
 from jaxmc.core._inputs import Number, arrays_for, is_float, replaced
-from jaxmc.core._programs import call
+from jaxmc.core._programs import call, runs_now
 from jaxmc.estimation._adjoint import by_pairs
 from jaxmc.estimation._kernel import POINTS, Budget
 from jaxmc.methods.paths._walks import pairs_of
@@ -28,6 +28,10 @@ def _by_reverse_mode(both: tuple[Request, Budget], moving: tuple[int, ...]) -> S
     by_pair = (xp.moveaxis(rows, 0, -1) for rows in gradients)
     slopes = (Slope(x[..., :PAIRS], x[..., PAIRS:] if x.shape[-1] > PAIRS else xp.zeros_like(x)) for x in by_pair)
     return Sloped(summary, dict(zip(moving, slopes, strict=True)))
+
+
+def _in_one_program(both: tuple[Request, Budget], moving: tuple[int, ...]) -> Sloped:
+    return jax.tree.map(np.asarray, call(_by_reverse_mode, both, moving))
 
 
 def _movable(request: Request) -> tuple[int, ...]:
@@ -68,21 +72,22 @@ def stretches_of(request: Request) -> Budget:
 
 def swept_slopes(request: Request, stretches: Budget, moving: Sequence[int], curvatures: Sequence[str] = ()) -> Sloped:
     """By the request's leaves at the places `moving`; and, if it `sweeps_gamma`, any of "gamma" and "cross_gamma"."""
-    now = request.samples_now()
+    now = runs_now(request)
     shape, pairs = np.shape(request.model.spot), pairs_of(np.size(request.model.spot))
     count = len(pairs) if "cross_gamma" in curvatures else np.size(request.model.spot) * len(curvatures)
     # The probe's leaves come after all that can move.
     probed = (now or count) and request.method._probed(request.contract, request.model, count)
     request = request._replace(method=probed or request.method)
     probe = [at for at, one in enumerate(inputs_of(request)) if one.fields == _OWN[1]]
+    swept = _by_reverse_mode if request.method._simulates else _in_one_program
     if not now:
         summary, slopes = call(_by_reverse_mode, (request, stretches), (*moving, *probe))
     elif (padded := request.padded()) is request and not request.method._shares_sweep:
-        summary, slopes = _by_reverse_mode((request, stretches), tuple(moving))
+        summary, slopes = swept((request, stretches), tuple(moving))
     else:
         # The stretches alone say how long the run is.
         shared = padded._replace(budget=replaced(padded.budget, points=POINTS))
-        summary, slopes = _by_reverse_mode((shared, stretches), _movable(shared))
+        summary, slopes = swept((shared, stretches), _movable(shared))
         slopes = slopes if padded is request else _unpadded(request, slopes)
     places = np.zeros((np.size(request.model.spot),) * 2, int)
     places[tuple(pairs.T)] = places[tuple(pairs.T[::-1])] = np.arange(len(pairs))

@@ -18,10 +18,11 @@ from jaxmc.estimation._kernel import NOTHING_MOVES, Block, Budget, Kernel, Movin
 from jaxmc.methods._method import Method, Stops
 from jaxmc.methods.exact._pasting import Pasting
 from jaxmc.methods.exact._schedule import Schedule, grading_of, nested_levels, schedule_of
-from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._bases import Basis, Splines
 from jaxmc.methods.exercise._controls import Control, Martingale, early_dates
 from jaxmc.methods.exercise._hedges import check_hedges, hedge_sizes
-from jaxmc.methods.exercise._stopping import Stopping, StoppingRule
+from jaxmc.methods.exercise._stopping import Stopping, StoppingRule, TableRule
+from jaxmc.methods.grid._tabulated import control_slots, tabulated
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import engine_for, engine_objection, needs_steps
 from jaxmc.methods.paths._engine import Position
@@ -41,7 +42,10 @@ is beside the boundary if the coarsest stops the second share, and there extrapo
 
 
 class GeneralLeastSquares(Method):
-    """What `LeastSquares` becomes beyond an option on one `BlackScholes` asset."""
+    """What `LeastSquares` becomes beyond an option on one `BlackScholes` asset.
+
+    If there are `slots` for the contract's states, a grid's tables are the rule and the control, and nothing is fitted.
+    """
 
     basis: Basis
     controls: tuple[Control, ...]
@@ -52,6 +56,7 @@ class GeneralLeastSquares(Method):
     spacing: str = eqx.field(static=True)
     steps: int = eqx.field(static=True, default=USUAL_STEPS)
     pacing: Pacing | None = None
+    slots: int = eqx.field(static=True, default=0)
 
     @property
     def _name(self) -> str:
@@ -66,7 +71,13 @@ class GeneralLeastSquares(Method):
             raise InputError("payoff may jump, so extrapolation over dates gets its American value wrong; use Bermudan")
         check_hedges(self.controls, contract, model)
         pacing = pacing_until(model, contract.maturity, periods_of(contract))
-        return replaced(self, steps=default_steps(pacing, contract, model), pacing=pacing)
+        usual = (
+            self.fit_paths is None
+            and isinstance(self.basis, Splines)
+            and list(map(type, self.controls)) == [Martingale]
+        )
+        slots = control_slots(contract, model) if usual else 0
+        return replaced(self, steps=default_steps(pacing, contract, model), pacing=pacing, slots=slots)
 
     def _contract_rules(self, contract: Contract, model: Model) -> Iterator[Rule]:
         for control in self.controls:
@@ -136,7 +147,20 @@ class GeneralLeastSquares(Method):
     def _fitting_run(self, grid: Grid, run: Run) -> Run:
         return run.spare(0, self.fit_paths or (2**16 if len(grid.times) > 16 else 2**17), Sobol())
 
-    def _at_the_boundary(self, stopping: Stopping, rule: StoppingRule, floor: Number, inputs: Number) -> Pasting:
+    def _ruled(self, contract: Contract, detached: Stopping, run: Run) -> tuple[StoppingRule | TableRule, Any]:
+        """The rule, and any tables for the engine to hedge by."""
+        engine = detached.engine
+        if not self.slots:
+            return frozen(detached.fitted(self._fitting_run(engine.grid, run))), None
+        allowed = jnp.zeros((len(engine.description.dates), detached.allowed.shape[1]), bool)
+        allowed = allowed.at[detached.right.rows].set(detached.allowed[1:])
+        times = self._schedule(*frozen((contract, engine.model))).times
+        terms = engine.model, engine.grid, (self.slots, None), allowed.T
+        hedges, holding = tabulated(contract, lambda own: with_barrier_triggers(own._description(times)), *terms)
+        assert holding is not None
+        return detached.table_rule(holding), hedges
+
+    def _at_the_boundary(self, stopping: Stopping, rule: Any, floor: Number, inputs: Number) -> Pasting:
         """Without tables, the value cannot be continued to the boundary. Beside it, theta and the second derivatives
         are refused."""
         soonest = jnp.argmax(stopping.allowed, axis=0)
@@ -155,7 +179,8 @@ class GeneralLeastSquares(Method):
         stopping, schedule = self._stopping(contract, model, today, run.moving)
         detached = self._stopping(*frozen((contract, model, today)))[0] if run.moving.order else stopping
         grid = stopping.engine.grid
-        rule = frozen(detached.fitted(self._fitting_run(grid, run)))
+        rule, tables = self._ruled(contract, detached, run)
+        stopping = stopping._replace(engine=stopping.engine._replace(tables=tables))
         option, size = option_of(contract), stopping.right.guide._size(model.spot)
         hit = contract is not option and contract._hit_today(model.spot)
         # An option that can be exercised now is worth at least its payoff, and one without a barrier at least nothing.
@@ -191,7 +216,7 @@ class GeneralLeastSquares(Method):
     def _stops(self, contract: Contract, model: Model, run: Run) -> Callable[[Draws], Stops]:
         stopping = self._stopping(contract, model._prepared(contract.maturity), 0.0)[0]
         engine, rows = stopping.engine, stopping.right.rows
-        rule = stopping.fitted(self._fitting_run(engine.grid, run))
+        rule = self._ruled(contract, stopping, run)[0]
         periods = (
             jnp.zeros(len(engine.description.dates), jnp.int32).at[rows].set(1 + jnp.arange(len(rows), dtype=jnp.int32))
         )
@@ -210,5 +235,7 @@ class GeneralLeastSquares(Method):
 
     def _upper_bound(self, contract: Contract, model: Model, run: Run) -> Kernel:
         """The bound on the side that favours the right's owner."""
-        kernel = self._kernel(contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest)))
+        kernel = replaced(self, slots=0)._kernel(
+            contract, model, run, lambda stopping, _, *rest: Block(stopping.dual(*rest))
+        )
         return kernel._replace(loss=0.0, has_levels=False)

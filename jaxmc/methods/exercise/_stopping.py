@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmc.contracts._description import Date, Right
@@ -16,10 +17,12 @@ from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
 from jaxmc.estimation._kernel import Run
 from jaxmc.estimation._ratios import weighted
+from jaxmc.formulas._normal import quantile
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._features import Regressors, Scales, View, regressors, view_of
 from jaxmc.methods.exercise._hedges import Sizes
 from jaxmc.methods.exercise._induction import Stage, induct
+from jaxmc.methods.grid._tabulated import Lookup
 from jaxmc.methods.paths._described import forward_error
 from jaxmc.methods.paths._engine import Engine, Period, Position
 from jaxmc.methods.paths._grid import Priced
@@ -29,6 +32,8 @@ from jaxmc.sampling._samplers import FAR_DIMENSION, Draws
 from jaxmc.sampling._sobol import shifted_point
 
 _INNER_PATHS, _INNER_DIMENSION = 256, 2**22
+_FIRST_SPOTS = 256
+"""On so many, a rule from tables is asked how often it stops at its first chance."""
 
 
 def _row(tree: Any, index: Number) -> Any:
@@ -45,6 +50,14 @@ class StoppingRule(NamedTuple):
     scales: Scales
     coefficients: Float[Array, "periods levels functions"]
     near: Float[Array, "periods levels features"]
+    regret: Float[Array, "periods levels"]
+    leaving: Float[Array, "periods levels"]
+
+
+class TableRule(NamedTuple):
+    """The value of `holding` on is read from a grid's tables, whose hedges the engine has. It loses next to nothing."""
+
+    holding: Lookup
     regret: Float[Array, "periods levels"]
     leaving: Float[Array, "periods levels"]
 
@@ -137,13 +150,40 @@ class Stopping(NamedTuple):
             hedges = jnp.concatenate([jnp.clip(hedges, -most, most)[:, :spots], hedges[:, spots:]], axis=1)
         return coefficients[:, : len(features)] @ features, hedges, near @ features
 
-    def stops(self, rule: StoppingRule, step: Number, start: Position, hit: Number) -> Bool[Array, "levels paths"]:
+    def _tabled(self, holding: Lookup, step: Number, start: Position, hit: Number) -> Float[Array, "levels paths"]:
+        model, start = self.engine.model, frozen(start)
+        factor = model._factor_of(start.hidden) if model._regularity.has_factor else None
+        books = holding.at(self.dates()[step] + 1, slice(None), start.log_spot[0], factor, start.state, blended=True)
+        return self.right.sign * jnp.where(hit, books[:, -1], books[:, 0])
+
+    def table_rule(self, holding: Lookup) -> TableRule:
+        engine, scores = self.engine, quantile((np.arange(_FIRST_SPOTS) + 0.5) / _FIRST_SPOTS)
+        today, period = engine.today(_FIRST_SPOTS)
+
+        def leaving(step: Array) -> Array:
+            time = self.times()[step]
+            variance = 8 * jnp.abs(engine.model._moment(0.5, time))
+            moved = engine.model._carry(0.0, time) - variance / 2 + jnp.sqrt(variance) * scores
+            hit = engine.knocks_in & (period.clear[0] == 0)
+            return self.stops(rule, step, today._replace(log_spot=today.log_spot + moved[None]), hit).mean(
+                1, dtype=float
+            )
+
+        rule, soonest = TableRule(holding, *[jnp.zeros(self.allowed.shape)] * 2), jnp.argmax(self.allowed, axis=0)
+        return rule._replace(leaving=rule.leaving.at[soonest].set(jax.vmap(leaving)(soonest)))
+
+    def stops(
+        self, rule: StoppingRule | TableRule, step: Number, start: Position, hit: Number
+    ) -> Bool[Array, "levels paths"]:
         hits = jnp.full(start.log_spot.shape[-1], hit)
-        holding = self.judged(rule, step, self.view(step, start, hits))[2]
+        if isinstance(rule, TableRule):
+            holding = self._tabled(rule.holding, step, start, hit)
+        else:
+            holding = self.judged(rule, step, self.view(step, start, hits))[2]
         return self.allowed[step][:, None] & (self.reward(step, start, hits)[None] > holding)
 
     def _cash(self, period: Period, hit: Array) -> Array:
-        return self.right.sign * jnp.where(hit, period.cash[-1], period.cash[0])
+        return self.right.sign * jnp.where(hit, period.controlled()[-1], period.controlled()[0])
 
     def sampled(self, draws: Draws) -> tuple[_Sample, Position, Array]:
         """The periods, stacked; the positions at their edges; and the level of the view at the end."""
@@ -201,7 +241,7 @@ class Stopping(NamedTuple):
         )[0]
         return StoppingRule(scales, fits.coefficients, fits.near, fits.regret, fits.leaving)
 
-    def followed(self, rule: StoppingRule, drivers: Drivers, coarse: Number) -> Priced:
+    def followed(self, rule: StoppingRule | TableRule, drivers: Drivers, coarse: Number) -> Priced:
         """By level and path, the holder's cash less the hedges' gains."""
         engine, size = self.engine, drivers.brownian.shape[-1]
         positions, periods = by_period(engine, drivers, self.right.rows, coarse)
@@ -211,10 +251,14 @@ class Stopping(NamedTuple):
             going = []
             for book, weight in enumerate(weights):
                 hit = jnp.full(size, book > 0)
-                view, reward = self.view(step, start, hit), self.reward(step, start, hit)[None]
-                _, hedges, holding = self.judged(rule, step, view)
+                reward, gain = self.reward(step, start, hit)[None], jnp.zeros(())
+                if isinstance(rule, TableRule):
+                    holding = self._tabled(rule.holding, step, start, book > 0)
+                else:
+                    view = self.view(step, start, hit)
+                    _, hedges, holding = self.judged(rule, step, view)
+                    gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
                 stops = allowed[:, None] & (reward > holding)
-                gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
                 total += weight * jnp.where(
                     stops, jnp.where(reward > -jnp.inf, reward, 0.0), self._cash(period, hit)[None] - gain
                 )

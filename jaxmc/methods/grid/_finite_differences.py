@@ -11,22 +11,21 @@ from jaxtyping import Array
 from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Roughness
 from jaxmc.contracts._knocks import option_of
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
-from jaxmc.core._inputs import Number, capacity_for, count, known, replaced
-from jaxmc.core._programs import call_detached
+from jaxmc.core._inputs import Number, capacity_for, count, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.methods._method import Method
 from jaxmc.methods.exact._schedule import schedule_of
-from jaxmc.methods.grid._problem import STRIDES, Problem, grid_objection, has_grid, roughness_of
-from jaxmc.methods.grid._states import graph_of
+from jaxmc.methods.grid._problem import SLOTS, STRIDES, Problem, grid_objection, has_grid, roughness_of, slots_for
 from jaxmc.methods.grid._timeline import Steps, events_of, room_for, times_between
 from jaxmc.methods.grid._today import value_today
+from jaxmc.methods.paths._described import watches_throughout
+from jaxmc.methods.paths._general import Probe
 from jaxmc.methods.paths._tails import size_of
 from jaxmc.models._model import Model
 
-_SLOTS = (4, 16, 64, 256)
 _MOST_NODES = {False: 8193, True: 513}
 """Without a second dimension, and with one."""
 _IRREGULAR = {False: 1 / 16, True: 1 / 4}
@@ -34,33 +33,17 @@ _IRREGULAR = {False: 1 / 16, True: 1 / 4}
 with it."""
 
 
-def _has_room(contract: Any, slots: int) -> Array:
-    return graph_of(contract, None, len(contract._dates()), slots).complete
-
-
-def slots_for(contract: Contract) -> int | None:
-    """Room for the contract's states; `None` if it is known that there are too many."""
-    if contract._most_states < _SLOTS[-1]:
-        return capacity_for(contract._most_states, 1)
-    for slots in _SLOTS:
-        if (enough := known(call_detached(_has_room, contract, slots))) is None:
-            return _SLOTS[-2]
-        if enough:
-            return slots
-    return None
-
-
 class FiniteDifferences(Method):
     """Prices a contract on one asset by solving its equation on a grid. `stderr` and `paths` are 0.
 
     The contract's state must take few values: it may have any barriers, early exercise, coupons with memory or an
-    issuer's call, but no average. The grid has one dimension under `BlackScholes` and `LocalVol`, and two under `Heston`
-    and `StochasticLocalVol`. The value is extrapolated from two grids, and `bias` is its change from one grid coarser.
-    With `tolerance`, both settings double until `bias` is below that.
+    issuer's call, but no average. The grid has one dimension under `BlackScholes` and `LocalVol`, and two under
+    `Heston` and `StochasticLocalVol`. The value is extrapolated from two grids, and `bias` goes by its change on
+    coarser ones. With `tolerance`, both settings double until that is below it.
 
     Args:
         steps: about how many steps in time the finest grid takes: by default 128, or 64 in two dimensions. Many dates
-            add more.
+            add more, and a curved barrier doubles the default.
         nodes: its number of spots: by default 257, or 129 in two dimensions. The variance gets a quarter as many.
 
     Examples:
@@ -70,6 +53,7 @@ class FiniteDifferences(Method):
     """
 
     today: Number = eqx.field(repr=False)
+    probe: Probe | None = eqx.field(repr=False)
     _dates: Number = eqx.field(repr=False)
     steps: Any = eqx.field(static=True)
     nodes: Any = eqx.field(static=True)
@@ -80,7 +64,7 @@ class FiniteDifferences(Method):
     def __init__(self, steps: int | None = None, nodes: int | None = None) -> None:
         self.steps = None if steps is None else 4 * -(-count("steps", steps) // 4)
         self.nodes = None if nodes is None else 16 * -(-(count("nodes", nodes, 33) - 1) // 16) + 1
-        self.today, self._dates, self._slots = np.float64(0.0), None, 1
+        self.today, self.probe, self._dates, self._slots = np.float64(0.0), None, None, 1
 
     @classmethod
     def _fits(cls, contract: Contract, model: Model) -> bool:
@@ -93,9 +77,10 @@ class FiniteDifferences(Method):
     def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
         if (slots := slots_for(contract)) is None:
             better = "TimeGrid" if contract._right is None else "LeastSquares"
-            raise InputError(f"method is {self._name}, but the state takes over {_SLOTS[-1]} values; use {better}")
+            raise InputError(f"method is {self._name}, but the state takes over {SLOTS[-1]} values; use {better}")
         thinning = 1 + model._regularity.has_factor
-        sizes = {"steps": self.steps or 128 // thinning, "nodes": self.nodes or 256 // thinning + 1}
+        curved = watches_throughout(contract) and any(curve._growth() is None for _, curve in contract._watch._sides())
+        sizes = {"steps": self.steps or 128 * (1 + curved) // thinning, "nodes": self.nodes or 256 // thinning + 1}
         return replaced(
             self, **sizes, _slots=slots, _dates=np.int32(len(contract._dates())) if contract._has_padding else None
         )
@@ -106,6 +91,13 @@ class FiniteDifferences(Method):
     @property
     def _reversible(self) -> bool:
         return True
+
+    @property
+    def _shares_sweep(self) -> bool:
+        return True
+
+    def _probed(self, contract: Contract, model: Model, count: int) -> Self:
+        return replaced(self, probe=Probe(np.zeros(1), np.int32(count)))
 
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, today=self.today + elapsed)
@@ -137,7 +129,7 @@ class FiniteDifferences(Method):
             dates, start = jnp.reshape(option.maturity, 1), option.start
         elif contract._style.exercisable:
             dates = schedule_of(option, model, 0, 1, "even", stepped=True).times
-        return Problem.of(contract, dates, model, self._slots, self._dates, start)
+        return Problem.of(contract, lambda own: own._description(dates), model, self._slots, self._dates, start)
 
     def _prepare(self, contract: Any, model: Model, run: Run) -> Kernel:
         model, coarsest = model._for_grid(contract.maturity), STRIDES[-1]
@@ -160,7 +152,16 @@ class FiniteDifferences(Method):
                 axis=finest.axis.thinned(stride), factor_axis=finest.factor_axis and finest.factor_axis.thinned(stride)
             )
             values = grid.rolled(steps, rows, run.moving.backwards)[0]
-            return value_today(grid, values, jax.tree.map(lambda x: x[0], steps), problem.count)
+            first = jax.tree.map(lambda x: x[0], steps)
+            value = value_today(grid, values, first, problem.count)
+            if self.probe is None:
+                return value
+
+            def at(spot: Array) -> Array:
+                moved = grid._replace(model=replaced(model, spot=spot))
+                return value_today(moved, values, first, problem.count)
+
+            return value + tangent_of(self.probe.sizes[0]) * frozen(jax.jacfwd(jax.jacfwd(at))(frozen(model.spot)))
 
         fine, middle, coarse = jax.lax.map(on_grid, (strides, steps, rows))
         value, rougher = fine + (fine - middle) / 3, middle + (middle - coarse) / 3

@@ -1,5 +1,6 @@
 """Sets a contract and a model on a grid."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxmc.contracts._contract import Contract
 from jaxmc.contracts._description import Date, Description, Roughness
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen
-from jaxmc.core._inputs import Number, epsilon
+from jaxmc.core._inputs import Number, capacity_for, epsilon, known
+from jaxmc.core._programs import call_detached
 from jaxmc.methods.grid._axes import Axis
 from jaxmc.methods.grid._rollback import Rollback
 from jaxmc.methods.grid._states import StateGraph, graph_of, intervals_of
@@ -19,6 +21,8 @@ from jaxmc.models._model import Model
 
 STRIDES = (1, 2, 4)
 """The nested grids take every node, every second and every fourth."""
+SLOTS = (4, 16, 64, 256)
+"""The counts of states that are tried for a contract that does not know its own."""
 _SUBCELLS = {Roughness.SMOOTH: 1, Roughness.KINKS: 8, Roughness.JUMPS: 128}
 
 
@@ -44,6 +48,22 @@ def roughness_of(contract: Contract) -> Roughness:
     return Roughness.KINKS if own is None else own
 
 
+def _has_room(contract: Any, slots: int) -> Array:
+    return graph_of(contract, lambda own: own._description(), len(contract._dates()), slots).complete
+
+
+def slots_for(contract: Contract) -> int | None:
+    """Room for the contract's states; `None` if it is known that there are too many."""
+    if contract._most_states < SLOTS[-1]:
+        return capacity_for(contract._most_states, 1)
+    for slots in SLOTS:
+        if (enough := known(call_detached(_has_room, contract, slots))) is None:
+            return SLOTS[-2]
+        if enough:
+            return slots
+    return None
+
+
 class Problem(NamedTuple):
     """`count` of the description's dates are real. An American option may be exercised from `start` on."""
 
@@ -57,10 +77,12 @@ class Problem(NamedTuple):
     reach: Reach
 
     @staticmethod
-    def of(contract: Any, dates: Array | None, model: Model, slots: int, count: Number, start: Number) -> "Problem":
-        description = contract._description(dates)
+    def of(
+        contract: Any, describe: Callable[[Any], Description], model: Model, slots: int, count: Number, start: Number
+    ) -> "Problem":
+        description = describe(contract)
         count = len(description.dates) if count is None else count
-        graph, reach = graph_of(contract, dates, count, slots), Reach.of(model, description.dates[-1])
+        graph, reach = graph_of(contract, describe, count, slots), Reach.of(model, description.dates[-1])
         return Problem(contract, description, model, graph, slots, count, start, reach)
 
     def steps_to(self, times: Float[Array, " room"], today: Number) -> Steps:

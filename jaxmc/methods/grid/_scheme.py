@@ -22,7 +22,7 @@ _NONE = 1e30
 
 
 class Generator(NamedTuple):
-    """The equation's operator times the step: along the spot, along the factor, and the two halves of the mixed term."""
+    """The equation's operator times the step: along the spot, along the factor, and the mixed term's two halves."""
 
     spot: Stencil
     factor: Stencil | None = None

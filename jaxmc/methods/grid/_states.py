@@ -1,5 +1,6 @@
 """The values that a contract's state can take on each date, and which follows which."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -76,13 +77,13 @@ def _following(description: Description, index: Array, states: PyTree) -> tuple[
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.vmap(of_state)(states))
 
 
-def graph_of(contract: Any, dates: Float[Array, " dates"] | None, count: Number, slots: int) -> StateGraph:
-    """For the first `count` of a contract's dates. `dates` are those of exercise, if it takes any.
+def graph_of(contract: Any, describe: Callable[[Any], Description], count: Number, slots: int) -> StateGraph:
+    """For the first `count` of a contract's dates.
 
     Two states are one only if they also move alike with the contract's numbers. Else a coupon of zero would merge all
     counts of missed coupons, and have the wrong derivative. One arbitrary direction tells them apart.
     """
-    description = contract._description(dates)
+    description = describe(contract)
 
     def first(description: Description) -> PyTree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (slots, *x.shape)), _floats(description.state))
@@ -94,7 +95,7 @@ def graph_of(contract: Any, dates: Float[Array, " dates"] | None, count: Number,
     direction = jax.tree.map(lambda x: jnp.asarray(random.uniform(1, 2, x.shape), float), numbers)
 
     def described(numbers: PyTree) -> Description:
-        return eqx.combine(numbers, rest)._description(dates)
+        return describe(eqx.combine(numbers, rest))
 
     def one_date(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], tuple[PyTree, ...]]:
         states, slopes = carry

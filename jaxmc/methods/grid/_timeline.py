@@ -34,7 +34,7 @@ _NO_LEVEL = 80.0
 def events_of(description: Description, model: Model, extra: Array) -> tuple[Float[Array, " events"], Number]:
     """The sorted times on which a step must end, and whether they hold every jump of a barrier."""
     barrier, end = description.barrier, description.dates[-1]
-    if barrier is not None and (barrier.dates is not None or any(may_jump(curve) for _, curve in barrier._sides())):
+    if barrier is not None and (barrier.dates is not None or any(may_jump(x) for _, x in barrier._sides())):
         watched, complete = barrier_times(barrier, model)
     else:
         watched, complete = jnp.zeros(0) if barrier is None else jnp.stack(barrier._span()), True
@@ -47,7 +47,7 @@ def room_for(steps: int, events: int) -> int:
 
 
 def times_between(events: Array, steps: int, parts: Number, room: int) -> tuple[Float[Array, " room"], Number]:
-    """About so many `steps`, each in `parts`, and their count. They shorten towards each event, where kinks are made."""
+    """About so many `steps`, each in `parts`, and their count. They shorten towards each event, which makes kinks."""
     before, real = jnp.append(0.0, events[:-1]), step_lengths(events) > 0
     passed = frozen(jnp.append(0.0, events) / jnp.maximum(events[-1], tiniest()))
     shares = jnp.maximum(jnp.diff(passed + jnp.sqrt(passed)) / 2, _SMALLEST_SHARE)

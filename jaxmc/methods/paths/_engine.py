@@ -5,7 +5,7 @@ into regions, and each path is split among them instead of being tested. This is
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxmc.methods.paths._common_move import Factors, Hold, Split, split, total
 from jaxmc.methods.paths._grid import Grid
 from jaxmc.methods.paths._legs import Leg, after_dividend, by_path, free_move, is_stepwise
 from jaxmc.methods.paths._regions import Region, Triggers, chosen, drops_of, regions_of, thresholds_of
-from jaxmc.methods.paths._step_table import Ending, StepTable
+from jaxmc.methods.paths._step_table import Ending, StepTable, first_date_row
 from jaxmc.methods.paths._survival import survival_on_step
 from jaxmc.models._model import Model
 
@@ -42,7 +42,8 @@ class Period(NamedTuple):
 
     `cash` is in today's money. It has a row for paths that had not hit a continuous barrier then and, if that knocks
     in, one for those that had. `alive` is the weight that goes on, and `clear` the chance of no hit since. `gains` and
-    `swings` have mean zero: they follow the moves of each spot, and their squares.
+    `swings` have mean zero: they follow the moves of each spot, and their squares. So has the `hedge`, which
+    holds the gains by book if the engine has tables; of those, some were `early`, before the first date.
     """
 
     cash: Float[Array, "books paths"]
@@ -51,6 +52,18 @@ class Period(NamedTuple):
     log_ratio: Float[Array, " paths"]
     gains: Float[Array, "assets columns"]
     swings: Float[Array, "assets columns"]
+    hedge: Float[Array, "books paths"] | None = None
+    early: Float[Array, " paths"] | None = None
+
+    def hedged_by(self, gains: Float[Array, "books paths"], early: Number) -> "Period":
+        """With more `gains`, for a weight of one in each book."""
+        assert self.hedge is not None and self.early is not None
+        clear = self.clear * gains[0] + (1 - self.clear) * gains[1] if len(gains) > 1 else self.clear * gains[0]
+        gains = self.alive[None] * jnp.stack([clear, *gains[1:]])
+        return self._replace(hedge=self.hedge + gains, early=self.early + jnp.where(early, gains[0], 0.0))
+
+    def controlled(self) -> Float[Array, "books paths"]:
+        return self.cash if self.hedge is None else self.cash - self.hedge
 
 
 class _Passage(NamedTuple):
@@ -58,6 +71,7 @@ class _Passage(NamedTuple):
 
     `cash` is for the regions in which the contract ends. `growth` and `square` are the means over all regions of the
     exponential of the leg's noise, and of its square. Without triggers there are no regions, and no `cash`.
+    `surprise` is the arrival less its mean in its own region, and the square of that less the mean square.
     """
 
     arrival: Float[Array, "assets paths"]
@@ -67,6 +81,7 @@ class _Passage(NamedTuple):
     cash: Float[Array, "books paths"] | None = None
     chance: Float[Array, " paths"] | None = None
     reached: Sequence[Bool[Array, " paths"]] = ()
+    surprise: tuple[Array, Array] | None = None
 
 
 class Engine(NamedTuple):
@@ -75,6 +90,7 @@ class Engine(NamedTuple):
     That holds the ratios of the spots still on a date, and the spots themselves on every step if they are `held`.
     What is held is a spot over the `origin`. Periods have `gains` and `swings` only if they are `hedged`. The engine
     leaves out all that only serves derivatives beyond its `order`, and its loop can go `backwards` or forwards.
+    On one asset it may have the `Hedges` of a grid for its `tables`.
     """
 
     description: Description
@@ -89,6 +105,7 @@ class Engine(NamedTuple):
     hold: Hold | None = None
     held: bool = False
     hedged: bool = True
+    tables: Any = None
 
     @property
     def knocks_in(self) -> bool:
@@ -123,7 +140,10 @@ class Engine(NamedTuple):
     def fresh(self, size: int) -> Period:
         zeros, by_asset = jnp.zeros(size), jnp.zeros((jnp.size(self.model.spot), size if self.hedged else 1))
         clear = jnp.ones(1 if self.description.barrier is None else size)
-        return Period(jnp.zeros((1 + self.knocks_in, size)), zeros + 1, clear, zeros, by_asset, by_asset)
+        cash = jnp.zeros((1 + self.knocks_in, size))
+        return Period(
+            cash, zeros + 1, clear, zeros, by_asset, by_asset, *((cash, zeros) if self.tables is not None else ())
+        )
 
     def _flow(self, date: Date, state: PyTree, log_spot: Array, reached: Sequence[Array], hit: bool = False) -> Flow:
         def one(state: PyTree, spot: Array, reached: Sequence[Array]) -> Flow:
@@ -210,7 +230,7 @@ class Engine(NamedTuple):
                 log_ratio += hold(jnp.where(random, -(moved**2) / 2 - log(move.spread), 0.0))
             arrival = move.arrival(self.kept(score))
         noise = arrival - now.log_spot - leg.mean
-        return _Passage(arrival, log_ratio, jnp.exp(noise), noise**2)
+        return _Passage(arrival, log_ratio, jnp.exp(noise), noise**2, surprise=(noise[0], (noise**2 - leg.variance)[0]))
 
     def _regions(
         self, now: Position, step: StepTable, leg: Leg, date: Date, move: Split
@@ -263,7 +283,14 @@ class Engine(NamedTuple):
         growth = jnp.exp(move.rest + spread**2 / 2) * (1 + spread * first + spread**2 * second / 2)
         square = move.rest**2 + 2 * move.rest * spread * first + spread**2 * (second + 1)
         way = _Passage(move.arrival(score), log_ratio, growth, square, total(cash))
-        return way if choice is None else way._replace(chance=choice.chance, reached=choice.reached)
+        if choice is None:
+            return way
+        mean, excess = (
+            choice.region.moments() / jnp.where(choice.region.chance > epsilon(), choice.region.chance, jnp.inf)[None]
+        )
+        odd = jnp.where(choice.region.chance > epsilon(), move.spread, 0.0)
+        surprise = odd * (score - mean), odd**2 * (score * (score - 2 * mean) + 2 * mean**2 - excess - 1)
+        return way._replace(chance=choice.chance, reached=choice.reached, surprise=surprise)
 
     def over_date(self, now: Position, period: Period, step: StepTable, leg: Leg) -> tuple[Position, Period]:
         """Takes paths over a leg that ends on one of the contract's dates, and through what the contract does there."""
@@ -301,5 +328,13 @@ class Engine(NamedTuple):
             spots = self.origin * jnp.exp(now.log_spot)
             gains += weight * spots * (jnp.exp(leg.mean - leg.carry) * way.growth - 1)
             swings += weight * frozen(spots) * (way.square - leg.variance)
+        if self.tables is not None and way.surprise is not None and not (date is not None and date.last):
+            # A date's regions have integrated over its jumps, so the hedge is that of what follows.
+            row, state = (step.rows[0], now.state) if date is None else (step.rows[1], after.state)
+            where = way.arrival[0] - way.surprise[0], leg.factor, state
+            going = 1.0 if date is None else chance[None]
+            period = period.hedged_by(
+                going * self.tables.gain(row, slice(2), where, way.surprise), step.rows[0] < first_date_row(self.grid)
+            )
         totals = period.cash + weight * cash, period.alive * chance, clear, period.log_ratio + way.log_ratio
-        return after, Period._make((*totals, gains, swings))
+        return after, Period._make((*totals, gains, swings, period.hedge, period.early))

@@ -20,6 +20,7 @@ from jaxmc.core._programs import call_detached
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Moving, Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.methods._method import Stops
+from jaxmc.methods.grid._tabulated import control_slots, tabulated
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import (
     engine_for,
@@ -61,7 +62,8 @@ class Probe(NamedTuple):
 class GeneralTimeGrid(SteppingMethod):
     """What `TimeGrid` becomes for a contract that the general engine takes.
 
-    Its programs have `room` for that many `steps`. If the contract is padded, `dates` of its own are real.
+    Its programs have `room` for that many `steps`. If the contract is padded, `dates` of its own are real. A
+    grid's tables are the control if there are `slots` for the contract's states.
     """
 
     steps: Number
@@ -74,6 +76,7 @@ class GeneralTimeGrid(SteppingMethod):
     _parts: int = eqx.field(static=True)
     _chooses: bool = eqx.field(static=True)
     absorbs_wholly: bool = eqx.field(static=True)
+    slots: int = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -83,10 +86,11 @@ class GeneralTimeGrid(SteppingMethod):
         dates = np.int32(len(contract._dates())) if _pads(contract, model) else None
         wholly = steps >= _FEWEST_ABSORBING and _absorbs_wholly(contract, model)
         state: dict[str, Any] = {"dates": dates, "today": np.float64(0.0), "pacing": pacing, "aim": None, "probe": None}
+        state["slots"] = slots = control_slots(contract, model)
         method = GeneralTimeGrid(steps=steps, room=steps, _parts=0, _chooses=chooses, absorbs_wholly=wholly, **state)
         method = method._with_steps(contract, model, steps)
         # A sweep through many short steps is only won back by a run to a tolerance.
-        if not model._regularity.continuous or (steps and known(budget.tolerance) == math.inf):
+        if slots or not model._regularity.continuous or (steps and known(budget.tolerance) == math.inf):
             return method
         rows = _least_rows(contract, model, steps)
         if model._dimensions(rows) < 3 or (steps and rows * np.size(model.spot) > _MOST_SWEPT):
@@ -161,6 +165,15 @@ class GeneralTimeGrid(SteppingMethod):
         model = model._prepared(contract.maturity)
         growth, checks_forward = _growth(contract, model), forward_matters(contract, model)
         engine = self._engine(contract, model, run.moving)._replace(hedged=checks_forward is not False)
+        if self.slots:
+            tables = tabulated(
+                contract,
+                lambda x: with_barrier_triggers(x._description()),
+                model,
+                engine.grid,
+                (self.slots, self.dates),
+            )
+            engine = engine._replace(tables=tables[0])
         by_spots = self.absorbs_wholly and run.moving.spots_only and run.moving.order == 2
         grid, walk = engine.grid, walked_from_absorption if by_spots else walked
         certain = model._is_certain(grid.times[-1]) | (contract._watch is contract and contract._hit_today(model.spot))
@@ -169,10 +182,13 @@ class GeneralTimeGrid(SteppingMethod):
 
         def priced(drivers: Drivers, coarse: Number) -> Priced:
             period = walk(engine, drivers, coarse)
-            log_ratio = period.log_ratio + drivers.log_ratio
+            log_ratio, values = period.log_ratio + drivers.log_ratio, undefined_slopes
             if self.probe is not None:
-                log_ratio += tangent_of(self.probe.sizes) @ curvature_weights(engine, drivers, coarse, self.probe.count)
-            values = weighted(period.cash[0], log_ratio, drivers.weight) + undefined_slopes
+                curved = tangent_of(self.probe.sizes) @ curvature_weights(engine, drivers, coarse, self.probe.count)
+                log_ratio += curved
+                # Those weights are for what does not depend on the steps that absorb.
+                values += 0.0 if period.early is None else frozen(period.early) * curved
+            values += weighted(period.controlled()[0], log_ratio, drivers.weight)
             error = checks_forward * forward_error(engine, period.gains, drivers.weight) if engine.hedged else 0.0
             # Weights give a path that pays nothing a value too.
             return Priced(values, error, paying=jnp.sum(certain | (period.cash[0] != 0)))

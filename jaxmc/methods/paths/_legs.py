@@ -21,7 +21,8 @@ _LEAST_HELD_VARIANCE = 1e-14
 class Leg(NamedTuple):
     """The law of the log spots' change, and independent `normals` for it. `carry` is the log growth of the forward.
 
-    If the leg is `summed`, its one row of normals is for the common move.
+    If the leg is `summed`, its one row of normals is for the common move. `factor` is a hidden variance at its end,
+    for a hedge to go by.
     """
 
     mean: Float[Array, "assets columns"]
@@ -30,6 +31,7 @@ class Leg(NamedTuple):
     carry: Float[Array, "assets 1"]
     normals: Float[Array, "assets paths"]
     summed: Summed | None = None
+    factor: Float[Array, " paths"] | None = None
 
 
 def sums_common_moves(model: Model, watched: bool) -> bool:

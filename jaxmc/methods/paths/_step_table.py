@@ -34,7 +34,8 @@ class Ending(enum.IntEnum):
 
 
 class StepTable(NamedTuple):
-    """`date` is the index of the contract's date, if the step ends on one, and `dividend` the cash paid then.
+    """`rows` are those of the grid on which it and the next step start. `date` is the index of the contract's date, if
+    the step ends on one, and `dividend` the cash paid then.
 
     `absorbed` is the share of the paths' tangents that the step moves into a likelihood ratio, or
     `wholly_absorbed` if none may reach the first date. A hit of a barrier is paid at `hit_discount`, and nobody can
@@ -42,6 +43,7 @@ class StepTable(NamedTuple):
     """
 
     span: Span
+    rows: Int[Array, "steps 2"]
     ending: Int[Array, " steps"]
     date: Int[Array, " steps"]
     discount: Float[Array, " steps"]
@@ -86,8 +88,9 @@ def step_table(description: Description, model: Model, grid: Grid, absorbs: bool
     dt = jnp.where(coincide(before, times), 0.0, times - before)
     discount = jax.vmap(model._discount, (0, None))
     ending = jnp.where(ends == grid.rows - 1, Ending.LAST_DATE, jnp.where(date >= 0, Ending.DATE, Ending.NOTHING))
+    spanned = jnp.asarray(np.stack([ends + 1 - strides, ends + 1], axis=1), jnp.int32)
     table = StepTable(
-        jax.vmap(model._span)(times - dt, times), ending, jnp.maximum(date, 0), discount(times, grid.today)
+        jax.vmap(model._span)(times - dt, times), spanned, ending, jnp.maximum(date, 0), discount(times, grid.today)
     )
     if model._pays_cash:
         dividends = model._dividends()

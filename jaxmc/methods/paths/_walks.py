@@ -50,11 +50,18 @@ def stepped(engine: Engine, walker: Walker, step: StepTable, rises: Drivers, dat
     now, period, gathered = walker
     leg, hidden = leg_of(engine.model, now.hidden, engine.origin * jnp.exp(now.log_spot), step.span, rises)
     leg = leg._replace(mean=engine.kept(leg.mean), variance=engine.kept(leg.variance))
+    factor = None
+    if engine.tables is not None and engine.model._regularity.has_factor:
+        before, factor = (engine.model._factor_of(x) for x in (now.hidden, hidden))
+        moves = engine.model._factor_moves(before, factor, step.span.end - step.span.start)
+        period = period.hedged_by(
+            engine.tables.gain(step.rows[0], slice(2, 4), (now.log_spot[0], before, now.state), moves), False
+        )
     gathered = None if gathered is None else jax.tree.map(jnp.add, gathered, _gathered(engine, leg))
 
     def way(advance: Callable[..., tuple[Position, Period]]) -> Callable[[], tuple[Position, Period]]:
         def advanced() -> tuple[Position, Period]:
-            whole = leg if gathered is None else gathered.leg()
+            whole = (leg if gathered is None else gathered.leg())._replace(factor=factor)
             # Given the hidden factors the draws are standard normal, however they were put together.
             whole = whole._replace(normals=frozen(whole.normals)) if engine.order else whole
             return advance(now._replace(hidden=None), period, step, whole)
@@ -142,7 +149,7 @@ def curvature_weights(engine: Engine, drivers: Drivers, coarse: Number, count: N
 
     The contract must watch no barrier throughout.
     """
-    engine, drivers = _detached(engine)._replace(hedged=False, backwards=False), frozen(drivers)
+    engine, drivers = _detached(engine)._replace(hedged=False, backwards=False, tables=None), frozen(drivers)
     first, spots = frozen(_starting(engine, drivers)), jnp.reshape(engine.model.spot, (-1, 1))
     directions = jnp.eye(len(spots))[pairs_of(len(spots)), :, None]
 

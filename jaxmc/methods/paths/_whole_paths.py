@@ -78,7 +78,7 @@ def walk_dates(
             return jax.tree.map(lambda x: jnp.broadcast_to(x, log_spot.shape), leg), after
 
         # A coarse level stands still on every other step.
-        empty = Leg._make((*[jnp.zeros_like(log_spot)] * 5, None)), state
+        empty = Leg._make((*[jnp.zeros_like(log_spot)] * 5, None, None)), state
         leg, state = stepped() if model._regularity.exact_steps else jax.lax.cond(dt > 0, stepped, lambda: empty)
         cash = jnp.where(dt > 0, cash_on(model._dividends(), time), 0.0) / origin if model._pays_cash else None
         if follow is None:
