@@ -61,6 +61,7 @@ nav:
       - greeks.md
       - by-path.md
       - methods.md
+      - grids.md
       - tuning.md
       - devices.md
       - extending.md

@@ -21,13 +21,17 @@ def _hats(place: jax.Array, knots: np.ndarray) -> jax.Array:
     return jnp.maximum(1 - jnp.abs(jnp.clip(place, knots[0], knots[-1]) - knots) / (knots[1] - knots[0]), 0.0)
 
 
+def _searched(nodes: jax.Array, time: jax.Array, spot: jax.Array) -> jax.Array:
+    return jnp.interp(spot, SPOTS, jax.vmap(lambda column: jnp.interp(time, TIMES, column), 1)(nodes))
+
+
 def _bilinear(nodes: jax.Array, time: jax.Array, spot: jax.Array) -> jax.Array:
-    """Written without a search, so that it is seen to have no jump."""
+    """The same function. It costs more at each spot, but is seen to have no jump, which spares a grid some checks."""
     return _hats(time, TIMES) @ nodes @ _hats(spot, SPOTS)
 
 
-def _surface() -> jm.LocalVol:
-    return jm.LocalVol(100, 0.03, jax.tree_util.Partial(_bilinear, NODES), 0.01)
+def _surface(form: Callable[..., jax.Array] = _searched) -> jm.LocalVol:
+    return jm.LocalVol(100, 0.03, jax.tree_util.Partial(form, NODES), 0.01)
 
 
 def in_prices(name: str, contract: Any, model: Any, *verbs: Callable[..., Any]) -> None:
@@ -96,10 +100,13 @@ def against_dal() -> None:
     """dal-python gives no errors, so they are distances from its own long run, which leave out its smoothing's bias."""
     weeks = np.arange(1, 53) * 7 / 365
     option = jm.KnockIn(jm.European(jm.Put(100), weeks[-1]), lower=80, dates=weeks)
-    right = jm.sensitivities(option, _surface(), method=jm.methods.FiniteDifferences(1024, 1025))
+    right = jm.sensitivities(option, _surface(_bilinear), method=jm.methods.FiniteDifferences(1024, 1025))
     ours = {}
-    for name, method in (("simulation", None), ("the grid", jm.methods.FiniteDifferences(64, 65))):
-        runs = [timed(jm.sensitivities, option, _surface(), method=method) for _ in range(4)]
+    for name, method in (("simulation", None), ("the grid", jm.methods.FiniteDifferences(64, 97))):
+        runs = [
+            timed(jm.sensitivities, option, _surface(_bilinear if method else _searched), method=method)
+            for _ in range(4)
+        ]
         found, seconds = runs[0][0], min(seconds for _, seconds in runs)
         risks, exact = found.model.vol.args[0], right.model.vol.args[0].value
         errors = found.price.stderr, np.linalg.norm(risks.stderr)
@@ -112,9 +119,7 @@ def against_dal() -> None:
         runs = [timed(_dal_risks, paths, smoothing) for paths in range(2**15, 3 * 2**15 + 1, 2**14)]
         misses = [(x[0] - limit[0], np.linalg.norm(x[1] - limit[1]) / np.linalg.norm(limit[1])) for x, _ in runs]
         theirs, time = np.sqrt(np.mean(np.square(misses), axis=0)), np.mean([time for _, time in runs])
-        print(
-            f"dal-python, smoothed over {smoothing}: {limit[0]:.4f} ± {theirs[0]:.4f}, risks to {theirs[1]:.1%}, {time:.2f} s"
-        )
+        print(f"dal-python at {smoothing}: {limit[0]:.4f} ± {theirs[0]:.4f}, risks to {theirs[1]:.1%}, {time:.2f} s")
         for name, (errors, seconds) in ours.items():
             ratios = (theirs / errors) ** 2 * time / seconds
             print(f"  to the errors of {name} it takes {ratios[0]:.2g} and {ratios[1]:.2g} times as long")

@@ -79,12 +79,10 @@ def listed_options() -> None:
         _write_notes(folder := Path(name))
         random, header = np.random.default_rng(0), "id,underlying,style,kind,strike,maturity"
         rows = [
-            f"{row},U{row % 10},american,{random.choice(['call', 'put'])},{random.integers(70, 130)},{random.integers(1, 37)}M"
+            f"{row},U{row % 10},american,{random.choice(['call', 'put'])},{random.integers(70, 130)},{1 + row % 36}M"
             for row in range(1000)
         ]
         for count in (20, 1000):
             (folder / f"{count}.csv").write_text("\n".join([header, *rows[:count]]))
         cold, cached = (_risk(folder, f"{count}.csv", "--spot-moves=0", "--vol-moves=0") for count in (20, 1000))
-    print(
-        f"20 take {cold.seconds:.0f} s cold; 1,000 take {cached.seconds:.0f} s and {cached.megabytes:.0f} MB from the cache"
-    )
+    print(f"20 take {cold.seconds:.0f} s cold; 1,000 take {cached.seconds:.0f} s, {cached.megabytes:.0f} MB cached")

@@ -63,7 +63,7 @@ class Rollback(NamedTuple):
     def spots(self, log_spots: Array) -> Array:
         return frozen(self.model.spot) * jnp.exp(log_spots)
 
-    def factors(self) -> Float[Array, " factors"] | None:
+    def factors(self) -> Any:
         return None if self.factor_axis is None else self.factor_axis.nodes**2
 
     def by_state(self, function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
@@ -121,10 +121,10 @@ class Rollback(NamedTuple):
 
         gates = place_of(self.spots(step.gates))
 
-        def spots_at(places: Array) -> Array:
+        def spots_at(places: Number) -> Array:
             return dropped(self.spots(frame.log_spots(self.axis.at(places))), step.dividend, origin)
 
-        def gathered(amounts: list[Array], edges: Array, places: Array, parts: int) -> Array:
+        def gathered(amounts: list[Array], edges: Array, places: Number, parts: int) -> Array:
             """From amounts by book, interval, factor and place."""
 
             def weights(edges: Array) -> Array:
@@ -211,7 +211,9 @@ class Rollback(NamedTuple):
 
         def stepped(book: int, table: Table, source: Number, log_spots: Array, free: Array) -> tuple[Table, Any]:
             spots = self.spots(log_spots)
-            terms = self.model._coefficients(*step.times, spots, None if factors is None else factors[:, None])
+            terms = self.model._coefficients(
+                step.times[0], step.times[1], spots, None if factors is None else factors[:, None]
+            )
             along = None if factors is None or self.factor_axis is None else (factors, self.factor_axis)
             generator = generator_of(terms, step.carry - final + first, spots, self.axis, free, along)
             if floors is None or book < self.knocks_in:
@@ -255,5 +257,5 @@ class Rollback(NamedTuple):
         first = self._after_jump(self._through_date(zeros, final, True), final)
         reads = [Read((steps, None if kept is None else kept[1]), count - 1, -1)]
         slots = None if kept is None else jnp.zeros((kept[0], *zeros.shape))
-        terms = {"reads": reads, "slots": slots, "room": max(_TAPE // zeros.size, 32)}
+        terms: dict[str, Any] = {"reads": reads, "slots": slots, "room": max(_TAPE // zeros.size, 32)}
         return loop(lambda number, _: number < count, turn, first, room, backwards, **terms)

@@ -67,7 +67,7 @@ class Frame(NamedTuple):
     def log_spots(self, nodes: Array) -> Array:
         return self.shift + self.stretch * nodes
 
-    def nodes(self, log_spots: Array) -> Array:
+    def nodes(self, log_spots: Number) -> Array:
         return (log_spots - self.shift) / self.stretch
 
 
