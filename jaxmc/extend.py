@@ -40,4 +40,6 @@ def forward(model: Model, time: Number) -> Array:
     """The mean spot at one `time`, for a model without cash dividends."""
     if model._pays_cash:
         raise InputError("model has cash dividends, which stop at a spot of zero, so its forward has no formula")
-    return model.spot * jnp.exp(model._resolved()._carry(0.0, time))
+    if not (model := model._resolved())._regularity.known_forward:
+        raise InputError(f"model is {model._described()}, whose forward has no formula")
+    return model.spot * jnp.exp(model._carry(0.0, time))

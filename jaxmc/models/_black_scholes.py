@@ -14,9 +14,10 @@ from jaxmc.core._autodiff import at_least, frozen
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, known, leaf, not_negative, number, replaced
+from jaxmc.formulas._scheme import Coefficients
 from jaxmc.models._correlation import correlation_rules, is_singular, matrix_of
 from jaxmc.models._dividends import mean_with_dividends
-from jaxmc.models._model import Coefficients, Model, Span, Step
+from jaxmc.models._model import Model, Span, Step
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import TermStructure, integral, parameter_leaf, value_at, values_of
 
@@ -58,11 +59,12 @@ class BlackScholes(Model):
     )
     _singular: bool = eqx.field(static=True, default=False, init=False, repr=False)
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {
-        **dict.fromkeys(("spot", "vol", "dividend_yield"), (0, 1)),
+        **dict.fromkeys(("spot", "vol", "dividend_yield", "_drag"), (0, 1)),
         "dividends": (2,),
         "proportional_dividends": (2,),
         "correlation": (0, 2),
     }
+    _known_vol: ClassVar[bool] = True
     _differentiable: ClassVar[tuple[str, ...]] = ("spot", "rate", "dividend_yield", "vol", "dividends", "correlation")
 
     def _rules(self) -> Iterator[Rule]:
@@ -110,11 +112,6 @@ class BlackScholes(Model):
     def _traits(self) -> list[jax.Array]:
         """Rows of what tells several assets apart."""
         return [jnp.broadcast_to(value_at(x, 0.0), len(self.spot)) for x in (self.vol, self.dividend_yield)]
-
-    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
-        if jnp.ndim(vol) and isinstance(self.vol, TermStructure):
-            return replaced(super()._shifted(spot, 0.0, rate), vol=self.vol._by_asset(vol))
-        return super()._shifted(spot, vol, rate)
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if self._singular and derivative.times_by("correlation"):

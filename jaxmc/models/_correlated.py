@@ -34,12 +34,14 @@ _TIGHTEST = 0.9999
 
 class _Ties(NamedTuple):
     """`mixing` makes the variances' Brownian motions from independent ones. Each spot's own noise is `loadings` times
-    those independent ones, plus a rest that has the share `left` of its variance, and the correlation `rest`."""
+    those independent ones, plus a rest that has the share `left` of its variance, and the correlation `rest`.
+    `roughness` mixes the noise that rough vols make within a step, which is as alike as both spots and vols are."""
 
     mixing: Float[Array, "assets assets"]
     loadings: Float[Array, "assets assets"]
     left: Float[Array, " assets"]
     rest: Float[Array, "assets assets"]
+    roughness: Float[Array, "assets assets"]
 
 
 def _stack(trees: Sequence[Any], axis: int = 0) -> Any:
@@ -54,7 +56,7 @@ class Correlated(Model):
     """Assets with their own smiles and dividends, on one rate.
 
     Args:
-        models: one for each asset: `BlackScholes`, `LocalVol`, `Heston`, `Bates` or `Merton`.
+        models: one for each asset: any model of this package but `VarianceGamma` and `NormalInverseGaussian`.
         correlation: that of the spots' Brownian motions: one number for all pairs, or a matrix. Jumps are independent,
             and variances are tied through their spots alone.
 
@@ -77,7 +79,7 @@ class Correlated(Model):
             if not one._regularity.has_brownian_spot:
                 raise InputError(
                     f"models[{place}] is a {one._described()}; give a BlackScholes, LocalVol, Heston, Bates or Merton "
-                    "on one asset"
+                    "on one asset, a StochasticLocalVol, a RoughBergomi or a Quanto"
                 )
         self.models, self.correlation = tuple(models), number("correlation", correlation)
         self.proportional_dividends = self.dividends = ()
@@ -129,11 +131,20 @@ class Correlated(Model):
         loadings = jax.scipy.linalg.solve_triangular(mixing, across.T, lower=True).T
         rest = total / jnp.outer(own, own) - loadings @ loadings.T
         left = jnp.maximum(jnp.diagonal(rest), 1e-12)
-        return _Ties(mixing, loadings, left, matrix_of(rest * inverse_root(jnp.outer(left, left)), len(left)))
+        rough = np.array([not one.smooth_vol for one in self._each("_regularity")], float)
+        roughness = jnp.linalg.cholesky(matrix_of(np.outer(rough, rough) * matrix * among, len(left)))
+        return _Ties(
+            mixing, loadings, left, matrix_of(rest * inverse_root(jnp.outer(left, left)), len(left)), roughness
+        )
 
     @property
     def _levered(self) -> bool:
         return any(x is not None for x in self._each("_leverage"))
+
+    @property
+    def _has_own_noise(self) -> bool:
+        """Whether a part of some step is not that of the spots' Brownian motions at a steady vol."""
+        return not (self._regularity.continuous and self._regularity.smooth_vol)
 
     @property
     def _regularity(self) -> Regularity:
@@ -158,7 +169,7 @@ class Correlated(Model):
     def _drawn(self, times: Array, draws: Draws, today: Number, enriched: bool) -> Drivers:
         """Each asset takes draws in turn for its spot, its variance, its jumps' sizes and its model's own drivers."""
         count, detached = len(self.models), frozen(times)
-        kinds = 1 + self._levered if self._regularity.continuous else 4
+        kinds = 1 + self._levered if not self._has_own_noise else 4
 
         def motions(kind: int) -> Float[Array, "dates assets paths"]:
             return brownian_motions(detached, draws.strided(kind * count), count, kinds * count)
@@ -166,7 +177,7 @@ class Correlated(Model):
         brownian, shared = motions(0), dict[str, Array]()
         if self._levered:
             shared["variances"] = motions(1)
-        if not self._regularity.continuous:
+        if self._has_own_noise:
             shared["sizes"] = motions(2)
         matrix, own = matrix_of(self.correlation, count), []
         singular = undefined(1 - jnp.asarray(invertible(matrix), float), matrix, 1)
@@ -185,7 +196,7 @@ class Correlated(Model):
         return self._drawn(times, draws, today, True)
 
     def _dimensions(self, dates: int) -> int:
-        if self._regularity.continuous:
+        if not self._has_own_noise:
             return len(self.models) * dates * (1 + self._levered)
         return len(self.models) * 4 * max(self._each("_dimensions", dates))
 
@@ -206,8 +217,14 @@ class Correlated(Model):
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         def of_one(model: Any, state: PyTree, spot: Array, carry: Array, terms: PyTree, *drivers: PyTree) -> PyTree:
             hidden = drivers[0] if model._leverage() is None else model._driven_by(*drivers)
-            step = model._step(state, spot[None], span._replace(carry=carry, terms=terms), hidden)
-            parts = step.mean, step.variance, step.diffusion, step.jumps
+            step = model._stepped(state, spot[None], span._replace(carry=carry, terms=terms), hidden)
+            parts = (
+                step.mean,
+                step.variance,
+                step.diffusion,
+                step.jumps + step.unresolved,
+                0.0 if step.drift is None else step.drift,
+            )
             return [jnp.broadcast_to(part, (1, len(spot)))[0] for part in parts], step.state
 
         (tick, own, shared), ties = hidden, self._tied
@@ -217,14 +234,15 @@ class Correlated(Model):
             parts, after = _stack([step[0] for step in steps]), state and [step[1] for step in steps]
         else:
             parts, after = jax.vmap(of_one)(self._stacked, state, *by_asset)
-        (mean, variance, diffusion, jumps), scale = parts, inverse_root(jnp.where(tick > 0, tick, 1.0))
-        if not self._regularity.continuous:
-            mean, variance = mean + safe_sqrt(jumps) * scale * shared["sizes"], jnp.maximum(variance - jumps, 0.0)
+        (mean, variance, diffusion, jumps, drift), scale = parts, inverse_root(jnp.where(tick > 0, tick, 1.0))
+        if self._has_own_noise:
+            sizes = shared["sizes"] if ties is None or self._regularity.smooth_vol else ties.roughness @ shared["sizes"]
+            mean, variance = mean + safe_sqrt(jumps) * scale * sizes, jnp.maximum(variance - jumps, 0.0)
             diffusion = jnp.maximum(diffusion, variance)
         if ties is not None:
             mean += safe_sqrt(variance) * scale * (ties.loadings @ shared["variances"])
             variance *= ties.left[:, None]
-        return Step(mean, variance, diffusion, after)
+        return Step(mean, variance, diffusion, after, drift=None if self._regularity.known_forward else drift)
 
     def _prepared(self, end: Number) -> Self:
         """Models of one shape are stacked, so that they are traced and compiled once, however many there are."""
@@ -239,7 +257,13 @@ class Correlated(Model):
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         moves = zip(self.models, *(x + np.zeros(len(self.models)) for x in (spot, vol)), strict=True)
-        return replaced(self, models=tuple(one._shifted(*own, rate) for one, *own in moves))
+        return replaced(self, models=tuple(one._moved(*own, rate) for one, *own in moves))
+
+    def _paid_at(self, rate: Any, drag: Number) -> Self:
+        if any(one._drag is not None for one in self.models):
+            raise InputError("model holds a Quanto already; wrap either each asset or all of them")
+        drags = zip(self.models, drag + np.zeros(len(self.models)), strict=True)
+        return replaced(self, models=tuple(one._paid_at(rate, own) for one, own in drags))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if self._singular and derivative.times_by("correlation"):

@@ -89,7 +89,7 @@ class CustomModel(Model):
         first = trace_arrays(f"{name}.initial_state", first_state, shapes, "the model")
         shapes = [first.result_shape, (), (), (), (self.factors,), *shapes]
         stepper = trace_arrays(f"{name}.step", step, shapes, "a state, a spot, a time, a wait and a vector of normals")
-        return _TracedModel(model, first, stepper, None, self.factors, self.smooth)
+        return _TracedModel(model, first, stepper, model.rate, model.dividend_yield, None, self.factors, self.smooth)
 
 
 class _TracedModel(Model):
@@ -98,15 +98,15 @@ class _TracedModel(Model):
     model: Any
     first_state: Traced
     stepper: Traced
+    rate: Any
+    dividend_yield: Any
     _variance_clock: VarianceClock | None
     factors: int = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
-    _differentiable: ClassVar[tuple[str, ...]] = ("model", "first_state", "stepper")
+    _differentiable: ClassVar[tuple[str, ...]] = ("model", "first_state", "stepper", "rate", "dividend_yield")
 
     spot = property(lambda self: self.model.spot)
-    rate = property(lambda self: self.model.rate)
-    dividend_yield = property(lambda self: self.model.dividend_yield)
     _pays_cash = property(lambda self: self.model._pays_cash)
 
     @property
@@ -122,7 +122,7 @@ class _TracedModel(Model):
         return replaced(self, model=unpaid) if self._pays_cash else self
 
     def _described(self) -> str:
-        return type(self.model).__name__
+        return "a quanto of " * self._is_dragged + type(self.model).__name__
 
     def _dimensions(self, dates: int) -> int:
         return (self.factors + 1) * dates
@@ -130,7 +130,7 @@ class _TracedModel(Model):
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         changes = {"spot": spot, "rate": rate} | ({"vol": vol} if hasattr(self.model, "vol") else {})
         fields = {name: shifted(getattr(self.model, name), change) for name, change in changes.items()}
-        return replaced(self, model=replaced(self.model, **fields))
+        return replaced(self, model=replaced(self.model, **fields), rate=shifted(self.rate, rate))
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if not self.smooth:
@@ -154,7 +154,7 @@ class _TracedModel(Model):
         return replaced(self, _variance_clock=variance_clock_of(rate, self.spot, end, landmarks, self.stepper.may_jump))
 
     def _changes(self) -> jax.Array:
-        return jnp.append(self.model._changes(), super()._changes())
+        return jnp.append(replaced(self.model, rate=0.0, dividend_yield=0.0)._changes(), super()._changes())
 
     def _initial_state(self, size: int) -> jax.Array:
         return jnp.tile(self.first_state.apply(*jax.tree.leaves(self.model))[0][:, None], (1, size))

@@ -23,7 +23,12 @@ _STRETCH = 32
 
 
 def has_fourier_value(payoff: Any, model: Any) -> bool:
-    return hasattr(model, "_log_moment") and not model._pays_cash and payoff is not None and payoff._line() is not None
+    return (
+        hasattr(model, "_log_moment")
+        and not (model._pays_cash or model._is_dragged)
+        and payoff is not None
+        and payoff._line() is not None
+    )
 
 
 def _angle(model: Any, moneyness: Number, life: Number) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -10,7 +11,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxmc.core._autodiff import at_least, frozen, inverse_root, safe_sqrt
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._inputs import Number, Rule, epsilon, leaf, not_negative, replaced
-from jaxmc.models._model import Coefficients, Drivers, Factor, Model, Span, Step
+from jaxmc.formulas._scheme import Coefficients
+from jaxmc.models._model import Drivers, Factor, Model, Span, Step
 from jaxmc.models._next_variance import next_variance
 from jaxmc.models._regularity import Regularity
 from jaxmc.models._term_structure import parameter_leaf, shifted
@@ -22,13 +24,42 @@ _STEPS_A_SWING, _STEPS_A_PERIOD = 10, 17
 notional."""
 
 
-def _decayed(x: Number) -> jax.Array:
+def decayed(x: Number) -> jax.Array:
     """The mean of exp(-s) for s from 0 to x."""
     small = x < 1e-3
     return jnp.where(small, 1 - x / 2 * (1 - x / 3 * (1 - x / 4)), -jnp.expm1(-x) / jnp.where(small, 1.0, x))
 
 
-class SquareRootVariance(Model):
+class StochasticVariance(Model):
+    """One Brownian motion moves the variance, and has the correlation `rho` with the spot's."""
+
+    rho: eqx.AbstractVar[Number]
+
+    _factors: ClassVar[int] = 2
+
+    @property
+    def _regularity(self) -> Regularity:
+        return super()._regularity._replace(exact_steps=False, pinnable=False, has_brownian_spot=True)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from super()._rules()
+        yield Rule("rho", self.rho, abs(self.rho) <= 1, "give a correlation from -1 to 1")
+
+    def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
+        times = frozen(times)
+        variance, spot = (brownian_paths(times, draws.strided(factor, 2)) for factor in range(2))
+        shares = times / jnp.where(times[-1] > 0, times[-1], 1.0)
+        return Drivers(times[:, None], spot[:, None], (times, shares, variance))
+
+    def _leverage(self) -> Number:
+        return self.rho
+
+    def _driven_by(self, hidden: Any, brownian: Array | None) -> Any:
+        """The hidden drivers, with this as the variance's Brownian motion, or its rise."""
+        return (*hidden[:2], brownian)
+
+
+class SquareRootVariance(StochasticVariance):
     spot: Number = leaf("spot")
     rate: Any = parameter_leaf("rate")
     v0: Number = leaf("v0")
@@ -38,7 +69,6 @@ class SquareRootVariance(Model):
     rho: Number = leaf("rho")
 
     _vol_name: ClassVar[str] = "v0"
-    _factors: ClassVar[int] = 2
     _differentiable: ClassVar[tuple[str, ...]] = (
         "spot",
         "rate",
@@ -52,13 +82,11 @@ class SquareRootVariance(Model):
 
     @property
     def _regularity(self) -> Regularity:
-        promises = {"has_brownian_spot": True, "has_equation": True, "has_factor": True}
-        return super()._regularity._replace(exact_steps=False, pinnable=False, **promises)
+        return super()._regularity._replace(has_equation=True, has_factor=True)
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         yield from (not_negative(name, getattr(self, name)) for name in ("v0", "kappa", "theta", "vol_of_vol"))
-        yield Rule("rho", self.rho, abs(self.rho) <= 1, "give a correlation from -1 to 1")
 
     def _derivative_objection(self, derivative: Derivative) -> str | None:
         if derivative.times_by("v0", "kappa", "theta", "vol_of_vol", "maturity", "fixings") > 2:
@@ -71,7 +99,7 @@ class SquareRootVariance(Model):
 
     def _steps_needed(self, end: Number, periods: int) -> Number:
         """A variance that moves by its own size within a period, and falls to zero, takes many steps to follow."""
-        mean = self.theta + (self.v0 - self.theta) * _decayed(self.kappa * end)
+        mean = self.theta + (self.v0 - self.theta) * decayed(self.kappa * end)
         beyond_feller = jnp.maximum(self.vol_of_vol**2 - 2 * self.kappa * self.theta, 0.0)
         wild = jnp.minimum(_STEPS_A_SWING * beyond_feller * end / jnp.maximum(mean, 1e-8), _STEPS_A_PERIOD * periods)
         return jnp.maximum(wild, 2 * self.kappa * end * (self.vol_of_vol > 0))
@@ -87,13 +115,13 @@ class SquareRootVariance(Model):
 
     def _factor(self, end: Number) -> Factor:
         """The root of the variance moves much as a Brownian motion that is pulled back."""
-        usual = jnp.maximum(self.theta + (self.v0 - self.theta) * _decayed(self.kappa * end), 1e-8)
-        deviation = self.vol_of_vol / 2 * jnp.sqrt(end * _decayed(self.kappa * end))
+        usual = jnp.maximum(self.theta + (self.v0 - self.theta) * decayed(self.kappa * end), 1e-8)
+        deviation = self.vol_of_vol / 2 * jnp.sqrt(end * decayed(self.kappa * end))
         level = jnp.sqrt(jnp.maximum(jnp.maximum(self.v0, self._expected_state(self.v0, end)), usual))
         return Factor(self.v0, usual, (jnp.sqrt(usual) + deviation) ** 2, (1.2 * level + 5 * deviation) ** 2)
 
     def _state_variance(self, state: Array, dt: Number) -> Array:
-        span = dt * _decayed(self.kappa * dt)
+        span = dt * decayed(self.kappa * dt)
         level = state * jnp.exp(-self.kappa * dt) + self.theta * self.kappa * span / 2
         return at_least(self.vol_of_vol, 1e-6) ** 2 * span * level
 
@@ -106,31 +134,28 @@ class SquareRootVariance(Model):
         drift, variance = self.kappa * (self.theta - factors) * dt, factors * dt
         return Coefficients(variance, 0.0, drift, self.vol_of_vol**2 * variance, self.rho * self.vol_of_vol * variance)
 
-    def _drivers(self, times: jax.Array, draws: Draws, today: Number = 0.0) -> Drivers:
-        times = frozen(times)
-        variance, spot = (brownian_paths(times, draws.strided(factor, 2)) for factor in range(2))
-        shares = times / jnp.where(times[-1] > 0, times[-1], 1.0)
-        return Drivers(times[:, None], spot[:, None], (times, shares, variance))
-
-    def _leverage(self) -> Number:
-        return self.rho
-
     def _skew(self) -> Number:
         return self.rho * self.vol_of_vol
 
-    def _driven_by(self, hidden: Any, brownian: Array | None) -> Any:
-        """The hidden drivers, with this as the variance's Brownian motion, or its rise."""
-        return (*hidden[:2], brownian)
-
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         moves = span.end > span.start
-        step = self._moved(state, jnp.where(moves, span.end - span.start, 1.0), span.carry, *hidden)
+        step = self._levered_step(state, jnp.where(moves, span.end - span.start, 1.0), span.carry, *hidden)
         return step.unless_empty(moves, state)
 
-    def _moved(self, v: jax.Array, dt: Number, carry: Number, tick: Number, share: Number, rise: jax.Array) -> Step:
+    def _levered_step(
+        self,
+        v: jax.Array,
+        dt: Number,
+        carry: Number,
+        tick: Number,
+        share: Number,
+        rise: jax.Array,
+        squared: Number = 1.0,
+    ) -> Step:
+        """The spot's variance is multiplied by a `squared` leverage."""
         tiny = epsilon() ** 2
         normal, xi = rise[None] * inverse_root(jnp.maximum(tick, tiny)), at_least(self.vol_of_vol, 1e-6)
-        span, decay = dt * _decayed(self.kappa * dt), jnp.exp(-self.kappa * dt)
+        span, decay = dt * decayed(self.kappa * dt), jnp.exp(-self.kappa * dt)
         mean = at_least(self._expected_state(v, dt), tiny)
         ratio = at_least(self._state_variance(v, dt) / mean / mean, tiny)
         usual = self.theta * (dt - span) + v * span
@@ -141,9 +166,9 @@ class SquareRootVariance(Model):
         # Without that spread no kink could be differentiated twice, so it has a floor, which vanishes with the step.
         scale = frozen(jnp.minimum((1 - jnp.minimum(share**2, 1e-3)) / jnp.maximum(explained, tiny), 1.0))
         explained *= scale
-        tilt = self.rho * jnp.sqrt(scale) * (1 + self.kappa * lever) / xi - explained * lever / 2
+        tilt = self.rho * safe_sqrt(scale * squared) * (1 + self.kappa * lever) / xi - squared * explained * lever / 2
         change, log_mean = next_variance(mean, ratio, normal, tilt, xi**2 * span)
-        total = at_least(usual + lever * change, 0.0)
+        total = squared * at_least(usual + lever * change, 0.0)
         drift = carry + tilt * change - log_mean
         variance = (1 - explained) * total
         return Step(drift - variance / 2, variance, total, at_least(mean + change, 0.0))

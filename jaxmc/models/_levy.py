@@ -1,7 +1,7 @@
 """Models whose log spot has independent, stationary increments, and jumps."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,8 @@ class Loadings(NamedTuple):
 
 class Levy(Model):
     """The hidden factor is a count of jumps, or a clock that only jumps."""
+
+    _known_vol: ClassVar[bool] = True
 
     @property
     def _regularity(self) -> Regularity:

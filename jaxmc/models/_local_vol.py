@@ -20,8 +20,9 @@ from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._inputs import Number, Rule, enforce, epsilon, finite, leaf, replaced, require_scalars
 from jaxmc.core._platform import apart
 from jaxmc.core._tracing import Traced, as_pytree, trace
+from jaxmc.formulas._scheme import Coefficients
 from jaxmc.models._forward_equation import vanilla_value
-from jaxmc.models._model import Coefficients, Drivers, Model, Span, Step
+from jaxmc.models._model import Drivers, Model, Span, Step
 from jaxmc.models._nodes import Nodes
 from jaxmc.models._pace import Pace, fastest, pace_of_slopes
 from jaxmc.models._quotes import Quotes, checked_quotes
@@ -52,6 +53,21 @@ def _checked(vol: jax.Array) -> jax.Array:
 
 
 _checked_apart = apart(_checked)
+
+
+def extrapolated(now: Array, before: Array, dt: Number, earlier_dt: Number) -> Array:
+    """A squared vol for a step, from its values at the step's first spot and at that of the step before."""
+    lead = jnp.minimum(dt / jnp.where(earlier_dt > 0, frozen(earlier_dt), jnp.inf), 2)
+    change = lead / 2 * (1 - before / now)
+    return now * (1 + change * inverse_root(1 + 4 * change**2))
+
+
+def limited(variance: Array, share: Array, usual: Number, spans: Number) -> Array:
+    """That of a step which `spans` so many dates, from a `share` of today's spot."""
+    # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
+    variance = jnp.where(share < 1e-9, 0.0, jnp.minimum(variance, 1e6))
+    widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(spans, 1), 16 * usual)
+    return variance * jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
 
 
 def _function_leaf() -> Any:
@@ -261,16 +277,10 @@ class LocalVol(Model):
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         (stretched, usual), dt = span.terms, frozen(span.end - span.start)
         now, before = self._vol_at((span.start + span.end) / 2, jnp.stack([spot, state[0]])) ** 2
-        lead = jnp.minimum(dt / jnp.where(state[1] > 0, frozen(state[1]), jnp.inf), 2)
-        change = lead / 2 * (1 - before / now)
-        rate = now * (1 + change * inverse_root(1 + 4 * change**2))
-        # A vol that grows without bound as the spot falls would drive its logarithm to minus infinity.
-        variance = jnp.where(spot < 1e-9 * self.spot, 0.0, jnp.minimum(rate * stretched, 1e6))
-        widest = jnp.maximum(_WIDEST_STEP * jnp.maximum(hidden, 1), 16 * usual)
-        variance *= jnp.sqrt(inverse_root(1 + (variance / widest) ** 4))
+        variance = limited(extrapolated(now, before, dt, state[1]) * stretched, spot / self.spot, usual, hidden)
         return Step(span.carry - variance / 2, variance, variance, (spot, dt)).unless_empty(dt > 0, state)
 
 
 def is_fitted(model: Any) -> bool:
-    """Whether the model is a local vol that was fitted to quotes."""
-    return isinstance(model, LocalVol) and isinstance(model.vol, Nodes | Surface)
+    """Whether the model is a local vol that was fitted to quotes, and still prices their Europeans."""
+    return isinstance(model, LocalVol) and isinstance(model.vol, Nodes | Surface) and not model._is_dragged

@@ -13,15 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxmc.core._autodiff import frozen
+from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, positive, replaced
+from jaxmc.formulas._scheme import Coefficients
 from jaxmc.models._dividends import dividend_rules, just_before, stored_dividends
 from jaxmc.models._pace import Pace
 from jaxmc.models._proportional import moment, proportional_rules, with_drops
 from jaxmc.models._regularity import Regularity
-from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, values_of
+from jaxmc.models._term_structure import TermStructure, integral, rate_rules, shifted, summed, values_of
 from jaxmc.sampling._brownian import brownian_motions
 from jaxmc.sampling._samplers import Draws
 
@@ -60,7 +61,8 @@ class Step(NamedTuple):
     """The `mean` and `variance` of the log spot's change given the hidden factors, and the `state` after the step.
 
     `diffusion` is the variance of the path's continuous part, which decides whether it crossed a barrier on the way.
-    `jumps` is the part of `variance` that comes from jumps.
+    `jumps` is the part of `variance` that comes from jumps, and `unresolved` that from a vol's moves within the step.
+    A quanto's `drift` is not in the mean yet.
     """
 
     mean: Number
@@ -68,22 +70,13 @@ class Step(NamedTuple):
     diffusion: Number
     state: Any = None
     jumps: Number = 0.0
+    unresolved: Number = 0.0
+    drift: Number = None
 
     def unless_empty(self, moves: Number, state: PyTree) -> "Step":
         """This step if time `moves`, and else one that leaves the spot and the `state` as they are."""
         mean, variance, diffusion = (jnp.where(moves, x, 0.0) for x in self[:3])
         return Step(mean, variance, diffusion, jax.tree.map(partial(jnp.where, moves), self.state, state))
-
-
-class Coefficients(NamedTuple):
-    """Those of a diffusion, times a step's length, by factor and spot: the `variance` of the spot's return and its
-    `drift` beyond the carry; and those of the factor, with the `covariance` of the two."""
-
-    variance: Float[Array, "#factors #spots"]
-    drift: Number = 0.0
-    factor_drift: Any = None
-    factor_variance: Any = None
-    covariance: Any = None
 
 
 class Factor(NamedTuple):
@@ -103,11 +96,15 @@ class Model(Checked):
         converter=lambda rows: stored_dividends(rows, "proportional_dividends"), default=(), kw_only=True
     )
     dividends: Any = eqx.field(converter=stored_dividends, default=(), kw_only=True)
+    _drag: Number = eqx.field(default=None, init=False, repr=False)
+    """For a quanto, what each unit of vol takes off the growth."""
     _ranks: ClassVar[dict[str, tuple[int, ...]]] = {"proportional_dividends": (2,), "dividends": (2,)}
 
     _vol_name: ClassVar[str] = "vol"
     """The field that vega moves."""
 
+    _known_vol: ClassVar[bool] = False
+    """Whether that field is the vol at every moment."""
     _factors: ClassVar[int] = 1
     """How many dimensions of the draws a date uses, for each asset."""
 
@@ -123,6 +120,42 @@ class Model(Checked):
     @abc.abstractmethod
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         """`hidden` holds the rises of the drivers of that name. The span may be empty."""
+
+    def _stepped(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
+        """`_step`, with any quanto's drift that the carry could not take in."""
+        step = self._step(state, spot, span, hidden)
+        if not self._is_dragged:
+            return step
+        return step._replace(
+            drift=-self._drag * safe_sqrt((step.diffusion - step.unresolved) * (span.end - span.start))
+        )
+
+    def _equation(self, start: Number, end: Number, spots: Float[Array, " spots"], factors: Any) -> Coefficients:
+        """The same for `_coefficients`."""
+        terms = self._coefficients(start, end, spots, factors)
+        return (
+            terms._replace(drift=-self._drag * safe_sqrt(terms.variance * (end - start))) if self._is_dragged else terms
+        )
+
+    @property
+    def _is_dragged(self) -> bool:
+        return self._drag is not None and not self._known_vol
+
+    def _paid_at(self, rate: Any, drag: Number) -> Self:
+        """A resolved model as a quanto: `rate` discounts, and the yield makes up for that."""
+        vol = getattr(self, self._vol_name) if self._known_vol else 0.0
+        dividend_yield = summed(
+            [(1.0, self.dividend_yield), (1.0, rate), (-1.0, self.rate), (drag if self._known_vol else 0.0, vol)]
+        )
+        return replaced(self, rate=rate, dividend_yield=dividend_yield, _drag=drag)
+
+    def _moved(self, spot: Number, vol: Number, rate: Number) -> Self:
+        """`_shifted`, for a resolved model. A quanto's growth goes by its vol, and not by the rate that discounts."""
+        model = self._shifted(spot, vol, rate)
+        if self._drag is None:
+            return model
+        change = rate + self._drag * vol if self._known_vol else rate
+        return replaced(model, dividend_yield=shifted(model.dividend_yield, change))
 
     def _span(self, start: Number, end: Number) -> Span:
         """It is tabulated for all the steps, before any path is drawn."""
@@ -222,7 +255,7 @@ class Model(Checked):
             yield from dividend_rules(self.dividends)
 
     def _declares(self, field: str) -> bool:
-        return super()._declares("dividend_yield" if field.endswith("dividends") else field)
+        return field == "_drag" or super()._declares("dividend_yield" if field.endswith("dividends") else field)
 
     def _resolved(self) -> Self:
         """The model as the methods expect it. Raises `InputError` if its arguments' shapes do not go together."""
@@ -249,7 +282,7 @@ class Model(Checked):
         return jnp.any((jnp.asarray(start)[None] < middles) & (middles < jnp.asarray(end)[None]), axis=0)
 
     def _described(self) -> str:
-        return type(self).__name__ + " with dividends" * self._pays_cash
+        return "a quanto of " * self._is_dragged + type(self).__name__ + " with dividends" * self._pays_cash
 
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         """The model with these amounts added to what delta, vega and rho are taken by."""
@@ -258,7 +291,7 @@ class Model(Checked):
 
     @property
     def _regularity(self) -> Regularity:
-        return Regularity(steady_vols=self._constant)
+        return Regularity(steady_vols=self._constant, known_forward=not self._is_dragged)
 
     def _forgets_spot(self) -> bool:
         """Whether it is known now that a step has a density, which is smooth in the last two spots and no other."""

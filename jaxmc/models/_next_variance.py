@@ -150,4 +150,4 @@ def next_variance(mean: Array, ratio: Array, normal: Array, tilt: Number, widest
         log_mean = _log_mean(t, centre, knee, jnp.where(centre > 0, tail, 1 - tail)) + t * (lost + straightened)
         return jnp.where(reached, log_mean, by_cumulants())
 
-    return stored(scale * change), jax.lax.cond(jnp.abs(tilt) * widest < _GENTLE, by_cumulants, in_closed_form)
+    return stored(scale * change), jax.lax.cond(jnp.max(jnp.abs(tilt)) * widest < _GENTLE, by_cumulants, in_closed_form)

@@ -1,6 +1,6 @@
 """Parameters that change with time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -70,12 +70,16 @@ class TermStructure(Checked):
     def __call__(self, t: Number) -> jax.Array:
         return jnp.asarray(self.values)[..., jnp.searchsorted(jnp.asarray(self.times), t, side="right")]
 
-    def _by_asset(self, shifts: jax.Array) -> "TermStructure":
-        return replaced(self, values=jnp.atleast_2d(self.values) + shifts[:, None])
-
     def _rules(self) -> Iterator[Rule]:
         yield positive("times", self.times)
         yield increasing("times", self.times)
+
+
+class Merged(TermStructure):
+    """A sum of several, whose times may repeat."""
+
+    def _rules(self) -> Iterator[Rule]:
+        yield positive("times", self.times)
 
 
 def parameter(name: str, value: Any) -> Any:
@@ -95,8 +99,31 @@ def values_of(parameter: Any) -> Number:
 
 def shifted(parameter: Any, change: Number) -> Any:
     if isinstance(parameter, TermStructure):
-        return replaced(parameter, values=parameter.values + change)
+        values = (
+            parameter.values + change if not np.ndim(change) else jnp.atleast_2d(parameter.values) + change[:, None]
+        )
+        return replaced(parameter, values=values)
     return parameter + change
+
+
+def summed(terms: Sequence[tuple[Number, Any]]) -> Any:
+    """The sum of parameters, each times a weight. Any drops must be in the first."""
+    curves = [one for _, one in terms if isinstance(one, TermStructure)]
+    xp = arrays_for(*jax.tree.leaves(terms))
+    if not curves:
+        return sum(weight * one for weight, one in terms)
+    times = xp.sort(xp.concatenate([curve.times for curve in curves]))
+
+    def by_piece(one: Any) -> Number:
+        if not isinstance(one, TermStructure):
+            return xp.asarray(one)[..., None]
+        return xp.asarray(one.values)[..., xp.searchsorted(xp.asarray(one.times), xp.append(0.0, times), side="right")]
+
+    values: Any = sum(
+        xp.atleast_2d(xp.asarray(weight)[..., None]) * xp.atleast_2d(by_piece(one)) for weight, one in terms
+    )
+    kind = curves[0] if type(curves[0]) is not TermStructure else object.__new__(Merged)
+    return replaced(kind, times=times, values=xp.squeeze(values, 0) if len(values) == 1 else values)
 
 
 def rate_rules(name: str, parameter: Any) -> Iterator[Rule]:

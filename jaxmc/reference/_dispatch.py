@@ -80,6 +80,8 @@ def price(contract: Any, model: Model) -> float:
         if not isinstance(model, BlackScholes):
             if model._pays_cash:
                 raise InputError("model has cash dividends, with which a reference needs BlackScholes; use jaxmc.price")
+            if model._is_dragged:
+                raise InputError(f"model is {model._described()}, which no reference method covers; use jaxmc.price")
             return european_value(contract, model)
         if isinstance(contract, Asian) and not model._pays_cash:
             return asian_value(contract, model)

@@ -1,5 +1,6 @@
 """The verb `calibrate`."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -17,10 +18,15 @@ from jaxmc.formulas._implied import implied_deviation, time_value
 from jaxmc.models._fourier import fourier_time_values
 from jaxmc.models._model import Model
 from jaxmc.models._quotes import Places, Quotes, checked_quotes
+from jaxmc.models._rough import RoughBergomi
+from jaxmc.models._term_structure import TermStructure, values_of
 from jaxmc.verbs._request import checked_model
+from jaxmc.verbs._simulated_quotes import simulated_time_values
 
 _RANGES = {
-    **dict.fromkeys(("v0", "theta"), (1e-6, 25.0)),
+    **dict.fromkeys(("v0", "theta", "variance"), (1e-6, 25.0)),
+    "hurst": (1e-2, 0.5),
+    "eta": (1e-2, 6.0),
     **dict.fromkeys(("vol", "jump_vol"), (1e-4, 5.0)),
     **dict.fromkeys(("kappa", "jump_rate"), (1e-4, 200.0)),
     **dict.fromkeys(("vol_of_vol", "nu"), (1e-4, 30.0)),
@@ -35,6 +41,8 @@ _USUAL = {
     "jump_mean": (-0.2, -0.05),
     "jump_vol": (0.2, 0.1),
     "nu": (0.1, 0.6),
+    "hurst": (0.1, 0.3),
+    "eta": (1.5, 1.0),
 }
 """Two more starts, in case the user's leads to a poor valley."""
 
@@ -51,7 +59,7 @@ class Calibration(NamedTuple):
     converged: Number
 
     def _rows(self) -> Rows:
-        found = {name: getattr(self.model, name) for name in _names(self.model)}
+        found = {name: values_of(getattr(self.model, name)) for name in _names(self.model)}
         found |= {"rms_error": np.sqrt(np.mean(np.square(self.errors))), "converged": self.converged}
         return [{"name": name, "value": float(value)} for name, value in found.items()]
 
@@ -67,9 +75,19 @@ def _names(model: Model) -> list[str]:
     return [name for name in vars(model) if name in (*_RANGES, "rho", "jump_mean")]
 
 
+def _with(model: Any, values: dict[str, Number]) -> Any:
+    """A term structure keeps its times."""
+    curves = {name: own for name in values if isinstance(own := getattr(model, name), TermStructure)}
+    return replaced(
+        model, **values | {name: replaced(x, values=values[name] + 0 * x.values) for name, x in curves.items()}
+    )
+
+
 def _model_at(point: Array, model: Any) -> Any:
     """Every point is a valid model."""
-    free, values = dict(zip(_names(model), point, strict=True)), {}
+    shapes = [np.shape(values_of(getattr(model, name))) for name in _names(model)]
+    parts = map(jnp.reshape, jnp.split(point, np.cumsum(list(map(math.prod, shapes)))[:-1]), shapes)
+    free, values = dict(zip(_names(model), parts, strict=True)), {}
     for name, value in free.items():
         low, high = np.log(_RANGES.get(name, (1, 1)))
         bounded = jnp.exp(low + (high - low) * jax.nn.sigmoid(4 * value / (high - low))) if high > low else None
@@ -77,14 +95,14 @@ def _model_at(point: Array, model: Any) -> Any:
     if "nu" in free:
         most = model._room / values["nu"]
         values["theta"] = -most * jnp.expm1(-free["theta"] / most) - values["vol"] ** 2 / 2
-    return replaced(model, **values)
+    return _with(model, values)
 
 
 def _point_of(model: Any) -> Array:
     """A parameter at or near its bound is moved inside, where the search can feel it."""
     free = {}
     for name in _names(model):
-        value, (low, high) = getattr(model, name), np.log(_RANGES.get(name, (1, 1)))
+        value, (low, high) = values_of(getattr(model, name)), np.log(_RANGES.get(name, (1, 1)))
         if name == "theta" and hasattr(model, "nu"):
             most = model._room / jnp.clip(model.nu, *_RANGES["nu"])
             free[name] = -most * jnp.log1p(-jnp.minimum((value + model.vol**2 / 2) / most, 0.9))
@@ -93,14 +111,14 @@ def _point_of(model: Any) -> Array:
             free[name] = (high - low) / 4 * jnp.log(share / (1 - share))
         else:
             free[name] = jnp.arctanh(jnp.clip(value, -0.95, 0.95))
-    return jnp.stack(list(free.values()))
+    return jnp.hstack(list(free.values()))
 
 
 def _usual(model: Any, vols: Array, row: int) -> Array:
     vol = jnp.mean(vols)
-    usual = {"v0": vol**2, "vol": 0.8 * vol, "theta": -0.2 if hasattr(model, "nu") else vol**2}
+    usual = {"v0": vol**2, "variance": vol**2, "vol": 0.8 * vol, "theta": -0.2 if hasattr(model, "nu") else vol**2}
     guess = usual | {name: pair[row] for name, pair in _USUAL.items()}
-    return _point_of(replaced(model, **{name: guess[name] for name in _names(model)}))
+    return _point_of(_with(model, {name: guess[name] for name in _names(model)}))
 
 
 def _starts(data: tuple[Any, Array], places: Places) -> Array:
@@ -119,14 +137,15 @@ def _moneyness(model: Model, places: Places) -> Array:
 def _time_values(model: Model, places: Places) -> Array:
     """For a forward of one. Of a cash dividend, the share of the life that has passed by its date is added to the
     strike, and the rest is taken off the spot (Bos and Vandermark 2002)."""
+    values = fourier_time_values if hasattr(model, "_log_moment") else simulated_time_values
     if not model._pays_cash:
-        return fourier_time_values(model, *places.slices(), _moneyness(model, places))
+        return values(model, *places.slices(), _moneyness(model, places))
     model, maturities = model._resolved(), np.array(places.maturities)
     dates, cash = model._dividends().T
     late = replaced(model, dividends=jnp.stack([dates, cash * dates], axis=1))._paid_by(maturities) / maturities
     forwards = model._forward(maturities)
     moneyness = jnp.log((np.array(places.strikes) + late) / (forwards + late))
-    return fourier_time_values(model, *places.slices(), moneyness) * (1 + late / forwards)
+    return values(model, *places.slices(), moneyness) * (1 + late / forwards)
 
 
 def _terms(point: Array, data: tuple[Any, Array], places: Places) -> tuple[Array, Array]:
@@ -145,7 +164,8 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
     `jax.grad` of a price under it gives vega by quote.
 
     Args:
-        model: a `Heston`, `Bates`, `Merton`, `VarianceGamma` or `NormalInverseGaussian`.
+        model: a `Heston`, `Bates`, `Merton`, `VarianceGamma` or `NormalInverseGaussian`; or a `RoughBergomi`, whose
+            prices are simulated on fixed draws. Each piece of its `variance` is fitted, if that is a `TermStructure`.
         quotes: `Quotes`.
 
     Returns:
@@ -159,10 +179,10 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
         True
     """
     checked_model(model)
-    if not hasattr(model, "_log_moment") or not {"v0", "jump_rate", "nu"} & vars(model).keys():
+    if not (isinstance(model, RoughBergomi) or hasattr(model, "_log_moment")):
         raise InputError(
-            f"model is a {type(model).__name__}; give a Heston, Bates, Merton, VarianceGamma or NormalInverseGaussian, "
-            "or use LocalVol.from_quotes"
+            f"model is a {type(model).__name__}; give a Heston, Bates, Merton, VarianceGamma or NormalInverseGaussian "
+            "or a RoughBergomi, or use LocalVol.from_quotes"
         )
     places, rules = checked_quotes(quotes)._places, [*rules_of((model, quotes)), *quotes._market_rules(model)]
     enforce(rules)

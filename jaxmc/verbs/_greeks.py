@@ -159,7 +159,7 @@ def _in_one_pass(request: Request, names: set[str]) -> tuple[Forwards, Callable[
         spot, vol = (shift[at : at + assets].reshape(shape) if at in used else 0.0 for at in (0, assets))
         rate, elapsed = (shift[at] if at in used else 0.0 for at in (2 * assets, 2 * assets + 1))
         method = request.method._aged(elapsed) or request.method
-        return request._replace(model=model._shifted(spot, vol, rate), method=method).tallied(moving)
+        return request._replace(model=model._moved(spot, vol, rate), method=method).tallied(moving)
 
     def picked(name: str, jets: Sequence[Array]) -> Array:
         (kind, rows), own = places[name], () if name in ("rho", "theta") else shape * (1 + (name == "cross_gamma"))

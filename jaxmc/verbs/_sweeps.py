@@ -108,7 +108,7 @@ def _directions(request: Request, by: str) -> list[list[Number]]:
     def leaves(change: Number) -> list[Number]:
         shifts = dict.fromkeys(("spot", "vol", "rate", "time"), 0.0) | {by: change}
         method = request.method._aged(shifts.pop("time")) or request.method
-        return jax.tree.leaves(request._replace(model=model._shifted(**shifts), method=method))
+        return jax.tree.leaves(request._replace(model=model._moved(**shifts), method=method))
 
     def slope(up: Number, down: Number) -> Number:
         return None if up is down or not is_float(up) else (up - down) / (2 * size)

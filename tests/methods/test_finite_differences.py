@@ -39,7 +39,7 @@ def holds(estimate, value, largest_bias, slack=0.0):
         (jm.KnockIn(jm.European(jm.Put(100), 1), lower=100, dates=np.arange(1, 13) / 12), BUSY),
         (jm.Recovery(1, lower=80, share_at_hit=0.1, floor_at_hit=5, share_at_end=0.06, floor_at_end=5), AT_THE_MONEY),
         (jm.American(jm.Call(100), 1), BUSY),
-        (jm.American(jm.Put(100), 1, start=0.4), jm.BlackScholes(90, 0.05, 0.2, proportional_dividends=[(0.5, 0.03)])),
+        (jm.American(jm.Put(100), 1, start=0.4), jm.BlackScholes(90, 0.05, 0.2)),
         (jm.Bermudan(jm.Put(100), [0, 0.25, 0.5, 1]), BUSY),
         (jm.KnockIn(PUT, lower=90), AT_THE_MONEY),
         (jm.KnockOut(PUT, lower=85), AT_THE_MONEY),
@@ -48,6 +48,12 @@ def holds(estimate, value, largest_bias, slack=0.0):
 def test_it_agrees_with_the_independent_reference(contract, model):
     """That is good to about five digits."""
     holds(jm.price(contract, model, method=GRID), right := jm.reference.price(contract, model), 2e-3, 2e-5 * right)
+
+
+def test_exercise_comes_before_a_proportional_dividend():
+    call, model = jm.American(jm.Call(95), 1), jm.BlackScholes(100, 0.05, 0.2, proportional_dividends=[(0.7, 0.06)])
+    right = jm.price(call, model, method=jm.methods.Convolution())
+    holds(jm.price(call, model, method=GRID), right.value, 2e-3, right.bias)
 
 
 def test_greeks_are_smooth_up_to_a_barrier():
@@ -168,10 +174,10 @@ def test_a_misfit_says_why(contract, model, message):
 
 
 def test_tables_control_a_note_and_leave_its_greeks_right():
-    """Without them, the errors of the price and of delta are 0.04 and 0.0025."""
     names = "delta", "gamma", "vega", "theta"
     found, right = jm.greeks(NOTE, SKEW, which=names, paths=2**14), jm.greeks(NOTE, SKEW, which=names, method=GRID)
     for name, largest in zip(("price", *names), (0.012, 0.001, 0.001, 0.6, 0.1), strict=True):
+        print(name, getattr(found, name), getattr(right, name))
         agrees(own := getattr(found, name), getattr(right, name).value, largest, own.bias)
 
 

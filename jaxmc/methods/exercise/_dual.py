@@ -45,7 +45,9 @@ class DualBound(Method):
             return True
         payoff: Any = getattr(contract, "payoff", None)
         convex = isinstance(inner_payoff(payoff), {OnMax: Call, OnMin: Put}.get(type(payoff), Vanilla))
-        return convex and model._regularity.scale_free and model._drop_times() is None
+        return (
+            convex and model._regularity.scale_free and model._regularity.known_forward and model._drop_times() is None
+        )
 
     def _resolved(self, contract: Contract, model: Model, budget: Budget) -> Self:
         pricer = self.pricer if contract._watch is None else self.pricer._general(model)

@@ -96,8 +96,8 @@ class FiniteDifferences(Method):
     def _shares_sweep(self) -> bool:
         return True
 
-    def _probed(self, contract: Contract, model: Model, count: int) -> Self:
-        return replaced(self, probe=Probe(np.zeros(1), np.int32(count)))
+    def _probed(self, contract: Contract, model: Model, count: int) -> Self | None:
+        return None if model._regularity.fitted_to_spot else replaced(self, probe=Probe(np.zeros(1), np.int32(count)))
 
     def _aged(self, elapsed: Number) -> Self:
         return replaced(self, today=self.today + elapsed)

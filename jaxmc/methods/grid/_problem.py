@@ -13,7 +13,7 @@ from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, capacity_for, epsilon, known
 from jaxmc.core._programs import call_detached
-from jaxmc.methods.grid._axes import Axis
+from jaxmc.formulas._axes import Axis
 from jaxmc.methods.grid._rollback import Rollback
 from jaxmc.methods.grid._states import StateGraph, graph_of, intervals_of
 from jaxmc.methods.grid._timeline import Reach, Steps, axis_for, steps_to

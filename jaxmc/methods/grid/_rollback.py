@@ -15,9 +15,9 @@ from jaxmc.contracts._description import Date, Description
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, coincide, epsilon
 from jaxmc.core._loops import Read, Turn, branch, loop
+from jaxmc.formulas._axes import Axis, averaged, polynomial_through, share_below, subcells
+from jaxmc.formulas._scheme import Table, generator_of
 from jaxmc.methods.exact._tables import exercise_surplus
-from jaxmc.methods.grid._axes import Axis, averaged, polynomial_through, share_below, subcells
-from jaxmc.methods.grid._scheme import Table, generator_of
 from jaxmc.methods.grid._states import StateGraph, intervals_of
 from jaxmc.methods.grid._timeline import Steps
 from jaxmc.models._dividends import dropped
@@ -211,7 +211,7 @@ class Rollback(NamedTuple):
 
         def stepped(book: int, table: Table, source: Number, log_spots: Array, free: Array) -> tuple[Table, Any]:
             spots = self.spots(log_spots)
-            terms = self.model._coefficients(
+            terms = self.model._equation(
                 step.times[0], step.times[1], spots, None if factors is None else factors[:, None]
             )
             along = None if factors is None or self.factor_axis is None else (factors, self.factor_axis)

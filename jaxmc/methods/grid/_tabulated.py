@@ -16,7 +16,7 @@ from jaxmc.contracts._description import Description
 from jaxmc.core._autodiff import frozen, safe_sqrt
 from jaxmc.core._inputs import Number, tiniest
 from jaxmc.core._platform import in_memory
-from jaxmc.methods.grid._axes import Axis, Stencil, derivatives, polynomial_through
+from jaxmc.formulas._axes import Axis, Stencil, derivatives, polynomial_through
 from jaxmc.methods.grid._problem import Problem, has_grid, slots_for
 from jaxmc.methods.grid._rollback import Rollback
 from jaxmc.methods.grid._states import StateGraph
@@ -119,7 +119,7 @@ def _lookup(problem: Problem, grid: Rollback, steps: Steps, values: Array, point
     even, root_gap = jnp.linspace(low, high, points), None
     values = values @ _resampler(axis, axis.nodes, even, axis.place_of(even))
     if (factors := grid.factor_axis) is not None:
-        roots = jnp.linspace(0, 0.6 * factors.nodes[-1], _FACTOR_POINTS)
+        roots = jnp.linspace(0, 0.6 * factors.nodes[-1], _FACTOR_POINTS * min(points, _POINTS) // _POINTS)
         weights = _resampler(factors, factors.nodes**2, roots**2, factors.place_of(roots))
         values, root_gap = jnp.einsum("...fp,fg->...gp", values, weights), roots[1]
     ahead = jnp.minimum(steps.ahead, problem.count - 1)
@@ -165,8 +165,12 @@ def tabulated(
     rollback = rollback._replace(
         axis=rollback.axis.thinned(1), factor_axis=rollback.factor_axis and rollback.factor_axis.thinned(1)
     )
-    count = room if allowed is not None else min(room, _MOST_TABLES)
-    slots = jnp.minimum(jnp.arange(room, dtype=jnp.int32) * count // jnp.maximum(grid.rows, count), count - 1)
+    large = rollback.factor_axis is not None and problem.slots > 2
+    count = room if allowed is not None else min(room, _MOST_TABLES // (1 + large))
+    # A table serves several rows if it must, but none across a date.
+    stride = -(-grid.rows // jnp.maximum(count - problem.count - 1, 1)) * (grid.rows > count)
+    fresh = (jnp.diff(steps.ahead) > 0) | (jnp.arange(1, room) % jnp.maximum(stride, 1) == 0)
+    slots = jnp.minimum(jnp.cumsum(jnp.append(False, fresh), dtype=jnp.int32), count - 1)
 
     def solved(allowed: Array | None) -> Array:
         return jnp.asarray(rollback._replace(allowed=allowed).rolled(steps, grid.rows, False, (count, slots))[1])
@@ -177,7 +181,7 @@ def tabulated(
     tables = solved(None)[None] if allowed is None else jax.lax.map(solved, allowed)
     own = picked(jnp.searchsorted(slots, jnp.arange(count, dtype=jnp.int32)))
     slopes = jax.vmap(lambda *row: _slopes(rollback, *row))(own, tables[0])
-    hedges = Hedges(_lookup(problem, rollback, own, slopes, _POINTS), slots)
+    hedges = Hedges(_lookup(problem, rollback, own, slopes, _POINTS // (1 + large)), slots)
     if allowed is None:
         return hedges, None
     rows = jnp.minimum(jnp.searchsorted(steps.ahead, jnp.arange(allowed.shape[1], dtype=jnp.int32)), room - 1)

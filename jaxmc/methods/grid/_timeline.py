@@ -15,7 +15,7 @@ from jaxmc.contracts._barriers import may_jump
 from jaxmc.contracts._description import Description
 from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._inputs import Number, coincide, epsilon, tiniest
-from jaxmc.methods.grid._axes import Axis
+from jaxmc.formulas._axes import Axis
 from jaxmc.methods.paths._grid import barrier_times
 from jaxmc.methods.paths._survival import watch_of
 from jaxmc.models._dividends import cash_on, step_lengths

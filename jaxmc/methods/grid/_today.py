@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.contracts._description import Date
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.methods.grid._axes import polynomial_through
+from jaxmc.formulas._axes import polynomial_through
+from jaxmc.formulas._scheme import Table
 from jaxmc.methods.grid._rollback import Rollback, Values
-from jaxmc.methods.grid._scheme import Table
 from jaxmc.methods.grid._states import intervals_of
 from jaxmc.methods.grid._timeline import Steps
 

@@ -89,9 +89,13 @@ def _arithmetic(
     return _beyond(sign, means, loadings, target, usual) + wedge
 
 
-def has_parity(contract: Any) -> bool:
-    """Whether the contract is a call that is worth the put plus a forward which every model knows."""
-    return isinstance(contract.payoff, Call) and (contract._style.european or not contract._average.geometric)
+def has_parity(contract: Any, model: Model) -> bool:
+    """Whether the contract is a call that is worth the put plus a forward that the model knows."""
+    return (
+        model._regularity.known_forward
+        and isinstance(contract.payoff, Call)
+        and (contract._style.european or not contract._average.geometric)
+    )
 
 
 def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> Priced:
@@ -107,7 +111,7 @@ def conditional_values(contract: Any, model: Model, grid: Grid, drivers: Drivers
     rest = log_spots - loadings * (jnp.sum(safe_sqrt(variance) * later * shock, axis=0) * scale)[None]
 
     forwards = model.spot * jnp.exp(model._carry(grid.today, grid.times[grid.observed]))
-    by_parity = is_heavy(model, 1.0, grid.times[-1]) if has_parity(contract) else None
+    by_parity = is_heavy(model, 1.0, grid.times[-1]) if has_parity(contract, model) else None
     if not (average := contract._average).geometric:
         terms, fixed, means = average.term(paths.spots(rest)), average.total_today(), None
         if is_lognormal(model):

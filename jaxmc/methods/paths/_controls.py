@@ -42,7 +42,8 @@ class StockAtExpiry(GridControl):
     """The asset on the last date, before any cash dividends; with several assets, their sum."""
 
     def _check(self, option: Any, model: Model) -> None:
-        return None
+        if not model._regularity.known_forward:
+            raise InputError(f"controls holds StockAtExpiry, whose mean is not known under {model._described()}")
 
     def _deviations(self, contract: Contract, model: Model, grid: Grid, drivers: Drivers, draws: Draws) -> jax.Array:
         paths = walk_dates(model._without_cash(), grid.times, drivers, grid.today)

@@ -150,7 +150,7 @@ class Priced(NamedTuple):
 
 def forward_error(model: Model, grid: Grid, paths: Paths, log_spots: jax.Array | None = None) -> Number:
     """By path, the weighted excess of the last spots, or of those at `log_spots`, over their forwards, as a share."""
-    if model._pays_cash:
+    if model._pays_cash or not model._regularity.known_forward:
         return 0.0
     forwards = jnp.reshape(model.spot * jnp.exp(model._carry(grid.today, grid.times[-1])), (-1, 1))
     excess = jnp.mean(paths.spots(paths.log_spots[-1] if log_spots is None else log_spots) / forwards - 1, axis=0)

@@ -57,9 +57,11 @@ def leg_of(
     model: Model, hidden: PyTree, spots: Float[Array, "assets paths"], span: Span, rises: Drivers
 ) -> tuple[Leg, PyTree]:
     """One step, from the `rises` of the drivers over it; and the model's hidden factors after it."""
-    step = model._step(hidden, spots, span, rises.hidden)
+    step = model._stepped(hidden, spots, span, rises.hidden)
     normals = rises.brownian * inverse_root(jnp.where(rises.clock > 0, rises.clock, 1.0))[None]
     mean, variance, diffusion, carry = (_columns(x, len(spots)) for x in (*step[:3], span.carry))
+    if step.drift is not None:
+        mean, carry = (x + _columns(step.drift, len(spots)) for x in (mean, carry))
     return Leg(mean, variance, diffusion, carry, normals), step.state
 
 

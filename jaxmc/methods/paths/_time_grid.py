@@ -132,7 +132,7 @@ class TimeGrid(SteppingMethod):
             return False
         if jnp.ndim(model.spot):
             return contract._tail().growth is None
-        return contract._watch is not None or model._regularity.scale_free
+        return contract._watch is not None or model._regularity.scale_free or model._regularity.has_factor
 
     def _rules(self) -> Iterator[Rule]:
         if self.coefficient is not None:
@@ -197,7 +197,13 @@ class TimeGrid(SteppingMethod):
 
     def _corrects(self, contract: Any, model: Model) -> bool:
         european = contract._style.european and contract.payoff._exact_mean
-        return european and self.controls is None and not model._regularity.scale_free and not jnp.ndim(model.spot)
+        return (
+            european
+            and model._regularity.pinnable
+            and self.controls is None
+            and not model._regularity.scale_free
+            and not jnp.ndim(model.spot)
+        )
 
     def _unseen_by_errors(self, contract: Any, model: Model) -> Any:
         pathwise = self._is_smooth(contract, model) and is_lognormal(model) and contract.payoff._exact_mean
@@ -283,7 +289,7 @@ class TimeGrid(SteppingMethod):
                 values, error, change = weighted(values, jnp.zeros(()), weight), weight * error, weight * change
             return Block(values + unknown, change, paying=paying, forward_error=error * watches_forward)
 
-        unbounded = not (smooth and has_parity(contract)) and has_no_variance(contract, model, grid.times[-1])
+        unbounded = not (smooth and has_parity(contract, model)) and has_no_variance(contract, model, grid.times[-1])
         status = jnp.where(unbounded & ~certain, Status.HEAVY_TAIL.value, Status.OK.value)
         status = jnp.maximum(status, grid.status)
         return Kernel(sample, size_of(contract, model), status, settled=settled, has_levels=grid.halved)

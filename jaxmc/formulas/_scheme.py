@@ -4,7 +4,7 @@ Its weight makes it L-stable in one dimension, so a kink leaves no ripples, and 
 (In 't Hout and Welfert 2009). Differences are in the spot and not its logarithm, so a forward has no error.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,24 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number, tiniest
-from jaxmc.methods.grid._axes import Axis, Stencil, derivatives
-from jaxmc.models._model import Coefficients
+from jaxmc.core._tridiagonal import solve_tridiagonal
+from jaxmc.formulas._axes import Axis, Stencil, derivatives
 
 Table: TypeAlias = Float[Array, "states factors nodes"]
 
 _IMPLICIT = 1 - 0.5**0.5
 _NONE = 1e30
+
+
+class Coefficients(NamedTuple):
+    """Those of a diffusion, times a step's length, by factor and spot: the `variance` of the spot's return and its
+    `drift` beyond the carry; and those of the factor, with the `covariance` of the two."""
+
+    variance: Float[Array, "#factors #spots"]
+    drift: Number = 0.0
+    factor_drift: Any = None
+    factor_variance: Any = None
+    covariance: Any = None
 
 
 class Generator(NamedTuple):
@@ -27,6 +38,7 @@ class Generator(NamedTuple):
     spot: Stencil
     factor: Stencil | None = None
     mixed: tuple[Stencil, Stencil] | None = None
+    implicit: float = _IMPLICIT
 
     def applied(self, table: Table) -> Table:
         if self.factor is None or self.mixed is None:
@@ -38,11 +50,14 @@ class Generator(NamedTuple):
         if self.factor is None:
             return table
         columns = jnp.swapaxes(table, 0, 1)
-        found = _solved(Stencil(*(x[:, 0] for x in self.factor)), columns.reshape(len(columns), -1))
+        found = _solved(Stencil(*(x[:, 0] for x in self.factor)), columns.reshape(len(columns), -1), self.implicit)
         return jnp.swapaxes(found.reshape(columns.shape), 0, 1)
 
     def _along(self, table: Table) -> Table:
-        return jnp.transpose(_solved(self.spot, jnp.transpose(table, (1, 2, 0))), (2, 0, 1))
+        """The lines of all factors are laid end to end."""
+        return _solved(Stencil(*map(jnp.ravel, self.spot)), table.reshape(len(table), -1).T, self.implicit).T.reshape(
+            table.shape
+        )
 
     def stepped(self, table: Table, source: Number) -> Table:
         """`source` is added evenly over the step."""
@@ -95,9 +110,9 @@ def _binds(stencil: Stencil, known: Float[Array, "factors nodes"], least: Array)
     return (jnp.maximum(down, up[::-1]) <= least.T).T
 
 
-def _solved(stencil: Stencil, columns: Array) -> Array:
-    below, above = (-_IMPLICIT * x for x in stencil)
-    return jax.lax.linalg.tridiagonal_solve(below, 1 - below - above, above, columns)
+def _solved(stencil: Stencil, columns: Array, implicit: float) -> Array:
+    below, above = (-implicit * x for x in stencil)
+    return solve_tridiagonal(below, 1 - below - above, above, columns)
 
 
 def _operator(first: Stencil, second: Stencil, drift: Array, variance: Array) -> Stencil:
