@@ -45,6 +45,7 @@ nav:
       - tutorials/american.md
       - tutorials/paths.md
       - tutorials/note.md
+      - tutorials/smiles.md
       - tutorials/own-contract.md
       - tutorials/tuning.md
       - tutorials/labels.md

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import integrate, interpolate, linalg, stats
+from scipy import integrate, interpolate, linalg, signal, stats
 
 import jaxmc as jm
 
@@ -167,3 +167,25 @@ def heston_cliquet(dates: np.ndarray, floor: float, cap: float, model: Any) -> f
         ]
         total += floor + capped[1] - capped[0]
     return 100 * np.exp(-model.rate * dates[-1]) * total
+
+
+def rough_put(strike: float, maturity: float, model: Any, steps: int, paths: int) -> tuple[float, float]:
+    """Under `RoughBergomi` without rates, and its standard error: by the hybrid scheme (Bennedsen, Lunde and Pakkanen
+    2017), on antithetic paths."""
+    hurst, eta, rho, dt = float(model.hurst), float(model.eta), float(model.rho), maturity / steps
+    power, (own, near, other) = hurst + 0.5, np.random.default_rng(0).normal(size=(3, paths // 2, steps))
+    # The kernel's mean over each step; and what is left of its integral over the last.
+    kernel = np.diff(np.arange(steps + 1) ** power) / power * dt**hurst
+    rough = signal.fftconvolve(own, kernel[None], axes=1)[:, :steps]
+    rough = np.sqrt(2 * hurst) * (rough + np.sqrt(1 / (2 * hurst) - 1 / power**2) * dt**hurst * near)
+    rough, noise = np.pad(rough[:, :-1], ((0, 0), (1, 0))), rho * own + np.sqrt(1 - rho**2) * other
+    paid = np.zeros(paths // 2)
+    for sign in (1, -1):
+        variances = (
+            model.variance * dt * np.exp(sign * eta * rough - eta**2 / 2 * (dt * np.arange(steps)[None]) ** (2 * hurst))
+        )
+        paid += (
+            np.maximum(strike - model.spot * np.exp(np.sum(sign * np.sqrt(variances) * noise - variances / 2, 1)), 0)
+            / 2
+        )
+    return float(paid.mean()), float(paid.std() / np.sqrt(len(paid)))

@@ -205,6 +205,42 @@ def _on_a_surface(contract_of: Callable[[Dice], Any], solve: Callable[[Any, Any]
     return drawn
 
 
+def _quanto(dice: Dice) -> Case:
+    """Under a local vol that is flat, the drift goes step by step, and the value is the lognormal one."""
+    flat, maturity = _black_scholes(dice), dice.maturity()
+    terms = dice.rate(), dice.size((0.05, 0.15), (0.01, 0.6)), dice.number((-0.6, 0.6), (-1, 1))
+    local = jm.LocalVol(100, flat.rate, jax.tree_util.Partial(_level, flat.vol), flat.dividend_yield)
+    put = jm.European(jm.Put(dice.strike(maturity, flat.vol)), maturity)
+    return _solved(put, jm.Quanto(local, *terms), jm.Quanto(flat, *terms))
+
+
+def _level(vol: float, time: float, spot: float) -> Any:
+    return vol + 0 * spot
+
+
+def _mixed(dice: Dice) -> Case:
+    """The doubt is a tenth of a vol point at the money."""
+    (quotes, rate), put = _quotes(dice), _put(dice)
+    local = jm.LocalVol.from_quotes(quotes, 100, rate)
+    variance = dice.size((0.02, 0.08), (0.02, 0.3))
+    terms = (
+        dice.size((1, 3), (0.5, 8)),
+        variance,
+        dice.size((1, 3), (2, 5)) * variance**0.5,
+        dice.number((-0.8, -0.3), (-0.9, 0.3)),
+    )
+    value = float(independent.european_on_a_grid(put, local)(100))
+    return Case(put, jm.StochasticLocalVol(local, variance, *terms), value, 0.04 * put.maturity**0.5)
+
+
+def _rough(dice: Dice) -> Case:
+    maturity, vol = dice.maturity(5), dice.size((0.15, 0.3), (0.05, 0.8))
+    terms = dice.size((0.07, 0.2), (0.03, 0.5)), dice.size((0.8, 1.9), (0.3, 2.5)), dice.number((-0.9, -0.4), (-1, 0.3))
+    model, strike = jm.RoughBergomi(100, 0, vol**2, *terms), dice.strike(maturity, vol / 2)
+    value, stderr = independent.rough_put(strike, maturity, model, 256, 2**15)
+    return Case(jm.European(jm.Put(strike), maturity), model, value, 5 * stderr)
+
+
 def _put(dice: Dice) -> jm.European:
     maturity = dice.maturity(4)
     return jm.European(jm.Put(dice.strike(maturity, 0.12)), maturity)
@@ -266,6 +302,9 @@ FAMILIES: dict[str, Callable[[Dice], Case]] = {
     "custom-event-call": _event(_call, custom=True),
     "surface-put": _on_a_surface(_put, independent.european_on_a_grid),
     "surface-note": _on_a_surface(_note, independent.note_on_a_grid),
+    "quanto-put": _quanto,
+    "slv-put": _mixed,
+    "rough-put": _rough,
     "fitted-heston-put": _heston_put,
     "fitted-heston-cliquet": _cliquet(_fitted_heston),
 }

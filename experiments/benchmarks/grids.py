@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,24 +19,30 @@ TARGET = 1e-3
 _DIVIDENDS = {91: 2.0, 273: 2.0}
 
 
-def _knock_out(model: jm.Heston | jm.LocalVol, size: int) -> Timing:
+def quantlib_market(model: jm.Heston | jm.LocalVol, years: float, highest: float) -> tuple[Any, ...]:
+    """The rate, the yield, the spot, and any local vol up to so many `years` and the `highest` spot."""
     ql.Settings.instance().evaluationDate, days = TODAY, ql.Actual365Fixed()
     rate, paid = (
         ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(x), days)) for x in (model.rate, model.dividend_yield)
     )
-    spot = ql.QuoteHandle(ql.SimpleQuote(100.0))
+    spot, surface = ql.QuoteHandle(ql.SimpleQuote(100.0)), None
+    if isinstance(model, jm.LocalVol):
+        times, spots = np.linspace(0, years, 102), np.arange(1, highest, 0.25)
+        vols = ql.Matrix(np.asarray(model.vol(jnp.asarray(times)[None], jnp.asarray(spots)[:, None])).tolist())
+        surface = ql.FixedLocalVolSurface(TODAY, times.tolist(), spots.tolist(), vols, days)
+        surface.enableExtrapolation()
+    return rate, paid, spot, surface
+
+
+def _knock_out(model: jm.Heston | jm.LocalVol, size: int) -> Timing:
+    (rate, paid, spot, surface), days = quantlib_market(model, 1.01, 140), ql.Actual365Fixed()
     if isinstance(model, jm.Heston):
         process = ql.HestonProcess(rate, paid, spot, loops.THETA, loops.KAPPA, loops.THETA, loops.XI, loops.RHO)
         engine = ql.FdHestonBarrierEngine(ql.HestonModel(process), size // 2, size, size // 2, 4)
     else:
-        times, spots = np.linspace(0, 1.01, 102), np.linspace(1, 140, 557)
-        vols = ql.Matrix(np.asarray(model.vol(jnp.asarray(times)[None], jnp.asarray(spots)[:, None])).tolist())
-        surface = ql.LocalVolTermStructureHandle(
-            ql.FixedLocalVolSurface(TODAY, times.tolist(), spots.tolist(), vols, days)
-        )
         flat = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), 0.3, days))
         engine = ql.FdBlackScholesBarrierEngine(
-            ql.GeneralizedBlackScholesProcess(spot, paid, rate, flat, surface),
+            ql.GeneralizedBlackScholesProcess(spot, paid, rate, flat, ql.LocalVolTermStructureHandle(surface)),
             size,
             size,
             4,

@@ -40,7 +40,7 @@ WORDS = (
 )
 FRACTIONS = (
     *("rate", "vol", "dividend_yield", "call_level", "coupon", "coupon_level", "knock_in", "missed", *LIMITS, "basket"),
-    *("correlation", "v0", "theta", "vol_of_vol", "rho", "jump_mean", "jump_vol", "proportional_dividends"),
+    *("correlation", "v0", "theta", "vol_of_vol", "rho", "mixing", "jump_mean", "jump_vol", "proportional_dividends"),
     *(
         "borrow",
         "par_yield",

@@ -45,7 +45,7 @@ Markets = Annotated[
     typer.Option(help="A workbook, a CSV file or a folder of spots, rates, quotes and correlations. May be repeated."),
 ]
 Kind = Annotated[
-    str | None, typer.Option(help="flat, local-vol, heston or bates; by default local-vol, if the market has quotes.")
+    str | None, typer.Option(help="flat, local-vol, heston, bates or slv; by default local-vol, if there are quotes.")
 ]
 Style = Annotated[Format | None, typer.Option("--format", help="By default a table, or by --output.")]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write the results to this file.")]
@@ -109,9 +109,13 @@ def market_from(
     """A market that comes with `terms` has no book."""
     if kind is not None:
         kind = re.sub(r"[\s_-]+", "", kind.lower())
-        kind = {"localvol": "local-vol", "local": "local-vol", "flatvol": "flat", "blackscholes": "flat"}.get(
-            kind, kind
-        )
+        kind = {
+            "stochasticlocalvol": "slv",
+            "localvol": "local-vol",
+            "local": "local-vol",
+            "flatvol": "flat",
+            "blackscholes": "flat",
+        }.get(kind, kind)
     if not paths and kind not in (None, "flat"):
         raise InputError(f"--model is {kind}, which needs quotes or parameters; give --market")
     return market_of(paths, kind, today, encoding, _choices(pairs), terms or {}, bool(terms)) if paths else None

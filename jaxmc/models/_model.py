@@ -284,6 +284,9 @@ class Model(Checked):
     def _described(self) -> str:
         return "a quanto of " * self._is_dragged + type(self).__name__ + " with dividends" * self._pays_cash
 
+    def _at_spot(self, spot: Number) -> Self:
+        return replaced(self, spot=spot)
+
     def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
         """The model with these amounts added to what delta, vega and rho are taken by."""
         changes = {"spot": spot, "rate": rate, self._vol_name: vol}

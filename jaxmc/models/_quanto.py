@@ -1,16 +1,16 @@
 """An asset whose number is paid in another currency."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, not_negative, number
+from jaxmc.core._inputs import Number, Rule, not_negative, number, replaced
 from jaxmc.models._model import Model, Span, Step
 from jaxmc.models._regularity import Regularity
-from jaxmc.models._term_structure import parameter, rate_rules
+from jaxmc.models._term_structure import parameter, rate_rules, shifted
 
 
 class Quanto(Model):
@@ -64,6 +64,12 @@ class Quanto(Model):
             shapes = f"{np.shape(self.correlation)}, but spot has shape {np.shape(self.spot)}"
             raise InputError(f"correlation has shape {shapes}; give one number, or one for each asset")
         return self.model._resolved()._paid_at(self.rate, self.correlation * self.fx_vol)
+
+    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
+        return replaced(self, model=self.model._shifted(spot, vol, 0.0), rate=shifted(self.rate, rate))
+
+    def _at_spot(self, spot: Number) -> Self:
+        return replaced(self, model=self.model._at_spot(spot))
 
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         return self._resolved()._stepped(state, spot, span, hidden)

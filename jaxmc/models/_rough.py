@@ -44,20 +44,20 @@ def kernel_of(hurst: Number) -> tuple[Float[Array, " factors"], Float[Array, " f
 
 class _Past(NamedTuple):
     """By path, the `factors`, and the rough process's `mean` over the last step. All paths share the `covariance` of
-    the first and the `variance` of the second."""
+    the first, the `variance` of the second, and the `age` in years."""
 
     factors: Float[Array, "factors paths"]
     mean: Float[Array, " paths"]
     covariance: Float[Array, "factors factors"]
     variance: Float[Array, ""]
+    age: Float[Array, ""]
 
 
 class _Terms(NamedTuple):
-    """Over a step: the forward `variance`, and that of the `rough` process at its middle. Each factor keeps the share
+    """Over a step: the forward `variance`. Each factor keeps the share
     `decay`, and gains `gain` times the draw. The mean is `weights` on the factors, plus `fresh` times the draw."""
 
     variance: Number
-    rough: Number
     decay: Float[Array, " factors"]
     gain: Float[Array, " factors"]
     weights: Float[Array, " factors"]
@@ -123,7 +123,7 @@ class RoughBergomi(StochasticVariance):
 
     def _initial_state(self, size: int) -> _Past:
         count = len(_RATES) + 2
-        return _Past(jnp.zeros((count, size)), jnp.zeros(size), jnp.zeros((count, count)), jnp.zeros(()))
+        return _Past(jnp.zeros((count, size)), jnp.zeros(size), jnp.zeros((count, count)), *jnp.zeros(2))
 
     def _regressors(self, state: _Past) -> Array:
         weights, rates = kernel_of(self.hurst)
@@ -134,22 +134,23 @@ class RoughBergomi(StochasticVariance):
         spans, root = rates * dt, jnp.sqrt(dt)
         mean, small = decayed(spans), spans < 1e-2
         fresh = jnp.where(small, 1 / 2 - spans / 6 * (1 - spans / 4), (1 - mean) / jnp.where(small, 1.0, spans))
-        rough = jnp.maximum((start + end) / 2, tiniest() ** 0.25) ** (2 * self.hurst)
         own = jnp.exp(-spans), root * mean, weights * mean, root * (weights @ fresh)
-        return super()._span(start, end)._replace(terms=_Terms(integral(self.variance, start, end), rough, *own))
+        return super()._span(start, end)._replace(terms=_Terms(integral(self.variance, start, end), *own))
 
     def _step(self, state: _Past, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         terms, (tick, _, rise) = span.terms, hidden
         normal = rise * inverse_root(jnp.maximum(tick, epsilon() ** 2))
         total = in_memory(terms.variance * jnp.exp(self.eta * (state.mean - self.eta * state.variance / 2)))[None]
         # The square of the vol's mean, over the variance's, within the step. Some of the spot's noise is always left.
-        steady = jnp.exp(-(self.eta**2) / 4 * at_least(terms.rough - state.variance, 0.0))
+        rough = jnp.maximum(state.age + (span.end - span.start) / 2, tiniest() ** 0.25) ** (2 * self.hurst)
+        steady = jnp.exp(-(self.eta**2) / 4 * at_least(rough - state.variance, 0.0))
         tied = self.rho * jnp.sqrt(steady * (1 - 1e-4))
         after = _Past(
             terms.decay[:, None] * state.factors + terms.gain[:, None] * normal[None],
             terms.weights @ state.factors + terms.fresh * normal,
             jnp.outer(terms.decay, terms.decay) * state.covariance + jnp.outer(terms.gain, terms.gain),
             terms.weights @ state.covariance @ terms.weights + terms.fresh**2,
+            state.age + span.end - span.start,
         )
         mean = span.carry + tied * safe_sqrt(total) * normal[None] - total / 2
         step = Step(mean, (1 - tied**2) * total, total, after).unless_empty(span.end > span.start, state)

@@ -96,6 +96,12 @@ class StochasticLocalVol(Model):
                 )
         return replaced(object.__new__(_Levered), **vars(terms[0]), variance=terms[1], _leverage_fit=leverage)
 
+    def _shifted(self, spot: Number, vol: Number, rate: Number) -> Self:
+        return replaced(self, local_vol=self.local_vol._shifted(spot, vol, rate))
+
+    def _at_spot(self, spot: Number) -> Self:
+        return replaced(self, local_vol=self.local_vol._at_spot(spot))
+
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         return self._resolved()._step(state, spot, span, hidden)
 

@@ -17,7 +17,7 @@ from jaxmc.models import Quotes
 from jaxmc.models._term_structure import integral
 
 _YIELDS = ("dividend_yield", "borrow")
-_FIXED = ("spot", "vol", *HESTON, *JUMPS, *SCHEDULES)
+_FIXED = ("spot", "vol", *HESTON, "mixing", *JUMPS, *SCHEDULES)
 TERMS = (*_FIXED, *_YIELDS, "rate", "currency", "underlying_price")
 """The columns that need no maturity."""
 

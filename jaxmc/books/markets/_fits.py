@@ -13,16 +13,16 @@ from jaxmc.books.markets._headers import HESTON, JUMPS
 from jaxmc.contracts import European
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import enforce, replaced
+from jaxmc.core._inputs import Rule, enforce, replaced
 from jaxmc.core._programs import call
 from jaxmc.formulas._implied import time_value, value_slope
-from jaxmc.models import Bates, BlackScholes, Heston, LocalVol, Quotes
+from jaxmc.models import Bates, BlackScholes, Heston, LocalVol, Quotes, StochasticLocalVol
 from jaxmc.models._forward_equation import flat_vol_with_cash
 from jaxmc.models._model import Model
 from jaxmc.models._quotes import forward_rule
 from jaxmc.verbs._calibrate import calibrate, parameter_slopes
 
-MODELS = ("flat", "local-vol", "heston", "bates")
+MODELS = ("flat", "local-vol", "heston", "bates", "slv")
 
 WORST_FIT = 1.5
 """In vol points, and in root mean square."""
@@ -89,7 +89,7 @@ def mark_of(fit: Fit, quotes: Quotes, contract: Any, vol_move: float) -> Mark | 
     own = np.isclose(quotes.strikes, strike, 1e-9, 0) & (np.abs(quotes.maturities - life) < min(_SAME_DAY, life))
     if not own.any():
         return None
-    model, shares, root = fit.model._with_drops(), own / own.sum(), np.sqrt(life)
+    model, shares, root = fit.model._resolved(), own / own.sum(), np.sqrt(life)
     forward, vol = model._forward(life), shares @ _moved(quotes, vol_move).vols
     moneyness, unit = np.log(strike / forward), model._discount(life) * forward
     quoted, fitted = (time_value(moneyness, x * root) for x in (vol, vol + shares @ fit.errors))
@@ -152,3 +152,26 @@ def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: s
     return Fit(
         model, lambda: np.stack(list(parameter_slopes(start, quotes).values())), np.asarray(found.errors), troubles
     )
+
+
+def mixed_fit(asset: Asset, carry: dict[str, Any], vol_move: float, shape: tuple[int, ...]) -> Fit:
+    """The variance has the market's parameters or, without all five, a Heston fit's. Its vol of vol is times `mixing`."""
+    if asset.quotes is None:
+        raise InputError("model slv needs quotes, to which its leverage is fitted; add them")
+    local, shares = (
+        local_fit(asset, carry, vol_move, shape),
+        np.where(np.array(HESTON) == "vol_of_vol", asset.terms.get("mixing", 1.0), 1.0),
+    )
+    enforce([Rule("mixing", shares, (shares >= 0) & (shares <= 1), "give a share of the vol of vol, from 0 to 1")])
+    heston = None if asset.terms.keys() >= set(HESTON) else stochastic_fit(asset, carry, vol_move, "heston")
+    terms = [asset.terms[name] if heston is None else getattr(heston.model, name) for name in HESTON]
+    assert isinstance(local.model, LocalVol)
+    model = StochasticLocalVol(local.model, *(shares * terms))
+
+    def slopes() -> np.ndarray:
+        by_nodes = local.slopes()
+        return np.vstack(
+            [by_nodes, 0 * by_nodes[: len(HESTON)] if heston is None else shares[:, None] * heston.slopes()]
+        )
+
+    return Fit(model, slopes, local.errors, (*local.troubles, *_with_troubles(model._resolved)[1]))

@@ -51,7 +51,7 @@ _SPELLINGS = {
     "mid": "midprice mark markprice price premium settle settlement settlementprice settleprice level",
     "last": "lastprice lastsale close closeprice ltp pricelast lasttradeprice",
     "vol_of_vol": "volatilityvolatility volvol xi",
-    **dict.fromkeys(("v0", "kappa", "theta", "rho", *JUMPS, *SCHEDULES), ""),
+    **dict.fromkeys(("v0", "kappa", "theta", "rho", "mixing", *JUMPS, *SCHEDULES), ""),
 }
 NAMES = tuple(_SPELLINGS)
 _BY_LETTERS = {x: name for name, others in _SPELLINGS.items() for x in (letters(name), *others.split())}

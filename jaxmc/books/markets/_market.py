@@ -28,6 +28,7 @@ from jaxmc.books.markets._fits import (
     local_fit,
     mark_of,
     misfit,
+    mixed_fit,
     stochastic_fit,
 )
 from jaxmc.books.markets._headers import HESTON, JUMPS, NAMES, chosen_for_markets
@@ -38,7 +39,7 @@ from jaxmc.contracts import European
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Option
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import choice, replaced
+from jaxmc.core._inputs import choice
 from jaxmc.models import BlackScholes, Correlated, Quotes, TermStructure
 from jaxmc.models._model import Model
 from jaxmc.models._surface import nodes_shape
@@ -52,7 +53,7 @@ class Market:
 
     Attributes:
         underlyings: their names.
-        kind: the kind of model: "flat", "local-vol", "heston" or "bates".
+        kind: the kind of model: "flat", "local-vol", "heston", "bates" or "slv".
         valuation_date: the date from which the files' dates were counted, if one was given.
         notes: what you should know of how the files were read, and of the fits that have been made so far.
     """
@@ -146,7 +147,8 @@ class Market:
         if (name, vol_move) not in self._fits:
             terms = asset, self._carry(asset), vol_move
             try:
-                fit = local_fit(*terms, self._shape) if self.kind == "local-vol" else stochastic_fit(*terms, self.kind)
+                on_nodes = {"local-vol": local_fit, "slv": mixed_fit}.get(self.kind)
+                fit = on_nodes(*terms, self._shape) if on_nodes else stochastic_fit(*terms, self.kind)
             except InputError as error:
                 raise InputError(f"underlying {name!r}: {error}") from None
             self._fits[name, vol_move] = fit._replace(slopes=functools.cache(fit.slopes))
@@ -168,7 +170,7 @@ class Market:
     def _model(self, names: Sequence[str], contract: Any, spot_move: float = 0.0, vol_move: float = 0.0) -> Model:
         """With every spot moved by a share, and every quote or vol by an amount. The spots move after the fit."""
         fits = [self._fit(name, contract, len(names) == 1, vol_move) for name in names]
-        models: list[Any] = [replaced(fit.model, spot=fit.model.spot * (1 + spot_move)) for fit in fits]
+        models: list[Any] = [fit.model._at_spot(fit.model.spot * (1 + spot_move)) for fit in fits]
         if len(models) == 1:
             return models[0]
         together = Correlated(models, self._correlation(names))
@@ -178,7 +180,7 @@ class Market:
         return BlackScholes(spots, together.rate, vols, yields, correlation=together.correlation)
 
     def _mark(self, names: Sequence[str], contract: Any, vol_move: float = 0.0) -> Mark | None:
-        if self.kind != "local-vol" or len(names) > 1 or (quotes := self.quotes(names[0])) is None:
+        if self.kind not in ("local-vol", "slv") or len(names) > 1 or (quotes := self.quotes(names[0])) is None:
             return None
         return mark_of(self._fit(names[0], contract, True, vol_move), quotes, contract, vol_move)
 
@@ -261,8 +263,8 @@ def read_market(
 
     Args:
         sources: workbooks, text files or folders of them, as paths, open files or bytes. The manual lists the tables.
-        model: "flat", "local-vol", "heston" or "bates". By default it is a local vol if there are quotes, and else the
-            model whose parameters are given.
+        model: "flat", "local-vol", "heston", "bates" or "slv". By default it is a local vol if there are quotes, and
+            else the model whose parameters are given.
         valuation_date: today, if the files hold dates.
         encoding: that of text files that are not Unicode or Windows-1252.
         columns: our names for headers that are not understood, as for `read_book`.
