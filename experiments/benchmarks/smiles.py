@@ -94,9 +94,7 @@ def stochastic_local_vol() -> None:
             put = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), ql.EuropeanExercise(TODAY + 730))
             put.setPricingEngine(engine)
             found.append(put.NPV())
-        print(
-            f"QuantLib's to 3 years on {size[0]} spots takes {seconds:.2f} s, and misses by {np.abs(found - right).max():.3f}"
-        )
+        print(f"QuantLib, 3 years, {size[0]} spots: {seconds:.2f} s, missing by {np.abs(found - right).max():.3f}")
     (_, seconds, line), peer = to_tolerance(NOTE, MIXED, 0.005, 2), on_one_core(_loop(leverage), 3 * 10**5)
     print(
         f"a note: {line}; the loop has {peer.value:.2f}, and takes {peer.seconds_to(0.005) / seconds:.1f} times as long"

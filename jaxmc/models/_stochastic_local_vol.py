@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmc.core._autodiff import frozen, frozen_if_traced, is_moving
 from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import AccuracyWarning, InputError
-from jaxmc.core._inputs import Number, Rule, known, number, positive, replaced
+from jaxmc.core._inputs import Number, Rule, known, number, positive, replaced, swapped
 from jaxmc.core._optimum import once
 from jaxmc.core._programs import call_now
 from jaxmc.formulas._normal import log
@@ -131,7 +131,8 @@ def _followed_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     moving = {at: move for at, move in enumerate(moves) if is_moving(move)}
 
     def fit(moved: dict[int, Array]) -> Leverage:
-        return fitted(*structure.unflatten([moved.get(at, x) for at, x in enumerate(leaves)]), frozen(primals[2]))
+        local, variance = jax.tree.unflatten(structure, swapped(leaves, moved, moved.values()))
+        return fitted(local, variance, frozen(primals[2]))
 
     return jax.jvp(fit, ({at: leaves[at] for at in moving},), (moving,))
 
@@ -225,5 +226,5 @@ class _Levered(LocalVol):
         squared = extrapolated(now, before, frozen(dt), earlier[1]) * (jnp.where(moves, stretched, 1.0) / dt)
         level = dt * (self.variance._expected_state(variance, dt) + variance + 1e-12) / 2
         squared = limited(squared * level, spot / self.spot, usual, 1.0) / level
-        step = self.variance._levered_step(variance, dt, span.carry, *hidden, squared)
+        step = self.variance._levered_step(variance, dt, span.carry, *hidden, squared=squared)
         return step._replace(state=(step.state, (spot, frozen(dt)))).unless_empty(moves, state)

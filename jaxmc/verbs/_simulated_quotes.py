@@ -1,5 +1,7 @@
 """The values of quoted options under a stochastic vol without a formula, on draws that are the same for every call."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from jaxmc.core._inputs import key_data, tiniest
 from jaxmc.estimation._kernel import Budget, Run
 from jaxmc.formulas._implied import time_value
 from jaxmc.methods.paths._legs import leg_of
-from jaxmc.models._model import Drivers, Model
+from jaxmc.models._model import Drivers, Model, Span
 from jaxmc.sampling._samplers import Sobol
 
 _PATHS, _PAIRS, _LEAST_PAIRS = 2**13, 32, 8
@@ -26,9 +28,7 @@ def simulated_time_values(
         np.ceil(_PAIRS * np.diff(np.sqrt(edges / edges[-1]))), _LEAST_PAIRS * np.diff(edges) / maturities
     )
     counts = 2 * np.ceil(counts / 2).astype(int)
-    times = np.concatenate(
-        [np.linspace(*ends, count + 1)[1:] for *ends, count in zip(edges, edges[1:], counts, strict=False)]
-    )
+    times = np.concatenate([np.linspace(edges[at], edges[at + 1], n + 1)[1:] for at, n in enumerate(counts)])
     draws = Run.of(Sobol(), Budget.of(None, None, Sobol()), key_data(0)).spare_draws(0, _PATHS)
     drivers = Drivers(*model._drivers(jnp.asarray(times), draws)[:3], None)
 
@@ -38,7 +38,7 @@ def simulated_time_values(
             jax.tree.map(lambda x: jnp.diff(x[stride - 1 :: stride], axis=0, prepend=0.0), drivers),
         )
 
-        def one(carry: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        def one(carry: tuple[Any, Array], step: tuple[Span, Drivers]) -> tuple[tuple[Any, Array], Array]:
             leg, state = leg_of(model, carry[0], jnp.ones((1, _PATHS)), *step)
             sums = carry[1] + jnp.concatenate([leg.mean - leg.carry + leg.variance / 2, leg.variance])
             return (state, sums), sums

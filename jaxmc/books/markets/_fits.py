@@ -155,7 +155,7 @@ def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: s
 
 
 def mixed_fit(asset: Asset, carry: dict[str, Any], vol_move: float, shape: tuple[int, ...]) -> Fit:
-    """The variance has the market's parameters or, without all five, a Heston fit's. Its vol of vol is times `mixing`."""
+    """The variance has the market's five parameters, or else a Heston fit's. Its vol of vol is times `mixing`."""
     if asset.quotes is None:
         raise InputError("model slv needs quotes, to which its leverage is fitted; add them")
     local, shares = (
