@@ -13,6 +13,8 @@ LAYERS = [
     ("methods", "bases", "controls"),
     ("methods.contours",),
     ("methods.exercise",),
+    ("methods.stepping",),
+    ("methods.grid",),
     ("methods.paths",),
     ("methods.exact",),
     ("methods._method",),

@@ -78,7 +78,8 @@ class Generator(NamedTuple):
         """For one state, whose value is held above `floors` that go from the first to the second, and are NaN where
         there is none. Also where it ends on them."""
         some = ~jnp.isnan(floors[1])
-        before, after = (jnp.where(some & ~jnp.isnan(x), x, jnp.where(some, floors[1], 0.0)) for x in floors)
+        after = jnp.where(some, floors[1], 0.0)
+        before = jnp.where(jnp.isnan(floors[0]), jnp.where(table < after, table, after), floors[0])
         change, room = self.applied(table) + source, before + _IMPLICIT * (after - before) - table
         first, premium, _ = self._at_least(change, jnp.where(some, room / _IMPLICIT, -_NONE))
         rest = change + self.applied(first) / 2 - first + (1 - _IMPLICIT) * premium

@@ -9,7 +9,7 @@ from jaxmc.methods.exact._convolution import Convolution
 from jaxmc.methods.exercise._critical import CriticalBoundary
 from jaxmc.methods.exercise._least_squares import LeastSquares
 from jaxmc.methods.grid._finite_differences import FiniteDifferences
-from jaxmc.methods.paths._time_grid import TimeGrid
+from jaxmc.methods.stepping._time_grid import TimeGrid
 
 __all__ = [
     "Analytic",

@@ -5,6 +5,7 @@ import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmc.contracts._contract import Contract
@@ -17,6 +18,14 @@ from jaxmc.sampling._samplers import Draws
 
 Fitted: TypeAlias = Any
 """A contract or a model that the method fits. Each method names the type."""
+
+
+class Probe(NamedTuple):
+    """The value's derivatives by these `sizes`, which are zero, are its second ones by the first `count` of `pairs_of`
+    the spots. So a reverse sweep gives gamma too."""
+
+    sizes: Float[np.ndarray, " pairs"]
+    count: Number
 
 
 class Need(enum.Enum):

@@ -150,6 +150,7 @@ class SquareRootVariance(StochasticVariance):
         tick: Number,
         share: Number,
         rise: jax.Array,
+        *,
         squared: Number = 1.0,
     ) -> Step:
         """The spot's variance is multiplied by a `squared` leverage."""

@@ -21,9 +21,9 @@ from jaxmc.methods import LeastSquares
 from jaxmc.methods._method import Method
 from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
-from jaxmc.methods.paths._general import GeneralTimeGrid
 from jaxmc.methods.paths._grid import Priced, over_both_levels
 from jaxmc.methods.paths._walks import by_period
+from jaxmc.methods.stepping._general import GeneralTimeGrid
 from jaxmc.models._model import Drivers, Model
 from jaxmc.sampling._samplers import Draws, Sampler
 from jaxmc.verbs._price import finished, run_price

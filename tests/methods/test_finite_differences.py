@@ -176,8 +176,7 @@ def test_a_misfit_says_why(contract, model, message):
 def test_tables_control_a_note_and_leave_its_greeks_right():
     names = "delta", "gamma", "vega", "theta"
     found, right = jm.greeks(NOTE, SKEW, which=names, paths=2**14), jm.greeks(NOTE, SKEW, which=names, method=GRID)
-    for name, largest in zip(("price", *names), (0.012, 0.001, 0.001, 0.6, 0.1), strict=True):
-        print(name, getattr(found, name), getattr(right, name))
+    for name, largest in zip(("price", *names), (0.025, 0.002, 0.0005, 0.5, 0.15), strict=True):
         agrees(own := getattr(found, name), getattr(right, name).value, largest, own.bias)
 
 

@@ -137,7 +137,7 @@ def test_calibrating_rough_vol_finds_its_parameters():
     maturities, strikes = np.repeat([0.1, 1], 3), np.array([92, 100, 104, 80, 100, 115])
     puts = [jm.European(jm.Put(strike), maturity) for maturity, strike in zip(maturities, strikes, strict=True)]
     prices, flat = jm.price(puts, ROUGH, method=jm.methods.TimeGrid(steps=512)), jm.BlackScholes(100, 0, 0.2)
-    vols = [float(jm.implied_vol(put, flat, found.value)) for put, found in zip(puts, prices, strict=True)]
+    vols = [float(jm.implied_vol(put, flat, found.value).value) for put, found in zip(puts, prices, strict=True)]
     fit = jm.calibrate(jm.RoughBergomi(100, 0, 0.06, 0.3, 1, -0.3), jm.Quotes(maturities, strikes, vols))
     assert fit.converged and np.abs(fit.errors).max() < 1e-3
     found = [getattr(fit.model, name) for name in ("variance", "hurst", "eta", "rho")]

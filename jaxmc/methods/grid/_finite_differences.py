@@ -16,13 +16,12 @@ from jaxmc.core._derivatives import Derivative
 from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, capacity_for, count, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
-from jaxmc.methods._method import Method
+from jaxmc.methods._method import Method, Probe
 from jaxmc.methods.exact._schedule import schedule_of
 from jaxmc.methods.grid._problem import SLOTS, STRIDES, Problem, grid_objection, has_grid, roughness_of, slots_for
 from jaxmc.methods.grid._timeline import Steps, events_of, room_for, times_between
 from jaxmc.methods.grid._today import value_today
 from jaxmc.methods.paths._described import watches_throughout
-from jaxmc.methods.paths._general import Probe
 from jaxmc.methods.paths._tails import size_of
 from jaxmc.models._model import Model
 

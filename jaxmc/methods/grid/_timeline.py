@@ -20,6 +20,7 @@ from jaxmc.methods.paths._grid import barrier_times
 from jaxmc.methods.paths._survival import watch_of
 from jaxmc.models._dividends import cash_on, step_lengths
 from jaxmc.models._model import Model
+from jaxmc.models._proportional import moment
 
 _DEVIATIONS = 6.0
 """The grid reaches this far. What lies beyond is not in the bias, so it must be nothing."""
@@ -51,7 +52,8 @@ def times_between(events: Array, steps: int, parts: Number, room: int) -> tuple[
     before, real = jnp.append(0.0, events[:-1]), step_lengths(events) > 0
     passed = frozen(jnp.append(0.0, events) / jnp.maximum(events[-1], tiniest()))
     shares = jnp.maximum(jnp.diff(passed + jnp.sqrt(passed)) / 2, _SMALLEST_SHARE)
-    knots = parts * jnp.cumsum(real * jnp.ceil(steps * shares - 1e-3)).astype(jnp.int32)
+    brief = events - before < 4 * moment() * events  # A proportional dividend falls within one step.
+    knots = jnp.cumsum(real * jnp.where(brief, 1, parts * jnp.ceil(steps * shares - 1e-3))).astype(jnp.int32)
     rows = jnp.minimum(jnp.arange(1, room + 1, dtype=jnp.int32), knots[-1])
     gap = jnp.sum(knots[None] < rows[:, None], axis=1)
     left = (knots[gap] - rows) / jnp.maximum(knots - jnp.append(0, knots[:-1]), 1)[gap].astype(float)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jaxmc.core._inputs import Number, capacity_for, known, replaced
 from jaxmc.core._programs import call_detached
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Moving, Run
 from jaxmc.estimation._ratios import weighted
-from jaxmc.methods._method import Stops
+from jaxmc.methods._method import Probe, Stops
 from jaxmc.methods.grid._tabulated import control_slots, tabulated
 from jaxmc.methods.paths._barrier_triggers import with_barrier_triggers
 from jaxmc.methods.paths._described import (
@@ -49,14 +49,6 @@ _FEW_DATES, _USUAL_DATES = 16, 64
 
 _FEWEST_ABSORBING = 32
 """With this many steps, the grid has enough before the first date to absorb a tangent wholly."""
-
-
-class Probe(NamedTuple):
-    """The value's derivatives by these `sizes`, which are zero, are its second ones by the first `count` of `pairs_of`
-    the spots. So a reverse sweep gives gamma too."""
-
-    sizes: Float[np.ndarray, " pairs"]
-    count: Number
 
 
 class GeneralTimeGrid(SteppingMethod):

@@ -24,7 +24,6 @@ from jaxmc.methods.paths._conditional import conditional_values, conditions, has
 from jaxmc.methods.paths._controls import GridControl
 from jaxmc.methods.paths._described import has_density, watches_throughout
 from jaxmc.methods.paths._european import corrected_values, european_values
-from jaxmc.methods.paths._general import GeneralTimeGrid
 from jaxmc.methods.paths._grid import Grid, Priced, grid_of, on_both_levels
 from jaxmc.methods.paths._pacing import Pacing, SteppingMethod, default_steps, pacing_until, periods_of
 from jaxmc.methods.paths._stepping import (
@@ -44,6 +43,7 @@ from jaxmc.methods.paths._tails import (
     where_the_mean_is,
     widened,
 )
+from jaxmc.methods.stepping._general import GeneralTimeGrid
 from jaxmc.models._black_scholes import BlackScholes, is_lognormal
 from jaxmc.models._levy import Levy
 from jaxmc.models._model import Drivers, Model

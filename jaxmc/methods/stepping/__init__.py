@@ -1,0 +1,1 @@
+"""`TimeGrid`: the engine of `paths/` as a method, with a grid's tables as its control."""
