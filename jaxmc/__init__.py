@@ -14,7 +14,7 @@ from jaxmc.core import _installation  # noqa: F401  It notes the package's files
 
 # isort: split
 from jaxmc import bases, controls, curves, extend, formulas, methods, plot, reference, sampling
-from jaxmc.books import read_book, read_market, read_quotes
+from jaxmc.books import read_book, read_market, read_quotes, schedule
 from jaxmc.contracts import (
     American,
     Asian,
@@ -28,19 +28,24 @@ from jaxmc.contracts import (
     DigitalPut,
     European,
     Flow,
+    Forward,
     ForwardStart,
+    Future,
     KnockIn,
     KnockOut,
     Lookback,
     OnBasket,
     OnMax,
     OnMin,
+    OnPerformances,
     PathOption,
+    Payments,
     Piecewise,
     PowerCall,
     PowerPut,
     Put,
     Recovery,
+    Stock,
     Tarf,
     Touch,
 )
@@ -66,6 +71,7 @@ from jaxmc.models import (
     nearest_correlation,
 )
 from jaxmc.sampling import PseudoRandom, Sobol
+from jaxmc.verbs._ageing import age
 from jaxmc.verbs._by_path import path_values, stopping_times
 from jaxmc.verbs._calibrate import calibrate
 from jaxmc.verbs._exercise import exercise_boundary, fit_exercise, price_bounds
@@ -100,7 +106,9 @@ __all__ = [
     "Estimate",
     "European",
     "Flow",
+    "Forward",
     "ForwardStart",
+    "Future",
     "Heston",
     "InputError",
     "KnockIn",
@@ -112,7 +120,9 @@ __all__ = [
     "OnBasket",
     "OnMax",
     "OnMin",
+    "OnPerformances",
     "PathOption",
+    "Payments",
     "Piecewise",
     "PowerCall",
     "PowerPut",
@@ -125,10 +135,12 @@ __all__ = [
     "Sobol",
     "Status",
     "StochasticLocalVol",
+    "Stock",
     "Tarf",
     "TermStructure",
     "Touch",
     "VarianceGamma",
+    "age",
     "bases",
     "calibrate",
     "controls",
@@ -157,6 +169,7 @@ __all__ = [
     "sample_paths",
     "sampling",
     "save_method",
+    "schedule",
     "sensitivities",
     "stopping_times",
     "tune",

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxmc.books._columns import FRACTIONS, LIMITS, MONEY, TIMES
@@ -12,6 +12,7 @@ from jaxmc.books._formula import parse_formula
 from jaxmc.books._numbers import plain, value_of, written
 from jaxmc.books._sheet import Percentage, Row, Stored, Unreadable
 from jaxmc.books._words import is_nothing, letters
+from jaxmc.contracts._curves import later
 from jaxmc.core._errors import InputError
 
 MOST_DATES = 5000
@@ -41,7 +42,9 @@ def _shown(text: str) -> str:
 class Cells:
     """`used` collects the columns that were read, so that a filled cell is never ignored. `remarks` collects readings
     that the user should know of, and `currency` is the row's, if a cell shows one. `fractions` are the columns that
-    may hold percentages, and `spots` those of the row's underlyings, if a market gives them."""
+    may hold percentages, and `spots` those of the row's underlyings, if a market gives them.
+
+    Times count from the `origin`, which is today unless the trade is to be aged from there by its `fixings`."""
 
     def __init__(self, row: Row, conventions: Conventions, today: datetime.date | None) -> None:
         self.cells = {name: row.cell(column.place) for name, column in conventions.columns.items()}
@@ -49,6 +52,23 @@ class Cells:
         self.used, self.remarks, self.currency = set[str](), list[str](), ""
         self.fractions: tuple[str, ...] = FRACTIONS
         self.spots: list[float] = []
+        self.origin, self.holidays = today, set[datetime.date]()
+        self.fixings: Callable[[float], Any] | None = None
+
+    @property
+    def elapsed(self) -> float:
+        return 0.0 if self.today is None else self.years_to(self.today)
+
+    def years_to(self, day: datetime.date) -> float:
+        assert self.origin is not None
+        return (day - self.origin).days / 365
+
+    def first_day(self) -> datetime.date | None:
+        """The earliest date in the row."""
+        used, filled = set(self.used), filter(self.is_filled, TIMES)
+        days = [self._date(column, entry) for column in filled for entry in entries_of(self.text(column))]
+        self.used = used
+        return min(filter(None, days), default=None)
 
     def spot(self) -> float:
         return min(self.spots) if self.spots else self.number("spot")
@@ -138,13 +158,13 @@ class Cells:
         return self._date(column, text) if (text := self.text(column)) else None
 
     def _time(self, column: str, text: str) -> tuple[float, bool]:
-        """Years from today, and whether the text was a date."""
+        """Years from the origin, and whether the text was a date."""
         if (day := self._date(column, text)) is not None:
             if self.today is None:
                 raise CellError(column, f"{text!r} is a date; give --valuation-date (in Python, valuation_date)")
-            return (day - self.today).days / 365, True
+            return self.years_to(day), True
         if (years := tenor(text)) is not None:
-            return years, False
+            return self.elapsed + years, False
         if written(text) is None:
             raise CellError(
                 column, f"{_shown(text)} is not a time; write years, a tenor such as 6M, or such as 2027-03-31"
@@ -156,7 +176,7 @@ class Cells:
             )
         if not self._unit(column) and years > _LONG and years.is_integer():
             self.remarks.append(f"whole numbers above {_LONG} in column {column} are years; write days such as 30D")
-        return years, False
+        return self.elapsed + years, False
 
     def time(self, column: str, default: float | None = None, may_be_past: bool = False) -> float:
         if not (text := self.text(column)):
@@ -207,7 +227,8 @@ class Cells:
         """The times still to come, and how many dates lie before today."""
         if count := self.even_dates(column):
             end = self.time("maturity") if maturity is None else maturity
-            return [end * (step / count) for step in range(1, count + 1)], 0
+            start = 0.0 if self.is_filled("start") else self.elapsed
+            return [start + (end - start) * (step / count) for step in range(1, count)] + [end], 0
         times = [self._time(column, entry) for entry in self._entries(column)]
         if maturity is not None and any(years > maturity for years, _ in times):
             raise CellError(column, "a time is after maturity; for twelve even dates, write '12 dates'")
@@ -240,7 +261,7 @@ class Cells:
         if not text or (written(text) and not text.startswith("(")):
             return self.number(column) if text else None
         try:
-            return parse_formula(text, self.conventions.has_decimal_commas, self.spot())
+            return later(parse_formula(text, self.conventions.has_decimal_commas, self.spot()), -self.elapsed)
         except CellError:
             raise
         except InputError as error:

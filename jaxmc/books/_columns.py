@@ -4,6 +4,8 @@ import difflib
 import re
 import unicodedata
 
+from jaxmc.books._words import LINEAR
+
 REQUIRED = ("id", "style", "kind", "strike", "maturity", "spot", "rate", "vol")
 BASIC = (*REQUIRED, "dividend_yield", "lower", "upper", "knock", "rebate")
 RECOVERY = ("share_at_hit", "floor_at_hit", "share_at_end", "floor_at_end")
@@ -14,15 +16,17 @@ TERMS = (
 KNOWN = (*BASIC, *TERMS, "dividends", "quantity", "underlying")
 
 LIMITS = ("local_floor", "local_cap", "global_floor", "global_cap")
+NOTE_SHARES = ("step_down", "participation", "cap", "bonus", "funding_spread")
 BY_STYLE = {
     "autocallable": (
         *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "memory", "knock_in", "watch"),
-        *("notional", "issuer_call", "missed", "knocked_in", "start"),
+        *("notional", "issuer_call", "missed", "knocked_in", "start", "frequency", "first_call", "payment_dates"),
+        *NOTE_SHARES,
     ),
-    "tarf": ("target", "final", "leverage", "accrued", "start"),
+    "tarf": ("target", "final", "leverage", "accrued", "start", "frequency"),
     "forward start": ("start",),
-    "cliquet": ("observation_dates", *LIMITS, "notional", "start"),
-    "floating asian": (),
+    "cliquet": ("observation_dates", *LIMITS, "notional", "start", "frequency"),
+    **dict.fromkeys(("floating asian", *LINEAR), ()),
 }
 """These columns are read only in a book that has their style, so that other books may use the names for notes."""
 
@@ -36,10 +40,22 @@ FROM_MARKET = ("spot", "rate", "vol", "dividend_yield", "dividends")
 
 WORDS = (
     *("id", "underlying", "style", "kind", "knock", "pay_at", "side", "barrier_type", "barrier_side"),
-    *("memory", "watch", "issuer_call", "knocked_in", "final", "barrier_on", "other", "currency", "symbol"),
+    *(
+        "memory",
+        "watch",
+        "issuer_call",
+        "knocked_in",
+        "final",
+        "barrier_on",
+        "other",
+        "currency",
+        "symbol",
+        "frequency",
+    ),
 )
 FRACTIONS = (
     *("rate", "vol", "dividend_yield", "call_level", "coupon", "coupon_level", "knock_in", "missed", *LIMITS, "basket"),
+    *NOTE_SHARES,
     *("correlation", "v0", "theta", "vol_of_vol", "rho", "mixing", "jump_mean", "jump_vol", "proportional_dividends"),
     *(
         "borrow",
@@ -56,15 +72,15 @@ FRACTIONS = (
 MONEY = (
     *("strike", "spot", "lower", "upper", "barrier", "rebate", "digital_cash", "dividends"),
     *("past_fixings", "past_extreme", "floor_at_hit", "floor_at_end", "initial", "notional", "target", "amount"),
-    *("accrued", "forward", "bid", "ask", "mid", "last", "underlying_price"),
+    *("accrued", "fixing", "forward", "bid", "ask", "mid", "last", "underlying_price"),
 )
 TIMES = (
     *("maturity", "exercise_dates", "exercise_start", "fixings", "watch_dates", "window_start", "window_end"),
-    *("observation_dates", "start", "as_of"),
+    *("observation_dates", "start", "as_of", "first_call", "payment_dates", "holiday"),
 )
 LISTS = (
     *("exercise_dates", "fixings", "watch_dates", "past_fixings", "dividends", "proportional_dividends"),
-    *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "basket"),
+    *("observation_dates", "initial", "call_level", "coupon", "coupon_level", "basket", "payment_dates"),
 )
 
 _NOTE_SPELLINGS = {
@@ -79,6 +95,14 @@ _NOTE_SPELLINGS = {
     "issuer_call": "issuercallable",
     "missed": "missedcoupons",
     "start": "startdate forwardstart strikedate",
+    "frequency": "observationfrequency couponfrequency freq",
+    "first_call": "firstcalldate firstautocall firstautocalldate",
+    "step_down": "autocallstepdown callstepdown",
+    "payment_dates": "paydates couponpaymentdates settlementdates",
+    "participation": "upsideparticipation participationrate",
+    "cap": "upsidecap",
+    "bonus": "bonuscoupon",
+    "funding_spread": "funding",
     "basket": "weights basketweights",
 }
 _NOTE_BY_LETTERS = {

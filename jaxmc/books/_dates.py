@@ -93,13 +93,17 @@ def tenor(text: str) -> float | None:
     return sum(in_years(float(count.replace(",", ".")), unit) for count, unit in _TENOR.findall(text))
 
 
-def valuation_day(value: datetime.date | str | None) -> datetime.date | None:
-    if value is None or isinstance(value, datetime.date):
+def day_of(name: str, value: datetime.date | str) -> datetime.date:
+    if isinstance(value, datetime.date):
         return value.date() if isinstance(value, datetime.datetime) else value
     try:
         day = calendar_date(value.strip()) if isinstance(value, str) else None
     except InputError as error:
-        raise InputError(f"the valuation date {error}") from None
+        raise InputError(f"{name} {error}") from None
     if day is None:
-        raise InputError(f"the valuation date is {value!r}; write one such as 2027-03-31")
+        raise InputError(f"{name} is {value!r}; write one such as 2027-03-31")
     return day
+
+
+def valuation_day(value: datetime.date | str | None) -> datetime.date | None:
+    return None if value is None else day_of("the valuation date", value)

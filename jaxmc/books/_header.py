@@ -174,7 +174,12 @@ def with_units(columns: dict[str, Column], units: Row | None) -> dict[str, Colum
 
 
 def header_of(
-    sheet: Sheet, units: Row | None, chosen: dict[str, Alias], has_market: bool, notify: Callable[[str], None]
+    sheet: Sheet,
+    units: Row | None,
+    chosen: dict[str, Alias],
+    has_market: bool,
+    has_fixings: bool,
+    notify: Callable[[str], None],
 ) -> Header:
     """The user's choices come first, then our own names, and then a desk's names for whatever is still missing."""
     headers = {place: str(header) for place, header in enumerate(sheet.header.cells) if header}
@@ -210,7 +215,9 @@ def header_of(
     styled = [columns["style"].place] if "style" in columns else styled
     styles = {STYLES.get(letters(cell)) for place in styled for cell in cells(place)} & BY_STYLE.keys()
     more = {name for style in styles for name in BY_STYLE[style or ""]} | set(SEVERAL * has_market)
-    assign({place: _term_of_a_note(header, more) for place, header in others.items()})
+    relative = has_market and {"basket", "initial"} <= set(map(note_column, others.values()))
+    of_options = {"knocked_in", *["start"] * has_fixings, *("initial", "notional") * relative}
+    assign({place: _term_of_a_note(header, more | of_options) for place, header in others.items()})
     # Not every style has a kind, a strike or a maturity, so a row that lacks one is left to say so itself.
     required = [name for name in REQUIRED if not (styles and name in ("kind", "strike", "maturity"))]
     required = [*(name for name in required if name not in FROM_MARKET), "underlying"] if has_market else required

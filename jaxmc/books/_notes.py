@@ -11,13 +11,16 @@ import numpy as np
 
 from jaxmc import contracts
 from jaxmc.books._cells import CellError, Cells
-from jaxmc.books._columns import FRACTIONS, LIMITS
+from jaxmc.books._columns import FRACTIONS, LIMITS, NOTE_SHARES
+from jaxmc.books._note_dates import dates_of, first_call_of, payment_dates_of, watch_of
 from jaxmc.books._options import on_the_assets, payoff_of, times_to_come
 from jaxmc.books._words import ANSWERS, FINALS, KINDS, WATCHES, letters
 
 _YEARLY = re.compile(r"(?<![a-z])p[. /]?a(?![a-z])|annu|year", re.IGNORECASE)
 _HIGHEST_COUPON, _HIGHEST_LEVEL = 0.4, 2.0
 """A bare coupon that comes to more in a year, and a bare level above this, are more likely in other units."""
+_HIGHEST_SHARES = (0.2, 5.0, 1.0, 0.9, 0.1)
+"""The same for each of `NOTE_SHARES`."""
 
 
 def _yes(cells: Cells, column: str) -> bool:
@@ -32,24 +35,6 @@ def _never(cells: Cells, column: str) -> bool:
     if text and not never and not cells.is_filled(column):
         raise CellError(column, f"{text!r} could mean no level, or the usual one; write none, or the level")
     return never
-
-
-def _dates(cells: Cells, column: str) -> tuple[list[float], int, bool]:
-    """The dates to come, how many have passed, and whether the note started before today."""
-    maturity = cells.time("maturity") if cells.text("maturity") else None
-    if (start := cells.years("start") if cells.text("start") else 0.0) > 0:
-        raise CellError("start", "a note that is struck later cannot be priced; leave the row out")
-    if (count := cells.even_dates(column)) and maturity is not None and (cells.day("maturity") or start):
-        if not cells.text("start"):
-            problem = f"{count} dates from today would move with each valuation date"
-            raise CellError(column, f"{problem}; list them, or add a column start with the note's first day")
-        every = [maturity - (maturity - start) * (1 - step / count) for step in range(1, count + 1)]
-        dates = [max(time, 0.0) for time in every if time > -1e-9]
-        return dates, count - len(dates), start < 0
-    dates, gone = times_to_come(cells, column, maturity), cells.times(column, maturity)[1]
-    if maturity is not None and dates[-1] < maturity:
-        raise CellError(column, "the last one is before maturity; add maturity to them, or empty it")
-    return dates, gone, bool(gone) or start < 0
 
 
 def _doubt(cells: Cells, column: str, value: float) -> CellError:
@@ -96,12 +81,39 @@ def _check_history(cells: Cells, gone: int, started: bool, watch: Any) -> None:
     )
     stated = [name for name in ("missed", "knocked_in") if cells.is_filled(name)]
     if missing := [name for name in needed or ["knocked_in"] * (bool(gone) and not stated) if name not in stated]:
-        mend = f"if it was not called, fill in {' and '.join(missing)}, also with 0 or no"
+        mend = f"give the market a table of fixings or, if it was not called, fill in {' and '.join(missing)}, also with 0 or no"
         raise CellError(missing[0], f"the note is running, and its past fixings are not known; {mend}")
 
 
+def _initial(cells: Cells, started: bool) -> list[float]:
+    spots = cells.spots or [cells.spot()]
+    if initial := cells.numbers("initial"):
+        if len(initial) != len(spots):
+            raise CellError("initial", f"it has {len(initial)} levels for {len(spots)} underlyings; give one for each")
+        return initial
+    if cells.fixings is not None and cells.text("start") and (fixed := cells.fixings(0.0)) is not None:
+        return np.ravel(fixed).tolist()
+    if started or cells.elapsed:
+        mend = "give the spots at its start, or that date and its fixing"
+        raise CellError("initial", f"the cell is empty, but the note is running; {mend}")
+    cells.remarks.append("a note without an initial level is struck at today's spots")
+    return spots
+
+
+def _shares(cells: Cells) -> dict[str, float]:
+    found = {name: cells.number(name) for name in NOTE_SHARES if cells.text(name)}
+    for name, most in zip(NOTE_SHARES, _HIGHEST_SHARES, strict=True):
+        if cells.is_bare(name) and abs(found[name]) > most:
+            raise _doubt(cells, name, found[name])
+    if 1 < found.get("cap", 0.0) < 2:
+        problem = f"{found['cap']:.0%} could be the most that is gained, or that is repaid"
+        raise CellError("cap", f"{problem}; write 30% for a cap at 130%")
+    return found
+
+
 def _autocallable(cells: Cells) -> Any:
-    dates, gone, started = _dates(cells, "observation_dates")
+    paid_on = payment_dates_of(cells)
+    dates, gone, started = dates_of(cells, "observation_dates")
 
     def by_date(column: str, default: float | None, none: float | None = None) -> Any:
         values = cells.numbers(column, none)
@@ -111,19 +123,14 @@ def _autocallable(cells: Cells) -> Any:
             )
         return values[-len(dates) :] if len(values) > 1 else next(iter(values), default)
 
-    cells.fractions, spots = (*FRACTIONS, "strike"), cells.spots or [cells.spot()]
+    cells.fractions = (*FRACTIONS, "strike")
     watch: Any = cells.word("watch", WATCHES, may_be_empty=True) or cells.word("barrier_type", WATCHES, True)
     if cells.text("watch_dates"):
         if watch:
             raise CellError("watch", "watch_dates is filled in too; empty one of them")
         watch = times_to_come(cells, "watch_dates", dates[-1])
         started |= bool(cells.times("watch_dates", dates[-1])[1])
-    if not (initial := cells.numbers("initial")):
-        if started:
-            raise CellError("initial", "the cell is empty, but the note is running; give the spots at its start")
-        cells.remarks.append("a note without an initial level is struck at today's spots")
-    elif len(initial) != len(spots):
-        raise CellError("initial", f"it has {len(initial)} levels for {len(spots)} underlyings; give one for each")
+    initial = _initial(cells, started)
     _check_history(cells, gone, started, watch or "maturity")
     levels = {
         "call_level": None if _never(cells, "call_level") else by_date("call_level", 1.0, math.inf),
@@ -131,16 +138,23 @@ def _autocallable(cells: Cells) -> Any:
         "knock_in": 0.0 if _never(cells, "knock_in") else cells.number("knock_in"),
         "strike": cells.number("strike", 1.0),
     }
-    _check_levels(cells, initial or spots, levels)
+    _check_levels(cells, initial, levels)
     coupon, missed = _coupons(cells, by_date("coupon", 0.0), dates), cells.number("missed", 0.0)
     if cells.is_bare("missed") and missed > max(_HIGHEST_COUPON, 1.001 * gone * np.max(coupon)):
         mend = f"write their sum as a share of the notional, such as {100 * missed * np.max(coupon):g}% for that many"
         raise CellError("missed", f"{missed:g} could be a count of coupons, or a percentage; {mend}")
+    terms: dict[str, Any] = _shares(cells)
+    if cells.text("first_call"):
+        terms["first_call"] = first_call_of(cells, dates)
+    if gone and "step_down" in terms:
+        raise CellError("step_down", "the note is running; give the market a table of fixings, or list the call levels")
     return contracts.Autocallable(
         dates,
-        (initial or spots)[0] if len(spots) == 1 else initial or spots,
+        initial[0] if len(initial) == 1 else initial,
+        payment_dates=paid_on,
+        **terms,
         coupon=coupon,
-        watch=watch or "maturity",
+        watch=watch_of(cells, watch or "maturity", dates[-1]),
         notional=cells.number("notional", 100.0),
         missed=missed,
         **levels,
@@ -155,11 +169,13 @@ def _gain_or_loss(sign: float, strike: float, leverage: float, spot: jax.Array) 
 
 def _tarf(cells: Cells) -> Any:
     kind, leverage = cells.word("kind", KINDS), cells.number("leverage", 1.0)
-    fixings, gone, _ = _dates(cells, "fixings")
+    fixings, gone, _ = dates_of(cells, "fixings")
     if kind not in ("call", "put") or leverage < 0:
         raise CellError("kind", "a TARF is a call or a put, with a leverage of zero or more")
     if gone and not cells.text("accrued"):
-        raise CellError("accrued", "the TARF is running, and its past fixings are not known; give its gains so far")
+        raise CellError(
+            "accrued", "the TARF is running, and its past fixings are not known; give them, or its gains so far"
+        )
     payoff = payoff_of(cells, kind)
     if leverage:
         payoff = jax.tree_util.Partial(_gain_or_loss, payoff._sign, payoff.strike, leverage)
@@ -176,9 +192,9 @@ def _forward_start(cells: Cells) -> Any:
 
 
 def _cliquet(cells: Cells) -> Any:
-    dates, _, started = _dates(cells, "observation_dates")
+    dates, _, started = dates_of(cells, "observation_dates")
     if started:
-        raise CellError("observation_dates", "a cliquet's returns must start today, since past fixings are not known")
+        raise CellError("observation_dates", "the cliquet is running; give the market a table of its fixings")
     # A date today is that from which the first return counts.
     dates = dates[1:] if dates[0] == 0 and dates[1:] else dates
     limits = {name: cells.number(name) for name in LIMITS if cells.text(name)}

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmc import contracts
 from jaxmc.books._cells import CellError, Cells, Expired
-from jaxmc.books._columns import RECOVERY
-from jaxmc.books._words import DIRECTIONS, KINDS, KNOCKS, MEASURES, PAYMENTS, STYLES, letters
+from jaxmc.books._columns import FRACTIONS, RECOVERY
+from jaxmc.books._words import ANSWERS, DIRECTIONS, KINDS, KNOCKS, MEASURES, PAYMENTS, STYLES, letters
 
 
 def payoff_of(cells: Cells, kind: str, usual_strike: float | None = None) -> Any:
@@ -34,6 +34,30 @@ def on_the_assets(cells: Cells, payoff: Any) -> Any:
     if isinstance(basket := _basket(cells), list):
         return contracts.OnBasket(payoff, basket)
     return (contracts.OnMin if basket == "worst" else contracts.OnMax)(payoff)
+
+
+def _initial(cells: Cells) -> list[float]:
+    """With it, an option on several assets is on their performances, and its levels are shares."""
+    if len(cells.spots) < 2 or not (initial := cells.numbers("initial")):
+        return []
+    cells.fractions = (*FRACTIONS, "strike", "lower", "upper", "barrier")
+    return initial
+
+
+def _on_performances(cells: Cells, barriers: dict[str, Any]) -> dict[str, Any]:
+    """The worst performance is the first to hit a lower barrier, and the best an upper one."""
+    if not (initial := _initial(cells)):
+        return barriers
+    for side, level in barriers.items():
+        watched = cells.word("barrier_on", MEASURES, may_be_empty=True) or _basket(cells)
+        if (
+            watched not in ("any", "worst" if side == "lower" else "best")
+            or not isinstance(level, float)
+            or level >= 10
+        ):
+            mend = "give a share such as 60%: a lower one on the worst, or an upper one on the best"
+            raise CellError(side, f"with initial, a barrier is on the performances; {mend}")
+    return {side: [level * x for x in initial] for side, level in barriers.items()}
 
 
 def _watched_level(cells: Cells, by_asset: bool) -> Any:
@@ -74,7 +98,12 @@ def _option(cells: Cells, style: str) -> Any:
     kind = cells.word("kind", KINDS)
     if style == "lookback":
         return _lookback(cells, kind)
+    initial = _initial(cells)
     payoff = on_the_assets(cells, payoff_of(cells, kind, 0.0 if style == "floating asian" else None))
+    if initial:
+        if (strike := cells.number("strike", 0.0)) >= 10:
+            raise CellError("strike", f"with initial it is a share of that; write such as {strike:g}%")
+        payoff = contracts.OnPerformances(payoff, initial, cells.number("notional", 100.0))
     if style == "european":
         return contracts.European(payoff, cells.time("maturity"))
     if style == "american":
@@ -141,8 +170,20 @@ def _barriers(cells: Cells) -> tuple[dict[str, Any], str]:
     return barriers, next(iter(knocks), "")
 
 
+def linear_of_row(cells: Cells, style: str) -> Any:
+    if style == "stock":
+        return contracts.Stock()
+    return (contracts.Forward if style == "forward" else contracts.Future)(
+        cells.number("strike"), cells.time("maturity")
+    )
+
+
 def option_of_row(cells: Cells, style: str) -> Any:
+    _initial(cells)
     barriers, knock = _barriers(cells)
+    barriers, knocked_in = _on_performances(cells, barriers), cells.word("knocked_in", ANSWERS, True) == "yes"
+    if knocked_in and (not barriers or knock != "in" or style in ("touch", "recovery")):
+        raise CellError("knocked_in", "only an option that knocks in can have been; take out a trade that has ended")
     if style == "recovery":
         if list(barriers) != ["lower"] or cells.number("rebate", 0.0) or knock:
             raise CellError("lower", "a recovery needs it, and has no upper, knock or rebate")
@@ -160,7 +201,8 @@ def option_of_row(cells: Cells, style: str) -> Any:
         if not knock:
             raise CellError("knock", "it is empty; write in or out")
         kind = contracts.KnockIn if knock == "in" else contracts.KnockOut
-        return kind(option, rebate=cells.number("rebate", 0.0), **_watch(cells, float(option.maturity), barriers))
+        whole = kind(option, rebate=cells.number("rebate", 0.0), **_watch(cells, float(option.maturity), barriers))
+        return option if knocked_in else whole
     for column, given in (("knock", knock), ("rebate", cells.number("rebate", 0.0))):
         if given:
             raise CellError(column, "it has no meaning without a barrier; fill in lower or upper, or empty this cell")

@@ -19,8 +19,9 @@ from jaxmc.books._positions import quantity_of, sells_unsigned
 from jaxmc.books._rows import rejoined, trade_rows
 from jaxmc.books._sheet import Knows, Row, Sheet
 from jaxmc.books._sources import contents, sheet_in
-from jaxmc.books._trades import terms_of
+from jaxmc.books._trades import Paid, terms_of
 from jaxmc.books._words import ANSWERS, STYLES, is_nothing, letters, listed
+from jaxmc.books.markets._currencies import exchange_rate
 from jaxmc.books.markets._market import Market
 from jaxmc.core._errors import InputError
 from jaxmc.models._model import Model
@@ -33,7 +34,9 @@ _CURRENCY = re.compile("(payment|pay|settlement|trade|note)?(currency|ccy)")
 class Trade(NamedTuple):
     """One row. `row` is its number in the sheet, and `extras` holds its text in the columns that are not known.
 
-    `quantity` is in units of the underlying: it has the row's multiplier in it, and the sign of its side.
+    `quantity` is in units of the underlying: it has the row's multiplier in it, and the sign of its side. The value is in
+    the trade's `currency`, one unit of which is worth `exchange` in that of the report. If fixings have aged it,
+    `paid` holds the date and the amount of each payment before today, for one unit.
     """
 
     row: int
@@ -43,6 +46,14 @@ class Trade(NamedTuple):
     quantity: float
     underlying: str
     extras: dict[str, str]
+    currency: str = ""
+    exchange: float = 1.0
+    paid: Paid = ()
+
+    @property
+    def held(self) -> float:
+        """What turns one unit's value into the position's, in the report's currency."""
+        return self.quantity * self.exchange
 
 
 class Book(NamedTuple):
@@ -63,8 +74,10 @@ class _Trades:
         header: Header,
         today: datetime.date | None,
         market: Market | None,
+        currency: str,
         notify: Callable[[str], None],
     ) -> None:
+        self.currency = currency
         self.sheet, self.header, self.today, self.market = sheet, header, today, market
         self.conventions = conventions_of(sheet, header.columns, notify)
         self.unsigned = sells_unsigned(sheet.rows, header.columns)
@@ -80,11 +93,13 @@ class _Trades:
         if not cells.text("id") and not cells.cells["id"]:
             raise CellError("id", "the cell is empty; name the trade")
         self._check_unread(row, cells)
-        contract, model = terms_of(cells, self.market)
-        self._check_currency(row, cells)
+        currency, exchange = self._currency(row, cells)
+        contract, model, paid = terms_of(cells, self.market, currency)
+        self.paid_in |= {currency} - {""}
         quantity, underlying = quantity_of(cells, self.unsigned), str(plain(cells.cells.get("underlying", "")))
         extras = {name: str(row.cell(place)) for name, place in self.header.extras.items()}
-        return Trade(row.number, str(cells.cells["id"]), contract, model, quantity, underlying, extras), cells
+        terms = contract, model, quantity, underlying, extras, currency, exchange, paid
+        return Trade(row.number, str(cells.cells["id"]), *terms), cells
 
     def _unread(self, row: Row) -> dict[str, str]:
         """By header, the row's filled cells that may matter, but are not read."""
@@ -101,14 +116,22 @@ class _Trades:
                 mend = f"if it does not, give --column {f'note={header}'!r}"
                 raise CellError(repr(header), f"it is not a term that can be priced, and may change the value; {mend}")
 
-    def _check_currency(self, row: Row, cells: Cells) -> None:
+    def _currency(self, row: Row, cells: Cells) -> tuple[str, float]:
+        """That of its payments, if anything says; and what one unit of it is worth in the report's."""
         if self.market is None:
-            return
-        stated = {header: text for header, text in self._unread(row).items() if _CURRENCY.fullmatch(letters(header))}
-        if len(found := self.market._currencies(cells.text("underlying")) | set(map(str.upper, stated.values()))) > 1:
-            problem = f"the trade and its underlyings are in the currencies {' and '.join(sorted(found))[:80]}"
-            raise CellError(next(iter(stated), "underlying"), f"{problem}, and a quanto cannot be priced")
-        self.paid_in |= found
+            return "", 1.0
+        stated = {header: x.upper() for header, x in self._unread(row).items() if _CURRENCY.fullmatch(letters(header))}
+        try:
+            own = self.market._currencies(cells.text("underlying"))
+            if len(found := set(stated.values()) or own) > 1:
+                problem = f"the trade is in the currencies {' and '.join(sorted(found))[:80]}"
+                raise InputError(f"{problem}; give the one that it pays in, in one column currency")
+            currency = next(iter(found), "")
+            return currency, exchange_rate(self.market._tables, currency, self.currency)
+        except CellError:
+            raise
+        except InputError as error:
+            raise CellError(next(iter(stated), "underlying"), str(error)) from None
 
     def _reads(self, row: Row) -> bool:
         try:
@@ -152,8 +175,12 @@ def book_of(
     sheet_name: str | None,
     columns: Choices | None,
     market: Market | None = None,
+    currency: str | None = None,
     progress: Callable[[list[Row]], Iterable[Row]] = iter,
 ) -> Book:
+    if currency is not None and (market is None or not re.fullmatch("[A-Za-z]{3}", str(currency).strip())):
+        raise InputError(f"currency is {currency!r}; give a code such as USD, and a market that has the exchange rates")
+    currency = (currency or "").strip().upper()
     elsewhere = set() if market is None else market._tables.headers
     today, chosen, notes = valuation_day(valuation_date), chosen_aliases(columns, elsewhere), list[str]()
     today = today or (None if market is None else market.valuation_date)
@@ -166,9 +193,10 @@ def book_of(
         sheet = sheet._replace(rows=sheet.rows[1:])
     own = set(map(letters, sheet.header.cells))
     chosen = {header: alias for header, alias in chosen.items() if header in own or header not in elsewhere}
-    header = header_of(sheet, units, chosen, market is not None, notes.append)
+    has_fixings = market is not None and bool(market._tables.calendar.fixings)
+    header = header_of(sheet, units, chosen, market is not None, has_fixings, notes.append)
     sheet = sheet._replace(rows=trade_rows(sheet, header.columns, notes.append))
-    reader, trades, faults, expired = _Trades(sheet, header, today, market, notes.append), [], [], []
+    reader, trades, faults, expired = _Trades(sheet, header, today, market, currency, notes.append), [], [], []
     for row in progress(sheet.rows):
         try:
             trades.append(reader.trade(row))
@@ -178,9 +206,10 @@ def book_of(
             faults.append(f"row {row.number}{',' if isinstance(error, CellError) else ':'} {error}")
     if (faults and not skip_bad) or not trades:
         raise InputError("\n".join(faults or expired) or "the book has a header but no rows")
-    if len(reader.paid_in) > 1:
+    if len(reader.paid_in) > 1 and not currency:
         currencies = " and ".join(sorted(reader.paid_in))
-        raise InputError(f"the trades are in the currencies {currencies}, which totals cannot add; give each a book")
+        mend = "give --currency (in Python, currency) for the totals, and the market the exchange rates"
+        raise InputError(f"the trades are in the currencies {currencies}; {mend}")
     held = ("quantity",) if header.columns.keys() & {"side", "multiplier"} else ()
     return Book(trades, tuple(dict.fromkeys((*header.columns, *held))), notes + reader.notes(), faults + expired)
 
@@ -194,6 +223,7 @@ def read_book(
     sheet: str | None = None,
     columns: Choices | None = None,
     market: Market | None = None,
+    currency: str | None = None,
 ) -> Book:
     """Reads a text file or a workbook as `jaxmc price` does. Each of its `.trades` has a `.contract` and a `.model`.
 
@@ -206,6 +236,7 @@ def read_book(
         columns: our names for headers that are not understood, such as `{"strike": "Basispreis"}`. A name may have a
             unit, as in `"vol (%)"`; and `"note"` takes a header, or a list of them, to pass through unread.
         market: from `read_market`. Trades then name their underlyings, and take their models from it.
+        currency: that of the totals, for trades in several. It sets each trade's `.exchange`.
 
     Raises:
         InputError: with a line for every bad row.
@@ -217,4 +248,4 @@ def read_book(
     """
     if not isinstance(market, Market | None):
         raise InputError(f"market is {market!r}; give the result of read_market")
-    return book_of(source, valuation_date, skip_bad, encoding, sheet, columns, market)
+    return book_of(source, valuation_date, skip_bad, encoding, sheet, columns, market, currency)

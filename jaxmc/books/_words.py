@@ -40,8 +40,12 @@ STYLES = _spelt(
         "forward start": "forward-starting",
         "cliquet": "ratchet",
         "floating asian": "average-strike average-strike-asian",
+        "stock": "stocks share shares equity",
+        "forward": "fwd",
+        "future": "futures fut",
     }
 )
+LINEAR = ("stock", "forward", "future")
 KINDS = _spelt(
     {
         "call": "c calls call-option",
@@ -71,7 +75,10 @@ KNOCKS = _spelt(
 PAYMENTS = _spelt({"hit": "at-hit", "maturity": "at-maturity expiry at-expiry"})
 
 ANSWERS = _spelt({"yes": "y true 1 x", "no": "n false 0"})
-WATCHES = _spelt({"maturity": "at-maturity expiry european", "dates": "observation-dates", "continuous": "american"})
+WATCHES = _spelt(
+    {"maturity": "at-maturity expiry european", "dates": "observation-dates", "continuous": "american"}
+    | {"daily": "daily-close daily-closes"}
+)
 FINALS = _spelt({"none": "nothing no-gain", "capped": "exact exact-gain", "full": "full-gain"})
 MEASURES = _spelt({"worst": "worst-of min", "best": "best-of max", "any": "each", "basket": ""})
 

@@ -47,6 +47,7 @@ Markets = Annotated[
 Kind = Annotated[
     str | None, typer.Option(help="flat, local-vol, heston, bates or slv; by default local-vol, if there are quotes.")
 ]
+Currency = Annotated[str | None, typer.Option(help="That of the totals, such as USD, for trades in several.")]
 Style = Annotated[Format | None, typer.Option("--format", help="By default a table, or by --output.")]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write the results to this file.")]
 
@@ -137,11 +138,20 @@ def read_inputs(
     encoding: str | None,
     sheet: str | None,
     pairs: list[str] | None,
+    currency: str | None = None,
 ) -> Inputs:
     columns = _choices(pairs)
     data = contents(sys.stdin.buffer if str(source) == "-" else source)
     book = book_of(
-        data, today, skip_bad, encoding, sheet, columns, market, lambda rows: with_progress(rows, "Reading", len(rows))
+        data,
+        today,
+        skip_bad,
+        encoding,
+        sheet,
+        columns,
+        market,
+        currency,
+        lambda rows: with_progress(rows, "Reading", len(rows)),
     )
     say("note", *book.notes, *(market.notes if market else ()))
     say("skipped", *book.skipped)

@@ -1,10 +1,11 @@
 """What is paid."""
 
 from jaxmc.contracts._autocallable import Autocallable
-from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin
+from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnPerformances
 from jaxmc.contracts._custom import CustomContract
 from jaxmc.contracts._description import Flow
 from jaxmc.contracts._knocks import KnockIn, KnockOut
+from jaxmc.contracts._linear import Forward, Future, Payments, Stock
 from jaxmc.contracts._options import American, Bermudan, European
 from jaxmc.contracts._path_options import Asian, Lookback, PathOption
 from jaxmc.contracts._payoffs import Cash
@@ -27,19 +28,24 @@ __all__ = [
     "DigitalPut",
     "European",
     "Flow",
+    "Forward",
     "ForwardStart",
+    "Future",
     "KnockIn",
     "KnockOut",
     "Lookback",
     "OnBasket",
     "OnMax",
     "OnMin",
+    "OnPerformances",
     "PathOption",
+    "Payments",
     "Piecewise",
     "PowerCall",
     "PowerPut",
     "Put",
     "Recovery",
+    "Stock",
     "Tarf",
     "Touch",
 ]

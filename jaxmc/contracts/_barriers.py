@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._contract import Contract, Style
-from jaxmc.contracts._curves import Curve, Steps, as_curve
+from jaxmc.contracts._curves import Curve, Steps, as_curve, later
 from jaxmc.contracts._description import Date, Description, Flow, Roughness, Trigger
-from jaxmc.contracts._payoffs import Payoff
+from jaxmc.contracts._linear import Payments
+from jaxmc.contracts._options import European
+from jaxmc.contracts._past import Past
+from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -203,6 +206,28 @@ class Barrier(Contract):
         anyway = self.on != "basket" and getattr(self, "upper" if self.on == "worst" else "lower") is None
         curves = {name: as_curve(name, getattr(self, name)) for name in ("lower", "upper")}
         return replaced(self, **curves, on=None if anyway else self.on)
+
+    def _with_life(self, past: Past) -> Self:
+        """With all but the watch moved on."""
+        return replaced(self, maturity=past.shifted(self.maturity))
+
+    def _decided(self, past: Past) -> Contract:
+        """What is left once a hit has knocked it in, or none can come."""
+        leg, maturity = self._legs()[1 if past.hit else 2], past.shifted(self.maturity)
+        if leg is None or isinstance(leg, Cash):
+            return Payments([] if leg is None else [(maturity, leg.amount)])
+        return European(leg, maturity)
+
+    def _resumed(self, past: Past) -> Contract:
+        dates = None if self.dates is None else past.left(self.dates)
+        over = past.gone(self.window[1:]) if self.window is not None else False
+        if past.hit or over or (dates is not None and not len(dates)):
+            return self._decided(past)
+        window = None if self.window is None else past.shifted(self.window)
+        if window is not None and window[0] == 0 and self.window[1] >= self.maturity:
+            window = None
+        curves = {name: later(getattr(self, name), past.elapsed) for name in ("lower", "upper")}
+        return replaced(self._with_life(past), dates=dates, window=window, **curves)
 
     def _rules(self) -> Iterator[Rule]:
         flat = {name: getattr(self, name) for name in ("lower", "upper")}

@@ -12,7 +12,7 @@ from jaxmc.contracts._description import Roughness, Trigger
 from jaxmc.contracts._payoffs import Payoff, Sampled, as_payoff, spot_rules, stored_payoff
 from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Number, Rule, finite, numbers, replaced
+from jaxmc.core._inputs import Number, Rule, finite, leaf, numbers, positive, replaced
 
 
 class OnSeveral(Sampled):
@@ -125,6 +125,42 @@ class OnBasket(OnSeveral):
         if assets and self.weights.shape[-1:] != assets:
             raise InputError(f"weights has {self.weights.shape[-1]} entries for {assets[0]} assets; give one for each")
         return super()._resolved(assets)
+
+
+class OnPerformances(OnSeveral):
+    """Pays `notional` times `payoff` of the spots over their `initial` levels.
+
+    Args:
+        payoff: a payoff of several numbers, such as `OnMin(Put(1.0))`.
+        initial: one level for each asset.
+        notional: an amount of cash.
+
+    Examples:
+        >>> float(jm.OnPerformances(jm.OnMin(jm.Put(1.0)), [200, 40])(jnp.array([150.0, 44.0])))
+        25.0
+    """
+
+    initial: Number = eqx.field(converter=lambda initial: numbers("initial", initial))
+    notional: Number = leaf("notional", default=100.0)
+    _sequences: ClassVar[tuple[str, ...]] = ("initial",)
+    _differentiable: ClassVar[tuple[str, ...]] = ("payoff", "initial", "notional")
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from (positive("initial", self.initial), positive("notional", self.notional))
+
+    def _index(self, spots: jax.Array) -> jax.Array:
+        return spots / jnp.broadcast_to(self.initial, jnp.shape(spots))
+
+    def __call__(self, spot: Number) -> jax.Array:
+        return self.notional * super().__call__(spot)
+
+    def _between(self, spot: Number, reached: Sequence[Number]) -> jax.Array:
+        return self.notional * super()._between(spot, reached)
+
+    def _resolved(self, assets: tuple[int, ...]) -> Payoff:
+        if self.initial.shape != assets:
+            raise InputError(f"initial has {len(self.initial)} levels for spots of shape {assets}; give one for each")
+        return replaced(self, payoff=as_payoff(self.payoff, assets))
 
 
 def inner_payoff(payoff: Any) -> Any:

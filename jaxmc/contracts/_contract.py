@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxmc.contracts._average import Average
 from jaxmc.contracts._description import Description, Roughness
+from jaxmc.contracts._past import Past
 from jaxmc.contracts._payoffs import Payoff
+from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Checked, Number, Rule, arrays_for
 
 
@@ -27,6 +29,7 @@ class Style(NamedTuple):
         american: at any time from `start`.
         knocks_in: a barrier's hit starts what it pays.
         knocks_out: a barrier's hit ends it.
+        linear: it pays known amounts, and perhaps the spot on one date.
     """
 
     european: bool = False
@@ -39,6 +42,7 @@ class Style(NamedTuple):
     american: bool = False
     knocks_in: bool = False
     knocks_out: bool = False
+    linear: bool = False
 
 
 class Tail(NamedTuple):
@@ -70,6 +74,10 @@ class Contract(Checked):
     @abc.abstractmethod
     def _description(self, exercise_dates: Float[Array, " dates"] | None = None) -> Description:
         """What a resolved contract does. If it is exercisable, the method chooses the `exercise_dates`."""
+
+    @abc.abstractmethod
+    def _resumed(self, past: Past) -> "Contract":
+        """What is left of a concrete contract that is not over, in a form that keeps its methods."""
 
     def _dates(self) -> Number:
         """Those on which it reads the spots, barriers and exercise aside."""
@@ -117,6 +125,10 @@ class Contract(Checked):
     def _size(self, forward: Number) -> Array:
         """That of the amounts at stake, from the payoffs near the forward."""
         return sum((jnp.sum(payoff._size(forward)) for payoff in self._payoffs()), jnp.zeros(()))
+
+    def _require_one_asset(self, assets: tuple[int, ...]) -> None:
+        if assets:
+            raise InputError(f"spot has shape {assets}, but a {type(self).__name__} is on one asset")
 
     def _curve_rules(self) -> Iterator[Rule]:
         """Rules of a resolved contract that evaluate curves, which is too slow for a constructor."""

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmc.core._errors import InputError
-from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive
+from jaxmc.core._inputs import Checked, Number, Rule, finite, increasing, leaf, numbers, positive, replaced
 from jaxmc.core._tracing import Traced, trace
 from jaxmc.formulas._normal import cdf
 
@@ -233,6 +234,19 @@ class _UserCurve(Curve):
 
     def _landmarks(self) -> jax.Array:
         return self.function.landmarks()
+
+
+def _read_later(function: Callable[..., Any], elapsed: Number, t: Number) -> jax.Array:
+    return function(t + elapsed)
+
+
+def later(term: Any, elapsed: float) -> Any:
+    """A level, a curve or a function of time, on a clock that starts so much later."""
+    if isinstance(term, _Points):
+        return replaced(term, times=term.times - elapsed)
+    if isinstance(term, Exponential):
+        return replaced(term, level=term.level * np.exp(term._growth() * elapsed))
+    return jax.tree_util.Partial(_read_later, term, np.float64(elapsed)) if callable(term) and elapsed else term
 
 
 def as_curve(name: str, barrier: Number | Callable[..., Any] | None) -> Curve | None:

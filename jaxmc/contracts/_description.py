@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -66,6 +67,22 @@ class Right(NamedTuple):
     scale: Number = 1.0
 
 
+class Settlement(NamedTuple):
+    """Each date's cash is paid at its entry of `times`, or today if that is later. Amounts that are `due` were fixed
+    already, and have a row of a time and an amount each. All are discounted at the rate plus `spread`."""
+
+    times: Float[Array, " dates"]
+    due: Float[Array, "payments 2"]
+    spread: Number = 0.0
+
+    def discounts(self, times: Number, discount: Callable[[Number, Number], Array], today: Number) -> Array:
+        times = jnp.where(times > 0, times, today)
+        return jax.vmap(discount, (0, None))(times, today) * jnp.exp(-self.spread * (times - today))
+
+    def due_today(self, discount: Callable[[Number, Number], Array], today: Number) -> Array:
+        return self.discounts(self.due[:, 0], discount, today) @ self.due[:, 1]
+
+
 class Description(NamedTuple):
     """The functions are for one path: `triggers(date, state, spot)` and `pay(date, state, spot, reached, hit)`.
 
@@ -84,6 +101,28 @@ class Description(NamedTuple):
     knocks_in: bool = False
     lasts: bool = False
     paid_on: Number = None
+    settlement: Settlement | None = None
+
+    def settled(self, discount: Callable[[Number, Number], Array], today: Number) -> "Description":
+        """Without a `settlement`: each amount is what it is worth on its date, given `discount(end, start)`."""
+        if (terms := self.settlement) is None:
+            return self
+        own = jax.vmap(discount, (0, None))(self.dates, today)
+        factors, due = terms.discounts(terms.times, discount, today) / own, terms.due_today(discount, today) / own[0]
+
+        def pay(date: Date, *rest: Any) -> Flow:
+            flow, first = self.pay(date, *rest), self.dates[date.index] == self.dates[0]
+            return flow._replace(cash=flow.cash * factors[date.index] + jnp.where(first, due, 0.0))
+
+        if (right := self.right) is not None:
+            amount = right.amount
+            right = right._replace(amount=lambda date, *rest: _times(amount(date, *rest), factors[date.index]))
+        return self._replace(pay=pay, right=right, settlement=None)
+
+
+def _times(amount: Number, factor: Number) -> Array:
+    """An amount of NaN stays so, and spoils no derivative."""
+    return jnp.where(jnp.isnan(amount), jnp.nan, jnp.where(jnp.isnan(amount), 0.0, amount) * factor)
 
 
 def merged_dates(

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import Barrier, Legs
-from jaxmc.contracts._contract import Style, Tail
+from jaxmc.contracts._contract import Contract, Style, Tail
 from jaxmc.contracts._description import Description, Roughness
 from jaxmc.contracts._options import Option
+from jaxmc.contracts._past import Past
 from jaxmc.contracts._payoffs import Cash, Payoff
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -72,6 +73,12 @@ class Knock(Barrier):
 
     def _knocked(self, exercise_dates: jax.Array | None) -> Description:
         return self.option._description(exercise_dates)
+
+    def _with_life(self, past: Past) -> Self:
+        return replaced(self, option=self.option._resumed(past))
+
+    def _decided(self, past: Past) -> Contract:
+        return self.option._resumed(past) if past.hit == self._knocks_in else super()._decided(past)
 
     def _payoffs(self) -> list[Payoff]:
         return self.option._payoffs()

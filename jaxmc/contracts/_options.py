@@ -11,6 +11,7 @@ from jaxmc.contracts._average import Average
 from jaxmc.contracts._baskets import inner_payoff
 from jaxmc.contracts._contract import Contract, Style
 from jaxmc.contracts._description import Date, Description, Flow, Right, Roughness, Trigger
+from jaxmc.contracts._past import Past
 from jaxmc.contracts._payoffs import Payoff, as_payoff, spot_rules, stored_payoff
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._inputs import Number, Rule, increasing, leaf, not_negative, numbers, replaced
@@ -42,6 +43,9 @@ class Option(Contract):
 
     def _payoffs(self) -> list[Payoff]:
         return [self.payoff]
+
+    def _resumed(self, past: Past) -> Contract:
+        return replaced(self, maturity=past.shifted(self.maturity))
 
     def _log_pivot(self, spot: Number) -> Number:
         """If there is one, a log level such that scaling all later spots with it keeps the payoff's kink in place."""
@@ -144,6 +148,9 @@ class Bermudan(_Exercisable):
         yield not_negative("dates", self.dates)
         yield increasing("dates", self.dates)
 
+    def _resumed(self, past: Past) -> Contract:
+        return replaced(self, dates=past.left(self.dates))
+
 
 class American(_Exercisable):
     """May be exercised for `payoff` at any time from `start` to `maturity`.
@@ -171,3 +178,6 @@ class American(_Exercisable):
         yield not_negative("maturity", self.maturity)
         yield not_negative("start", self.start)
         yield Rule("start", self.start, self.start <= self.maturity, "it must not be after maturity")
+
+    def _resumed(self, past: Past) -> Contract:
+        return replaced(super()._resumed(past), start=past.shifted(self.start))

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._average import Average
-from jaxmc.contracts._contract import Style, Tail
+from jaxmc.contracts._contract import Contract, Style, Tail
 from jaxmc.contracts._description import Date, Description, Flow
 from jaxmc.contracts._floating import FloatingAsian
-from jaxmc.contracts._options import Option
-from jaxmc.contracts._payoffs import Payoff, UserPayoff, stored_payoff
-from jaxmc.contracts._struck import Call
+from jaxmc.contracts._options import European, Option
+from jaxmc.contracts._past import Past
+from jaxmc.contracts._payoffs import Cash, Payoff, UserPayoff, stored_payoff
+from jaxmc.contracts._struck import Call, Put
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import (
@@ -133,6 +134,10 @@ class Asian(Option):
 
         return _on_whole_paths(self.fixings if average.left else np.zeros(1), average.total_today(), pay, self.maturity)
 
+    def _resumed(self, past: Past) -> Contract:
+        fixed = np.concatenate([np.reshape(self.past, (len(self.past), *past.assets)), past.fixed(self.fixings)])
+        return replaced(super()._resumed(past), fixings=past.left(self.fixings), past=fixed)
+
     def _log_pivot(self, spot: Number) -> Number:
         log_strike, average = super()._log_pivot(spot), self._average
         if log_strike is None or jnp.ndim(spot):
@@ -203,6 +208,15 @@ class PathOption(Option):
 
         paid_on = self.dates if self.pay == "dates" else None
         return _on_whole_paths(self.dates, jnp.zeros(self.payoff.function.shape), pay, paid_on)
+
+    def _resumed(self, past: Past) -> Contract:
+        payoff = jax.tree_util.Partial(_after, self.payoff, past.fixed(self.dates))
+        return replaced(self, dates=past.left(self.dates), payoff=payoff)
+
+
+def _after(function: Any, fixed: Number, spots: jax.Array) -> jax.Array:
+    amounts = jnp.asarray(function(jnp.concatenate([fixed, spots])))
+    return amounts[len(fixed) :] if amounts.ndim else amounts
 
 
 class Lookback(Option):
@@ -293,3 +307,16 @@ class Lookback(Option):
 
     def _log_pivot(self, spot: Number) -> Number:
         return None if self.past is not None or self.dates is None else super()._log_pivot(spot)
+
+    def _having_seen(self, spots: np.ndarray) -> Self:
+        seen = np.append(spots, () if self.past is None else self.past)
+        return replaced(self, past=self._sign * np.max(self._sign * seen)) if seen.size else self
+
+    def _resumed(self, past: Past) -> Contract:
+        if self.dates is None:
+            return super()._resumed(past)
+        own, maturity = self._having_seen(past.fixed(self.dates)), past.shifted(self.maturity)
+        if len(dates := past.left(self.dates)):
+            return replaced(own, maturity=maturity, dates=dates)
+        floating = (Put if self.extreme == "max" else Call)(own.past)
+        return European(floating if self.payoff is None else Cash(self.payoff(own.past)), maturity)

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmc.contracts._barriers import CHECK_POINTS, Barrier, Legs, may_jump, number_or_curve
-from jaxmc.contracts._curves import as_curve
+from jaxmc.contracts._curves import as_curve, later
 from jaxmc.contracts._description import Roughness
+from jaxmc.contracts._past import Past
 from jaxmc.contracts._payoffs import Cash, FlooredShare, Payoff
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._errors import InputError
@@ -134,6 +135,10 @@ class Recovery(Barrier):
 
     def _timed_terms(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("share_at_hit", "floor_at_hit") if callable(getattr(self, name))}
+
+    def _with_life(self, past: Past) -> Self:
+        terms = {name: later(term, past.elapsed) for name, term in self._timed_terms().items()}
+        return replaced(super()._with_life(past), **terms)
 
     def _declares(self, field: str) -> bool:
         """A jump in time that moves against the hits would be missed."""

@@ -60,7 +60,7 @@ def method_for(contract: Contract, model: Model, method: Method | None, needs: N
             f"under {model._described()}"
         )
     if method is None:
-        method = fitting[0]()
+        method = Analytic() if contract._style.linear and Analytic in fitting else fitting[0]()
     if not (method._fits(contract, model) and method._offers(needs, contract)):
         reason, others = method._misfit(contract, model), " or ".join(kind.__name__ for kind in fitting)
         raise InputError(

@@ -95,14 +95,14 @@ class Surface(Checked):
         terms = {name: getattr(market, name) for name in vars(self) if name != "quotes"}
         return replaced(self, quotes=replaced(self.quotes, vols=by_quote), **terms)
 
-    def _slopes(self, shape: tuple[int, ...]) -> Float[np.ndarray, "nodes quotes"]:
-        """The derivatives of the nodes' vols by the quotes, for concrete numbers."""
+    def _slopes(self, shape: tuple[int, ...]) -> Self:
+        """In the place of each leaf, the derivatives by it of the nodes' vols, a row each. For concrete numbers."""
         layout = layout_of(self.quotes._places)
         own = np.flatnonzero(layout.real[: layout.maturities])
-        rows = self._pulled(np.eye(layout.real.size)[own].reshape(-1, *layout.real.shape)).quotes.vols
+        rows = self._pulled(np.eye(layout.real.size)[own].reshape(-1, *layout.real.shape))
         # A node of the padding is the last real one of its row, or of the last maturity.
         sources = padded(np.cumsum(layout.real[: layout.maturities]).reshape(layout.maturities, -1) - 1, *shape)
-        return rows[sources.ravel()]
+        return jax.tree.map(lambda x: x[sources.ravel()], rows)
 
     def __call__(self, time: Number, spot: Number) -> Array:
         nodes = self._nodes()

@@ -196,7 +196,7 @@ def calibrate(model: Model, quotes: Quotes) -> Calibration:
     return Calibration(fitted, errors, found.settled > 0)
 
 
-_fitted = jax.jit(_model_at)
+_fitted, _fitted_slopes = jax.jit(_model_at), jax.jit(jax.jacfwd(_model_at))
 
 
 def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number]]:
@@ -204,11 +204,13 @@ def _problem(model: Model, quotes: Quotes) -> tuple[Problem, tuple[Model, Number
     return Problem(_terms, _starts, quotes._places, 1e-5, 2000, tries), (model, quotes.vols)
 
 
-def parameter_slopes(start: Model, quotes: Quotes) -> dict[str, Float[np.ndarray, " quotes"]]:
-    """The derivatives by concrete quotes of each parameter that `calibrate` fits from this start."""
+def parameter_slopes(start: Model, quotes: Quotes) -> tuple[Model, Float[np.ndarray, "parameters quotes"]]:
+    """For concrete numbers: the derivatives of what `calibrate` fits from this start, a row for each parameter, by the
+    leaves of the start, and by the quotes."""
     problem = _problem(start, quotes)
-    by_point = jax.jit(jax.jacfwd(_model_at))(optimum(*problem).point, start)
-    return {name: np.asarray(getattr(by_point, name)) @ slopes_of(*problem)[1] for name in _names(start)}
+    by_point = _fitted_slopes(optimum(*problem).point, start)
+    rows = np.stack([getattr(by_point, name) for name in _names(start)])
+    return jax.tree.map(lambda x: np.tensordot(rows, x, 1), slopes_of(*problem))
 
 
 def _warn(places: Places, errors: np.ndarray, settled: Number, moneyness: Number, vols: Number) -> None:

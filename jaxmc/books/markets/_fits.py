@@ -1,5 +1,6 @@
 """One underlying's model, from its terms and its quotes, and how that moves with each quote."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmc.books.markets._assets import Asset
+from jaxmc.books.markets._carry import Carry
 from jaxmc.books.markets._headers import HESTON, JUMPS
+from jaxmc.books.markets._moves import carry_numbers
 from jaxmc.contracts import European
 from jaxmc.contracts._struck import Vanilla
 from jaxmc.core._errors import InputError
@@ -31,20 +34,22 @@ _SAME_DAY = 0.5 / 365
 
 
 class Fit(NamedTuple):
-    """`slopes()` are those of the model's vol parameters by the quotes or, without any, by the underlying's vol.
-    `errors` are the model's implied vols less the quotes."""
+    """`slopes()` are those of the model's vol parameters by the quotes or, without any, by the underlying's vol; and
+    then, if a search found them, by its `carry_numbers`. `errors` are the model's implied vols less the quotes."""
 
     model: Model
-    slopes: Callable[[], Float[np.ndarray, "parameters quotes"]]
+    slopes: Callable[[], Float[np.ndarray, "parameters inputs"]]
     errors: np.ndarray | None = None
     troubles: tuple[str, ...] = ()
 
 
 class Mark(NamedTuple):
-    """What takes a quoted option's value from the fit's to the quote's, and that value's slope by each quote."""
+    """What takes a quoted option's value from the fit's to the quote's, and that value's slope by each quote.
+    `value` gives it under any carry."""
 
     shift: float
     vegas: Float[np.ndarray, " quotes"]
+    value: Callable[[Carry], float]
 
 
 def _hats(point: float, knots: np.ndarray) -> np.ndarray:
@@ -93,7 +98,15 @@ def mark_of(fit: Fit, quotes: Quotes, contract: Any, vol_move: float) -> Mark | 
     forward, vol = model._forward(life), shares @ _moved(quotes, vol_move).vols
     moneyness, unit = np.log(strike / forward), model._discount(life) * forward
     quoted, fitted = (time_value(moneyness, x * root) for x in (vol, vol + shares @ fit.errors))
-    return Mark(float(unit * (quoted - fitted)), float(unit * root * value_slope(moneyness, vol * root)) * shares)
+    sign, vega = contract.payoff._sign, float(unit * root * value_slope(moneyness, vol * root))
+
+    def value(carry: Carry) -> float:
+        forward, deviation = carry.forward(np.array(life)), vol * root
+        scores = sign * (np.log(forward / strike) / deviation + np.array([deviation, -deviation]) / 2)
+        chances = [math.erfc(-score / 2**0.5) / 2 for score in scores]
+        return float(sign * carry.discount(np.array(life)) * (forward * chances[0] - strike * chances[1]))
+
+    return Mark(float(unit * (quoted - fitted)), vega * shares, value)
 
 
 def _needed(asset: Asset, names: tuple[str, ...], kind: str) -> dict[str, float]:
@@ -125,14 +138,21 @@ def _with_troubles(fitting: Callable[[], Any]) -> tuple[Any, tuple[str, ...]]:
     return found, tuple(dict.fromkeys(str(warning.message) for warning in raised or ()))
 
 
+def _side_by_side(by_carry: Any, by_quote: np.ndarray) -> np.ndarray:
+    return np.hstack([by_quote, carry_numbers(by_carry, by_quote.shape[:1])])
+
+
 def local_fit(asset: Asset, carry: dict[str, Any], vol_move: float, shape: tuple[int, ...]) -> Fit:
     assert asset.quotes is not None
     quotes = _moved(asset.quotes, vol_move)
     model, troubles = _with_troubles(lambda: LocalVol.from_quotes(quotes, **carry))
     surface = model.vol
-    return Fit(
-        replaced(model, vol=surface._nodes(shape)), lambda: surface._slopes(shape), np.asarray(surface.errors), troubles
-    )
+
+    def slopes() -> np.ndarray:
+        rows = surface._slopes(shape)
+        return _side_by_side(rows, rows.quotes.vols)
+
+    return Fit(replaced(model, vol=surface._nodes(shape)), slopes, np.asarray(surface.errors), troubles)
 
 
 def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: str) -> Fit:
@@ -149,9 +169,7 @@ def stochastic_fit(asset: Asset, carry: dict[str, Any], vol_move: float, kind: s
     start = build(**carry, **{name: asset.terms.get(name, value) for name, value in zip(names, usual, strict=False)})
     found, troubles = _with_troubles(lambda: calibrate(start, quotes))
     model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[()], found.model)
-    return Fit(
-        model, lambda: np.stack(list(parameter_slopes(start, quotes).values())), np.asarray(found.errors), troubles
-    )
+    return Fit(model, lambda: _side_by_side(*parameter_slopes(start, quotes)), np.asarray(found.errors), troubles)
 
 
 def mixed_fit(asset: Asset, carry: dict[str, Any], vol_move: float, shape: tuple[int, ...]) -> Fit:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxmc.books._aliases import Alias, alias_of, is_descriptive, split_header
 from jaxmc.books._header import NOTE, Choices, Column, chosen_headers
 from jaxmc.books._sheet import Sheet
-from jaxmc.books._words import KINDS, STYLES, is_nothing, letters
+from jaxmc.books._words import KINDS, LINEAR, STYLES, is_nothing, letters
 from jaxmc.core._errors import InputError
 
 HESTON = ("v0", "kappa", "theta", "vol_of_vol", "rho")
@@ -25,7 +25,9 @@ _SPELLINGS = {
     "other": "second underlying2 asset2",
     "correlation": "corr",
     "maturity": "term tenor tenors maturities expiries pillar exdate exdividenddate dividenddate expirydate",
-    "as_of": "asofdate quotedate valuationdate curvedate tradedate datadate snapshotdate",
+    "as_of": "asofdate quotedate valuationdate curvedate tradedate datadate snapshotdate fixingdate",
+    "fixing": "fixings fixingprice fixinglevel fixingvalue",
+    "holiday": "holidays holidaydate",
     "spot": "",
     "underlying_price": "underlyinglast underlyinglastprice stockprice indexprice",
     "currency": "ccy curr",
@@ -123,7 +125,7 @@ def _by_cells(alias: Alias | None, cells: set[str]) -> Alias | None:
         return alias
     if words & {*KINDS, "ce", "pe"} and (alias is not None or words <= KINDS.keys()):
         return Alias("kind")
-    return Alias("style") if alias is not None and words & STYLES.keys() else None
+    return Alias("style") if alias is not None and {STYLES.get(word) for word in words} - {None, *LINEAR} else None
 
 
 def _preference(column: Column, name: str, undated: bool) -> tuple[int, ...]:

@@ -8,12 +8,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from jaxmc.books._aliases import Alias, words_of
-from jaxmc.books._header import units_row, with_units
+from jaxmc.books._header import Column, units_row, with_units
 from jaxmc.books._numbers import CURRENCIES
 from jaxmc.books._sheet import Knows, Row
 from jaxmc.books._sources import sheet_in
 from jaxmc.books._words import key_of, letters
 from jaxmc.books.markets._assets import TERMS, Asset
+from jaxmc.books.markets._calendar import Calendar, holds_fixings, holds_holidays
 from jaxmc.books.markets._carry import curve_through
 from jaxmc.books.markets._correlations import Correlations, add_correlations, as_pairs
 from jaxmc.books.markets._curves import Curves, by_currency, curves_in, is_curve, is_row_of_yields, row_of_yields
@@ -47,6 +48,7 @@ class Tables:
     def __init__(self, today: datetime.date | None, encoding: str | None, chosen: dict[str, Alias]) -> None:
         self.today, self.encoding, self.chosen, self.headers = today, encoding, chosen, set[str]()
         self.assets, self.curves, self.correlations = dict[str, Asset](), Curves(), Correlations()
+        self.calendar = Calendar()
         self.notes, self.readings, self._faults = list[str](), list[str](), list[str]()
 
     def _asset(self, name: str) -> Asset:
@@ -91,6 +93,11 @@ class Tables:
         return _Opened(source, table._replace(columns=headers.columns), headers, unknown)
 
     def _read(self, source: Source, table: Table, headers: Headers, unknown: list[str]) -> None:
+        if holds_holidays(table, source.title):
+            self.calendar.add_holidays(table, self._is_name)
+            return table.tell("holidays")
+        if holds_fixings(table, source.title):
+            return self._add_fixings(source, table, unknown)
         gridded = is_grid(table.sheet, headers)
         if len(self.assets) > 1 and (gridded or sum(map(self._is_name, table.sheet.header.cells)) > 1):
             pairs = as_pairs(self._table(source, Knows(self._is_name)), self._is_name)
@@ -114,6 +121,25 @@ class Tables:
         if is_curve(table):
             return self._add_curves(curves_in(table, headers.periods, self._curve_owner(source), self.chosen))
         return self._of_underlyings(source, table, headers)
+
+    def _add_fixings(self, source: Source, table: Table, unknown: list[str]) -> None:
+        """From a list, or from a column for each underlying. Today's close serves as a spot that is not given."""
+        header = table.sheet.header
+        table = table.without("repeats of the header", lambda row: row.cells == header.cells)
+        if listed := [table.columns[name] for name in ("fixing", "spot", "mid") if name in table.columns]:
+            table.only({"underlying", "as_of", "maturity", "fixing", "spot", "mid", "currency"}, "fixings")
+            if unknown:
+                raise InputError("\n".join(unknown))
+            self.calendar.add_fixings(table, lambda: self._owner(source), listed[0])
+        elif wide := [Column(place, str(cell)) for place, cell in enumerate(header.cells) if self._is_name(cell)]:
+            for column in wide:
+                self.calendar.add_fixings(table, functools.partial(str, column.header), column)
+        else:
+            raise InputError("it has no column fixing, nor one that is named after an underlying; add one")
+        for name in set(table.cells_of("underlying")) if {"spot", "underlying"} <= table.columns.keys() else ():
+            if self.today in (closes := self.calendar.fixings.get(key_of(name), {})) and self.today is not None:
+                self._asset(name).seen_at.add(closes[self.today])
+        table.tell("fixings")
 
     def _named_in(self, source: Source) -> list[str]:
         title = key_of(source.title)

@@ -39,6 +39,15 @@ def _geometric_mean(option: Any, model: BlackScholes, today: Number) -> Array:
     return option.payoff._mean(jnp.exp(mean + variance / 2), variance)
 
 
+def _linear_value(contract: Any, model: Model, today: Number) -> Array:
+    terms, end = contract._description().settlement, contract.maturity
+    due = terms.due_today(model._discount, today)
+    if jnp.ndim(model.spot):
+        return due
+    forward = model.spot * jnp.exp(model._carry(today, jnp.where(end > 0, end, today))) - model._paid_by(end)
+    return due + terms.discounts(terms.times, model._discount, today)[0] * (contract.shares * forward - contract.strike)
+
+
 class Analytic(Method):
     """Prices by a formula, in JAX, and so with derivatives. `stderr` and `paths` are 0.
 
@@ -46,7 +55,8 @@ class Analytic(Method):
     built-in payoff. With constant parameters it also covers a touch, or a knocked call, put or digital, on one flat or
     exponential barrier that is watched throughout. Under `Heston` and the models with jumps, it covers European calls,
     puts and digitals without cash dividends by a Fourier integral. Under `LocalVol.from_quotes` it covers European
-    calls and puts by the fit's own forward equation. `bias` is the error of any quadrature or mesh, and of rounding.
+    calls and puts by the fit's own forward equation. It is the default for stock, forwards, futures and payments.
+    `bias` is the error of any quadrature or mesh, and of rounding.
 
     Args:
         nodes: the number of points in a Fourier integral. With `tolerance`, it grows until `bias` is below that.
@@ -62,6 +72,8 @@ class Analytic(Method):
 
     @classmethod
     def _fits(cls, contract: Any, model: Model) -> bool:
+        if contract._style.linear:
+            return model._regularity.known_forward
         if isinstance(contract, Barrier):
             (_, curve), *others = contract._sides()
             straight = contract._smoothly_watched() and not others and curve._growth() is not None
@@ -80,7 +92,7 @@ class Analytic(Method):
 
     def _derivative_objection(self, contract: Contract, model: Model, derivative: Derivative) -> str | None:
         smooth = all(one.fields in _SMOOTH for inputs in derivative.by for one in inputs)
-        if is_fitted(model) and derivative.order > 1 + smooth:
+        if is_fitted(model) and derivative.order > 1 + smooth and not contract._style.linear:
             return "whose mesh gives second derivatives by the spot and the shift only, and no third; use TimeGrid()"
         return None
 
@@ -94,6 +106,8 @@ class Analytic(Method):
 
     def _prepare(self, contract: Any, model: Any, run: Run) -> Kernel:
         today, end = 0.0 if self._today is None else self._today, contract.maturity
+        if contract._style.linear:
+            return Kernel(Block(_linear_value(contract, model, today)), contract._size(model.spot))
         if contract._watch is not None:
             size = sum(leg._size(model.spot) for leg in contract._legs() if leg is not None)
             return Kernel(Block(barrier_value(contract, model, today)), 8 * size)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmc.contracts._contract import Contract
+from jaxmc.contracts._description import Description
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen, moving_with, undefined, underived
 from jaxmc.core._derivatives import Derivative
@@ -132,7 +133,7 @@ class GeneralLeastSquares(Method):
     ) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
         schedule, steps, parts = self._schedule(contract, model), self.steps * needs_steps(contract, model), 0
-        description = with_barrier_triggers(contract._description(schedule.times))
+        description = with_barrier_triggers(contract._description(schedule.times).settled(model._discount, today))
         if contract._style.exercisable and contract._watch is None and model._regularity.scale_free:
             steps, parts = 0, 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
         extra, complete = barrier_times(description.barrier, model)
@@ -156,7 +157,11 @@ class GeneralLeastSquares(Method):
         allowed = allowed.at[detached.right.rows].set(detached.allowed[1:])
         times = self._schedule(*frozen((contract, engine.model))).times
         terms = engine.model, engine.grid, (self.slots, None), allowed.T
-        hedges, holding = tabulated(contract, lambda own: with_barrier_triggers(own._description(times)), *terms)
+
+        def described(own: Contract) -> Description:
+            return with_barrier_triggers(own._description(times).settled(frozen(engine.model)._discount, 0.0))
+
+        hedges, holding = tabulated(contract, described, *terms)
         assert holding is not None
         return detached.table_rule(holding), hedges
 

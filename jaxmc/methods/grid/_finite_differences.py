@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmc.contracts._contract import Contract
-from jaxmc.contracts._description import Roughness
+from jaxmc.contracts._description import Description, Roughness
 from jaxmc.contracts._knocks import option_of
 from jaxmc.core._autodiff import frozen, tangent_of
 from jaxmc.core._derivatives import Derivative
@@ -128,7 +128,11 @@ class FiniteDifferences(Method):
             dates, start = jnp.reshape(option.maturity, 1), option.start
         elif contract._style.exercisable:
             dates = schedule_of(option, model, 0, 1, "even", stepped=True).times
-        return Problem.of(contract, lambda own: own._description(dates), model, self._slots, self._dates, start)
+
+        def described(own: Contract) -> Description:
+            return own._description(dates).settled(model._discount, self.today)
+
+        return Problem.of(contract, described, model, self._slots, self._dates, start)
 
     def _prepare(self, contract: Any, model: Model, run: Run) -> Kernel:
         model, coarsest = model._for_grid(contract.maturity), STRIDES[-1]
