@@ -30,6 +30,10 @@ class CellError(InputError):
     def __init__(self, column: str, problem: str) -> None:
         super().__init__(f"column {column}: {problem}")
 
+    def joined(self, other: "CellError") -> "CellError":
+        self.args = (f"{self}; and {other}",)
+        return self
+
 
 class Expired(CellError):
     """A trade's last date has passed."""

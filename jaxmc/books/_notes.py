@@ -1,5 +1,6 @@
 """From one row's cells to a structured note."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -81,7 +82,8 @@ def _check_history(cells: Cells, gone: int, started: bool, watch: Any) -> None:
     )
     stated = [name for name in ("missed", "knocked_in") if cells.is_filled(name)]
     if missing := [name for name in needed or ["knocked_in"] * (bool(gone) and not stated) if name not in stated]:
-        mend = f"give the market a table of fixings or, if it was not called, fill in {' and '.join(missing)}, also with 0 or no"
+        mend = f"give the market a table of them or, if it was not called, fill in {' and '.join(missing)}"
+        mend += ", also with 0 or no"
         raise CellError(missing[0], f"the note is running, and its past fixings are not known; {mend}")
 
 
@@ -197,10 +199,16 @@ def _cliquet(cells: Cells) -> Any:
         raise CellError("observation_dates", "the cliquet is running; give the market a table of its fixings")
     # A date today is that from which the first return counts.
     dates = dates[1:] if dates[0] == 0 and dates[1:] else dates
-    limits = {name: cells.number(name) for name in LIMITS if cells.text(name)}
-    for name in LIMITS[:2]:
-        if cells.is_bare(name) and abs(limits[name]) > _HIGHEST_COUPON:
-            raise _doubt(cells, name, limits[name])
+    limits, faults = dict[str, float](), list[CellError]()
+    for name in filter(cells.text, LIMITS):
+        try:
+            limits[name] = cells.number(name)
+        except CellError as fault:
+            faults.append(fault)
+        if name in LIMITS[:2] and cells.is_bare(name) and abs(limits.get(name, 0.0)) > _HIGHEST_COUPON:
+            faults.append(_doubt(cells, name, limits[name]))
+    if faults:
+        raise functools.reduce(CellError.joined, faults)
     return contracts.Cliquet(dates, notional=cells.number("notional", 100.0), **limits)
 
 

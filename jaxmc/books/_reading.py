@@ -34,8 +34,8 @@ _CURRENCY = re.compile("(payment|pay|settlement|trade|note)?(currency|ccy)")
 class Trade(NamedTuple):
     """One row. `row` is its number in the sheet, and `extras` holds its text in the columns that are not known.
 
-    `quantity` is in units of the underlying: it has the row's multiplier in it, and the sign of its side. The value is in
-    the trade's `currency`, one unit of which is worth `exchange` in that of the report. If fixings have aged it,
+    `quantity` is in units of the underlying: it has the row's multiplier in it, and the sign of its side. The value is
+    in the trade's `currency`, one unit of which is worth `exchange` in that of the totals. If fixings have aged it,
     `paid` holds the date and the amount of each payment before today, for one unit.
     """
 

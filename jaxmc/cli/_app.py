@@ -16,6 +16,7 @@ import numpy as np
 import typer
 
 import jaxmc
+from jaxmc.books._dates import day_of, valuation_day
 from jaxmc.cli import _options as options
 from jaxmc.cli._example import write_desk
 from jaxmc.cli._fits import fit_report
@@ -27,13 +28,15 @@ from jaxmc.cli._options import (
     format_for,
     market_from,
     read_inputs,
+    read_scenarios,
     say,
     use_device,
     write,
 )
-from jaxmc.cli._output import Format, printable
+from jaxmc.cli._output import Format, legend, printable
 from jaxmc.cli._results import Settings, by_row, by_underlying, results
 from jaxmc.cli._risk import RiskSettings, moves_in, risk_report
+from jaxmc.cli._units import PRICE_UNITS, RISK_UNITS
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._files import replace_file
 from jaxmc.core._inputs import choice
@@ -106,6 +109,7 @@ def price(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     column: options.Columns = None,
+    currency: options.Currency = None,
 ) -> None:
     """Price a book: each row's value for one unit, with its standard error.
 
@@ -120,7 +124,7 @@ def price(
             check_output(output, book, market)
         settings = Settings(seed, paths, tolerance, _greek_names(greeks, which), simulate or paths is not None)
         quoted = market_from(market, model, valuation_date, encoding, column)
-        read = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column).book
+        read = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column, currency).book
         if settings.greeks and any(np.ndim(trade.model.spot) for trade in read.trades):
             say("note", "a trade on several underlyings has a delta and a gamma for each; jaxmc risk reports them")
         found = list(with_progress(results(read, quoted, settings), "Pricing", len(read.trades)))
@@ -130,7 +134,9 @@ def price(
         held = "quantity" in read.columns or "underlying" in read.columns
         if totals or style == Format.xlsx or (style == Format.table and held):
             sheets["totals"] = by_underlying(found)
-        write(sheets, style, output)
+        units = {name: PRICE_UNITS[name] for name in settings.greeks}
+        write(sheets, style, output, units)
+        say("unit", *(legend(next(iter(sheets.values())), units) if style == Format.table else ()))
     if troubles:
         raise typer.Exit(FELL_SHORT)
 
@@ -152,8 +158,14 @@ def risk(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     column: options.Columns = None,
+    currency: options.Currency = None,
+    scenarios: Annotated[Path | None, typer.Option(help="A file of moves of spots, vols and rates, by row.")] = None,
+    since: Annotated[
+        str | None, typer.Option(help="List the cash that was paid from this day on.", metavar="YYYY-MM-DD")
+    ] = None,
 ) -> None:
-    """Report a book's delta and gamma by underlying, its vega by quote, and a ladder of spot and vol moves.
+    """Report a book's Greeks by trade and by underlying, its risks by each quote, pillar, dividend and correlation, its
+    cash flows, and a ladder of spot and vol moves.
 
     Every figure has its standard error and its bias. The report ends with what is needed to repeat it.
     """
@@ -162,18 +174,27 @@ def risk(
         style = format_for(output, style)
         if output is not None:
             check_output(output, book, market)
-        settings = RiskSettings(seed, paths, moves_in("--spot-moves", spot_moves), moves_in("--vol-moves", vol_moves))
+            check_output(output, scenarios, name="the file of scenarios")
+        moves = moves_in("--spot-moves", spot_moves), moves_in("--vol-moves", vol_moves)
+        days = valuation_day(valuation_date), None if since is None else day_of("--since", since)
         quoted = market_from(market, model, valuation_date, encoding, column)
-        inputs = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column)
+        if since is not None and (quoted is None or days[0] is None or not quoted._tables.calendar.fixings):
+            raise InputError("--since needs --valuation-date, and a --market with a table of fixings")
+        inputs = read_inputs(book, quoted, valuation_date, skip_bad, encoding, sheet, column, currency)
+        moved = {} if scenarios is None else read_scenarios(scenarios, inputs, encoding)
+        settings = RiskSettings(seed, paths, *moves, moved, (currency or "").strip().upper(), *days)
         given = {
             "valuation date": valuation_date,
             "sheet": sheet,
             "encoding": encoding,
             "columns": " ".join(column or ()),
         }
-        sheets, troubles = risk_report(inputs, settings, {name: text for name, text in given.items() if text})
+        given |= {"currency": currency, "since": since}
+        sheets, summary, troubles, gaps = risk_report(inputs, settings, {name: x for name, x in given.items() if x})
+        say("note", *gaps)
         say("warning", *troubles)
-        write(sheets, style, output, titled=True)
+        first = {"summary": summary} if style in (Format.table, Format.xlsx) else {}
+        write(first | sheets, style, output, RISK_UNITS, titled=True)
     if troubles:
         raise typer.Exit(FELL_SHORT)
 
@@ -205,7 +226,7 @@ def calibrate(
         say("note", *quoted.notes)
         sheets, troubles = fit_report(quoted, underlying)
         say("warning", *troubles)
-        write(sheets, style, output, titled=True)
+        write(sheets, style, output, {}, titled=True)
     if troubles:
         raise typer.Exit(FELL_SHORT)
 

@@ -3,7 +3,8 @@
 import math
 from pathlib import Path
 
-from jaxmc.cli._output import Format, Records, as_text, as_workbook
+from jaxmc.cli._output import Format, Records, as_text
+from jaxmc.cli._workbook import as_workbook
 from jaxmc.core._errors import InputError
 from jaxmc.core._files import replace_file
 

@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -14,9 +14,12 @@ import jax
 import typer
 
 from jaxmc.books._reading import Book, book_of
+from jaxmc.books._scenarios import scenarios_of
 from jaxmc.books._sources import contents
 from jaxmc.books.markets._market import Market, market_of
-from jaxmc.cli._output import Format, Records, as_report, as_text, as_workbook, printable
+from jaxmc.books.markets._moves import Moves
+from jaxmc.cli._output import Format, Records, as_report, as_text, printable
+from jaxmc.cli._workbook import as_workbook
 from jaxmc.core._errors import AccuracyWarning, InputError
 from jaxmc.core._files import check_writable, replace_file
 from jaxmc.core._progress import with_progress
@@ -158,11 +161,26 @@ def read_inputs(
     return Inputs(book, market, {str(source): hashlib.sha256(data).hexdigest(), **(market._hashes if market else {})})
 
 
-def check_output(output: Path, book: Path | None, market: Sequence[Path] | None = None) -> None:
+def read_scenarios(source: Path, inputs: Inputs, encoding: str | None) -> dict[str, Moves]:
+    """The file's hash joins those of the `inputs`."""
+    if inputs.market is None:
+        currencies = {trade.underlying: "" for trade in inputs.book.trades if trade.underlying}
+    else:
+        currencies = {asset.name: asset.currency for asset in inputs.market._assets.values()}
+    inputs.hashes[str(source)] = hashlib.sha256(data := contents(source)).hexdigest()
+    try:
+        return scenarios_of(data, currencies, encoding, lambda note: say("note", f"{source}: {note}"))
+    except InputError as error:
+        raise InputError("\n".join(f"{source}: {line}" for line in str(error).split("\n"))) from None
+
+
+def check_output(
+    output: Path, book: Path | None, market: Sequence[Path] | None = None, name: str = "the book itself"
+) -> None:
     """Refuses now what would otherwise fail, or do harm, after a long run."""
     files = [file for path in market or () for file in (path.iterdir() if path.is_dir() else [path])]
     for what, source in [
-        *[("the book itself", book)] * (book is not None),
+        *[(name, book)] * (book is not None),
         *(("part of the market", x) for x in files),
     ]:
         with contextlib.suppress(OSError):
@@ -183,8 +201,12 @@ def format_for(output: Path | None, style: Format | None) -> Format:
     raise InputError(f"--output is {output}; end it in .csv, .tsv, .xlsx, .json or .txt, or give --format")
 
 
-def write(sheets: dict[str, Records], style: Format, output: Path | None, titled: bool = False) -> None:
+def write(
+    sheets: dict[str, Records], style: Format, output: Path | None, units: Mapping[str, str], titled: bool = False
+) -> None:
     if output is not None and style == Format.xlsx:
-        return replace_file(output, as_workbook(sheets))
-    text = as_report(sheets, style) if titled else "\n".join(as_text(records, style) for records in sheets.values())
+        return replace_file(output, as_workbook(sheets, units))
+    text = (
+        as_report(sheets, style, units) if titled else "\n".join(as_text(records, style) for records in sheets.values())
+    )
     return print(text, end="") if output is None else replace_file(output, text.encode())

@@ -6,11 +6,12 @@ import io
 import json
 import math
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 from unicodedata import category
 
 Records: TypeAlias = list[dict[str, Any]]
-"""Rows with the same keys, whose values are text, floats, or `None` for a Greek that is refused."""
+"""Rows with the same keys, whose values are text, floats, dates, or `None` for a Greek that is refused."""
 
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
 _JOINERS = "\u200c\u200d\u00ad"
@@ -31,11 +32,11 @@ def printable(text: str) -> str:
     return "".join(x if x.isprintable() or x in _JOINERS or category(x) == "Zs" else repr(x)[1:-1] for x in text)
 
 
-def _table(records: Records, digits: int = 8, banded: bool = True) -> str:
+def _table(records: Records, digits: int = 8, bands: Sequence[Sequence[str]] = _BANDS, keys: int = 1) -> str:
     def shown(name: str, value: Any) -> str:
         if isinstance(value, float):
             return format(value, ".1e" if name.endswith(("stderr", "bias")) else f".{digits}g")
-        return printable(value or "")
+        return printable(str(value or ""))
 
     columns = {}
     for name, first in records[0].items():
@@ -43,10 +44,11 @@ def _table(records: Records, digits: int = 8, banded: bool = True) -> str:
         width = max(map(len, cells))
         columns[name] = [cell.ljust(width) if isinstance(first, str) else cell.rjust(width) for cell in cells]
     shown_greeks = {name for name in columns if not isinstance(records[0].get(f"{name}_stderr", ""), str)}
-    named = filter(None, ([name for name in band if name in shown_greeks] for band in _BANDS * banded))
-    bands = [[columns.pop(name + end) for name in band for end in ("", "_stderr")] for band in named]
+    named = filter(None, ([name for name in band if name in shown_greeks] for band in bands))
+    ends = ("", "_stderr", "_bias")
+    apart = [[columns.pop(name + end) for name in band for end in ends if name + end in columns] for band in named]
     main = list(columns.values())
-    tables = [main, *([main[0], *band] for band in bands)]
+    tables = [main, *([*main[:keys], *band] for band in apart)]
     return "\n".join("".join("  ".join(row).rstrip() + "\n" for row in zip(*table, strict=True)) for table in tables)
 
 
@@ -67,19 +69,34 @@ def _delimited(records: Records, delimiter: str) -> str:
     return text.getvalue()
 
 
-def _finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _for_json(records: Records) -> Records:
-    return [{name: _finite(x) for name, x in record.items()} for record in records]
+    return [{name: finite_or_none(x) for name, x in record.items()} for record in records]
 
 
-def as_report(sheets: dict[str, Records], style: Format) -> str:
+def legend(records: Records, units: Mapping[str, str]) -> list[str]:
+    return [f"{name}: {units[name]}" for name in records[0] if name in units and "item" not in records[0]]
+
+
+def _explained(records: Records, units: Mapping[str, str]) -> str:
+    """Wide figures are set under the others, and their units under those."""
+    figures = [name for name in records[0] if f"{name}_bias" in records[0]][1:]
+    rest = [name for name in figures if "sticky" not in name] * (len(figures) > 1)
+    bands = [*(rest[at : at + 3] for at in range(0, len(rest), 3)), *([name] for name in figures if "sticky" in name)]
+    keys = 1 + ("id" in records[0] and "position" not in records[0])
+    return _table(records, 6, bands, keys) + "".join(f"  {line}\n" for line in legend(records, units))
+
+
+def as_report(sheets: dict[str, Records], style: Format, units: Mapping[str, str]) -> str:
     """Several tables, each under its title."""
     if style == Format.json:
-        return json.dumps({title: _for_json(records) for title, records in sheets.items()}, indent=2) + "\n"
-    tables = (_table(x, 6, False) if style == Format.table else as_text(x, style) for x in sheets.values())
+        return (
+            json.dumps({title: _for_json(records) for title, records in sheets.items()}, indent=2, default=str) + "\n"
+        )
+    tables = (_explained(x, units) if style == Format.table else as_text(x, style) for x in sheets.values())
     return "\n".join(f"{title}\n{table}" for title, table in zip(sheets, tables, strict=True))
 
 
@@ -87,23 +104,3 @@ def as_text(records: Records, style: Format) -> str:
     if style == Format.json:
         return json.dumps(_for_json(records), indent=2) + "\n"
     return _table(records) if style == Format.table else _delimited(records, "," if style == Format.csv else "\t")
-
-
-def as_workbook(sheets: dict[str, Records]) -> bytes:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-
-    def cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return _finite(value)
-        text = WriteOnlyCell(sheet, printable(value))
-        text.data_type, text.quotePrefix = "s", True
-        return text
-
-    book, data = Workbook(write_only=True), io.BytesIO()
-    for title, records in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in (records[0], *(record.values() for record in records)):
-            sheet.append([cell(value) for value in row])
-    book.save(data)
-    return data.getvalue()

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxmc.books._reading import Book, Trade
 from jaxmc.books._words import key_of
-from jaxmc.books.markets._fits import Mark
 from jaxmc.books.markets._market import Market
 from jaxmc.cli._output import Records
 from jaxmc.core._cores import cores
@@ -79,17 +78,16 @@ def _result(trade: Trade, request: Request, names: tuple[str, ...]) -> Result:
 
 def _priced(trade: Trade, market: Market | None, settings: Settings) -> Result:
     found = _by_the_best_method(trade, settings)
-    if (mark := mark_for(trade, market)) is not None and (own := found.figures["value"]) is not None:
+    mark = market._mark(market._names_in(trade.underlying), trade.contract, trade.currency) if market else None
+    if mark is not None and (own := found.figures["value"]) is not None:
         found.figures["value"] = own._replace(value=own.value + mark.shift, replicates=own.replicates + mark.shift)
     return found._replace(troubles=[*doubts_of(trade, market), *found.troubles])
 
 
-def mark_for(trade: Trade, market: Market | None, vol_move: float = 0.0) -> Mark | None:
-    return market._mark(market._names_in(trade.underlying), trade.contract, vol_move) if market else None
-
-
 def doubts_of(trade: Trade, market: Market | None) -> list[str]:
-    return list(market._doubts(market._names_in(trade.underlying), trade.contract.maturity)) if market else []
+    if market is None or trade.contract._style.linear:
+        return []
+    return list(market._doubts(market._names_in(trade.underlying), trade.contract.maturity))
 
 
 def _by_the_best_method(trade: Trade, settings: Settings) -> Result:
@@ -141,7 +139,7 @@ def by_row(book: Book, found: list[Result]) -> Records:
     for trade, figures, _, bias, method in found:
         record: dict[str, Any] = {"id": trade.id, **_columns(figures)}
         if "quantity" in book.columns:
-            position = trade.quantity * record["value"], abs(trade.quantity) * record["stderr"]
+            position = trade.held * record["value"], abs(trade.held) * record["stderr"]
             record |= {"quantity": trade.quantity, "position": position[0], "position_stderr": position[1]}
         if "underlying" in book.columns:
             record["underlying"] = trade.underlying
@@ -161,7 +159,7 @@ def _total(found: list[Result], name: str) -> Figure | None:
     figures = [figure for result in found if (figure := result.figures[name]) is not None]
     if len(figures) < len(found):
         return None
-    quantities = np.array([result.trade.quantity for result in found])
+    quantities = np.array([result.trade.held for result in found])
     # A reverse sweep knows only the means of pairs of replicates.
     values, count = np.array([x.value for x in figures]), min(len(x.replicates) for x in figures)
     replicates = quantities @ np.array([x.replicates.reshape(count, -1).mean(axis=1) for x in figures])

@@ -1,48 +1,67 @@
 """The risk report. Every trade and every rung uses the same draws, so sums by replicate give the errors of totals."""
 
+import datetime
 import itertools
-import math
 import re
-import threading
 from collections import defaultdict
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 import jaxmc
-from jaxmc.books._reading import Trade
 from jaxmc.books._words import key_of
+from jaxmc.books.markets._currencies import exchange_rate
 from jaxmc.books.markets._fits import fit_sizes
 from jaxmc.books.markets._market import Market
+from jaxmc.books.markets._moves import Factor, Moves
+from jaxmc.cli._cash_flows import cash_flows, dated
+from jaxmc.cli._exposures import EXACT, Exposure, Samples, exposure_of, figure
 from jaxmc.cli._options import Inputs
 from jaxmc.cli._output import Records, printable
-from jaxmc.cli._results import doubts_of, mark_for, on_each_trade, title_of
-from jaxmc.core._errors import EXPLANATIONS, InputError, Status
+from jaxmc.cli._results import on_each_trade
+from jaxmc.cli._units import RISK_UNITS
+from jaxmc.core._errors import InputError
 from jaxmc.core._progress import with_progress
-from jaxmc.estimation._statistics import Summary
-from jaxmc.models._model import Model
-from jaxmc.sampling._samplers import PAIRS
-from jaxmc.verbs._price import run_price
-from jaxmc.verbs._request import requests
-from jaxmc.verbs._risks import Risks, risks_of
-from jaxmc.verbs._slopes import Slope
 
 _MOST_MOVES = 25
-_one_fit = threading.Lock()
+_MOST_SUMMED_UP = 10
+_POINT, _BASIS_POINT = 1e-2, 1e-4
+_DELTAS = {"delta": "spot", "delta_sticky_strike": "quoted spot", "delta_sticky_moneyness": "relative spot"}
+_BY_TRADE = ("delta", "gamma", "vega", "theta", "rho", "delta_cash")
+_BY_UNDERLYING = (*_BY_TRADE[:3], *list(_DELTAS)[1:], "delta_cash", "theta", "rho")
+_DIVIDENDS = {
+    "yield": ("yield up 1bp", _BASIS_POINT),
+    "cash": ("cash up 1", 1.0),
+    "share": ("share up 1 point", _POINT),
+}
 
 
 class RiskSettings(NamedTuple):
-    """The moves are in percent of the spots, and in vol points."""
+    """The moves are in percent of the spots, and in vol points. `currency` is that of the report, and `since` the first
+    day whose payments are listed."""
 
     seed: int
     paths: int
     spot_moves: tuple[float, ...]
     vol_moves: tuple[float, ...]
+    scenarios: dict[str, Moves]
+    currency: str
+    today: datetime.date | None
+    since: datetime.date | None
 
     def rungs(self) -> list[tuple[float, float]]:
         return list(itertools.product(self.spot_moves, self.vol_moves))
+
+
+class Report(NamedTuple):
+    """Its tables, a `summary` for people, what fell short, and the lesser risks that are missing."""
+
+    sheets: dict[str, Records]
+    summary: Records
+    troubles: list[str]
+    gaps: list[str]
 
 
 def moves_in(option: str, text: str) -> tuple[float, ...]:
@@ -55,137 +74,138 @@ def moves_in(option: str, text: str) -> tuple[float, ...]:
     return tuple(moves)
 
 
-_Samples: TypeAlias = Float[np.ndarray, "*figures 2*pairs"]
-"""Estimates of a figure by pair of replicates, which is all that a reverse sweep knows; then of its signed bias."""
+def _total(rows: Iterable[Samples]) -> Samples:
+    return sum(rows, 0 * EXACT)
 
 
-class _Exposure(NamedTuple):
-    """One unit of a trade: for each underlying its `risks` by name, of which a refused one is NaN; and the value's
-    change on each rung of the `ladder`, with the `unsigned` part of that change's bias."""
-
-    trade: Trade
-    base: Summary
-    method: str
-    risks: dict[str, dict[str, _Samples]]
-    ladder: _Samples
-    unsigned: Float[np.ndarray, " rungs"]
-    troubles: list[str]
-
-
-def _samples(found: Summary | Slope) -> _Samples:
-    return np.concatenate(
-        [x.reshape(*x.shape[:-1], PAIRS, -1).mean(-1) for x in (found.replicates, found.signed_biases)], -1
-    )
-
-
-def _moved(trade: Trade, market: Market | None, spot_move: float, vol_move: float) -> Model:
-    if market is None:
-        model: Any = trade.model
-        return model._shifted(model.spot * spot_move / 100, max(vol_move / 100, -model.vol), 0.0)
-    with _one_fit:
-        return market._model(market._names_in(trade.underlying), trade.contract, spot_move / 100, vol_move / 100)
-
-
-def _by_quote(trade: Trade, market: Market | None) -> dict[str, np.ndarray]:
-    """For each underlying, the derivatives of its vol parameters by its quotes."""
-    if market is None:
-        return {title_of(trade): np.ones((1, 1))}
-    with _one_fit:
-        names = market._names_in(trade.underlying)
-        return {name: market._fit(name, trade.contract, len(names) == 1).slopes() for name in names}
-
-
-def _marked(value: Summary, trade: Trade, market: Market | None, vol_move: float) -> Summary:
-    with _one_fit:
-        shift = 0.0 if (mark := mark_for(trade, market, vol_move / 100)) is None else mark.shift
-    return value._replace(value=value.value + shift, replicates=value.replicates + shift)
-
-
-def _risks(found: Risks, trade: Trade, market: Market | None) -> dict[str, dict[str, _Samples]]:
-    samples, risks, start = {name: _samples(slope) for name, slope in found.slopes.items()}, {}, 0
-    mark = mark_for(trade, market)
-    for place, (name, by_quote) in enumerate(_by_quote(trade, market).items()):
-        shapes = {"delta": (), "gamma": (), "vega": by_quote.shape[1:]}
-        risks[name] = {x: np.full((*shape, 2 * PAIRS), np.nan) for x, shape in shapes.items()}
-        risks[name] |= {x: rows[place] for x, rows in samples.items() if x != "vega"}
-        if mark is not None:
-            risks[name]["vega"] = np.outer(mark.vegas, np.arange(2 * PAIRS) < PAIRS) / 100
-        elif "vega" in samples:
-            risks[name]["vega"] = by_quote.T @ samples["vega"][start : start + len(by_quote)] / 100
-        start += len(by_quote)
-    return risks
-
-
-def _exposure(trade: Trade, market: Market | None, settings: RiskSettings) -> _Exposure:
-    (simulated,) = requests([trade.contract], trade.model, settings.seed, None, settings.paths, None, None)
-    exact = simulated.without_paths()
-    found = risks_of(exact or simulated)
-    if exact is not None and (found.value.status or found.refused):
-        found = risks_of(simulated)
-
-    def on(rung: tuple[float, float]) -> Summary:
-        model = _moved(trade, market, *rung)._resolved()
-        return _marked(run_price(found.request._replace(model=model)), trade, market, rung[1])
-
-    base = _marked(found.value, trade, market, 0.0)
-    rungs = [on(rung) if any(rung) else base for rung in settings.rungs()]
-    troubles = [*doubts_of(trade, market), *(f"{name} is left out: {why}" for name, why in found.refused.items())]
-    for status in dict.fromkeys(Status(int(x.status)) for x in (base, *rungs) if x.status):
-        troubles.append(f"{'on a rung of the ladder, ' * bool(status != base.status)}{EXPLANATIONS[status]}")
-    ladder = np.array([_samples(rung) - _samples(base) for rung in rungs])
-    unsigned = np.array([abs(rung.unsigned_bias - base.unsigned_bias) for rung in rungs])
-    return _Exposure(trade, base, found.request.method._name, _risks(found, trade, market), ladder, unsigned, troubles)
-
-
-def _figure(name: str, samples: np.ndarray, unsigned: float = 0.0) -> dict[str, float | None]:
-    replicates, signed_biases = np.split(samples, 2)
-    error = replicates.std(ddof=1) / math.sqrt(len(replicates)) * bool(np.ptp(replicates))
-    cells = {name: replicates.mean(), f"{name}_stderr": error, f"{name}_bias": abs(signed_biases.mean()) + unsigned}
-    return {column: float(x) if math.isfinite(cells[name]) else None for column, x in cells.items()}
-
-
-def _position(found: list[_Exposure]) -> dict[str, float | None]:
-    held = np.array([x.trade.quantity for x in found])
+def _position(found: list[Exposure]) -> dict[str, float | None]:
+    held = np.array([x.trade.held for x in found])
     samples = held @ [np.append(x.base.replicates, x.base.signed_biases) for x in found]
-    return _figure("position", samples, np.abs(held) @ [x.base.unsigned_bias for x in found])
+    return figure("position", samples, np.abs(held) @ [x.base.unsigned_bias for x in found])
 
 
-def _trades(found: list[_Exposure]) -> Records:
+def _figures(risks: Mapping[str, Samples], names: Iterable[str]) -> dict[str, float | None]:
+    return {column: x for name in names for column, x in figure(name, risks[name]).items()}
+
+
+def _parts(exposure: Exposure, exchange: Callable[[str], float]) -> dict[str, dict[str, Samples]]:
+    """The position's risks by underlying, among which theta and rho are shared evenly. `exchange` gives the worth of
+    each one's currency in the report's."""
+    held, risks, share = exposure.trade.held, exposure.risks, 1 / len(exposure.spots)
+    rho = _total(x for factor, x in risks.items() if factor.kind == "rate")
+    parts = {name: dict.fromkeys(_BY_UNDERLYING, 0 * EXACT) for name in (*exposure.spots, *exposure.vegas)}
+    for place, (name, spot) in enumerate(exposure.spots.items()):
+        own, units = parts[name], held / exchange(name)
+        own |= {column: units * risks[Factor(kind, name)] / spot for column, kind in _DELTAS.items()}
+        own |= {"delta_cash": held * risks[Factor("spot", name)], "gamma": units * exposure.gammas[place, place]}
+        own |= {"theta": share * held * exposure.theta / 365, "rho": share * held * rho * _BASIS_POINT}
+    for name, rows in exposure.vegas.items():
+        parts[name]["vega"] = held * rows.sum(axis=0) * _POINT
+    return parts
+
+
+def _trades(found: list[Exposure], parts: list[dict[str, dict[str, Samples]]]) -> Records:
+    """Units of different underlyings are not added up."""
+
+    def risks(own: list[tuple[str, dict[str, Samples]]], alone: bool) -> dict[str, float | None]:
+        totals = {column: _total(x[column] for _, x in own) for column in _BY_TRADE}
+        return _figures(totals | ({} if alone else dict.fromkeys(("delta", "gamma"), np.nan * EXACT)), _BY_TRADE)
+
     records: Records = [
         {"id": x.trade.id, "underlying": x.trade.underlying, "quantity": x.trade.quantity}
         | {name: float(getattr(x.base, name)) for name in ("value", "stderr", "bias")}
-        | {**_position([x]), "method": x.method}
-        for x in found
+        | {**_position([x]), "method": x.method, **risks(list(own.items()), len(x.spots) == 1)}
+        for x, own in zip(found, parts, strict=True)
     ]
-    return [*records, {**dict.fromkeys(records[0]), "id": "(all)", **_position(found)}]
+    every, alone = [item for own in parts for item in own.items()], len({name for x in found for name in x.spots}) == 1
+    return [*records, {**dict.fromkeys(records[0]), "id": "(all)", **_position(found), **risks(every, alone)}]
 
 
-def _by_underlying(found: list[_Exposure], market: Market | None) -> tuple[Records, Records]:
-    totals = defaultdict[str, dict[str, Any]](lambda: defaultdict(float))
-    titles, spots = dict[str, str](), defaultdict(set)
+def _underlyings(found: list[Exposure], parts: list[dict[str, dict[str, Samples]]]) -> Records:
+    titles, rows, spots = dict[str, str](), defaultdict(list), defaultdict(set)
+    for exposure, own in zip(found, parts, strict=True):
+        for name, risks in own.items():
+            rows[title := titles.setdefault(key_of(name), name)].append(risks)
+            spots[title] |= {exposure.spots.get(name)} - {None}
+    return [
+        {"underlying": name, "spot": spots[name].pop() if len(spots[name]) == 1 else None}
+        | _figures({column: _total(x[column] for x in own) for column in _BY_UNDERLYING}, _BY_UNDERLYING)
+        for name, own in rows.items()
+    ]
+
+
+def _vegas(found: list[Exposure], market: Market, today: datetime.date | None) -> Records:
+    totals, records = defaultdict[str, Any](float), list[dict[str, Any]]()
     for exposure in found:
-        for (name, risks), spot in zip(exposure.risks.items(), np.ravel(exposure.trade.model.spot), strict=True):
-            title = titles.setdefault(key_of(name), name)
-            spots[title].add(float(spot))
-            for kind, rows in risks.items():
-                totals[title][kind] += exposure.trade.quantity * rows
-    underlyings, vegas = [], []
-    for name, risks in totals.items():
-        record: dict[str, Any] = {"underlying": name, "spot": min(spots[name]) if len(spots[name]) == 1 else None}
-        for kind, samples in (risks | {"vega": risks["vega"].sum(0)}).items():
-            record |= _figure(kind, samples)
-        underlyings.append(record)
-        if (quotes := None if market is None else market.quotes(name)) is not None:
-            columns = quotes.maturities.tolist(), quotes.strikes.tolist(), quotes.vols.tolist(), risks["vega"]
-            vegas += [
-                {"underlying": name, "maturity": maturity, "strike": strike, "vol": vol} | _figure("vega", rows)
-                for maturity, strike, vol, rows in zip(*columns, strict=True)
+        for name, rows in exposure.vegas.items():
+            totals[name] += exposure.trade.held * rows * _POINT
+    for name, rows in totals.items():
+        if (quotes := market.quotes(name)) is not None:
+            columns = quotes.maturities.tolist(), quotes.strikes.tolist(), quotes.vols.tolist(), rows
+            records += [
+                {
+                    "underlying": name,
+                    "maturity": time,
+                    "strike": strike,
+                    "vol": vol,
+                    **figure("vega", x),
+                    **dated(time, today),
+                }
+                for time, strike, vol, x in zip(*columns, strict=True)
             ]
-    return underlyings, vegas
+    return records
+
+
+def _by_factor(found: list[Exposure], today: datetime.date | None) -> dict[str, Records]:
+    totals, crossed = defaultdict[Factor, Any](float), defaultdict[tuple[str, ...], Any](lambda: 0 * EXACT)
+    for exposure in found:
+        for factor, samples in exposure.risks.items():
+            totals[factor] += exposure.trade.held * samples
+        for (row, (one, spot)), (column, (other, more)) in itertools.combinations(enumerate(exposure.spots.items()), 2):
+            size = exposure.trade.held * spot * more * _POINT**2
+            crossed[tuple(sorted((one, other)))] += size * exposure.gammas[row, column]
+    tables: dict[str, Records] = {"rho by pillar": [], "dividends": [], "correlations": []}
+    listed = [factor for factor in totals if factor.kind != "correlation"]
+    listed.sort(key=lambda factor: (factor.name, factor.at or 0.0))
+    for factor in (*listed, *sorted(totals.keys() - listed)):
+        (kind, name, at), samples = factor, totals[factor]
+        when = {"maturity": at, **dated(at, today)} if kind != "correlation" else {}
+        if kind == "rate":
+            tables["rho by pillar"].append({"currency": name, **when, **figure("rho", samples * _BASIS_POINT)})
+        elif kind in _DIVIDENDS:
+            unit, size = _DIVIDENDS[kind]
+            tables["dividends"].append({"underlying": name, **when, "move": unit, **figure("risk", samples * size)})
+        elif kind == "correlation":
+            risks = {"risk": samples * _POINT, "cross_gamma": crossed[name, at]}
+            tables["correlations"].append({"underlying": name, "other": at, **_figures(risks, risks)})
+    return tables
+
+
+def _currencies(found: list[Exposure]) -> Records:
+    groups = defaultdict(list)
+    for exposure in found:
+        groups[exposure.trade.currency, exposure.trade.exchange].append(exposure)
+    converted = any(exchange != 1 for _, exchange in groups)
+    return [{"currency": name, "exchange": rate, **_position(own)} for (name, rate), own in groups.items() if converted]
+
+
+def _summary(sheets: dict[str, Records]) -> Records:
+    def row(item: str, record: dict[str, Any], name: str) -> dict[str, Any]:
+        return {"item": item, "value": record[name], "stderr": record[f"{name}_stderr"], "unit": RISK_UNITS[name]}
+
+    total = sheets["trades"][-1]
+    rows = [row(name, total, name) for name in ("position", "delta_cash", "vega", "theta", "rho")]
+    rows += [row(f"delta of {x['underlying']}", x, "delta") for x in sheets["underlyings"][:_MOST_SUMMED_UP]]
+    for title in ("ladder", "scenarios"):
+        ranked = sorted((x for x in sheets[title] if x["change"] is not None), key=lambda x: x["change"])
+        rows += [row(f"worst in the {title}", x, "change") for x in ranked[:1]]
+        if title == "scenarios" and len(ranked) >= 100:
+            rows.append(row("1% of scenarios are as bad as", ranked[len(ranked) // 100 - 1], "change"))
+    return rows
 
 
 def _run(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> Records:
-    moves = (",".join(f"{move:g}" for move in moves) for moves in settings[2:])
+    moves = (",".join(f"{move:g}" for move in moves) for moves in settings[2:4])
     items = {
         "jaxmc": jaxmc.__version__,
         "jax": jax.__version__,
@@ -201,20 +221,46 @@ def _run(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> Recor
     return [{"item": item, "value": value} for item, value in items.items()] + readings + skipped
 
 
-def risk_report(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> tuple[dict[str, Records], list[str]]:
-    """The report's tables, and what fell short. `given` holds the options that decided how the files were read."""
-    (book, market, _), count = inputs, len(inputs.book.trades)
-    exposures = on_each_trade(lambda trade: _exposure(trade, market, settings), book.trades)
-    found = list(with_progress(exposures, "Risks", count))
-    (underlyings, vegas), ladder = _by_underlying(found, market), sum(x.trade.quantity * x.ladder for x in found)
-    unsigned = np.abs([x.trade.quantity for x in found]) @ [x.unsigned for x in found]
-    rungs = [
-        {"spot_move_percent": spot_move, "vol_move_points": vol_move, **_figure("change", changes, more)}
-        for (spot_move, vol_move), changes, more in zip(settings.rungs(), np.asarray(ladder), unsigned, strict=True)
-    ]
-    troubles = [f"row {x.trade.row} ({printable(x.trade.id)}): {text}" for x in found for text in x.troubles]
-    sheets = {"trades": _trades(found), "underlyings": underlyings, "vega by quote": vegas, "ladder": rungs}
-    fitted = {} if market is None else market._fitted()
-    sheets["fits"] = [{"underlying": name, **fit_sizes(errors)} for name, errors in fitted.items()]
-    sheets["run"] = _run(inputs, settings, given) + [{"item": "warning", "value": text} for text in troubles]
-    return {title: records for title, records in sheets.items() if records}, troubles
+def risk_report(inputs: Inputs, settings: RiskSettings, given: dict[str, str]) -> Report:
+    """`given` holds the options that decided how the files were read."""
+    (book, market, _), rungs, today = inputs, settings.rungs(), settings.today
+    moves = [{Factor("spot"): spot / 100, Factor("vol"): vol / 100} for spot, vol in rungs]
+    terms = market, settings.seed, settings.paths, [*moves, *settings.scenarios.values()], settings.currency
+    exposures = on_each_trade(lambda trade: exposure_of(trade, *terms), book.trades)
+    found = list(with_progress(exposures, "Risks", len(book.trades)))
+    paid_in = settings.currency or next((x.trade.currency for x in found if x.trade.currency), "")
+
+    def exchange(name: str) -> float:
+        return 1.0 if market is None else exchange_rate(market._tables, market._asset(name).currency, paid_in)
+
+    parts, held = [_parts(x, exchange) for x in found], np.array([x.trade.quantity for x in found])
+    totals = np.tensordot(held, [x.changes for x in found], 1), np.abs(held) @ [x.unsigned for x in found]
+    changes = [figure("change", *own) for own in zip(*totals, strict=True)]
+    troubles, gaps = (
+        [f"row {x.trade.row} ({printable(x.trade.id)}): {text}" for x in found for text in getattr(x, kind)]
+        for kind in ("troubles", "gaps")
+    )
+    fitted, remarks = {} if market is None else market._fitted(), (("warning", troubles), ("note", gaps))
+    sheets = {
+        "trades": _trades(found, parts),
+        "underlyings": _underlyings(found, parts),
+        "trades by underlying": [
+            {"id": x.trade.id, "underlying": name, **_figures(risks, _BY_UNDERLYING[:-2])}
+            for x, own in zip(found, parts, strict=True)
+            for name, risks in own.items()
+        ],
+        "vega by quote": [] if market is None else _vegas(found, market, today),
+        **_by_factor(found, today),
+        "currencies": _currencies(found),
+        "cash flows": cash_flows(found, today, settings.since),
+        "ladder": [
+            {"spot_move_percent": spot, "vol_move_points": vol, **x}
+            for (spot, vol), x in zip(rungs, changes, strict=False)
+        ],
+        "scenarios": [
+            {"scenario": name, **x} for name, x in zip(settings.scenarios, changes[len(rungs) :], strict=True)
+        ],
+        "fits": [{"underlying": name, **fit_sizes(errors)} for name, errors in fitted.items()],
+        "run": _run(inputs, settings, given) + [{"item": item, "value": x} for item, own in remarks for x in own],
+    }
+    return Report({title: records for title, records in sheets.items() if records}, _summary(sheets), troubles, gaps)

@@ -35,6 +35,10 @@ class Asset:
     carry: Carry | None = None
     quotes: Quotes | None = None
 
+    @property
+    def currency(self) -> str:
+        return self.terms.get("currency", "")
+
     def state(self, column: str, value: Any, time: float | None = None) -> None:
         known: Any = self.terms if time is None else self.curves.setdefault(column, {})
         if (first := known.setdefault(column if time is None else time, value)) != value:

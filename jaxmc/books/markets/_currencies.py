@@ -5,6 +5,7 @@ from typing import Any
 from jaxmc.books._words import letters
 from jaxmc.books.markets._assets import Asset
 from jaxmc.books.markets._carry import curve_through
+from jaxmc.books.markets._moves import Factor, Moves
 from jaxmc.books.markets._tables import Tables
 from jaxmc.core._errors import InputError
 
@@ -20,12 +21,12 @@ def pair_of(tables: Tables, own: str, paid: str) -> tuple[Asset, float]:
     )
 
 
-def exchange_rate(tables: Tables, own: str, paid: str) -> float:
-    """A currency without a name is taken to be the other."""
+def exchange_rate(tables: Tables, own: str, paid: str, moves: Moves | None = None) -> float:
+    """A currency without a name is taken to be the other. Only a move that names the exchange rate moves it."""
     if own == paid or not (own and paid):
         return 1.0
     asset, power = pair_of(tables, own, paid)
-    return asset.terms["spot"] ** power
+    return (asset.terms["spot"] * (1 + (moves or {}).get(Factor("spot", asset.name), 0.0))) ** power
 
 
 def rate_of(tables: Tables, currency: str) -> Any:
@@ -33,6 +34,6 @@ def rate_of(tables: Tables, currency: str) -> Any:
     if currency in tables.curves:
         return curve_through(tables.curves[currency])
     for asset in tables.assets.values():
-        if asset.terms.get("currency") == currency and asset.carry is not None:
+        if asset.currency == currency and asset.carry is not None:
             return asset.carry.rate
     raise InputError(f"the currency {currency} has no rate; add a curve for it")

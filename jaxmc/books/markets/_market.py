@@ -132,11 +132,10 @@ class Market:
             if self._tables.curves:
                 mend = "no curve is its own, so give it a column currency, and each currency a curve"
             raise InputError(f"underlying {asset.name!r} has no rate; {mend}")
-        return moved_carry(asset.carry, asset.name, asset.terms.get("currency", ""), moves)
+        return moved_carry(asset.carry, asset.name, asset.currency, moves)
 
     def _currencies(self, underlyings: str) -> set[str]:
-        terms = (self._asset(name).terms for name in self._names_in(underlyings))
-        return {own["currency"] for own in terms if "currency" in own}
+        return {self._asset(name).currency for name in self._names_in(underlyings)} - {""}
 
     def _note(self, text: str) -> None:
         self.notes += [text] * (text not in self.notes)
@@ -155,7 +154,7 @@ class Market:
             return flat_fit(
                 asset, self._carry(asset, moves)._asdict(), vol_move, float(contract.maturity), float(strike)
             )
-        rate_move = size_of(moves, "rate", asset.terms.get("currency", ""))
+        rate_move = size_of(moves, "rate", asset.currency)
         if (key := (name, vol_move, rate_move)) not in self._fits:
             terms, still = (
                 (asset, self._carry(asset, {Factor("rate"): rate_move})._asdict(), vol_move),
@@ -184,8 +183,8 @@ class Market:
 
     def _pair(self, name: str, currency: str) -> tuple[Asset, float] | None:
         """The exchange rate that makes a trade on this underlying a quanto, if it is one."""
-        own = self._asset(name).terms.get("currency")
-        return None if own is None or currency in ("", own) else pair_of(self._tables, own, currency)
+        own = self._asset(name).currency
+        return None if not own or currency in ("", own) else pair_of(self._tables, own, currency)
 
     def _needs_vol(self, name: str, contract: Any, currency: str) -> bool:
         return not contract._style.linear or (isinstance(contract, Forward) and self._pair(name, currency) is not None)
@@ -207,9 +206,7 @@ class Market:
         if (found := self._pair(name, currency)) is None:
             return model
         if isinstance(contract, Stock):
-            raise InputError(
-                f"underlying {name!r} is in {asset.terms['currency']}, and so is its stock; empty currency"
-            )
+            raise InputError(f"underlying {name!r} is in {asset.currency}, and so is its stock; empty currency")
         pair, power = found
         if pair.quotes is None and "vol" not in pair.terms:
             raise InputError(f"underlying {pair.name!r} has no vol, which a quanto needs; add one")
