@@ -63,6 +63,10 @@ class Header(NamedTuple):
     unknown: dict[int, str]
 
 
+def names_currency(header: str) -> bool:
+    return re.fullmatch("(payment|pay|settlement|trade|note)?(currency|ccy)", letters(header)) is not None
+
+
 def _term_of_a_note(header: str, wanted: set[str]) -> Alias | None:
     if (name := note_column(header)) is None or name not in wanted:
         return None
@@ -250,7 +254,8 @@ def header_of(
         raise InputError("\n".join(faults))
     if has_market and (unused := [name for name in FROM_MARKET if name in columns]):
         notify(f"the market takes the place of these columns, which are not read: {', '.join(unused)}")
-    _tell(columns, [header for header, place in extras.items() if place not in read], notify)
+    passed = [x for x, place in extras.items() if place not in read and not (has_market and names_currency(x))]
+    _tell(columns, passed, notify)
     unread = {place: header for place, header in others.items() if not is_descriptive(header)}
     return Header(dict(sorted(columns.items(), key=lambda entry: entry[1].place)), extras, unread)
 

@@ -52,8 +52,10 @@ def watch_of(cells: Cells, watch: Any, maturity: float) -> Any:
         raise CellError("start", "the barrier is watched from the note's first day; give that, or fill in knocked_in")
     if watch != "daily" or cells.origin is None:
         return watch
-    ends = (cells.origin + datetime.timedelta(days) for days in (1, round(365 * maturity)))
-    return sorted({min(cells.years_to(day), maturity) for day in business_days(*ends, cells.holidays)} or {maturity})
+    first, last = (cells.origin + datetime.timedelta(days) for days in (1, round(365 * maturity)))
+    return sorted(
+        {min(cells.years_to(day), maturity) for day in business_days(first, last, cells.holidays)} or {maturity}
+    )
 
 
 def payment_dates_of(cells: Cells) -> list[float] | None:

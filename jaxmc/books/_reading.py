@@ -12,7 +12,7 @@ from jaxmc.books._cells import CellError, Cells, Expired
 from jaxmc.books._columns import note_column
 from jaxmc.books._conventions import conventions_of
 from jaxmc.books._dates import valuation_day
-from jaxmc.books._header import Choices, Header, chosen_aliases, header_of, units_row
+from jaxmc.books._header import Choices, Header, chosen_aliases, header_of, names_currency, units_row
 from jaxmc.books._notes import NOTES
 from jaxmc.books._numbers import plain
 from jaxmc.books._positions import quantity_of, sells_unsigned
@@ -28,7 +28,6 @@ from jaxmc.models._model import Model
 
 _HITS = {"knocked", "breached", "triggered", "touched", "hit"}
 _TERMS = {"quanto", "funding"}
-_CURRENCY = re.compile("(payment|pay|settlement|trade|note)?(currency|ccy)")
 
 
 class Trade(NamedTuple):
@@ -112,7 +111,7 @@ class _Trades:
         terms = _TERMS | (_HITS if any(map(cells.is_filled, ("lower", "upper", "barrier"))) else set())
         for header, text in self._unread(row).items():
             telling = is_note or (terms & set(words_of(header)) and ANSWERS.get(letters(text)) != "no")
-            if telling and not _CURRENCY.fullmatch(letters(header)):
+            if telling and not names_currency(header):
                 mend = f"if it does not, give --column {f'note={header}'!r}"
                 raise CellError(repr(header), f"it is not a term that can be priced, and may change the value; {mend}")
 
@@ -120,7 +119,7 @@ class _Trades:
         """That of its payments, if anything says; and what one unit of it is worth in the report's."""
         if self.market is None:
             return "", 1.0
-        stated = {header: x.upper() for header, x in self._unread(row).items() if _CURRENCY.fullmatch(letters(header))}
+        stated = {header: x.upper() for header, x in self._unread(row).items() if names_currency(header)}
         try:
             own = self.market._currencies(cells.text("underlying"))
             if len(found := set(stated.values()) or own) > 1:

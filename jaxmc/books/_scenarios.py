@@ -43,7 +43,7 @@ def _moved_by(header: str, owners: dict[str, str]) -> tuple[Factor, str] | None:
 def scenarios_of(
     data: bytes, currencies: Mapping[str, str], encoding: str | None, notify: Callable[[str], None]
 ) -> dict[str, Moves]:
-    """By each scenario's name. `currencies` has that of each underlying, whose rate is its currency's."""
+    """By each scenario's name. `currencies` has that of each underlying, and any others under their own names."""
     owners = {key_of(name): name for name in (*currencies.values(), *currencies) if name}
 
     def knows(cell: str) -> bool:
@@ -84,7 +84,7 @@ def scenarios_of(
                 raise CellError(column, f"a move of {size:.0%} is too large; give a change, and not a level")
             if kind == "rate":
                 name = currencies.get(name, name)
-            elif kind != "rate" and name not in ("", *currencies):
+            elif name and name in currencies.values():
                 raise CellError(column, f"{name} is a currency; move its rate, or an exchange rate's spot")
             if moves.setdefault(Factor(kind, name), size) != size:
                 raise CellError(column, f"the scenario {label[:40]!r} has another move for this too; keep one")

@@ -79,9 +79,7 @@ def _by_fixings(cells: Cells, market: Market, names: tuple[str, ...]) -> tuple[A
     try:
         contract, paid = aged(whole, history)
     except MissingFixing as error:
-        paid_last = np.max(
-            getattr(whole, "payment_dates", None) if cells.is_filled("payment_dates") else whole.maturity
-        )
+        paid_last = np.max(whole.payment_dates if cells.is_filled("payment_dates") else whole.maturity)
         if paid_last < history.elapsed or cells.is_filled("knocked_in"):
             return None
         day = first + datetime.timedelta(round(365 * error.time))
@@ -98,7 +96,8 @@ def _own_model(cells: Cells, contract: Any) -> BlackScholes:
 
 def _column_blamed(message: str, cells: Cells) -> str:
     """The library's messages begin with the argument's name."""
-    argument = re.split(r"\W", message, maxsplit=1)[0]
+    if (argument := re.split(r"\W", message, maxsplit=1)[0]) == "currency":
+        return argument
     filled = [column for column in (*TERMS, *NOTE_TERMS) if argument in column.split("_") and cells.cells.get(column)]
     if cells.spots and argument in ("spot", "model", "models", "correlation", "underlying"):
         return "underlying"

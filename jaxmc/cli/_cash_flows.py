@@ -30,7 +30,8 @@ def _to_come(exposure: Exposure) -> Iterator[tuple[float, str, Samples, Samples]
     yield from ((time, "due", amount * EXACT, none) for time, amount in due.tolist())
     if exposure.marks is not None:
         times = contract.dates if contract.payment_dates is None else contract.payment_dates
-        yield from ((time, "expected", *grown(x, time)) for time, x in zip(times.tolist(), exposure.marks, strict=True))
+        for time, (cash, call) in zip(times.tolist(), exposure.marks, strict=True):
+            yield time, "expected", grown(cash, time), grown(call, time)
     elif not isinstance(contract, Stock | Future | Payments):
         style, end = contract._style, float(contract.maturity)
         once = style.linear or (style.pays_once and not style.knocks_out and getattr(contract, "pay", "") != "dates")

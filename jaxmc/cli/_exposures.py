@@ -171,7 +171,7 @@ class _Placed(NamedTuple):
             rows = samples_of(found.slopes[path]) if path in found.slopes else np.nan * np.zeros(2 * PAIRS)
             return np.broadcast_to(rows, (*np.shape(sizes[path]), 2 * PAIRS)).reshape(-1, 2 * PAIRS)
 
-        total = sum(_along(rows, by(path)) for path, rows in directions.leaves.items())
+        total: Any = sum(_along(rows, by(path)) for path, rows in directions.leaves.items())
         by_vols, vegas, shares = np.concatenate([by(path) for path in found.vols]), {}, {}
         for name in filter(self.has_vol, self.names):
             with _one_fit:

@@ -167,6 +167,7 @@ def read_scenarios(source: Path, inputs: Inputs, encoding: str | None) -> dict[s
         currencies = {trade.underlying: "" for trade in inputs.book.trades if trade.underlying}
     else:
         currencies = {asset.name: asset.currency for asset in inputs.market._assets.values()}
+        currencies |= {trade.currency: trade.currency for trade in inputs.book.trades if trade.currency}
     inputs.hashes[str(source)] = hashlib.sha256(data := contents(source)).hexdigest()
     try:
         return scenarios_of(data, currencies, encoding, lambda note: say("note", f"{source}: {note}"))

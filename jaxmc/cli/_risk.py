@@ -122,7 +122,7 @@ def _trades(found: list[Exposure], parts: list[dict[str, dict[str, Samples]]]) -
 
 
 def _underlyings(found: list[Exposure], parts: list[dict[str, dict[str, Samples]]]) -> Records:
-    titles, rows, spots = dict[str, str](), defaultdict(list), defaultdict(set)
+    titles, rows, spots = dict[str, str](), defaultdict(list), defaultdict[str, set[Any]](set)
     for exposure, own in zip(found, parts, strict=True):
         for name, risks in own.items():
             rows[title := titles.setdefault(key_of(name), name)].append(risks)

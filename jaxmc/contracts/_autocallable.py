@@ -399,7 +399,7 @@ class Autocallable(Flows):
 class _InColumns(Autocallable):
     """Every level is given by date, and one that is never reached stands for none. Memory is a number."""
 
-    remembers: Number
+    remembers: Number = None
 
     def _tied_levels(self) -> tuple[str, ...]:
         """The note that it stands for refuses those derivatives, so all notes can share one sweep."""

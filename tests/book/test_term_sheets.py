@@ -1,5 +1,7 @@
 """A note's row is read rightly, or refused with the column's name."""
 
+import datetime
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,8 @@ def book(*rows, **options):
         ({"Coupon (% p.a.)": 8}, {"coupon": 0.02}),
         ({"Coupon (bp)": 200}, {"coupon": 0.02}),
         ({"call_level": "none 100% 100% 95%"}, {"call_level": [np.inf, 1, 1, 0.95]}),
+        ({"First Call Date": "2027-09-01", "Step Down (%)": 2}, {"first_call": 184 / 365, "step_down": 0.02}),
+        ({"funding_spread": "80bp", "bonus": "15%"}, {"funding_spread": 0.008, "bonus": 0.15}),
         ({"Barrier Type": "American"}, {"watch": "continuous"}),
         ({"start": "", "watch": "", "funding": "", "ISIN": "XS1", "Trade Date": "2027-03-01", "Currency": "USD"}, {}),
     ],
@@ -48,8 +52,13 @@ def test_terms_that_are_read(cells, terms):
         (RUNNING | {"memory": "yes", "knocked_in": "no"}, "column missed: .*past fixings"),
         ({"style": "tarf", "kind": "call", "strike": 4, "fixings": "2027-01-04 1Y", "target": 2}, "column accrued"),
         ({"style": "cliquet", "observation_dates": "6M 1Y", "local_cap": 5}, "column local_cap: 5 would be 500%"),
-        (PUT | {"lower": 3, "knock": "in", "knocked_in": "yes"}, "column 'knocked_in'"),
-        *((NOTE | {name: 1}, f"column '{name}'") for name in ("first_call", "Step Down", "payment_dates", "Funding")),
+        (PUT | {"lower": 3, "knock": "out", "knocked_in": "yes"}, "column knocked_in: only an option that knocks in"),
+        (NOTE | {"first_call": 1}, "column first_call: .*years or a count"),
+        (NOTE | {"Step Down": 1}, "column step_down: .*1% or 100%"),
+        (NOTE | {"Funding": 1}, "column funding_spread: .*1% or 100%"),
+        (NOTE | {"participation": "100%", "cap": "130%"}, "column cap: .*gained, or that is repaid"),
+        (NOTE | {"payment_dates": 1}, "1 entries for 4 dates"),
+        (NOTE | {"Airbag": 1}, "column 'Airbag'"),
     ],
 )
 def test_terms_that_are_refused(cells, message):
@@ -86,3 +95,39 @@ def test_currencies_are_not_added_up():
 def test_a_cliquets_limits_are_fractions(limit):
     with pytest.raises(jm.InputError, match="such as 0.05 for 5%"):
         jm.Cliquet([0.5, 1], **limit)
+
+
+SCHEDULED = "id,underlying,style,start,maturity,frequency,coupon,coupon_level,memory,knock_in,watch\n"
+CLOSES = "underlying,date,fixing\nACME,2026-12-30,80\nACME,2027-01-06,60\nACME,2027-01-14,70\n"
+
+
+def aged(trades, fixings=CLOSES, *more):
+    tables = "underlying,spot,rate,vol\nACME,72,3%,25%", fixings, *more
+    market = jm.read_market(*map(str.encode, tables), valuation_date="2027-01-15")
+    return jm.read_book(trades.encode(), market=market).trades[0]
+
+
+def test_a_schedule_with_holidays_is_aged_by_its_fixings():
+    trades = SCHEDULED + "a,ACME,autocallable,2026-12-30,2027-01-27,weekly,1%,80%,yes,76%,dates"
+    with pytest.raises(jm.InputError, match="no fixing of ACME on 2027-01-13"):
+        aged(trades)
+    trade = aged(trades, CLOSES, "holiday\n2027-01-13")
+    assert trade.paid == ((datetime.date(2027, 1, 14), pytest.approx(2)),)
+    note = trade.contract
+    assert (note.initial, note.missed, note.knocked_in, *365 * note.dates) == pytest.approx((80, 0, True, 5, 12))
+
+
+def test_a_continuous_barrier_needs_every_close_until_it_is_hit():
+    trades = "id,underlying,style,kind,strike,maturity,lower,knock,start\na,ACME,european,put,80,1Y,{},in,2027-01-06"
+    assert aged(trades.format(65)).contract == jm.European(jm.Put(80), 1)
+    with pytest.raises(jm.InputError, match="no fixing of ACME on 2027-01-07"):
+        aged(trades.format(50))
+
+
+@pytest.mark.parametrize(
+    ("fixings", "message"),
+    [(CLOSES + "ACME,2027-01-14,71", "both 70 and 71"), (CLOSES + "ACME,soon,71", "not a date"), ("fixing\n3", "date")],
+)
+def test_bad_fixings(fixings, message):
+    with pytest.raises(jm.InputError, match=message):
+        aged(SCHEDULED, fixings)

@@ -74,7 +74,9 @@ def test_a_workbook_keeps_text_and_a_failure_keeps_the_workbook(desk, tmp_path):
     output = tmp_path / "risk.xlsx"
     assert desk("risk", PUT, "--model", "flat", "-o", output, *SHORT).exit_code == 0
     book, written = openpyxl.load_workbook(output), output.read_bytes()
-    assert book.sheetnames == ["trades", "underlyings", "vega by quote", "ladder", "run"]
+    assert book.active.title == "summary" and len(book.active._charts) == 2
+    assert {"trades", "underlyings", "vega by quote", "ladder", "run", "units"} <= set(book.sheetnames)
+    assert book["trades"].freeze_panes == "B2"
     assert (book["trades"]["A2"].value, book["trades"]["A2"].data_type) == ("=put", "s")
     failed = desk("risk", PUT.replace("ACME", "BOLT"), "-o", output)
     assert (failed.exit_code, "'BOLT' is not in the market" in failed.stderr) == (2, True)

@@ -228,7 +228,7 @@ def test_barriers_by_asset_and_on_a_basket():
         (lambda: jm.Autocallable([0.5, 1], 100, knock_in=1.2), "knock_in is 1.2; it is above call_level"),
         (lambda: jm.Autocallable([0.5, 1], 100, coupon=2), "coupon is 2; .* 0.02 for 2%"),
         (lambda: jm.Autocallable([0.5, 1], 100, call_level=None, coupon=0.02), "give the coupon_level"),
-        (lambda: jm.Autocallable([0.5, 1], 100, watch="daily"), "watch is 'daily'"),
+        (lambda: jm.Autocallable([0.5, 1], 100, watch="hourly"), "watch is 'hourly'"),
         (lambda: jm.Autocallable([0.5, 1], 100, watch=[0.5, 2]), r"watch\[1\] is 2"),
         (lambda: jm.Autocallable([0.5, 1], 100, missed=0.02), "memory=True"),
         (lambda: jm.price(jm.Autocallable([0.5, 1], [100, 50]), MARKET), "initial has shape"),

@@ -91,7 +91,7 @@ class Calendar:
 
         def at(time: float) -> np.ndarray | None:
             day = origin + datetime.timedelta(round(365 * time))
-            spots = on(day) or on(np.busday_offset(day, 0, "forward", holidays=closed).item())
+            spots = on(day) or on(business_days(day, day + datetime.timedelta(366), closed)[0])
             return None if spots is None else np.reshape(spots, assets)
 
         assets = (len(names),) * (len(names) > 1)

@@ -16,9 +16,8 @@ def pair_of(tables: Tables, own: str, paid: str) -> tuple[Asset, float]:
     for name, power in ((own + paid, 1.0), (paid + own, -1.0)):
         if name in assets:
             return assets[name], power
-    raise InputError(
-        f"the currencies {own[:20]} and {paid[:20]} have no exchange rate; add an underlying {own[:20]}{paid[:20]}"
-    )
+    own, paid = own[:20], paid[:20]
+    raise InputError(f"currency {own} has no exchange rate to {paid}, for a quanto or a total; add a spot {own}{paid}")
 
 
 def exchange_rate(tables: Tables, own: str, paid: str, moves: Moves | None = None) -> float:
@@ -36,4 +35,4 @@ def rate_of(tables: Tables, currency: str) -> Any:
     for asset in tables.assets.values():
         if asset.currency == currency and asset.carry is not None:
             return asset.carry.rate
-    raise InputError(f"the currency {currency} has no rate; add a curve for it")
+    raise InputError(f"currency {currency} has no rate; add a curve for it")

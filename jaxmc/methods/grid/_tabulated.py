@@ -119,7 +119,9 @@ def _lookup(problem: Problem, grid: Rollback, steps: Steps, values: Array, point
     even, root_gap = jnp.linspace(low, high, points), None
     values = values @ _resampler(axis, axis.nodes, even, axis.place_of(even))
     if (factors := grid.factor_axis) is not None:
-        roots = jnp.linspace(0, 0.6 * factors.nodes[-1], _FACTOR_POINTS * min(points, _POINTS) // _POINTS)
+        factor: Any = grid.model._factor(problem.description.dates[-1])
+        top = factors.nodes[-1] - 2 * (jnp.sqrt(factor.high) - jnp.sqrt(factor.usual))
+        roots = jnp.linspace(0, top, _FACTOR_POINTS * min(points, _POINTS) // _POINTS)
         weights = _resampler(factors, factors.nodes**2, roots**2, factors.place_of(roots))
         values, root_gap = jnp.einsum("...fp,fg->...gp", values, weights), roots[1]
     ahead = jnp.minimum(steps.ahead, problem.count - 1)
