@@ -52,6 +52,7 @@ nav:
   - From a spreadsheet:
       - books.md
       - risk.md
+      - term-sheets.md
       - markets.md
   - From Python:
       - pricing.md

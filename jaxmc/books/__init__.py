@@ -3,6 +3,6 @@
 from jaxmc.books._reading import read_book
 from jaxmc.books._schedules import schedule
 from jaxmc.books.markets._listings import read_quotes
-from jaxmc.books.markets._market import read_market
+from jaxmc.books.markets._reading import read_market
 
 __all__ = ["read_book", "read_market", "read_quotes", "schedule"]

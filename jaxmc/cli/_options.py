@@ -16,8 +16,9 @@ import typer
 from jaxmc.books._reading import Book, book_of
 from jaxmc.books._scenarios import scenarios_of
 from jaxmc.books._sources import contents
-from jaxmc.books.markets._market import Market, market_of
+from jaxmc.books.markets._market import Market
 from jaxmc.books.markets._moves import Moves
+from jaxmc.books.markets._reading import market_of
 from jaxmc.cli._output import Format, Records, as_report, as_text, printable
 from jaxmc.cli._workbook import as_workbook
 from jaxmc.core._errors import AccuracyWarning, InputError

@@ -11,6 +11,8 @@ from jaxmc.cli._output import Records, finite_or_none, printable
 
 _AS_GIVEN = {"quantity", "spot", "strike", "spot_move_percent", "vol_move_points", "exchange"}
 _WIDEST, _MOST_BARS = 70, 12
+_MOST_SHOWN = 16
+"""Beyond so many columns, those of errors start folded away."""
 
 
 def _number_format(name: str, values: list[Any]) -> str:
@@ -34,10 +36,12 @@ def _write(book: Any, title: str, records: Records, units: Mapping[str, str] | N
 
     sheet, formats = book.create_sheet(title), dict[str, str]()
 
+    indented = Alignment(horizontal="left", indent=1)
+
     def cell(name: str, value: Any) -> Any:
         found = WriteOnlyCell(sheet, printable(value) if isinstance(value, str) else finite_or_none(value))
         if isinstance(value, str):
-            found.data_type, found.quotePrefix = "s", True
+            found.data_type, found.quotePrefix, found.alignment = "s", True, indented
         elif value is not None:
             own = _number_format(name, [value]) if title == "summary" else formats[name]
             found.number_format = "yyyy-mm-dd" if isinstance(value, datetime.date) else own
@@ -50,10 +54,13 @@ def _write(book: Any, title: str, records: Records, units: Mapping[str, str] | N
             "General" if units is None else _number_format(name, values),
             [x for x in values if isinstance(x, str)],
         )
-        sheet.column_dimensions[get_column_letter(place)].width = min(max(12, *map(len, (name, *texts))) + 3, _WIDEST)
+        column = sheet.column_dimensions[get_column_letter(place)]
+        if name.endswith(("_stderr", "_bias")) and len(records[0]) > _MOST_SHOWN:
+            column.outlineLevel, column.hidden = 1, True
+        column.width = min(max(12, *map(len, (name, *texts))) + 3, _WIDEST)
         header.append(head := cell(name, name))
-        head.font, head.fill = Font(bold=True), PatternFill("solid", fgColor="DDE5F0")
-        head.alignment = Alignment(horizontal="left" if texts else "right")
+        head.font, head.fill = Font("Calibri", 11, bold=True), PatternFill("solid", fgColor="DDE5F0")
+        head.alignment = indented if texts else Alignment(horizontal="right")
         if units and name in units and "item" not in records[0]:
             head.comment = Comment(units[name], "jaxmc")
     sheet.freeze_panes = "B2"

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxmc.contracts._autocallable_rules import EXTRAS, level_rules, term_rules
 from jaxmc.contracts._contract import Tail
 from jaxmc.contracts._description import Date, Description, Flow, Settlement, Trigger
-from jaxmc.contracts._flows import Flows, due_padded, due_rows, due_rules, right_before_the_end
+from jaxmc.contracts._flows import Flows, due_padded, due_rows, right_before_the_end
 from jaxmc.contracts._past import Past
 from jaxmc.contracts._touches import Touch
 from jaxmc.core._errors import InputError
@@ -21,22 +22,16 @@ from jaxmc.core._inputs import (
     arrays_for,
     choice,
     enforce,
-    finite,
     flag,
-    increasing,
     known,
-    not_negative,
     number,
     numbers,
     padded,
-    positive,
     replaced,
 )
 
 _BY_DATE = ("call_level", "coupon", "coupon_level")
-_EXTRAS = ("participation", "cap", "bonus", "funding_spread")
 _CLOSES_A_YEAR = 252
-_SHARE = "it is a share of initial, so give such as 0.6 for 60%"
 
 
 _TOUCH = Touch(0.0, 1.0, lower=1.0)
@@ -129,7 +124,7 @@ class Autocallable(Flows):
         "strike",
         "notional",
         "missed",
-        *_EXTRAS,
+        *EXTRAS,
         *("payment_dates", "due", "_marks"),
     )
 
@@ -168,7 +163,7 @@ class Autocallable(Flows):
         self.knock_in, self.strike = number("knock_in", knock_in), number("strike", strike)
         self.notional, self.missed = number("notional", notional), number("missed", missed)
         extras = dict(
-            zip((*_EXTRAS, "first_call"), (participation, cap, bonus, funding_spread, first_call), strict=True)
+            zip((*EXTRAS, "first_call"), (participation, cap, bonus, funding_spread, first_call), strict=True)
         )
         for name, term in extras.items():
             setattr(self, name, None if term is None else number(name, term))
@@ -204,51 +199,7 @@ class Autocallable(Flows):
         return xp.where(open_, self.call_level - step_down * (xp.cumsum(open_) - 1), np.inf)
 
     def _rules(self) -> Iterator[Rule]:
-        yield from super()._rules()
-        yield from (
-            positive("initial", self.initial),
-            positive("strike", self.strike),
-            finite("notional", self.notional),
-        )
-        yield from (
-            finite("coupon", self.coupon),
-            not_negative("knock_in", self.knock_in),
-            finite("missed", self.missed),
-        )
-        yield Rule(
-            "coupon", self.coupon, abs(self.coupon) <= 1, "it is a share of notional, so give such as 0.02 for 2%"
-        )
-        yield Rule("missed", self.missed, self.missed < 1, "it is a share of notional, not a count of coupons")
-        yield Rule("missed", self.missed, (self.missed == 0) | self.memory, "only a note with memory=True pays them")
-        if self.call_level is None and self.coupon_level is None:
-            yield Rule(
-                "coupon", self.coupon, self.coupon == 0, "without a call_level, give the coupon_level that earns it"
-            )
-        for name in ("call_level", "coupon_level", "knock_in", "strike"):
-            if (level := getattr(self, name)) is not None:
-                yield Rule(name, level, level >= 0, "give a level of zero or more")
-                yield Rule(name, level, (level < 10) | ((level == np.inf) & (name != "strike")), _SHARE)
-        if self.call_level is not None:
-            highest = self.call_level.max(axis=-1) if self.call_level.ndim > self.knock_in.ndim else self.call_level
-            yield Rule("knock_in", self.knock_in, self.knock_in <= highest, f"it is above call_level; {_SHARE}")
-        yield from self._extra_rules()
-        if self._watching == "times":
-            yield from (not_negative("watch", self.watch), increasing("watch", self.watch))
-            latest = self.dates[..., -1:] * (1 + 1e-6)
-            yield Rule("watch", self.watch, self.watch <= latest, "it must not be after the last of the dates")
-
-    def _extra_rules(self) -> Iterator[Rule]:
-        for name, most in zip(_EXTRAS, (10, 10, 2, 0.5), strict=True):
-            if (term := getattr(self, name)) is not None:
-                holds = (abs(term) < most) & ((term >= 0) | (name == "funding_spread"))
-                yield Rule(name, term, holds, f"give a fraction below {most:g}, such as 0.02 for 2%")
-        if self.first_call is not None:
-            yield Rule("first_call", self.first_call, self._may_call(self.maturity), "it must not be after maturity")
-        if self.payment_dates is not None:
-            lag = self.payment_dates - self.dates
-            mend = "each must be on its observation date or within a year after it"
-            yield Rule("payment_dates", self.payment_dates, (lag > -1e-6) & (lag <= 1), mend)
-        yield from () if self.due is None else due_rules("due", self.due)
+        yield from (*super()._rules(), *level_rules(self), *term_rules(self))
 
     def _tail(self) -> Tail:
         return Tail(1.0, known=False) if self.participation is not None and self.cap is None else Tail()

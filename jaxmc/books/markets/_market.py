@@ -1,22 +1,15 @@
-"""The verb `read_market`, and the models that a market gives to trades."""
+"""The models that a market gives to trades."""
 
 import dataclasses
-import datetime
 import difflib
 import functools
-import hashlib
 import itertools
-import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxmc.books._dates import valuation_day
-from jaxmc.books._header import Choices, chosen_headers
-from jaxmc.books._sources import contents
 from jaxmc.books._words import key_of
 from jaxmc.books.markets._assets import Asset
 from jaxmc.books.markets._carry import Carry
@@ -34,11 +27,9 @@ from jaxmc.books.markets._fits import (
     mixed_fit,
     stochastic_fit,
 )
-from jaxmc.books.markets._headers import HESTON, JUMPS, NAMES, chosen_for_markets
+from jaxmc.books.markets._headers import HESTON, JUMPS
 from jaxmc.books.markets._moves import Factor, Moves, moved_carry, moved_rate, size_of
-from jaxmc.books.markets._table import Source
 from jaxmc.books.markets._tables import Tables
-from jaxmc.books.workbooks._reading import is_workbook, visible_sheets
 from jaxmc.contracts import European, Forward, Payments, Stock
 from jaxmc.contracts._knocks import option_of
 from jaxmc.contracts._options import Option
@@ -48,8 +39,6 @@ from jaxmc.models import BlackScholes, Correlated, Quanto, Quotes, TermStructure
 from jaxmc.models._model import Model
 from jaxmc.models._surface import nodes_shape
 
-_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods")
-_MOST_TABLES = 256
 _STILL: Moves = {}
 
 
@@ -271,81 +260,3 @@ def own_market(name: str, model: Any) -> Market:
 def _has_one_yield(model: Any) -> bool:
     paid = len(model.proportional_dividends) + len(model.dividends)
     return type(model) is BlackScholes and not paid and not isinstance(model.dividend_yield, TermStructure)
-
-
-def _files(source: Any) -> Iterator[tuple[Any, str]]:
-    if not isinstance(source, str | os.PathLike):
-        yield source, ""
-    elif not os.path.isdir(source):
-        yield source, os.fspath(source)
-    elif found := [
-        x for x in sorted(Path(source).iterdir()) if x.suffix.lower() in _SUFFIXES and x.name[0] not in ".~"
-    ]:
-        yield from ((file, str(file)) for file in found)
-    else:
-        raise InputError(f"{source} holds no CSV file or workbook; give the market's folder, or its files")
-
-
-def market_of(
-    sources: Sequence[Any],
-    kind: str | None,
-    valuation_date: Any,
-    encoding: str | None,
-    columns: Choices | None,
-    terms: Mapping[str, Any],
-    alone: bool = True,
-) -> Market:
-    """`terms` are numbers that the user gives beside the files, for a market of one underlying. Unless the market is
-    `alone`, some of the `columns` may be a book's."""
-    found, hashes = list[Source](), dict[str, str]()
-    for source, name in itertools.chain.from_iterable(map(_files, sources)):
-        data, label = contents(source), name or f"source {len(hashes) + 1}"
-        hashes[label] = hashlib.sha256(data).hexdigest()
-        if is_workbook(data):
-            found += [Source(data, sheet, sheet, f"{label}, sheet {sheet!r}") for sheet in visible_sheets(data)]
-        else:
-            found.append(Source(data, None, Path(name).stem, label))
-        if len(found) > _MOST_TABLES:
-            raise InputError(f"the market has over {_MOST_TABLES} tables, which is the limit; list the quotes in one")
-    tables = Tables(valuation_day(valuation_date), encoding, chosen_for_markets(columns))
-    tables.read(found)
-    for header, ours in chosen_headers(columns).items() if alone else ():
-        if header not in tables.chosen:
-            raise InputError(f"--column names {ours!r}; a market's columns are {', '.join(NAMES)} and note")
-        if header not in tables.headers:
-            raise InputError(f"--column names {header!r}, which no table of the market has")
-    if not tables.assets:
-        raise InputError("the market has no underlying; give a table with the columns underlying and spot, and quotes")
-    tables.settle({name: value for name, value in terms.items() if value is not None})
-    return Market(tables, kind, hashes)
-
-
-def read_market(
-    *sources: Any,
-    model: str | None = None,
-    valuation_date: datetime.date | str | None = None,
-    encoding: str | None = None,
-    columns: Choices | None = None,
-) -> Market:
-    """Reads spots, rates, dividends, quotes or model parameters, and correlations, as `--market` does.
-
-    Args:
-        sources: workbooks, text files or folders of them, as paths, open files or bytes. The manual lists the tables.
-        model: "flat", "local-vol", "heston", "bates" or "slv". By default it is a local vol if there are quotes, and
-            else the model whose parameters are given.
-        valuation_date: today, if the files hold dates.
-        encoding: that of text files that are not Unicode or Windows-1252.
-        columns: our names for headers that are not understood, as for `read_book`.
-
-    Returns:
-        A `Market`. Give it to `read_book`, or ask for its `.model("NAME")`.
-
-    Raises:
-        InputError: with a line for each bad cell.
-
-    Examples:
-        >>> market = jm.read_market(b"underlying,spot,rate,vol\\nACME,100,3%,25%")
-        >>> float(market.model("ACME").vol)
-        0.25
-    """
-    return market_of(sources, model, valuation_date, encoding, columns, {})
