@@ -55,7 +55,7 @@ def manual():
     return {row[0]: [re.findall(r"`(\w+)`", cell) for cell in row[1:]] for row in rows}
 
 
-TABLE, EXACT = manual(), ("Analytic", "Convolution")
+TABLE, EXACT = manual(), ("Analytic", "Convolution", "FiniteDifferences")
 ROWS = {name: row for name, (row, _) in contracts(1.0, 1.0).items()}
 FEWER_DATES = {
     "LeastSquares": {"dates": 32},
@@ -189,7 +189,7 @@ def test_the_table_holds_and_every_other_pair_is_refused(column, model):
                 given, default = (requests([contract], model, 0, x, None, None, None)[0] for x in (method, None))
                 assert (given.method._name, default.method._name) == (kind, fitting[0])
                 continue
-            advice = f"; use {' or '.join(fitting)}( or {EXACT[0]}| or {EXACT[1]})?$"
+            advice = f"; use {' or '.join(fitting)}( or ({'|'.join(EXACT)}))*$"
             with pytest.raises(jm.InputError, match=f"under {model._described()}{advice}"):
                 jm.price(contract, model, method=method)
 

@@ -50,6 +50,7 @@ BENCHMARKS = {
     "first-calls": startup.first_calls,
     "example-book": startup.example_book,
     "desk": desk.example,
+    "scenarios": desk.scenarios,
     "many-notes": desk.many_notes,
     "listed-options": desk.listed_options,
     "tuning": startup.tuning,

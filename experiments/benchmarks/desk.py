@@ -32,6 +32,25 @@ def example() -> None:
             print(f"the example's risks, {whose}: {cold:.0f} s cold, and {warm:.0f} s from the cache", flush=True)
 
 
+def scenarios() -> None:
+    """The example's book under 250 moves of each spot, each underlying's quotes and the curve, from the cache."""
+    with tempfile.TemporaryDirectory() as name:
+        run("-m", "jaxmc", "example", name, "--csv")
+        folder, still = Path(name), ("--spot-moves=0", "--vol-moves=0")
+        header = "ACME,BOLT,CORE,ACME vol,BOLT vol,CORE vol,rate"
+        moves = np.random.default_rng(0).normal(size=(250, 7)) * np.repeat([0.02, 0.005, 0.0005], [3, 3, 1])
+        np.savetxt(folder / "moves.csv", moves, "%.5f", ",", header=header, comments="")
+        _risk(folder, "trades.csv", *still)
+        options = (
+            still,
+            ("--spot-moves=" + ",".join(map(str, range(25))), still[1]),
+            (*still, "--scenarios", f"{name}/moves.csv"),
+        )
+        plain, rungs, moved = (_risk(folder, "trades.csv", *own) for own in options)
+    price, more = (rungs.seconds - plain.seconds) / 24, int(moved.words[-1]) - int(plain.words[-1])
+    print(f"a price takes {price:.2f} s; 250 scenarios {moved.seconds - plain.seconds:.0f} s and {more} compilations")
+
+
 def _write_notes(folder: Path) -> None:
     random, names = np.random.default_rng(0), [f"U{number}" for number in range(10)]
     quotes = [

@@ -45,7 +45,9 @@ def fitting_methods(contract: Contract, model: Model) -> list[type[Method]]:
 
 
 def exact_method(contract: Contract, model: Model) -> Method | None:
-    """A method that needs no paths, if one fits."""
+    """A method that needs no paths, if one fits. On a curved barrier, contours are more accurate than a grid."""
+    if ContourWalk._fits(contract, model) and any(curve._growth() is None for _, curve in contract._watch._sides()):
+        return None
     return next((kind() for kind in _BEST_FIRST if not kind._simulates and kind._fits(contract, model)), None)
 
 

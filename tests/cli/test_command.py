@@ -40,7 +40,7 @@ def test_the_example_book_from_standard_input():
         assert row["stderr"] <= 1e-3
         assert abs(row["value"] - jm.reference.price(trade.contract, trade.model)) < 4.5 * row["stderr"] + 1e-4
     methods = [row["method"] for row in json.loads(result.stdout)]
-    assert methods == ["Analytic", "Convolution", "TimeGrid", "Analytic", "TimeGrid", "ContourWalk"]
+    assert methods == ["Analytic", "Convolution", "TimeGrid", "Analytic", "FiniteDifferences", "ContourWalk"]
 
 
 def test_a_book_of_the_first_release_opens_whole():

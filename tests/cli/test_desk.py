@@ -151,14 +151,14 @@ def test_calibrate_from_a_sheet_of_quotes_alone(tmp_path):
 def test_notes_of_mixed_terms_share_their_programs(desk, compilations):
     header = "id,underlying,style,maturity,observation_dates,call_level,coupon,coupon_level,memory,knock_in,watch\n"
     trades = header + (
-        "a,ACME,autocallable,1Y,4 dates,100%,2%,,yes,60%,\n"
-        "b,ACME,autocallable,9M,3 dates,105% 100% 95%,1%,80%,no,75%,dates\n"
-        "c,ACME,autocallable,1Y,6 dates,none,3%,90%,yes,none,\n"
+        "a,ACME;BOLT,autocallable,1Y,4 dates,100%,2%,,yes,60%,\n"
+        "b,ACME;BOLT,autocallable,9M,3 dates,105% 100% 95%,1%,80%,no,75%,dates\n"
+        "c,ACME;BOLT,autocallable,1Y,6 dates,none,3%,90%,yes,none,\n"
     )
-    tables = {"spots": "underlying,spot,rate,vol\nACME,100,3%,25%", "quotes": "underlying,dividend_yield\nACME,1%"}
+    tables = {"spots": "underlying,spot,rate,vol\nACME,100,3%,25%\nBOLT,50,3%,20%", "quotes": "correlation\n0.5"}
     found = report(desk("risk", trades, "--format", "json", *SHORT, **tables))
-    # The first note has a lighter shape of its own. Each shape has a program for values, and one for risks.
-    assert compilations.count("jit(sample)") == 4
+    # The first note has a lighter shape of its own. Each shape has programs for values, for slopes and for gammas.
+    assert compilations.count("jit(sample)") == 6
     book = jm.read_book(trades.encode(), market=jm.read_market(*(text.encode() for text in tables.values())))
     for row, trade in zip(found["trades"], book.trades, strict=False):
         alone = jm.price(trade.contract, trade.model, 1, paths=2**14)
