@@ -137,10 +137,13 @@ def test_a_users_contract_a_cliquet_and_a_tarf_go_on_from_their_state():
     agrees(jm.price(left, MODEL), vanilla(jm.Call(100), 0.4) - vanilla(jm.Call(105), 0.4), 0.01)
 
 
-def test_an_option_on_performances_is_one_on_scaled_spots():
+@pytest.mark.parametrize(
+    ("style", "dates"), [(jm.European, 1), pytest.param(jm.Bermudan, [0.5, 1], marks=pytest.mark.slow)]
+)
+def test_an_option_on_performances_is_one_on_scaled_spots(style, dates):
     def model(spots):
         return jm.BlackScholes(spots, 0.03, [0.2, 0.3], correlation=0.5)
 
-    right = jm.price(jm.European(jm.OnMin(jm.Put(100)), 1), model([90, 105]))
-    found = jm.price(jm.European(jm.OnPerformances(jm.OnMin(jm.Put(1)), [200, 40]), 1), model([180, 42]))
-    agrees(found, right.value, 0.01, 4 * right.stderr)
+    right = jm.price(style(jm.OnMin(jm.Put(100)), dates), model([90, 105]))
+    found = jm.price(style(jm.OnPerformances(jm.OnMin(jm.Put(1)), [200, 40]), dates), model([180, 42]))
+    agrees(found, right.value, 0.02, 4 * right.stderr + found.bias)

@@ -96,7 +96,8 @@ def _initial(cells: Cells, started: bool) -> list[float]:
     if cells.fixings is not None and cells.text("start") and (fixed := cells.fixings(0.0)) is not None:
         return np.ravel(fixed).tolist()
     if started or cells.elapsed:
-        mend = "give the spots at its start, or that date and its fixing"
+        day = cells.day("start")
+        mend = f"give the spots at its start, or {f'the market its fixing of {day}' if day else 'start and its fixing'}"
         raise CellError("initial", f"the cell is empty, but the note is running; {mend}")
     cells.remarks.append("a note without an initial level is struck at today's spots")
     return spots

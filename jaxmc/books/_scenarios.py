@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 
-from jaxmc.books._aliases import split_header
+from jaxmc.books._aliases import is_descriptive, split_header
 from jaxmc.books._cells import CellError, Cells
 from jaxmc.books._header import Column
 from jaxmc.books._sheet import Knows
@@ -55,6 +55,8 @@ def scenarios_of(
         if letters(header) in (*_LABELS, "underlying"):
             columns.setdefault("underlying" if letters(header) == "underlying" else "id", Column(place, header))
         elif (found := _moved_by(header[:200], owners)) is None:
+            if is_descriptive(header):
+                continue
             mend = "head it spot, vol or rate, after an underlying of the market or a currency if it is for one"
             raise InputError(f"column {header!r} is no move that is known; {mend}")
         elif found[0] in factors.values():

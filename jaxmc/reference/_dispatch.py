@@ -77,6 +77,8 @@ def price(contract: Any, model: Model) -> float:
     """
     with jax.enable_x64(True):
         contract, model = _checked(contract, model)
+        if contract._style.linear:
+            raise InputError("contract is linear, so it needs no reference; jaxmc.price has its formula")
         if not isinstance(model, BlackScholes):
             if model._pays_cash:
                 raise InputError("model has cash dividends, with which a reference needs BlackScholes; use jaxmc.price")

@@ -24,6 +24,8 @@ def holds_fixings(table: Table, title: str) -> bool:
 
 
 def holds_holidays(table: Table, title: str) -> bool:
+    if not table.sheet.rows:
+        return bool({"holiday", "holidays"} & set(words_of(" ".join([title, *table.sheet.header.cells]))))
     plain = table.columns.keys() <= {*_DAYS, "underlying", "currency"} and table.columns.keys() & set(_DAYS)
     return bool(plain and ("holiday" in table.columns or {"holiday", "holidays"} & set(words_of(title))))
 
@@ -68,7 +70,8 @@ class Calendar:
             name = cells.text("underlying")
             self.holidays[key_of(name) if is_name(name) else ""].add(_day(cells))
 
-        table._replace(columns=table.columns | {"as_of": _day_column(table)}).read(add)
+        if table.sheet.rows:
+            table._replace(columns=table.columns | {"as_of": _day_column(table)}).read(add)
 
     def has_fixings(self, names: Sequence[str]) -> bool:
         return any(key_of(name) in self.fixings for name in names)

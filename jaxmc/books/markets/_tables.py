@@ -20,7 +20,7 @@ from jaxmc.books.markets._correlations import Correlations, add_correlations, as
 from jaxmc.books.markets._curves import Curves, by_currency, curves_in, is_curve, is_row_of_yields, row_of_yields
 from jaxmc.books.markets._headers import AXES, LISTED_OPTION, PRICES, VOLS, Headers, headers_of, market_alias
 from jaxmc.books.markets._listings import AS_GRID, as_list, is_grid, listing_of
-from jaxmc.books.markets._table import Source, Table
+from jaxmc.books.markets._table import Source, Table, is_summary
 from jaxmc.core._errors import InputError
 
 _TICKER = re.compile(r"(?<![A-Za-z0-9])[A-Z][A-Z0-9]{1,5}(?![A-Za-z0-9])")
@@ -126,6 +126,7 @@ class Tables:
         """From a list, or from a column for each underlying. Today's close serves as a spot that is not given."""
         header = table.sheet.header
         table = table.without("repeats of the header", lambda row: row.cells == header.cells)
+        table = table.without("totals", lambda row: any(is_summary(x) and not self._is_name(x) for x in row.cells))
         if listed := [table.columns[name] for name in ("fixing", "spot", "mid") if name in table.columns]:
             table.only({"underlying", "as_of", "maturity", "fixing", "spot", "mid", "currency"}, "fixings")
             if unknown:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnSeveral, inner_payoff
+from jaxmc.contracts._baskets import OnBasket, OnMax, OnMin, OnPerformances, OnSeveral, inner_payoff
 from jaxmc.contracts._struck import Struck, Vanilla
 from jaxmc.core._autodiff import frozen, inverse_root
 from jaxmc.core._inputs import Number, replaced, tiniest
@@ -55,6 +55,9 @@ def _as_ratio(view: View, payoff: OnBasket, spots: jax.Array) -> View:
 
 def view_of(payoff: Any, model: Any, spots: jax.Array, state: jax.Array | None) -> View:
     """`spots` has axes for assets and paths."""
+    if isinstance(payoff, OnPerformances):
+        view = view_of(payoff.payoff, model, spots / payoff.initial[:, None], state)
+        return view._replace(paid=payoff.notional * view.paid)
     paid = payoff(spots.T if jnp.ndim(model.spot) else spots[0])
     view = View(spots[0], jnp.zeros((0, len(paid))) if state is None else model._regressors(state), paid, None)
     if not jnp.ndim(model.spot):
