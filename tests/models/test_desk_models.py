@@ -78,7 +78,7 @@ def test_the_leverage_keeps_europeans_and_their_greeks():
     found, right = (jm.sensitivities(PUT, model, method=GRID).model for model in (MIXED, LOCAL))
     for name in ("spot", "shift", "rate"):
         assert float(getattr(found.local_vol, name).value) == pytest.approx(float(getattr(right, name).value), rel=5e-3)
-    # Without the fit's derivative they would be about 50 and -3.
+    # The leverage takes back what the variance's parameters would move.
     assert abs(found.v0.value) < 0.5 and abs(found.vol_of_vol.value) < 0.05
 
 
