@@ -102,10 +102,13 @@ def stochastic_local_vol() -> None:
 
 
 def rough_vol() -> None:
-    _, seconds, line = to_tolerance(jm.European(jm.Put(100), 1), ROUGH, 0.002, 2)
-    (value, stderr), peer = timed(independent.rough_put, 100, 1, ROUGH, 256, 2**15)
-    ratio = peer * (stderr / 0.002) ** 2 / seconds
-    print(f"a rough put: {line}; the hybrid scheme on 256 steps has {value:.2f}, and takes {ratio:.0f} times as long")
+    """Both take 256 steps, and a time is scaled to a standard error of 0.002."""
+    put, method = jm.European(jm.Put(100), 1), jm.methods.TimeGrid(steps=256)
+    runs = [timed(jm.price, put, ROUGH, key, method=method, paths=2**16) for key in range(4)][1:]
+    value, bias, seconds = np.mean([(x.value, x.bias, time * (x.stderr / 0.002) ** 2) for x, time in runs], axis=0)
+    (theirs, stderr), peer = timed(independent.rough_put, 100, 1, ROUGH, 256, 2**15)
+    print(f"a rough put: {value:.3f}, with a bias of {bias:.2g}, in {seconds:.0f} s")
+    print(f"the hybrid scheme has {theirs:.2f}, and takes {peer * (stderr / 0.002) ** 2 / seconds:.0f} times as long")
 
 
 def first_notes() -> None:
