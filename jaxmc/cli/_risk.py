@@ -191,7 +191,8 @@ def _currencies(found: list[Exposure]) -> Records:
 
 def _summary(sheets: dict[str, Records]) -> Records:
     def row(item: str, record: dict[str, Any], name: str) -> dict[str, Any]:
-        return {"item": item, "value": record[name], "stderr": record[f"{name}_stderr"], "unit": RISK_UNITS[name]}
+        errors = {kind: record[f"{name}_{kind}"] for kind in ("stderr", "bias")}
+        return {"item": item, "value": record[name], **errors, "unit": RISK_UNITS[name]}
 
     total = sheets["trades"][-1]
     rows = [row(name, total, name) for name in ("position", "delta_cash", "vega", "theta", "rho")]

@@ -93,7 +93,7 @@ def _add_charts(book: Any, summary: Any, top: int, sheets: dict[str, Records]) -
         ("ladder chart", ladder, LineChart(), "Change in value", "Move of all spots, %"),
         ("vega chart", vega, BarChart(), "Vega, for 1 vol point", "Maturity, years" if quoted else "Underlying"),
     )
-    for (title, records, chart, heading, across), column in zip(charts, "AD", strict=True):
+    for (title, records, chart, heading, across), column in zip(charts, "AE", strict=True):
         sheet, end = _write(book, title, records, {}), len(records) + 1
         chart.add_data(Reference(sheet, 2, 1, len(records[0]), end), titles_from_data=True)
         chart.set_categories(Reference(sheet, 1, 2, 1, end))

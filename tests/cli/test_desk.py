@@ -161,7 +161,7 @@ def test_notes_of_mixed_terms_share_their_programs(desk, compilations):
     assert compilations.count("jit(sample)") == 6
     book = jm.read_book(trades.encode(), market=jm.read_market(*(text.encode() for text in tables.values())))
     for row, trade in zip(found["trades"], book.trades, strict=False):
-        alone = jm.price(trade.contract, trade.model, 1, paths=2**14)
+        alone = jm.price(trade.contract, trade.model, 1, paths=2**16)
         assert abs(row["value"] - alone.value) <= 4.5 * np.hypot(row["stderr"], alone.stderr) < 0.1
 
 
