@@ -70,7 +70,7 @@ def _by_fixings(cells: Cells, market: Market, names: tuple[str, ...]) -> tuple[A
     if any(map(cells.is_filled, _STATED)):
         cells.remarks.append("a row that states its own history is not aged by the fixings")
         return None
-    history = calendar.history(names, first, today)
+    history = calendar.history(names, first, today, every_close=not cells.is_filled("knocked_in"))
     cells.origin, cells.fixings = first, history.at
     try:
         whole = _contract(cells)
@@ -80,7 +80,7 @@ def _by_fixings(cells: Cells, market: Market, names: tuple[str, ...]) -> tuple[A
         contract, paid = aged(whole, history)
     except MissingFixing as error:
         paid_last = np.max(whole.payment_dates if cells.is_filled("payment_dates") else whole.maturity)
-        if paid_last < history.elapsed or cells.is_filled("knocked_in"):
+        if paid_last < history.elapsed:
             return None
         day = first + datetime.timedelta(round(365 * error.time))
         raise CellError("underlying", calendar.missing(names, day)) from None

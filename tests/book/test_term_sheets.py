@@ -122,6 +122,8 @@ def test_a_continuous_barrier_needs_every_close_until_it_is_hit():
     assert aged(trades.format(65)).contract == jm.European(jm.Put(80), 1)
     with pytest.raises(jm.InputError, match="no fixing of ACME on 2027-01-07"):
         aged(trades.format(50))
+    stated = trades.format(50).replace("start", "start,knocked_in") + ",no"
+    assert aged(stated).contract == jm.KnockIn(jm.European(jm.Put(80), 1), lower=50)
 
 
 @pytest.mark.parametrize(

@@ -85,8 +85,9 @@ class Calendar:
             f"the market has no fixing of {lacking} on {day}; add it or, if there was none, list that day as a holiday"
         )
 
-    def history(self, names: Sequence[str], origin: datetime.date, today: datetime.date) -> History:
-        """A closed day without a fixing takes that of the next open one. Fixings after today are not seen."""
+    def history(self, names: Sequence[str], origin: datetime.date, today: datetime.date, every_close: bool) -> History:
+        """A closed day without a fixing takes that of the next open one. Fixings after today are not seen. What is
+        watched throughout needs `every_close`, or else takes those that there are."""
         closed, own = sorted(self.closed(names)), [self.fixings.get(key_of(name), {}) for name in names]
 
         def on(day: datetime.date) -> list[float] | None:
@@ -98,6 +99,9 @@ class Calendar:
             return None if spots is None else np.reshape(spots, assets)
 
         assets = (len(names),) * (len(names) > 1)
-        days = {*business_days(origin, today, closed), *(day for day in own[0] if origin <= day and on(day))}
+        days = {
+            *business_days(origin, today, closed) * every_close,
+            *(day for day in own[0] if origin <= day and on(day)),
+        }
         closes = np.array([(day - origin).days / 365 for day in sorted(days)])
         return History((today - origin).days / 365, at, closes, assets)
