@@ -1,5 +1,6 @@
 """A term sheet's dates, from its start, its maturity and its frequency."""
 
+import calendar
 import datetime
 import itertools
 from collections.abc import Iterable
@@ -42,14 +43,14 @@ def period_of(frequency: str) -> float:
 
 def _after(day: datetime.date, months: int, days: int) -> datetime.date:
     """A day that a month lacks becomes its last."""
-    month = np.datetime64(day, "M") + months
-    first, length = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]") - month
-    return (first + min(day.day, length.astype(int)) - 1 + days).item()
+    year, month = divmod(12 * day.year + day.month - 1 + months, 12)
+    last = calendar.monthrange(year, month + 1)[1]
+    return datetime.date(year, month + 1, min(day.day, last)) + datetime.timedelta(days)
 
 
 def business_days(start: datetime.date, end: datetime.date, holidays: Iterable[datetime.date]) -> list[datetime.date]:
     """From `start` to `end`, with both."""
-    days = np.arange(np.datetime64(start), np.datetime64(end) + 1)
+    days = np.array([start + datetime.timedelta(count) for count in range((end - start).days + 1)], "datetime64[D]")
     return days[np.is_busday(days, holidays=sorted(holidays))].tolist()
 
 

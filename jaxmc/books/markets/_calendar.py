@@ -16,6 +16,7 @@ from jaxmc.core._errors import InputError
 from jaxmc.verbs._ageing import History
 
 _DAYS = ("as_of", "maturity", "holiday")
+_LONGEST_BREAK = datetime.timedelta(30)
 
 
 def holds_fixings(table: Table, title: str) -> bool:
@@ -95,7 +96,7 @@ class Calendar:
 
         def at(time: float) -> np.ndarray | None:
             day = origin + datetime.timedelta(round(365 * time))
-            spots = on(day) or on(business_days(day, day + datetime.timedelta(366), closed)[0])
+            spots = on(day) or on(next(iter(business_days(day, min(today, day + _LONGEST_BREAK), closed)), day))
             return None if spots is None else np.reshape(spots, assets)
 
         assets = (len(names),) * (len(names) > 1)
