@@ -29,15 +29,11 @@ def _moved_by(header: str, owners: dict[str, str]) -> tuple[Factor, str] | None:
         if found := re.search(rf"(?<![^\W_]){re.escape(key)}(?![^\W_])", text):
             text, name = text[: found.start()] + " " + text[found.end() :], owners[key]
             break
-    words, unit = split_header(
-        re.sub(r"(?<![a-z])(vol )?points?(?![a-z])", lambda x: f"{x[1] or ''} %", text.replace("basis points", "bp"))
-    )
-    kinds = {_KINDS.get(word) for word in words if word not in _PLAIN} or ({"spot"} if name else {None})
-    return (
-        (Factor(str(min(kinds, key=str)), name), unit)
-        if len(kinds) == 1 and None not in kinds and unit in ("", "%", "bp")
-        else None
-    )
+    words, unit = split_header(re.sub("(?<![a-z])points?(?![a-z])", " % ", text.replace("basis points", "bp")))
+    kinds = [_KINDS.get(word, "") for word in words if word not in _PLAIN] or ["spot" if name else ""]
+    if len(set(kinds)) > 1 or not kinds[0] or unit not in ("", "%", "bp"):
+        return None
+    return Factor(kinds[0], name), unit
 
 
 def scenarios_of(

@@ -119,6 +119,13 @@ def test_bad_scenarios(run, scenarios, message):
     assert message in run(OPTION + "a,ACME,1,stock,,,\n", tables, fails=True)
 
 
+def test_scenarios_by_underlying_and_with_the_ladders_headers(run):
+    tables = {"spots": "underlying,spot,rate,vol\nACME,100,0,20%\nBOLT,50,0,20%"}
+    tables["scenarios"] = "scenario,underlying,spot_move_percent,vol_move_points,Remarks\na,ACME,,5,x\na,BOLT,-2,1,"
+    (found,) = run(OPTION + "a,ACME,1,european,call,100,1\nb,BOLT,3,stock,,,\n", tables)["scenarios"]
+    assert found["change"] == pytest.approx(200 * (norm.cdf(0.125) - norm.cdf(0.1)) - 3)
+
+
 DAYS = [datetime.date(2027, 3, day) for day in (1, 2, 3, 4, 5, 8, 9)]
 DAYS += [datetime.date(2027, 6, day) for day in (1, 2, 3)]
 PATH = [(100, 50), (97, 47), (94, 44), (95, 44.3), (97, 47), (98, 47.4), (99, 48), (104, 52), (105, 52), (106, 53)]
