@@ -184,8 +184,13 @@ class Barrier(Contract):
         sudden = self.dates is None and not (self._smoothly_watched() and self.on in (None, "basket"))
         return Roughness.JUMPS if sudden and roughness is not None else roughness
 
-    def _paid_at(self, time: Number, spot: Number) -> Number:
-        """What a hit at this time and spot pays at once."""
+    @property
+    def _pays_by_spot(self) -> bool:
+        """Whether what a hit pays depends on where the spot is, or on how it got there."""
+        return False
+
+    def _paid_at(self, time: Number, spot: Number, sudden: Number = False) -> Number:
+        """What a hit at this time and spot pays at once. It is `sudden` if a drop or a jump of the spot brings it."""
         return _of_first(self._legs().at_hit, spot)
 
     def _paid_today(self, spot: Number) -> jax.Array:

@@ -86,9 +86,9 @@ class Settlement(NamedTuple):
 class Description(NamedTuple):
     """The functions are for one path: `triggers(date, state, spot)` and `pay(date, state, spot, reached, hit)`.
 
-    `hit` says whether `barrier` has been hit, and may change amounts only. A hit pays `at_hit(time, spot)` and, unless
-    the barrier `knocks_in`, ends the contract. If the contract `lasts`, no flow ends it before its last date. That
-    date's cash is `paid_on` another time if one is given, or is an amount for each of several times.
+    `hit` says whether `barrier` has been hit, and may change amounts only. A hit pays `at_hit(time, spot, sudden)`
+    and, unless the barrier `knocks_in`, ends the contract. If the contract `lasts`, no flow ends it before its last
+    date. That date's cash is `paid_on` another time if one is given, or is an amount for each of several times.
     """
 
     dates: Float[Array, " dates"]
@@ -97,7 +97,7 @@ class Description(NamedTuple):
     pay: Callable[[Date, PyTree, Array, Sequence[Array], Number], Flow]
     right: Right | None = None
     barrier: Any = None
-    at_hit: Callable[[Number, Array], Number] | None = None
+    at_hit: Callable[[Number, Array, Number], Number] | None = None
     knocks_in: bool = False
     lasts: bool = False
     paid_on: Number = None

@@ -121,11 +121,16 @@ class KnockOut(Knock):
     def _legs(self) -> Legs:
         return Legs(at_hit=Cash(self.rebate), at_end_if_missed=self.option.payoff)
 
-    def _paid_at(self, time: Number, spot: Number) -> Number:
-        """Under a continuous watch, an American holder exercises just before the hit if that pays more."""
-        if not (self._style.american and self.dates is None):
+    @property
+    def _pays_by_spot(self) -> bool:
+        return self._style.american
+
+    def _paid_at(self, time: Number, spot: Number, sudden: Number = False) -> Number:
+        """An American holder who sees the hit coming exercises just before it, if that pays more."""
+        if not self._style.american:
             return self.rebate
-        return jnp.where(time > self.option.start, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
+        in_time = (time > self.option.start) & jnp.logical_not(sudden)
+        return jnp.where(in_time, jnp.maximum(self.option.payoff(spot), self.rebate), self.rebate)
 
     def _paid_today(self, spot: Number) -> jax.Array:
         return jnp.where(self._hit_today(spot), self.rebate, 0.0)

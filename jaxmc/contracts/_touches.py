@@ -150,7 +150,11 @@ class Recovery(Barrier):
             *(term(time) if callable(term) else term for term in (self.share_at_hit, self.floor_at_hit))
         )
 
-    def _paid_at(self, time: Number, spot: Number) -> Number:
+    @property
+    def _pays_by_spot(self) -> bool:
+        return True
+
+    def _paid_at(self, time: Number, spot: Number, sudden: Number = False) -> Number:
         return self._at_hit(jnp.asarray(time, float))(spot)
 
     @property

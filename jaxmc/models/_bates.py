@@ -74,9 +74,8 @@ class Bates(SquareRootVariance):
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         step, jumps = super()._step(state, spot, span, hidden[0]), hidden[1][None]
         mean = step.mean + self.jump_mean * jumps - jump_exponent(self, 1.0) * (span.end - span.start)
-        return step._replace(
-            mean=mean, variance=step.variance + self.jump_vol**2 * jumps, jumps=self.jump_vol**2 * jumps
-        )
+        variance = self.jump_vol**2 * jumps
+        return step._replace(mean=mean, variance=step.variance + variance, jumps=variance, jumped=jumps > 0)
 
     def _log_moment(self, power: Array, end: Number) -> Array:
         jumps = jump_exponent(self, power) - power * jump_exponent(self, jnp.ones(()))

@@ -224,6 +224,7 @@ class Correlated(Model):
                 step.diffusion,
                 step.jumps + step.unresolved,
                 0.0 if step.drift is None else step.drift,
+                step.jumped,
             )
             return [jnp.broadcast_to(part, (1, len(spot)))[0] for part in parts], step.state
 
@@ -234,7 +235,8 @@ class Correlated(Model):
             parts, after = _stack([step[0] for step in steps]), state and [step[1] for step in steps]
         else:
             parts, after = jax.vmap(of_one)(self._stacked, state, *by_asset)
-        (mean, variance, diffusion, jumps, drift), scale = parts, inverse_root(jnp.where(tick > 0, tick, 1.0))
+        mean, variance, diffusion, jumps, drift, jumped = parts
+        scale = inverse_root(jnp.where(tick > 0, tick, 1.0))
         if self._has_own_noise:
             sizes = shared["sizes"] if ties is None or self._regularity.smooth_vol else ties.roughness @ shared["sizes"]
             mean, variance = mean + safe_sqrt(jumps) * scale * sizes, jnp.maximum(variance - jumps, 0.0)
@@ -242,7 +244,8 @@ class Correlated(Model):
         if ties is not None:
             mean += safe_sqrt(variance) * scale * (ties.loadings @ shared["variances"])
             variance *= ties.left[:, None]
-        return Step(mean, variance, diffusion, after, drift=None if self._regularity.known_forward else drift)
+        drift = None if self._regularity.known_forward else drift
+        return Step(mean, variance, diffusion, after, drift=drift, jumped=jumped)
 
     def _prepared(self, end: Number) -> Self:
         """Models of one shape are stacked, so that they are traced and compiled once, however many there are."""

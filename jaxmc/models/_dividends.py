@@ -47,6 +47,12 @@ def just_before(time: Number, steps: float = 1) -> Number:
     return time * (1 - 8 * steps * epsilon())
 
 
+def on_eves(rows: jax.Array, times: jax.Array) -> jax.Array:
+    """Which of `times` stand for the moment before a dividend: they coincide with it, but it has not been paid."""
+    due, times = rows[None, :, 0], times[:, None]
+    return jnp.any(coincide(times, due) & (times < just_before(due, 1.5)), axis=1)
+
+
 def step_lengths(times: jax.Array, start: Number = 0.0) -> jax.Array:
     """The time from each date to the one before; exactly zero where they coincide."""
     before = jnp.append(start, times[:-1])

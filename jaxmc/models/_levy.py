@@ -64,4 +64,4 @@ class Levy(Model):
     def _step(self, state: PyTree, spot: Float[Array, "assets paths"], span: Span, hidden: PyTree) -> Step:
         dt, (mean, diffusion, variance) = span.end - span.start, self._loadings()
         drift, jumps = span.carry - self._exponent(1.0) * dt, variance * hidden[None]
-        return Step(drift + mean * hidden[None], diffusion * dt + jumps, 0.0, jumps=jumps)
+        return Step(drift + mean * hidden[None], diffusion * dt + jumps, 0.0, jumps=jumps, jumped=hidden[None] > 0)

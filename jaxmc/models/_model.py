@@ -62,7 +62,7 @@ class Step(NamedTuple):
 
     `diffusion` is the variance of the path's continuous part, which decides whether it crossed a barrier on the way.
     `jumps` is the part of `variance` that comes from jumps, and `unresolved` that from a vol's moves within the step.
-    A quanto's `drift` is not in the mean yet.
+    A quanto's `drift` is not in the mean yet. `jumped` marks the paths that had a jump, which nobody saw coming.
     """
 
     mean: Number
@@ -72,6 +72,7 @@ class Step(NamedTuple):
     jumps: Number = 0.0
     unresolved: Number = 0.0
     drift: Number = None
+    jumped: Number = False
 
     def unless_empty(self, moves: Number, state: PyTree) -> "Step":
         """This step if time `moves`, and else one that leaves the spot and the `state` as they are."""

@@ -78,7 +78,7 @@ def _outcomes(request: Request, steps: int) -> Summary:
     engine, rows, rule = stopping.engine, stopping.right.rows, None
     if note._right is not None:
         rule = method._ruled(note, stopping, run)[0]
-    marked = engine._replace(description=with_barrier_triggers(callable_note._knock_in_marker()))
+    marked = engine._replace(description=with_barrier_triggers(callable_note._knock_in_marker(), engine.model))
 
     def on(drivers: Drivers, coarse: Number) -> Priced:
         positions, periods = by_period(engine, drivers, rows, coarse)

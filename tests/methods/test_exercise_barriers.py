@@ -6,7 +6,7 @@ import pytest
 
 import jaxmc as jm
 from jaxmc.curves import Linear, LinearSine, Steps
-from jaxmc.methods import LeastSquares, SequentialContours
+from jaxmc.methods import FiniteDifferences, LeastSquares, SequentialContours
 from tests.support import AT_THE_MONEY, agrees, slope
 
 PUT, CALL, MONTHS = jm.American(jm.Put(100), 1), jm.American(jm.Call(100), 1), np.arange(1, 13) / 12
@@ -52,6 +52,42 @@ def test_table_7_6(method, largest_stderr):
 @pytest.mark.slow
 def test_against_finite_differences(contract):
     agrees(jm.price(contract, AT_THE_MONEY, paths=8192), jm.reference.price(contract, AT_THE_MONEY), 5e-3, 5e-4)
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [jm.KnockOut(PUT, lower=85, rebate=1), jm.KnockOut(PUT, lower=88, dates=MONTHS)],
+    ids=["always", "dates"],
+)
+@pytest.mark.parametrize(
+    "drop", [{"dividends": [(0.5, 3)]}, {"proportional_dividends": [(0.5, 0.04)]}], ids=["cash", "share"]
+)
+@pytest.mark.slow
+def test_a_drop_across_the_barrier_leaves_no_time_to_exercise(contract, drop):
+    """Two methods that share no numerics agree. `test_finite_differences.py` holds the grid to the reference."""
+    model = jm.BlackScholes(100, 0.05, 0.25, **drop)
+    solved = jm.price(contract, model, method=FiniteDifferences(256, 513))
+    assert solved.bias < 3e-3
+    agrees(jm.price(contract, model, paths=2**16), solved.value, 1e-3, solved.bias)
+
+
+@pytest.mark.parametrize("terms", [{"window": (0.4, 0.8)}, {"dates": [0.4, 0.7]}], ids=["window", "dates"])
+@pytest.mark.slow
+def test_the_general_engine_lets_a_holder_exercise_at_the_spot_before_a_check(terms):
+    contract, flat = jm.KnockOut(jm.American(jm.Put(115), 1), upper=103, **terms), jm.BlackScholes(100, 0.05, 0.25)
+    found = jm.price(contract, jm.LocalVol(100, 0.05, lambda t, s: 0.25 + 0 * s), paths=2**14)
+    agrees(found, jm.reference.price(contract, flat), 0.01, found.bias)
+    assert found.bias < 0.02
+
+
+@pytest.mark.slow
+def test_a_jump_across_the_barrier_leaves_no_time_to_exercise():
+    """Every jump crosses it, so jumps only add their rate to the discount, and their compensation to the drift."""
+    contract, rate, size = jm.KnockOut(PUT, lower=80), 0.3, -1.5
+    killed = jm.BlackScholes(100, 0.05 + rate, 0.3, rate * np.exp(size))
+    found = jm.price(contract, jm.Merton(100, 0.05, 0.3, rate, size, 0), paths=2**17)
+    agrees(found, jm.reference.price(contract, killed), 0.03, found.bias)
+    assert found.bias < 0.05
 
 
 @pytest.mark.slow

@@ -43,11 +43,21 @@ def holds(estimate, value, largest_bias, slack=0.0):
         (jm.Bermudan(jm.Put(100), [0, 0.25, 0.5, 1]), BUSY),
         (jm.KnockIn(PUT, lower=90), AT_THE_MONEY),
         (jm.KnockOut(PUT, lower=85), AT_THE_MONEY),
+        (jm.KnockOut(PUT, lower=85, rebate=1), BUSY),
+        (jm.KnockOut(jm.American(jm.Put(115), 1), upper=103, window=(0.4, 0.8)), AT_THE_MONEY),
     ],
 )
 def test_it_agrees_with_the_independent_reference(contract, model):
     """That is good to about five digits."""
     holds(jm.price(contract, model, method=GRID), right := jm.reference.price(contract, model), 2e-3, 2e-5 * right)
+
+
+def test_a_recovery_is_paid_by_the_spot_after_a_drop():
+    terms = {"share_at_hit": 0.3, "floor_at_hit": lambda t: 5 + 30 * t, "share_at_end": 0.06, "floor_at_end": 5}
+    claim = jm.Recovery(1, lower=88, **terms)
+    walked = jm.price(claim, BUSY, paths=2**19, method=jm.methods.ContourWalk())
+    assert walked.stderr < 2e-3
+    holds(jm.price(claim, BUSY, method=GRID), walked.value, 3e-3, 4 * walked.stderr + walked.bias)
 
 
 def test_exercise_comes_before_a_proportional_dividend():

@@ -14,11 +14,10 @@ from jaxmc.core._inputs import Number, count, flag
 from jaxmc.methods.contours._sampled import Hits, SampledHits, chord_error
 from jaxmc.methods.contours._walk import is_european_barrier
 from jaxmc.methods.paths._legs import free_move, leg_of
-from jaxmc.methods.paths._survival import Watch, gaps_to, survival_on_step, watch_of
+from jaxmc.methods.paths._survival import Watch, hit_on_step, survival_on_step, watch_of
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
 from jaxmc.models._model import Drivers, Model
-from jaxmc.sampling._hitting import passage_in_bridge
 from jaxmc.sampling._samplers import Draws
 
 
@@ -34,11 +33,10 @@ class _Paths(NamedTuple):
 
 def _on_the_chord(barrier: Barrier, step: Watch, paths: _Paths, vol: Number, draws: Draws) -> tuple[Array, Array]:
     """The time and the log spot at which each path crosses the nearer chord of its own `step`."""
-    first, last = gaps_to(barrier, step.starts, paths.before[0]), gaps_to(barrier, step.ends, paths.log_spot[0])
-    lower = first[0] * last[0] <= first[-1] * last[-1]
-    gap, end_gap, start, end = (jnp.where(lower, x[0], x[-1]) for x in (first, last, step.starts, step.ends))
-    elapsed = passage_in_bridge(draws.normal(2), draws.uniform(3), gap / vol, end_gap / vol, step.dts)
-    return step.times - step.dts + elapsed, start + elapsed / step.dts * (end - start)
+    step = step._replace(starts=step.starts[:, None], ends=step.ends[:, None])
+    timing = draws.normal(2), draws.uniform(3)
+    hit = hit_on_step(step, barrier, None, paths.before, paths.log_spot, vol**2 * step.dts, *timing)
+    return step.times - (1 - hit.share) * step.dts, hit.log_spot[0]
 
 
 class Dirichlet(SampledHits):

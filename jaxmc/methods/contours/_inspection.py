@@ -14,29 +14,29 @@ from jaxmc.methods.contours._families import Visit, Visits, final_spots
 from jaxmc.methods.contours._passes import ContourRule, Course, follow_contours
 from jaxmc.methods.contours._sampled import Hits
 from jaxmc.methods.exercise._method import Edges
+from jaxmc.methods.exercise._recursion import Opportunity, at_the_end, follow
 from jaxmc.methods.exercise._rules import no_far_end
 from jaxmc.sampling._samplers import Draws
 
 
 def stops_on_contours(course: Course, rule: ContourRule, visits: Visits, hits: Hits | None, draws: Draws) -> Stops:
-    """The finest level's. The contours are gone through backwards, so the earliest exercise is the one that stays."""
+    """The finest level's."""
     stage_at, final, market = course.stages(visits, draws), final_spots(course.contours, draws), course.market
     # A path that has met no contour since its hit is on none.
     at_hit = () if hits is None else (hits.time, hits.spot)
 
-    def one_contour(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
-        state, times, spots = carry
+    def opportunity_at(state: Any, index: jax.Array) -> tuple[Any, Opportunity]:
         state, stage, visit = stage_at(state, index)
         stops, last = course.stops(rule, index, stage)[0], final(index, visit, *at_hit)
         if hits is not None:
             stops &= visit.time >= hits.time
-        pays = stage.ends & (market.paid(last) > 0)
-        times = jnp.where(stops, visit.time, jnp.where(pays, market.maturity, times))
-        return (state, times, jnp.where(stops, stage.ranked, jnp.where(pays, last, spots))), None
+        pays = market.paid(last) > 0
+        lapse = jnp.where(pays, market.maturity, jnp.inf), jnp.where(pays, last, jnp.nan)
+        return state, Opportunity(stops, 0.0, stage.interval._replace(last_marks=lapse), (visit.time, stage.ranked))
 
-    lapsed = visits[0], jnp.full(draws.size, jnp.inf), jnp.full(draws.size, jnp.nan)
-    indices = jnp.arange(len(course.allowed), dtype=jnp.int32)
-    (_, times, spots), _ = jax.lax.scan(one_contour, lapsed, indices, reverse=True)
+    zeros, indices = jnp.zeros((1, draws.size)), jnp.arange(len(course.allowed), dtype=jnp.int32)
+    end = follow(opportunity_at, visits[0], at_the_end(zeros, (zeros + jnp.inf, zeros + jnp.nan)), indices)[1]
+    times, spots = (marks[0] for marks in end.marks)
     if hits is None:
         return Stops(times, spots, Status.OK.value)
     return Stops(jnp.where(hits.hit, times, jnp.inf), jnp.where(hits.hit, spots, jnp.nan), hits.status)

@@ -13,6 +13,7 @@ from jaxmc.methods.contours._sampled import Hits
 from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._induction import Regression, Stage, induct
+from jaxmc.methods.exercise._recursion import Interval, Opportunity, at_the_end, follow
 from jaxmc.sampling._samplers import Draws
 
 
@@ -61,6 +62,8 @@ class Course(NamedTuple):
         anchor, at_end = market.anchor(time, spot), market.model._discount(maturity) * market.paid(final)
         unit = market.model._discount(time)
         control = (unit * anchor)[None][: int(market.anchored)]
+        ends = (visit.time <= maturity) & (visit.next_time > maturity)
+        income = 0.0 if market.anchored else jnp.where(ends, at_end, 0.0)
         return Stage(
             variable=self.variable(index, time, spot),
             paying=(index > 0) & (visit.time < maturity) & (time >= self.start) & (market.paid(spot) > 0),
@@ -72,9 +75,7 @@ class Course(NamedTuple):
             opening=control,
             closing=control,
             running=jnp.ones(len(control), bool),
-            ends=(visit.time <= maturity) & (visit.next_time > maturity),
-            ending=nothing + (0.0 if market.anchored else at_end[None]),
-            last_closing=at_end[None][: len(control)],
+            interval=Interval(income, ~ends, at_end[None][: len(control)]),
             ranked=spot,
         )
 
@@ -119,33 +120,25 @@ class ContourOutcome(NamedTuple):
 def follow_contours(
     course: Course, rule: ContourRule, visits: Visits, draws: Draws, rebates: tuple[int, ...], hits: Hits | None = None
 ) -> ContourOutcome:
-    """Goes through the contours backwards, so that the earliest exercise is the one that stays. With `hits`, a path may
-    exercise only after its hit."""
+    """With `hits`, a path may exercise only after its hit."""
     stage_at, contours, maturity = course.stages(visits, draws), course.contours, course.market.maturity
     marked = jnp.array(rebates, jnp.int32)
 
-    def one_contour(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], None]:
-        state, ending, times = carry
-        state, stage, visit = stage_at(state, index)
+    def opportunity_at(carry: tuple[Any, jax.Array], index: jax.Array) -> tuple[tuple[Any, jax.Array], Opportunity]:
+        state, stage, visit = stage_at(carry[0], index)
         stops = course.stops(rule, index, stage)
         if hits is not None:
             stops &= (hits.hit & (visit.time >= hits.time))[None]
-        ends, (last, now) = stage.ends[None], (rows.sum(axis=0)[None] for rows in (stage.last_closing, stage.closing))
-        ending = ending._replace(
-            rewards=jnp.where(stops, stage.reward[None], jnp.where(ends, stage.ending, ending.rewards)),
-            europeans=jnp.where(stops, now, jnp.where(ends, last, ending.europeans)),
-            stops=jnp.where(stops, index, ending.stops),
-        )
-        sells = stops[:, None] | ((marked == index)[:, None] & (visit.time < maturity)[None])[None]
-        sold = jnp.where(sells, now[None], jnp.where(ends[None], last[None], ending.sold))
-        ending = ending._replace(sold=sold)
-        return (state, ending, jnp.where((marked == index)[:, None], visit.time[None], times)), None
+        interval = stage.interval._replace(last_marks=(stage.interval.last_marks.sum(axis=0), 0))
+        times = jnp.where((marked == index)[:, None], visit.time[None], carry[1])
+        return (state, times), Opportunity(stops, stage.reward, interval, (stage.closing.sum(axis=0), index))
 
     zeros, times = jnp.zeros((course.allowed.shape[1], draws.size)), jnp.zeros((len(rebates), draws.size))
-    carry = visits[0], ContourOutcome(zeros, zeros, zeros.astype(jnp.int32), times, zeros[:, None] + times[None]), times
-    (_, ending, times), _ = jax.lax.scan(
-        one_contour, carry, jnp.arange(len(course.allowed), dtype=jnp.int32), reverse=True
-    )
+    last = at_the_end(zeros, (zeros, zeros.astype(jnp.int32)))
+    (_, times), end = follow(opportunity_at, (visits[0], times), last, jnp.arange(len(course.allowed), dtype=jnp.int32))
+    (europeans, stops), at_hit = end.marks, jnp.minimum(times, maturity)
+    sells = (times < maturity)[None] & ((stops == 0)[:, None] | (stops[:, None] > marked[None, :, None]))
+    sold = jnp.where(sells, course.european(at_hit, contours.spot(marked[:, None], at_hit))[None], europeans[:, None])
 
     # The mean is that of Ingersoll (1998). A rate too negative for it is raised, which leaves the control valid.
     root = jnp.sqrt(jnp.maximum(maturity, 1e-30))
@@ -154,5 +147,5 @@ def follow_contours(
     faster = jnp.sqrt(jnp.maximum(drift**2 + 2 * rate * maturity, 0))
     lag = jnp.where(drift > 0, 2 * rate * maturity / (faster + jnp.abs(drift) + 1e-30), faster - drift)
     means = jnp.exp(-gap * lag) * hit_probability(gap, faster)
-    paid = jnp.where(times <= maturity, jnp.exp(-rate[:, None] * jnp.minimum(times, maturity)), 0.0)
-    return ending._replace(rebates=paid - means[:, None])
+    paid = jnp.where(times <= maturity, jnp.exp(-rate[:, None] * at_hit), 0.0)
+    return ContourOutcome(end.value, europeans, stops, paid - means[:, None], sold)

@@ -15,25 +15,23 @@ from jaxmc.contracts._knocks import option_of
 from jaxmc.core import _inputs
 from jaxmc.core._autodiff import frozen, tangent_of, undefined
 from jaxmc.core._derivatives import Derivative
-from jaxmc.core._errors import InputError, Status
+from jaxmc.core._errors import InputError
 from jaxmc.core._inputs import Number, Rule, choice, epsilon, finite, flag, known, number, numbers, positive, replaced
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
 from jaxmc.estimation._regression import fit_controls
 from jaxmc.methods._method import Stops
 from jaxmc.methods.contours import _families
 from jaxmc.methods.contours._bridge import (
-    ContourBridge,
     first_slope_table,
-    hits_between,
     single_hit_rules,
     watched_throughout,
 )
 from jaxmc.methods.contours._continuation import OnContours
-from jaxmc.methods.contours._families import Contours, Visits, backward_visits, forward_times, stored_visits
+from jaxmc.methods.contours._families import Contours
 from jaxmc.methods.contours._inspection import edges_on_contours, stops_on_contours
-from jaxmc.methods.contours._passes import ContourOutcome, ContourRule, Course, fit_contours, follow_contours
+from jaxmc.methods.contours._passes import ContourRule, Course, fit_contours, follow_contours
+from jaxmc.methods.contours._pricing import ContourPricing, paths_on, visits_to
 from jaxmc.methods.contours._quadrature import premiums
-from jaxmc.methods.contours._sampled import Hits
 from jaxmc.methods.contours._strategies import Frame
 from jaxmc.methods.contours._walk import ContourWalk, with_slopes_of_the_walk
 from jaxmc.methods.exact._market import DeflatedMarket
@@ -47,7 +45,7 @@ from jaxmc.methods.exercise._controls import (
     as_controls,
     has_control,
 )
-from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
+from jaxmc.methods.exercise._levels import PILOT_PATHS
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod, KeptRule, fitting_draws, paths_of_one_phase
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
@@ -60,9 +58,6 @@ _STEEPNESS = 20.0
 _UPRIGHT = 2000.0
 """So many, for extrapolation. The waits between leaning contours are skewed, which gives each level an error in the
 root of its step that Richardson's weights do not cancel: 0.002 on the usual put at a steepness of 20."""
-
-_HIT_DRAWS = 16
-"""The dimensions that the search for a hit takes."""
 
 _LEVELS = ("first_level", "last_level", "start_level", "end_level")
 
@@ -344,20 +339,18 @@ class SequentialContours(ExerciseMethod):
         terms = option.start, self.basis, self.projection, option.payoff._sign if self.exercise == "threshold" else None
         return Course(self._contours(contract, model), market, allowed, *terms)
 
-    def _visits(self, contours: Contours, draws: Draws) -> Visits:
-        if self.sampling == "backward":
-            return backward_visits(contours, draws)
-        return stored_visits(forward_times(contours, draws))
+    def _pricing(self, contract: Contract, model: BlackScholes) -> ContourPricing:
+        course = self._course(contract, model._with_some_vol())
+        paths = paths_on(course.contours, contract, self.sampling, self._parallel)
+        return ContourPricing(contract, course, paths, self._rebates(), has_control(self.controls, BarrierPortfolio))
 
     def _fitted(self, contract: Contract, model: BlackScholes, run: Run) -> ContourRule:
         """It stays still under differentiation. Where it changes its mind, holding and exercise are worth the same."""
         if self._rule is not None:
             return self._rule
-        course, draws = (
-            frozen(self)._course(*frozen((contract, model))),
-            fitting_draws(run, self.phases, self.fit_paths),
-        )
-        return fit_contours(course, self._visits(course.contours, draws), draws)
+        course = frozen(self)._course(*frozen((contract, model._with_some_vol())))
+        draws = fitting_draws(run, self.phases, self.fit_paths)
+        return fit_contours(course, visits_to(course.contours, self.sampling, draws), draws)
 
     def _best_premium(self, contract: Any, model: BlackScholes) -> jax.Array:
         """What early exercise adds under the best rule on these contours."""
@@ -378,109 +371,30 @@ class SequentialContours(ExerciseMethod):
             kernel = _with_added(kernel, tangent_of(self._best_premium(*frozen((contract, model)))))
         return with_slopes_of_the_walk(kernel, contract, model, run) if run.moving.terms else kernel
 
-    def _paths(self, contract: Any, contours: Contours) -> Callable[[Draws], tuple[Visits, Hits | None]]:
-        """A knock-in's hit is found between the hits of parallel contours, as in the thesis. Other contours are
-        followed from a hit that is drawn first."""
-        if not contract._style.knocks_in:
-            return lambda draws: (self._visits(contours, draws), None)
-        model = contours.model
-        frame, first_hits = Frame(first_slope_table(contract, model), contours.slopes[-1], model.vol), None
-        if not self._parallel:
-            first_hits = ContourBridge()._hits(contract, model)
-
-        def drawn(draws: Draws) -> tuple[Visits, Hits]:
-            if first_hits is not None:
-                hits = first_hits(draws)
-                return stored_visits(forward_times(contours, draws.strided(_HIT_DRAWS), (hits.time, hits.spot))), hits
-            times, depths = forward_times(contours, draws), -contours.starts / model.vol
-            return stored_visits(times), hits_between(frame, times, depths, contours.drift(-1), draws)
-
-        return drawn
-
-    def _changes(self, course: Course, ending: ContourOutcome, knocks_in: bool) -> jax.Array:
-        """By level, those of the controls."""
-        changes = [jnp.broadcast_to(row, ending.rewards.shape) for row in ending.rebates]
-        if course.market.anchored and not knocks_in:
-            sold = list(jnp.swapaxes(ending.sold, 0, 1)) if has_control(self.controls, BarrierPortfolio) else []
-            changes += [row - course.european(0.0, course.market.model.spot) for row in (ending.europeans, *sold)]
-        return frozen(jnp.stack(changes, axis=1)) if changes else ending.rewards[:, None][:, :0]
-
     def _kernel(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
-        model, knocks_in = model._with_some_vol(), contract._style.knocks_in
-        course = self._course(contract, model)
-        rule, market, rebates = self._fitted(contract, model, run), course.market, self._rebates()
-        _, blend, check = nested_levels(np.zeros(0, int), course.allowed.shape[1])
-        alive, paths = contract._hit_today(model.spot) if knocks_in else True, self._paths(contract, course.contours)
-
-        def outcome(draws: Draws, course: Course = course, paths: Any = paths) -> tuple[jax.Array, jax.Array, Number]:
-            """By level, the values and the changes in the controls; and a status."""
-            visits, hits = paths(draws)
-            start = course.market.anchor(0.0, model.spot)
-            if hits is not None:
-                opened = course.european(hits.time, hits.spot)
-                start = jnp.where(hits.hit, opened, model._discount(market.maturity) * contract.rebate)[None]
-            ending = follow_contours(course, rule, visits, draws, rebates, hits)
-            status = Status.OK.value if hits is None else hits.status
-            return start + ending.rewards, self._changes(course, ending, knocks_in), status
-
-        coefficients = jnp.zeros((len(blend), 0))
-        if rebates or (market.anchored and not knocks_in):
-            detached = frozen(self)._course(*frozen((contract, model)))
-            pilot = run.spare_draws(1, PILOT_PATHS), detached, self._paths(contract, detached.contours)
-            values, changes, _ = outcome(*pilot)
-            coefficients = frozen(jax.vmap(fit_controls)(changes, frozen(values)).coefficients)
-
-        def by_level(draws: Draws) -> tuple[jax.Array, Number]:
-            values, changes, status = outcome(draws)
-            return values - jnp.einsum("lc,lcp->lp", coefficients, changes), status
-
-        blended, outside_error = with_coarse_control(lambda draws: by_level(draws)[0], blend, self.coarse_paths, run)
-
-        # The error that leaning contours leave, as a share of the first-order one, goes by the skew of their waits.
-        skew = jnp.sqrt(self.count / jnp.maximum(market.maturity, 1e-12)) / jnp.abs(course.contours.drift(-1))
-        skew_share = jnp.minimum(2 * skew, 0.3)
-
-        def sample(draws: Draws) -> Block:
-            values, status = by_level(draws)
-            means = values.mean(axis=1)
-            paying = jnp.sum((values[0] != 0) | (model.vol**2 * market.maturity < 1e-13))
-            return Block(
-                blended(values),
-                check @ means - skew_share * (means[0] - means[:2][-1]),
-                status,
-                None if market.anchored and not knocks_in else paying,
-                levels=values,
-            )
-
-        floor = jnp.where(alive & (course.start <= 0), market.paid(model.spot), -jnp.inf)
-        lag = market.lag(self.count) if knocks_in else 0.0
-        return Kernel(sample, market.size(), floor=floor, outside_error=outside_error, bias=lag)
+        rule, detached = self._fitted(contract, model, run), frozen(self)._pricing(*frozen((contract, model)))
+        return self._pricing(contract, model).kernel(rule, detached, run, self.coarse_paths)
 
     def _stops(self, contract: Any, model: BlackScholes, run: Run) -> Callable[[Draws], Stops]:
-        course = self._course(contract, model._with_some_vol())
-        rule, paths = self._fitted(contract, model._with_some_vol(), run), self._paths(contract, course.contours)
-        return lambda draws: stops_on_contours(course, rule, *paths(draws), draws)
+        rule, pricing = self._fitted(contract, model, run), self._pricing(contract, model)
+        return lambda draws: stops_on_contours(pricing.course, rule, *pricing.paths(draws), draws)
 
     def _kept(self, contract: Any, model: BlackScholes, run: Run) -> KeptRule:
         """The rule belongs to these contours, so they are kept too."""
-        model, draws = model._with_some_vol(), run.spare_draws(1, 4 * PILOT_PATHS)
-        course, rule = self._course(contract, model), self._fitted(contract, model, run)
-        contours = course.contours
-        ending = follow_contours(course, rule, self._visits(contours, draws), draws, self._rebates())
+        rule, pricing = self._fitted(contract, model, run), self._pricing(contract, model)
+        course, contours, draws = pricing.course, pricing.course.contours, run.spare_draws(1, 4 * PILOT_PATHS)
+        ending = follow_contours(course, rule, visits_to(contours, self.sampling, draws), draws, pricing.rebates)
         paid = ending.rewards[0] + ending.europeans[0] * course.market.anchored
         levels, growths = model.spot * jnp.exp(contours.sign * contours.starts[1:]), contours.sign * contours.slopes[1:]
         fields = {"_rule": rule, "levels": levels, "growths": growths}
-        return KeptRule(fields, fit_controls(self._changes(course, ending, False)[0], paid))
+        return KeptRule(fields, fit_controls(pricing.changes(ending)[0], paid))
 
     def _continuation(self, contract: Any, model: BlackScholes, run: Run) -> OnContours:
         method = replaced(self, exercise="function", _rule=None)
-        course, draws = (
-            method._course(contract, model._with_some_vol()),
-            fitting_draws(run, self.phases, self.fit_paths),
-        )
-        return OnContours.of(course, fit_contours(course, self._visits(course.contours, draws), draws).fits)
+        course = method._course(contract, model._with_some_vol())
+        return OnContours.of(course, method._fitted(contract, model, run).fits)
 
     def _edges(self, contract: Any, model: BlackScholes, run: Run) -> Edges:
         course = self._course(contract, model._with_some_vol())
-        rule = self._fitted(contract, model._with_some_vol(), run)
-        return edges_on_contours(course, rule, functools.partial(self._visits, course.contours))
+        visits = functools.partial(visits_to, course.contours, self.sampling)
+        return edges_on_contours(course, self._fitted(contract, model, run), visits)

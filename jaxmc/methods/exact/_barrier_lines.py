@@ -1,4 +1,4 @@
-"""Barriers as seen from a row of dates: a straight line across each step, and a check at its end."""
+"""A barrier on the dates of a lognormal market, in units of its Brownian motion, and what it does to the tables."""
 
 from typing import Any, NamedTuple
 
@@ -9,14 +9,13 @@ from jaxmc.contracts._barriers import Barrier
 from jaxmc.contracts._knocks import Knock
 from jaxmc.contracts._slope_table import all_jumps
 from jaxmc.core._autodiff import frozen, safe_sqrt, tangent_of
-from jaxmc.core._inputs import Number, epsilon
-from jaxmc.formulas._passage import crossing_exponent
+from jaxmc.core._inputs import Number, coincide
 from jaxmc.methods.exact._market import DeflatedMarket
 from jaxmc.methods.exact._schedule import Schedule
+from jaxmc.methods.paths._survival import Hit, Watch, hit_on_step, survival_on_step, watch_of
+from jaxmc.models._dividends import on_eves
 from jaxmc.models._model import Model
-from jaxmc.sampling._hitting import passage_in_bridge
-
-_FAR = 1e15
+from jaxmc.models._proportional import moment
 
 
 def with_barrier_dates(schedule: Schedule, contract: Barrier, model: Model, steps: int) -> tuple[Schedule, Number]:
@@ -36,18 +35,13 @@ def with_barrier_dates(schedule: Schedule, contract: Barrier, model: Model, step
 
 
 class BarrierLines(NamedTuple):
-    """By date and side, heights in Brownian units: the line's `starts` and `ends` on the step to the date, and the
-    `gates` on the date. `drops` marks dividends. `missed` is roughly the probability that the lines misjudge a
-    path. `complete` says whether the dates include every jump."""
+    """The levels of the `watch` are values of the Brownian motion. `drops` marks the dates on which a hit comes with a
+    dividend. `missed` is roughly the probability that the lines misjudge a path. `complete` says whether the dates
+    include every jump."""
 
     contract: Knock
-    signs: tuple[float, ...]
-    times: jax.Array
-    dts: jax.Array
+    watch: Watch
     drops: jax.Array
-    starts: jax.Array
-    ends: jax.Array
-    gates: jax.Array
     missed: jax.Array
     complete: Number
 
@@ -55,46 +49,33 @@ class BarrierLines(NamedTuple):
     def knocks_out(self) -> bool:
         return self.contract._style.knocks_out
 
+    def step(self, index: Number) -> Watch:
+        return jax.tree.map(lambda rows: rows[index], self.watch)
+
+    def checks_ahead(self) -> jax.Array:
+        """For the eve of each drop, the index of the date on which the barrier is checked after it; else -1."""
+        times, dates = self.watch.times, jnp.arange(len(self.drops))
+        checks = jax.lax.cummin(jnp.where(self.drops & self.watch.checked, dates, len(dates)), reverse=True)
+        at_once = (checks < len(dates)) & (times[jnp.minimum(checks, len(dates) - 1)] <= times * (1 + 4 * moment()))
+        return jnp.where(at_once & (checks > dates), checks, -1)
+
     def crossing(self, index: Any, before: jax.Array, after: jax.Array, uniform: jax.Array) -> tuple[jax.Array, ...]:
         """Whether each path is hit on the step to date `index`, whether that happens before the date itself, and the
         log likelihood ratio of the latter."""
-        survival, gated = jnp.ones_like(after), jnp.zeros(after.shape, bool)
-        for side, sign in enumerate(self.signs):
-            gaps = (
-                jnp.clip(sign * at - line[index, side], 0.0, 1e6)
-                for at, line in ((before, self.starts), (after, self.ends))
-            )
-            survival *= -jnp.expm1(-crossing_exponent(next(gaps), next(gaps), jnp.maximum(self.dts[index], 1e-14)))
-            gated |= sign * after <= self.gates[index, side]
-        between = (survival <= uniform) & (self.dts[index] > 0)
-        chance = jnp.where(self.dts[index] > 0, jnp.where(between, 1 - survival, survival), 1.0)
-        return between | gated, between, tangent_of(jnp.log(chance))
+        step, before, after = self.step(index), jnp.broadcast_to(before, after.shape)[None], after[None]
+        survival, passes = survival_on_step(step, self.contract, None, before, after, after, step.dts)
+        survival = jnp.where(step.dts > 0, survival, 1.0)
+        between = survival <= uniform
+        return between | ~passes, between, tangent_of(jnp.log(jnp.where(between, 1 - survival, survival)))
 
-    def hit(
-        self, index: Any, before: jax.Array, after: jax.Array, normal: Number, uniform: Number
-    ) -> tuple[jax.Array, ...]:
-        """For paths that cross a line on the step to date `index`: the share of the step that is left at the hit, the
-        Brownian motion then, and the log likelihood ratio of that share, which stays still under differentiation."""
-        first, last = (
-            [sign * at - line[index, side] for side, sign in enumerate(self.signs)]
-            for at, line in ((before, self.starts), (after, self.ends))
-        )
-        lower, dt = first[0] * last[0] <= first[-1] * last[-1], jnp.maximum(self.dts[index], 1e-14)
-        gap, end_gap, sign = (jnp.where(lower, pair[0], pair[-1]) for pair in (first, last, self.signs))
-        rise, apart = (self.ends - self.starts)[index, jnp.where(lower, 0, -1)], (gap > 0) & (gap < 1e6)
-        share = frozen(jnp.where(apart, passage_in_bridge(normal, uniform, gap, end_gap, dt) / dt, 0.0))
-        gap, apart = jnp.where(apart, gap, 0.0), share > 0
-        log_density = jnp.log(jnp.where(apart, gap, 1.0) / jnp.sqrt(dt))
-        log_density -= (gap - rise * share) ** 2 / (2 * dt * jnp.where(apart, share, 1.0))
-        return 1 - share, before - sign * (gap - rise * share), jnp.where(apart, tangent_of(log_density), 0.0)
+    def hit(self, index: Any, before: jax.Array, after: jax.Array, normal: Number, uniform: Number) -> Hit:
+        """For paths that cross a line on the step to date `index`."""
+        step, before = self.step(index), jnp.broadcast_to(before, after.shape)
+        return hit_on_step(step, self.contract, None, before[None], after[None], step.dts, normal, uniform)
 
     def settlement(self, market: DeflatedMarket, index: Any, time: Number, brownian: Number) -> jax.Array:
-        """The deflated value of being knocked out. An American holder exercises just before, if that pays more."""
-        paid, option = self.contract.rebate, self.contract.option
-        if option._style.american:
-            # A barrier that is checked on the first day of exercise comes first, and so does one that a drop crosses.
-            in_time = (time > option.start) & ~self.drops[index]
-            paid = jnp.where(in_time, jnp.maximum(market.paid(market.spot(time, brownian)), paid), paid)
+        """The deflated value of being knocked out."""
+        paid = self.contract._paid_at(time, market.spot(time, brownian), self.drops[index])
         return market.deflator(time, brownian) * paid
 
     def extended(
@@ -105,49 +86,56 @@ class BarrierLines(NamedTuple):
         Beyond a line that is the mirror image which makes the expectation on the line equal to the settlement there.
         `lookup` interpolates a table at values of the Brownian motion.
         """
-        time, dt, spacing = self.times[index], self.dts[index], brownian[1] - brownian[0]
-        for side, sign in enumerate(self.signs):
-            inside = jnp.clip((sign * brownian - self.gates[index, side]) / spacing + 0.5, 0, 1)
+        step, spacing, signs = self.step(index), brownian[1] - brownian[0], [x for x, _ in self.contract._sides()]
+        time, dt = step.times, step.dts
+        for side, sign in enumerate(signs):
+            inside = jnp.clip(sign * (brownian - step.gates[side]) / spacing + 0.5, 0, 1)
             settled = inside[None] * values + ((1 - inside) * self.settlement(market, index, time, brownian))[None]
-            values = jnp.where(self.gates[index, side] > self.ends[index, side] + spacing / 2, settled, values)
-        result, middle = values, (time + jnp.where(index > 0, self.times[index - 1], 0.0)) / 2
-        for side, sign in enumerate(self.signs):
-            start, end = self.starts[index, side], self.ends[index, side]
+            beyond_the_line = ~step.lined | (sign * (step.gates[side] - step.ends[side]) > spacing / 2)
+            values = jnp.where(step.checked & beyond_the_line, settled, values)
+        result, middle = values, (time + jnp.where(index > 0, self.watch.times[index - 1], 0.0)) / 2
+        for side, sign in enumerate(signs):
+            start, end = sign * step.starts[side], sign * step.ends[side]
             gap = sign * brownian - end
             depth = jnp.clip(-gap, 0, 6 * safe_sqrt(dt) + 2 * spacing)
             on_line = self.settlement(market, index, middle, sign * jnp.maximum((start + end) / 2, -100.0))
             image_weight = jnp.exp(jnp.clip(-2 * (end - start) * depth / jnp.maximum(dt, 1e-14), -20, 3))
             image = on_line - image_weight[None] * (lookup(values, sign * (end + depth)) - on_line)
-            inside = jnp.where(dt > 0, jnp.clip(gap / spacing + 0.5, 0, 1), 1.0)[None]
+            inside = jnp.where(step.lined & (dt > 0), jnp.clip(gap / spacing + 0.5, 0, 1), 1.0)[None]
             result = inside * result + (1 - inside) * image
         return result
 
 
 def barrier_lines_of(contract: Knock, market: DeflatedMarket, times: jax.Array, complete: Number) -> BarrierLines:
-    dts, before, drops = market.dts(times), jnp.append(0.0, times[:-1]), market.cash(times) > 0
-    drops |= market.model._drops_within(before, times)
+    model, dts, before = market.model, market.dts(times), jnp.append(0.0, times[:-1])
+    watch, middles = watch_of(contract, before, times, 1.0), (before + times) / 2
+    drops = (market.cash(times) > 0) | model._drops_within(before, times)
+    # A check on the day of a dividend comes after the drop.
+    checked = watch.checked & ~on_eves(model._dividends(), times)
+    again = (dts <= 0) & ~drops & checked & jnp.append(contract.dates is None, checked[:-1])
     if contract.dates is None:
-        checked = contract._watched(times)
-        lined = checked & contract._watched(before) & ~drops
+        # A line goes on through a step that takes no time.
+        lined = (watch.lined & (dts > 0) & ~drops) | again
     else:
-        distance = jnp.abs(times[:, None] - jnp.minimum(contract.dates, contract.maturity)[None]).min(axis=1)
-        checked = contract._watched(times) & (distance <= 4 * epsilon() * times)
-        lined = jnp.zeros(len(times), bool)
-    samples = jnp.stack([before, (before + times) / 2, jnp.nextafter(frozen(times), 0) + tangent_of(times), times])
-    columns, missed = [], jnp.zeros(())
-    for sign, curve in contract._sides():
-        start, middle, end, gate = sign * (jnp.log(curve(samples)) - market.log_centre(samples)) / market.vol
-        # The line is the chord, moved by the barrier's mean distance from it.
-        bent = lined & (dts > 0) & (curve._growth() is None or not market.model._constant)
-        lift = jnp.where(bent, (2 * middle - start - end) / 3, 0.0)
-        # Most of what is left cancels within each step.
-        missed += 0.1 * jnp.minimum(safe_sqrt(jnp.sum(dts * lift**2)) / jnp.maximum(times[-1], 1e-30), 1 / len(times))
-        columns.append(
-            jnp.where(jnp.stack([lined, lined, checked]), jnp.stack([start + lift, end + lift, gate]), -_FAR)
-        )
-    starts, ends, gates = jnp.stack(columns, axis=-1)
-    if len(columns) == 2:
-        # The two lines are tested apart, which misses paths that come near both within one step.
-        missed += jnp.max(jnp.exp(-starts.sum(axis=1) * ends.sum(axis=1) / jnp.maximum(dts, 1e-30)))
-    signs = tuple(sign for sign, _ in contract._sides())
-    return BarrierLines(contract, signs, times, dts, drops, starts, ends, gates, frozen(missed), complete)
+        lined, checked = watch.lined, checked & ~again
+        if (shared := model._drop_times()) is not None:
+            drops |= coincide(times[:, None], shared[None]).any(axis=1)
+
+    def as_brownian(log_levels: jax.Array, times: jax.Array) -> jax.Array:
+        return (log_levels - market.log_centre(times)[:, None]) / market.vol
+
+    curves = [curve for _, curve in contract._sides()]
+    starts, ends, gates = map(as_brownian, (watch.starts, watch.ends, watch.gates), (before, times, times))
+    middle = as_brownian(jnp.stack([jnp.log(curve(middles)) for curve in curves], axis=1), middles)
+    # The line is the chord, moved by the barrier's mean distance from it.
+    curved = jnp.array([curve._growth() is None or not model._constant for curve in curves])
+    bent = (lined & (dts > 0))[:, None] & curved[None]
+    lift = jnp.where(bent, (2 * middle - starts - ends) / 3, 0.0)
+    # Most of what is left cancels within each step.
+    missed = 0.1 * jnp.minimum(safe_sqrt(dts @ lift**2) / jnp.maximum(times[-1], 1e-30), 1 / len(times)).sum()
+    if len(curves) == 2:
+        # The tables and the time of a hit take one line at a time, which misses paths that come near both in a step.
+        widths = (starts[:, 1] - starts[:, 0]) * (ends[:, 1] - ends[:, 0])
+        missed += jnp.max(jnp.where(lined, jnp.exp(-widths / jnp.maximum(dts, 1e-30)), 0.0))
+    watch = Watch(times, dts, checked, lined, starts + lift, ends + lift, gates)
+    return BarrierLines(contract, watch, drops, frozen(missed), complete)

@@ -22,6 +22,7 @@ from jaxmc.methods.exact._schedule import Schedule
 from jaxmc.methods.exercise._controls import Control
 from jaxmc.methods.exercise._least_squares import LeastSquares, first_guess
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod
+from jaxmc.methods.exercise._recursion import Opportunity, Realised, at_the_end
 from jaxmc.methods.exercise._rules import Threshold
 from jaxmc.models import BlackScholes
 from jaxmc.models._black_scholes import is_plain
@@ -45,23 +46,23 @@ def _critical_spots(
 ) -> tuple[jax.Array, jax.Array]:
     """One level's critical spots, and whether all were found."""
     times, sign = schedule.times, payoff._sign
-    last, maturity, dts = len(times) - 1, times[-1], jnp.diff(times, prepend=0.0)
-    offsets = 2 * draws.uniform(0) - 1
-    normals = jax.lax.map(draws.normal, jnp.arange(1, last + 2))
-
+    last, maturity, offsets = len(times) - 1, times[-1], 2 * draws.uniform(0) - 1
     market = DeflatedMarket(model._with_some_vol(), payoff, maturity, 0.0, 0.0, anchored=True)
+    paths = market.paths(times, draws.strided(1))
 
     def surplus(index: jax.Array, start: jax.Array, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
         """By path, what holding from date `index` pays over exercise there, with the European value as the control;
         and what it pays, with no control."""
         rule, first = Threshold(times, levels[:, None], sign), market.brownian_at(times[index], start)
+        shift = first - paths[index]
 
-        def step(date: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            brownian, stop = state
-            brownian += jnp.where(stop >= date, jnp.sqrt(dts[date]) * normals[date - index - 1], 0.0)
-            return brownian, jnp.where((stop >= date) & rule.exercises(date, market, brownian)[0], date, stop)
+        def earlier(turn: jax.Array, later: Realised) -> Realised:
+            brownian = shift + paths[last - turn]
+            return Opportunity(rule.exercises(last - turn, market, brownian), 0.0, marks=brownian).before(later)
 
-        brownian, stop = jax.lax.fori_loop(index + 1, last + 1, step, (first, jnp.full(draws.size, last, index.dtype)))
+        end = at_the_end(jnp.zeros((1, draws.size)), (shift + paths[last])[None])
+        end = jax.lax.fori_loop(1, last - index, earlier, end)
+        brownian, stop = end.marks[0], index + 1 + end.intervals[0]
         paid = market._replace(anchored=False).reward(times[stop], brownian)
         return market.reward(times[stop], brownian) - market.reward(times[index], first), paid
 

@@ -10,6 +10,7 @@ from jaxmc.core._inputs import epsilon
 from jaxmc.methods.exact._tables import grid
 from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._induction import Regression, Stage, induct
+from jaxmc.methods.exercise._recursion import Interval
 from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting, crossings, processes_on
 from jaxmc.sampling._samplers import Draws
@@ -53,9 +54,8 @@ def fit_rule(setting: Setting, basis: Basis, draws: Draws, threshold_sign: float
             following = jnp.minimum(index + 1, len(times) - 1)
             ahead = crossed(following, brownian, paths[following])
             hit = crossed(index, jnp.where(index > 0, paths[index - 1], 0.0), brownian).hit
-            stage = stage._replace(
-                paying=stage.paying & ~hit, ends=ahead.hit, ending=ahead.surplus, last_closing=stage.closing
-            )
+            interval = Interval(jnp.where(ahead.hit[None], ahead.surplus, 0.0), ~ahead.hit, stage.closing)
+            stage = stage._replace(paying=stage.paying & ~hit, interval=interval)
         return None, stage
 
     prior = 0.0 if setting.tables is None else _TRUST

@@ -133,7 +133,8 @@ class GeneralLeastSquares(Method):
     ) -> tuple[Stopping, Schedule]:
         """`model` must be prepared."""
         schedule, steps, parts = self._schedule(contract, model), self.steps * needs_steps(contract, model), 0
-        description = with_barrier_triggers(contract._description(schedule.times).settled(model._discount, today))
+        description = contract._description(schedule.times).settled(model._discount, today)
+        description = with_barrier_triggers(description, model)
         if contract._style.exercisable and contract._watch is None and model._regularity.scale_free:
             steps, parts = 0, 2 * max(round(steps / (2 * len(schedule.times))), 1) if steps else 1
         extra, complete = barrier_times(description.barrier, model)
@@ -156,10 +157,11 @@ class GeneralLeastSquares(Method):
         allowed = jnp.zeros((len(engine.description.dates), detached.allowed.shape[1]), bool)
         allowed = allowed.at[detached.right.rows].set(detached.allowed[1:])
         times = self._schedule(*frozen((contract, engine.model))).times
-        terms = engine.model, engine.grid, (self.slots, None), allowed.T
+        model = frozen(engine.model)
+        terms = model, engine.grid, (self.slots, None), allowed.T
 
         def described(own: Contract) -> Description:
-            return with_barrier_triggers(own._description(times).settled(frozen(engine.model)._discount, 0.0))
+            return with_barrier_triggers(own._description(times).settled(model._discount, 0.0), model)
 
         hedges, holding = tabulated(contract, described, *terms)
         assert holding is not None

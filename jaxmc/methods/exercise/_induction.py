@@ -13,6 +13,7 @@ from jaxmc.core._autodiff import inverse_root
 from jaxmc.core._inputs import Number
 from jaxmc.estimation._regression import regress
 from jaxmc.methods.exercise._bases import Basis
+from jaxmc.methods.exercise._recursion import Interval, at_the_end, decided
 
 _WIDTHS = 0.3, 0.05
 """The reach of a first and a second fit near the boundary, as shares of the mean advantage's size."""
@@ -25,13 +26,12 @@ class Stage(NamedTuple):
 
     The value of holding on is modelled as `holding` plus `unit` times a regression on `variable`, over the paths that
     are `paying`. `shortfall` is the martingale control's step. `opening` holds the other controls' values here, and
-    `closing` their final values if the path stops here; they are used while they are `running`. A path that `ends`
-    before the next stage, unless it stops here, does so with the surplus `ending` and the controls at `last_closing`.
+    `closing` their final values if the path stops here; they are used while they are `running`. They are the marks of
+    the `interval` to the next stage.
 
     A stage may bring its own `features`, and `hedges` whose mean is zero. The regression is then over all paths, and
-    the fitted hedges' gains are taken out of the surplus; `prior` holds a ridge for each of those rows. If it has
-    `income` before the next stage, only the share `alive` of each path gets there. A threshold is a value of `ranked`,
-    by default the variable.
+    the fitted hedges' gains are taken out of the surplus; `prior` holds a ridge for each of those rows. A threshold is
+    a value of `ranked`, by default the variable.
     """
 
     variable: jax.Array
@@ -44,13 +44,9 @@ class Stage(NamedTuple):
     opening: jax.Array
     closing: jax.Array
     running: jax.Array
-    ends: Any = None
-    ending: Any = None
-    last_closing: Any = None
+    interval: Interval = Interval()
     features: Any = None
     hedges: Any = None
-    income: Any = None
-    alive: Any = None
     ranked: Any = None
     prior: Any = None
 
@@ -136,13 +132,10 @@ def induct(
     """
 
     def one_stage(carry: tuple[Any, ...], index: jax.Array) -> tuple[tuple[Any, ...], tuple[Regression, Any]]:
-        state, surplus, closing, regret = carry
+        state, later, regret = carry
         state, stage = stage_at(state, index)
-        if stage.ends is not None:
-            surplus = jnp.where(stage.ends[None], stage.ending, surplus)
-            closing = jnp.where(stage.ends[None, None], stage.last_closing[None], closing)
-        if stage.income is not None:
-            surplus, regret = stage.income[None] + stage.alive[None] * surplus, stage.alive[None] * regret
+        holding = stage.interval.before(later)
+        surplus, closing = holding.value, holding.marks
         seen = jnp.any(stage.paying)
         low = jnp.min(jnp.where(stage.paying | ~seen, stage.variable, jnp.inf))
         high = jnp.max(jnp.where(stage.paying | ~seen, stage.variable, -jnp.inf))
@@ -184,12 +177,11 @@ def induct(
         if audited:
             truth = _audited(stage, own, advantage, residuals, closing)
             wrong = (stops != (truth > 0)) & stage.paying[None] & stage.allowed[:, None]
-            goes_on = ~stops if stage.ends is None else ~stops & ~stage.ends[None]
-            regret = jnp.where(wrong, jnp.abs(truth), 0.0) + jnp.where(goes_on, regret, 0.0)
+            regret = jnp.where(wrong, jnp.abs(truth), 0.0) + jnp.where(stops, 0.0, stage.interval.surviving(regret))
             fit = fit._replace(regret=regret.mean(axis=1), leaving=stops.mean(axis=1, dtype=float))
-        surplus = jnp.where(stops, immediate, surplus) + stage.shortfall
-        closing = jnp.where(stops[:, None], stage.closing[None], closing)
-        return (state, surplus, closing, regret), (fit._replace(coefficients=coefficients), levels)
+        now = decided(stops, immediate, stage.closing, holding._replace(value=surplus))
+        now = now._replace(value=now.value + stage.shortfall)
+        return (state, now, regret), (fit._replace(coefficients=coefficients), levels)
 
-    last = state, *outcome, jnp.zeros_like(outcome[0]) if audited else None
+    last = state, at_the_end(*outcome), jnp.zeros_like(outcome[0]) if audited else None
     return jax.lax.scan(one_stage, last, jnp.arange(count), reverse=True)[1]

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxmc.core._inputs import coincide
 from jaxmc.estimation._kernel import Block, Kernel
 from jaxmc.estimation._regression import ControlFit, fit_controls
 from jaxmc.methods._method import Stops
@@ -20,7 +19,7 @@ from jaxmc.methods.paths._engine import Position
 from jaxmc.methods.paths._pacing import pacing_until
 from jaxmc.methods.paths._stops import grid_for, stops_on
 from jaxmc.models import BlackScholes
-from jaxmc.models._dividends import just_before
+from jaxmc.models._dividends import on_eves
 from jaxmc.models._proportional import moment
 from jaxmc.sampling._samplers import Draws
 
@@ -41,9 +40,9 @@ def diagnosis_of(pricing: Setting, controls: Sequence[Control], rule: ExerciseRu
 
 def stops_under(rule: ExerciseRule, fitting: Setting, contract: Any, model: BlackScholes) -> Callable[[Draws], Stops]:
     """The finest level's. The dates of a `fitting` already follow any barrier."""
-    market, (times, allowed), drops = fitting.market, fitting.schedule[:2], model._dividends()[None, :, 0]
+    market, (times, allowed) = fitting.market, fitting.schedule[:2]
     # A stepped path pays cash at the end of a step, so exercise on the eve of a dividend must come a moment before.
-    eves = jnp.any(coincide(times[:, None], drops) & (times[:, None] < just_before(drops, 1.5)), axis=1)
+    eves = on_eves(model._dividends(), times)
     description = contract._description(jnp.where(eves, times * (1 - 3 * moment()), times))
 
     def exercises(index: Array, now: Position, hit: Array) -> Array:

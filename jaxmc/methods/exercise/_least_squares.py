@@ -16,7 +16,6 @@ from jaxmc.core._errors import InputError, Status
 from jaxmc.core._inputs import Number, Rule, choice, count, not_negative, number, replaced
 from jaxmc.core._tracing import as_pytree, trace
 from jaxmc.estimation._kernel import Block, Budget, Kernel, Run
-from jaxmc.estimation._regression import ControlFit, fit_controls
 from jaxmc.methods._method import Method, Stops
 from jaxmc.methods.exact._barrier_lines import barrier_lines_of, with_barrier_dates
 from jaxmc.methods.exact._kinks import market_of, refuse_american_digital, table_objection
@@ -34,12 +33,13 @@ from jaxmc.methods.exercise._controls import (
     has_control,
 )
 from jaxmc.methods.exercise._fitting import fit_rule, tabulated_rule
-from jaxmc.methods.exercise._following import Outcome, dual_values, follow_rule
+from jaxmc.methods.exercise._following import dual_values
 from jaxmc.methods.exercise._general import GeneralLeastSquares
 from jaxmc.methods.exercise._given_boundary import boundary_tangent
 from jaxmc.methods.exercise._inspection import diagnosis_of, edges_of, stops_under
-from jaxmc.methods.exercise._levels import PILOT_PATHS, with_coarse_control
+from jaxmc.methods.exercise._levels import PILOT_PATHS
 from jaxmc.methods.exercise._method import Edges, ExerciseMethod, KeptRule, fitting_draws, paths_of_one_phase, side_of
+from jaxmc.methods.exercise._pricing import kernel_under, with_barrier
 from jaxmc.methods.exercise._rules import Continuation, ExerciseRule, Threshold
 from jaxmc.methods.exercise._setting import Setting
 from jaxmc.methods.exercise._variance import Stopped, log_variance
@@ -313,11 +313,6 @@ class LeastSquares(ExerciseMethod):
         sign = side_of(fitting.market.payoff) if self.exercise == "threshold" else None
         return fit_rule(fitting, self.basis, draws, sign)
 
-    def _control_fit(self, pricing: Setting, rule: ExerciseRule, run: Run) -> ControlFit:
-        """By level, the regression of the values on the controls, from paths of its own."""
-        pilot = frozen(follow_rule(pricing.detached(), rule, run.spare_draws(1, PILOT_PATHS)))
-        return jax.vmap(fit_controls)(pilot.controls, pilot.values)
-
     def _error_fields(self, contract: Contract) -> tuple[str, ...]:
         return ("t1",) if early_dates(self.controls) and contract._watch is None and self.coarse_paths is None else ()
 
@@ -336,48 +331,13 @@ class LeastSquares(ExerciseMethod):
 
     def _prepare(self, contract: Any, model: BlackScholes, run: Run) -> Kernel:
         fitting, pricing = self._settings(contract, model, self._grading(contract, model))
-        market, schedule, rule = pricing.market, pricing.schedule, self._fitted(fitting, run)
-        fit = self._control_fit(pricing, rule, run) if pricing.controls else None
-
-        def by_level(draws: Draws) -> tuple[jax.Array, Outcome]:
-            outcome = follow_rule(pricing, rule, draws)
-            taken = 0.0 if fit is None else jnp.einsum("lc,lcp->lp", fit.coefficients, outcome.controls)
-            return outcome.values - taken, outcome
-
-        blended, outside_error = with_coarse_control(
-            lambda draws: by_level(draws)[0], schedule.blend, self.coarse_paths, run
-        )
-        floor, soonest = pricing.floor(), jnp.argmax(schedule.allowed, axis=0)
-        pasted = None
+        market, schedule, pasted, moved = pricing.market, pricing.schedule, None, None
         if pricing.tables is not None and self._pastes(contract):
             pasted = pasting(market, schedule, pricing.tables.holding[0], contract)
-            floor += pasted.doubt
-
-        trained = self.boundary is not None and run.moving.own
-        moved = boundary_tangent(market, schedule, self._levels(schedule.times)) if trained else 0.0
-
-        def sample(draws: Draws) -> Block:
-            values, outcome = by_level(draws)
-            found, error = blended(values), schedule.error(values.mean(axis=1), floor)
-            if pasted is not None:
-                found, error = pasted.applied(found, error)
-            else:
-                # If all paths leave at their first chance, for less than today's payoff, nothing is extrapolated.
-                deep = jnp.all(outcome.stops == soonest[:, None]) & jnp.all(values.mean(axis=1) < floor)
-                found, error = jnp.where(deep, values[0], found), jnp.where(deep, 0.0, error)
-            blind = (pricing.tables is None and not market.anchored) or contract._style.knocks_in
-            paying = jnp.sum((values[0] != 0) | model._is_certain(market.maturity)) if blind else None
-            return Block(found + moved if trained else found, error, paying=paying, levels=values)
-
-        loss, lines = 0.0 if rule.regret is None else schedule.loss(rule.regret[0]), pricing.lines
-        kernel = Kernel(sample, market.size(), floor=floor, outside_error=outside_error, loss=loss)
-        if lines is None:
-            return kernel
-        status = jnp.where(lines.complete, Status.OK.value, Status.BARRIER_TOO_ROUGH.value)
-        bias = lines.missed * (kernel.size + jnp.abs(contract.rebate))
-        if contract._style.knocks_in and contract._style.american:
-            bias += market.lag(self.dates)
-        return kernel._replace(status=status, bias=bias, settled=contract._paid_today(model.spot))
+        if self.boundary is not None and run.moving.own:
+            moved = boundary_tangent(market, schedule, self._levels(schedule.times))
+        kernel = kernel_under(self._fitted(fitting, run), pricing, run, self.coarse_paths, pasted, moved)
+        return with_barrier(kernel, pricing, self.dates)
 
     def _upper_bound(self, contract: Contract, model: BlackScholes, run: Run) -> Kernel:
         setting = self._settings(contract, model)[1]

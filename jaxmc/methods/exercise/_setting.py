@@ -27,8 +27,8 @@ class Setting(NamedTuple):
     lines: BarrierLines | None = None
 
     def detached(self) -> "Setting":
-        lines = None if self.lines is None else frozen(self.lines)._replace(signs=self.lines.signs)
-        return Setting(self.market.detached(), frozen(self.schedule), frozen(self.tables), self.controls, lines)
+        schedule, tables, lines = frozen((self.schedule, self.tables, self.lines))
+        return Setting(self.market.detached(), schedule, tables, self.controls, lines)
 
     def floor(self) -> jax.Array:
         """What the holder can have today."""
@@ -93,10 +93,10 @@ def crossings(setting: Setting, draws: Draws) -> Callable[[Any, jax.Array, jax.A
         if not lines.knocks_out:
             return Crossing(hit, between, jnp.zeros(()), log_ratio)
         assert setting.tables is not None
-        left, place, timed = lines.hit(index, before, after, timing, uniform)
-        left, place = jnp.where(between, left, 0.0), jnp.where(between, place, after)
+        share, place, timed = lines.hit(index, before, after, timing, uniform)
+        left, place = jnp.where(between, 1 - share, 0.0), jnp.where(between, place[0], after)
         table = setting.tables.holding[index] - setting.tables.shortfall[index]
-        rest = safe_sqrt(left * lines.dts[index]) * onward
+        rest = safe_sqrt(left * lines.watch.dts[index]) * onward
         pair = (interpolate(table, market.position(times[index], place + sign * rest)) for sign in (1, -1))
         time = times[index] - left * (times[index] - jnp.where(index > 0, times[index - 1], 0.0))
         surplus = lines.settlement(market, index, time, place)[None] - (next(pair) + next(pair)) / 2

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 from jaxmc.contracts._description import Date, Right
 from jaxmc.core._autodiff import frozen
 from jaxmc.core._inputs import Number
-from jaxmc.core._loops import over_dates
 from jaxmc.estimation._kernel import Run
 from jaxmc.estimation._ratios import weighted
 from jaxmc.formulas._normal import quantile
@@ -22,6 +21,7 @@ from jaxmc.methods.exercise._bases import Basis
 from jaxmc.methods.exercise._features import Regressors, Scales, View, regressors, view_of
 from jaxmc.methods.exercise._hedges import Sizes
 from jaxmc.methods.exercise._induction import Stage, induct
+from jaxmc.methods.exercise._recursion import Interval, Opportunity, at_the_end, follow
 from jaxmc.methods.grid._tabulated import Lookup
 from jaxmc.methods.paths._described import forward_error
 from jaxmc.methods.paths._engine import Engine, Period, Position
@@ -231,10 +231,8 @@ class Stopping(NamedTuple):
             hedges = (moves[:, None] * sizes.values[None]).reshape(-1, len(final))
             features, hedges = (jnp.where(real[None], x, 0.0) for x in (rows.values, hedges))
             terms = view.level, paying, jnp.where(paying, reward, 0.0), zeros[0] + 1, self.allowed[step], zeros, zeros
-            flows: Any = {"income": jnp.where(real, cash, 0.0), "alive": jnp.where(real, alive, 0.0)}
-            return None, Stage(
-                *terms, none, none, none[:, 0] > 0, features=features, hedges=hedges, prior=prior, **flows
-            )
+            interval = Interval(jnp.where(real, cash, 0.0), jnp.where(real, alive, 0.0))
+            return None, Stage(*terms, none, none, none[:, 0] > 0, interval, features, hedges, prior=prior)
 
         fits = induct(
             stage_at, None, (zeros, none[None] + zeros[:, None]), len(self.allowed), self.basis, audited=True
@@ -246,38 +244,28 @@ class Stopping(NamedTuple):
         engine, size = self.engine, drivers.brownian.shape[-1]
         positions, periods = by_period(engine, drivers, self.right.rows, coarse)
 
-        def one(carry: tuple[Any, ...], given: tuple[Any, ...]) -> tuple[Any, None]:
-            (total, log_ratio, weights), (step, allowed, start, end, period) = carry, given
-            going = []
-            for book, weight in enumerate(weights):
-                hit = jnp.full(size, book > 0)
-                reward, gain = self.reward(step, start, hit)[None], jnp.zeros(())
-                if isinstance(rule, TableRule):
-                    holding = self._tabled(rule.holding, step, start, book > 0)
-                else:
-                    view = self.view(step, start, hit)
-                    _, hedges, holding = self.judged(rule, step, view)
-                    gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
-                stops = allowed[:, None] & (reward > holding)
-                total += weight * jnp.where(
-                    stops, jnp.where(reward > -jnp.inf, reward, 0.0), self._cash(period, hit)[None] - gain
-                )
-                going.append(jnp.where(stops, 0.0, weight))
-            log_ratio += jnp.where(sum(going) > 0, period.log_ratio[None], 0.0)
-            kept = period.alive[None] * going[0] * period.clear[None]
-            weights = [kept, period.alive[None] * sum(going) - kept][: len(weights)]
-            return (total, log_ratio, weights), None
+        def opportunity(row: tuple[Any, ...], hit: bool) -> Opportunity:
+            step, allowed, start, end, period = row
+            hits, gain = jnp.full(size, hit), jnp.zeros(())
+            if isinstance(rule, TableRule):
+                holding = self._tabled(rule.holding, step, start, hit)
+            else:
+                view = self.view(step, start, hits)
+                _, hedges, holding = self.judged(rule, step, view)
+                gain = jnp.sum(hedges * self.moves(step, view, start, end, period)[None], axis=1)
+            reward = self.reward(step, start, hits)[None]
+            alive = period.alive if engine.knocks_in else period.alive * period.clear
+            interval = Interval(self._cash(period, hits)[None] - gain, alive, None, period.log_ratio, period.clear)
+            return Opportunity(allowed[:, None] & (reward > holding), reward, interval)
 
-        zeros = jnp.zeros((self.allowed.shape[1], size))
+        def opportunity_at(_: None, row: tuple[Any, ...]) -> tuple[None, Opportunity]:
+            return None, opportunity(row, False)._replace(if_hit=opportunity(row, True) if engine.knocks_in else None)
+
+        last = at_the_end(jnp.zeros((self.allowed.shape[1], size)))
+        last = last._replace(if_hit=last if engine.knocks_in else None)
         edges = (_row(positions, part) for part in (slice(-1), slice(1, None)))
-        first = (
-            zeros,
-            zeros + jnp.broadcast_to(drivers.log_ratio, size)[None],
-            [zeros + 1, zeros][: 1 + engine.knocks_in],
-        )
-        (total, log_ratio, _), _ = over_dates(
-            one, first, (jnp.arange(len(self.allowed)), self.allowed, *edges, periods)
-        )
+        found = follow(opportunity_at, None, last, (jnp.arange(len(self.allowed)), self.allowed, *edges, periods))[1]
+        total, log_ratio = found.value, found.log_ratio + jnp.broadcast_to(drivers.log_ratio, size)[None]
         values = self.right.sign * weighted(total, log_ratio, drivers.weight)
         return Priced(values, forward_error(engine, periods.gains.sum(axis=0), drivers.weight))
 
@@ -305,15 +293,15 @@ class Stopping(NamedTuple):
         """
         (samples, positions, _), last = self.sampled(draws), len(self.allowed) - 1
 
-        def value(step: Number, position: Position, hit: Array) -> tuple[Array, Array]:
-            """At the end of `step`: the fitted value, and the reward where stopping counts."""
+        def value(step: Number, position: Position, hit: Array) -> Array:
+            """The fitted value at the end of `step`."""
             after = jnp.minimum(step + 1, last)
             reward = jnp.where(self.allowed[after, 0], self.reward(after, position, hit), -jnp.inf)
             fitted = jnp.maximum(reward, self.judged(rule, after, self.view(after, position, hit))[0][0])
-            return jnp.where(step == last, 0.0, fitted), jnp.where(step == last, 0.0, reward)
+            return jnp.where(step == last, 0.0, fitted)
 
-        def one(carry: Any, step: Array) -> tuple[Any, None]:
-            (total, weight, best), sample, start = carry, _row(samples, step), _row(positions, step)
+        def opportunity_at(_: None, step: Array) -> tuple[None, Opportunity]:
+            sample, start = _row(samples, step), _row(positions, step)
             view, own = self.view(step, start, sample.hit), draws.strided(_INNER_DIMENSION * (1 + step))
             hedges = self.judged(rule, step, view)[1][0]
 
@@ -321,20 +309,18 @@ class Stopping(NamedTuple):
                 shifted = own._replace(bits=lambda at: shifted_point(own.bits, point, at, _INNER_PATHS))
                 end, period = self._onward(step, start, shifted)
                 clear = jnp.where(sample.hit, 0.0, period.clear)
-                later = clear * value(step, end, jnp.zeros(draws.size, bool))[0]
+                later = clear * value(step, end, jnp.zeros(draws.size, bool))
                 if self.engine.knocks_in:
-                    later += (1 - clear) * value(step, end, jnp.ones(draws.size, bool))[0]
+                    later += (1 - clear) * value(step, end, jnp.ones(draws.size, bool))
                 gain = jnp.sum(hedges * self.moves(step, view, start, end, period), axis=0)
                 return found + self._cash(period, sample.hit) + period.alive * later - gain
 
             mean = jax.lax.fori_loop(0, _INNER_PATHS, inner, jnp.zeros(draws.size)) / _INNER_PATHS
-            fitted, reward = value(step, _row(positions, step + 1), samples.hit[jnp.minimum(step + 1, last)])
+            fitted = value(step, _row(positions, step + 1), samples.hit[jnp.minimum(step + 1, last)])
             # The period's cash is in both the outcome and the martingale, so it cancels.
-            total, weight = total + weight * (mean - sample.alive * fitted), weight * sample.alive
-            return (total, weight, jnp.maximum(best, total + jnp.where(weight > 0, weight * reward, 0.0))), None
+            interval = Interval(mean - sample.alive * fitted, sample.alive)
+            return None, Opportunity(None, jnp.where(self.allowed[step, 0], sample.reward, -jnp.inf), interval)
 
-        zeros = jnp.zeros(draws.size)
-        return (
-            self.right.sign
-            * jax.lax.scan(one, (zeros, zeros + 1, zeros - jnp.inf), jnp.arange(last + 1, dtype=jnp.int32))[0][2]
-        )
+        periods = jnp.arange(last + 1, dtype=jnp.int32)
+        best = follow(opportunity_at, None, at_the_end(jnp.zeros((1, draws.size))), periods)[1]
+        return self.right.sign * best.value[0]

@@ -80,15 +80,21 @@ class Rollback(NamedTuple):
 
         return jnp.stack([of_book(book > 0) for book in range(1 + self.knocks_in)])[:, :, None]
 
-    def at_hit(self, time: Number, spots: Array) -> Array:
-        paid = self.description.at_hit
-        return jnp.zeros_like(spots) if paid is None else jax.vmap(lambda x: jnp.asarray(paid(time, x), float))(spots)
+    def at_hit(self, time: Number, spots: Array, sudden: Number = False) -> Array:
+        if (paid := self.description.at_hit) is None:
+            return jnp.zeros_like(spots)
+        return jax.vmap(lambda spot: jnp.asarray(paid(time, spot, sudden), float))(spots)
 
     def cut(self, log_spots: Array, lines: Float[Array, " sides"]) -> tuple[Array, Array, Array]:
         """The nodes below and above the lines, and all nodes with those moved onto them (Shortley and Weller 1938)."""
         near = _NEAREST * jnp.asarray(jnp.gradient(log_spots))
         below, above = log_spots <= lines[0] + near, log_spots >= lines[1] - near
         return below, above, jnp.where(below, lines[0], jnp.where(above, lines[1], log_spots))
+
+    def _ends_a_drop(self, step: Steps) -> Bool[Array, ""]:
+        """Whether this is the moment from a proportional dividend's drop to its date."""
+        drops = self.model._drop_times()
+        return jnp.array(False) if drops is None else jnp.any(coincide(step.times[1], drops))
 
     def _dropped(self, tables: Tables, step: Steps, log_spots: Array) -> Tables:
         spots, origin = self.spots(log_spots), frozen(self.model.spot)
@@ -167,8 +173,10 @@ class Rollback(NamedTuple):
         found = jnp.moveaxis(self.by_state(of_state, self.graph.before(date.index), jnp.arange(self.slots)), 0, 1)
         if description.at_hit is not None:
             clear = jnp.diff(share_below(gates[:, None] - self.axis.places[None]), axis=0)[0]
-            paid = (1 - clear) * step.discounts[1] * self.at_hit(-1.0, spots_at(self.axis.places))
-            found = found.at[0].add(paid[None, None])
+            sudden = step.drop | self._ends_a_drop(step) | (step.dividend > 0)
+            amounts = self.at_hit(step.times[1], spots_at(self.axis.places), sudden)
+            paid = (step.discounts[1] * amounts)[None, None, None]
+            found = found.at[0].add((1 - clear)[None, None] * self._floored(paid, step)[0])
         return jnp.broadcast_to(found, tables.shape)
 
     def _through_event(self, tables: Tables, step: Steps) -> Tables:
@@ -178,19 +186,30 @@ class Rollback(NamedTuple):
         if self.allowed is not None:
             tables = self._exercised(tables, step, dropped(self.spots(log_spots), step.dividend, self.model.spot))
         checks = self.description.barrier is not None or len(self.description.dates) > 1
+        if self.description.at_hit is not None:
+            # A holder may leave just before the check, and a cell that the barrier cuts needs that on both sides.
+            tables = self._floored(tables, step)
         return self._through_date(tables, step, False) if checks else tables
 
     def _floors(self, step: Steps, end: int) -> Float[Array, "books states 1 nodes"]:
-        """An American holder's reward at the start or the end of a step; NaN if there is none on this step."""
+        """An American holder's reward at the start or the end of a step; NaN if there is none on this step.
+
+        There is none between a proportional dividend and its date, since a barrier's check then comes first.
+        """
         rewards = self.rewards(-1, step.times[end], self.spots(step.frame(end).log_spots(self.axis.nodes)))
         some = ~jnp.isnan(rewards) & ((step.times[0] >= self.start) | coincide(step.times[0], self.start))
+        some &= ~self._ends_a_drop(step) & (~step.drop | (end == 0))
         return jnp.where(some, step.discounts[end] * jnp.where(some, rewards, 0.0), jnp.nan)
 
-    def _after_jump(self, tables: Tables, step: Steps) -> Values:
+    def _floored(self, tables: Tables, step: Steps) -> Tables:
+        """With any American right just before the end of a step."""
         if self.start is None:
-            return Values(tables, None)
+            return tables
         floors = self._floors(step, 1)
-        return Values(jnp.where(floors > tables, floors, tables), jnp.zeros(tables.shape[1:], bool))
+        return jnp.where(floors > tables, floors, tables)
+
+    def _after_jump(self, tables: Tables, step: Steps) -> Values:
+        return Values(self._floored(tables, step), None if self.start is None else jnp.zeros(tables.shape[1:], bool))
 
     def on_lines(self, step: Steps, end: int, hit: Table | None) -> Float[Array, "#states #factors sides"]:
         """The value on the barriers at the start or the end of a step, given the table of paths that are `hit`."""

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxmc.contracts._description import Date, Description, Flow, Trigger, merged_dates
-from jaxmc.core._inputs import Number
+from jaxmc.core._inputs import Number, coincide
+from jaxmc.models._model import Model
 
 
-def with_barrier_triggers(inner: Description) -> Description:
+def with_barrier_triggers(inner: Description, model: Model) -> Description:
     """The same contract. It still has a barrier only if that is watched throughout."""
     if inner.barrier is None:
         return inner
-    return _throughout(inner) if inner.barrier.dates is None else _on_dates(inner)
+    return _throughout(inner) if inner.barrier.dates is None else _on_dates(inner, model)
 
 
 def _throughout(inner: Description) -> Description:
@@ -31,11 +32,13 @@ def _throughout(inner: Description) -> Description:
     return inner._replace(triggers=triggers, pay=pay)
 
 
-def _on_dates(inner: Description) -> Description:
+def _on_dates(inner: Description, model: Model) -> Description:
     """The checks are dates of their own, and the hit is part of the state."""
     barrier, at_hit = inner.barrier, inner.at_hit
     dates, indices, checked, places = merged_dates(inner.dates, jnp.minimum(barrier.dates, inner.dates[-1]))
     checked, sides, alone = checked & barrier._watched(dates), len(barrier._sides()), len(inner.dates) == 1
+    drops = jnp.append(model._dividends()[:, 0], jnp.zeros(0) if model._drop_times() is None else model._drop_times())
+    sudden = jnp.any(coincide(dates[:, None], drops[None]), axis=1)
 
     def own(date: Date) -> tuple[Date, Array]:
         return date._replace(index=jnp.maximum(indices[date.index], 0)), indices[date.index] >= 0
@@ -53,7 +56,7 @@ def _on_dates(inner: Description) -> Description:
         after = jax.tree.map(lambda new, old: jnp.where(is_own, new, old), after, state[1])
         cash, ends = jnp.where(is_own, flow.cash, 0.0), is_own & flow.ends
         if at_hit is not None:
-            return Flow(jnp.where(hit, at_hit(date.time, spot), cash), (0.0, after), ends | hit)
+            return Flow(jnp.where(hit, at_hit(date.time, spot, sudden[date.index]), cash), (0.0, after), ends | hit)
         return Flow(cash, (hit, after), ends)
 
     right = inner.right

@@ -167,6 +167,21 @@ class Engine(NamedTuple):
         first = jax.tree.map(lambda rows: rows[..., 0], state)
         return len(self.description.triggers(date, first, self.model.spot)) > 0
 
+    def _paid_at_hits(
+        self, step: StepTable, leg: Leg, path: tuple[Array, Array, Array], crossed: Array, checked: Array
+    ) -> Array:
+        """For the shares of each path that have `crossed` the barrier on the way, and that are `checked` beyond it."""
+        barrier, (departure, arrival, log_spot) = self.description.barrier, path
+        assert self.description.at_hit is not None and step.watch is not None
+        assert step.drop is not None and step.hit_discount is not None
+        at_hit = jax.vmap(self.description.at_hit, (None, -1, 0))
+        middle, on_it = step.span.end - step.watch.dts / 2, self.spots(step.watch.crossed(barrier, departure, arrival))
+        on_the_way = step.hit_discount * at_hit(middle, on_it, step.drop | leg.jumped)
+        if not barrier._pays_by_spot:
+            return (crossed + checked) * on_the_way
+        drops = jnp.full(len(crossed), step.dividend is not None and jnp.any(step.dividend > 0))
+        return crossed * on_the_way + checked * step.discount * at_hit(step.span.end, self.spots(log_spot), drops)
+
     def _arrived(
         self,
         now: Position,
@@ -185,11 +200,9 @@ class Engine(NamedTuple):
             barrier, watch, path = self.description.barrier, step.watch, (now.log_spot, arrival, log_spot)
             between, passes = survival_on_step(watch, barrier, self.factors, *path, leg.diffusion, self.model._skew())
             clear *= jnp.where(passes, between, 0.0)
-            if (at_hit := self.description.at_hit) is not None:
-                assert step.drop is not None and step.hit_discount is not None
-                time = jnp.where(step.drop, -1.0, step.span.end - watch.dts / 2)
-                amounts = jax.vmap(at_hit, (None, -1))(time, self.spots(watch.crossed(barrier, now.log_spot, log_spot)))
-                paid += ((before - clear) * step.hit_discount * amounts)[None]
+            if self.description.at_hit is not None:
+                lost = before * (1 - between), before * between - clear
+                paid += self._paid_at_hits(step, leg, path, *lost)[None]
         if date is None:
             return now._replace(log_spot=log_spot), clear, Flow(paid)
         flow = self._flow(date, now.state, log_spot, reached)

@@ -22,7 +22,7 @@ class Leg(NamedTuple):
     """The law of the log spots' change, and independent `normals` for it. `carry` is the log growth of the forward.
 
     If the leg is `summed`, its one row of normals is for the common move. `factor` is a hidden variance at its end,
-    for a hedge to go by.
+    for a hedge to go by. A path has `jumped` if any of its spots has on this step.
     """
 
     mean: Float[Array, "assets columns"]
@@ -32,6 +32,7 @@ class Leg(NamedTuple):
     normals: Float[Array, "assets paths"]
     summed: Summed | None = None
     factor: Float[Array, " paths"] | None = None
+    jumped: Number = False
 
 
 def sums_common_moves(model: Model, watched: bool) -> bool:
@@ -62,7 +63,8 @@ def leg_of(
     mean, variance, diffusion, carry = (_columns(x, len(spots)) for x in (*step[:3], span.carry))
     if step.drift is not None:
         mean, carry = (x + _columns(step.drift, len(spots)) for x in (mean, carry))
-    return Leg(mean, variance, diffusion, carry, normals), step.state
+    jumped = jnp.any(jnp.broadcast_to(step.jumped, spots.shape), axis=0)
+    return Leg(mean, variance, diffusion, carry, normals, jumped=jumped), step.state
 
 
 class Gathered(NamedTuple):

@@ -38,8 +38,8 @@ class StepTable(NamedTuple):
     the step ends on one, and `dividend` the cash paid then.
 
     `absorbed` is the share of the paths' tangents that the step moves into a likelihood ratio, or
-    `wholly_absorbed` if none may reach the first date. A hit of a barrier is paid at `hit_discount`, and nobody can
-    act on it if it comes with a `drop`.
+    `wholly_absorbed` if none may reach the first date. A hit of a barrier on the way is paid at `hit_discount`.
+    `drop` marks the step of a proportional dividend.
     """
 
     span: Span

@@ -78,8 +78,9 @@ def _hits(
             level = (now.starts[0] + now.ends[0]) / 2
             level = level if model._regularity.continuous else jnp.where(ends_beyond, arrival[0], level)
             middle = now.times - now.dts / 2
-            total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level))
-            total += stopped * model._discount(now.times, grid.today) * at_hit(now.times, paths.spots(log_spot[0]))
+            total += crossed * model._discount(middle, grid.today) * at_hit(middle, paths.spots(level), False)
+            at_check = at_hit(now.times, paths.spots(log_spot[0]), True)
+            total += stopped * model._discount(now.times, grid.today) * at_check
         return (alive - crossed - stopped, total), None
 
     size = paths.log_spots.shape[-1]

@@ -63,7 +63,8 @@ def stops_on(
     ) -> _Paths:
         assert step.watch is not None
         between, passes = survival_on_step(step.watch, barrier, factors, *way, diffusion, model._skew())
-        share, place = hit_on_step(step.watch, barrier, factors, *way[:2], diffusion, draws)
+        timing = draws.normal(0), draws.uniform(1)
+        share, place, _ = hit_on_step(step.watch, barrier, factors, *way[:2], diffusion, *timing)
         crosses = draws.uniform(2) > between
         on_the_way = crosses & (passes | model._regularity.continuous)
         time = step.span.end - jnp.where(on_the_way, 1 - share, 0.0) * step.watch.dts

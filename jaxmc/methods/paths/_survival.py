@@ -17,7 +17,6 @@ from jaxmc.methods.paths._common_move import Factors
 from jaxmc.methods.paths._whole_paths import Pin
 from jaxmc.models._dividends import just_before
 from jaxmc.sampling._hitting import passage_in_bridge
-from jaxmc.sampling._samplers import Draws
 
 
 class Watch(NamedTuple):
@@ -159,6 +158,36 @@ def survival_on_step(
     return between, ~watch.checked | jnp.all(gaps > 0, axis=(0, 1))
 
 
+class Hit(NamedTuple):
+    """After what `share` of a step a barrier is hit, and the log spots then. The share stays still under
+    differentiation, and has a likelihood ratio instead."""
+
+    share: Float[Array, " paths"]
+    log_spot: Float[Array, "assets paths"]
+    log_ratio: Float[Array, " paths"]
+
+
+class _Approach(NamedTuple):
+    """A path's gaps to one chord at both ends of a step, one over its deviation, and how far the chord closes in."""
+
+    first: Array
+    last: Array
+    scale: Array
+    rise: Array
+    sign: Array
+
+    def exponent(self) -> Array:
+        return self.first * self.last * self.scale**2
+
+    def likeliest(self) -> "_Approach":
+        """Of the assets on the first axis."""
+        rows = jnp.broadcast_arrays(*self)
+        if len(rows[0]) > 1:
+            nearest = jnp.argmin(self.exponent(), axis=0, keepdims=True)
+            rows = [jnp.take_along_axis(row, nearest, axis=0) for row in rows]
+        return _Approach(*(row[0] for row in rows))
+
+
 def hit_on_step(
     watch: Watch,
     barrier: Barrier,
@@ -166,21 +195,29 @@ def hit_on_step(
     departure: Float[Array, "assets paths"],
     arrival: Float[Array, "assets paths"],
     diffusion: jax.Array,
-    draws: Draws,
-) -> tuple[Float[Array, " paths"], Float[Array, "assets paths"]]:
-    """Given a hit on the way to `arrival`: after what share of the step it comes, and the log spots then.
+    normal: Float[Array, " paths"],
+    uniform: Float[Array, " paths"],
+) -> Hit:
+    """Given a hit on the way to `arrival`, when and where it comes.
 
     It is drawn for the asset and the side that are the likeliest to be hit. Other assets keep their mean distance.
     """
     lines, variance, path = _lined_up(watch, barrier, factors, diffusion, departure, arrival)
-    (start,), (end, variance) = (
-        _watched(barrier, path[0], path[0]),
-        _watched(barrier, path[1], path[1], jnp.broadcast_to(variance, path[1].shape)),
-    )
-    first, last = (jnp.concatenate(gaps_to(barrier, *pair)) for pair in ((lines.starts, start), (lines.ends, end)))
-    scale = inverse_root(jnp.tile(jnp.maximum(variance, epsilon() ** 2), (len(barrier._sides()), 1)))
-    nearest = jnp.argmin(first * last * scale**2, axis=0, keepdims=True)
-    first, last, scale = (jnp.take_along_axis(rows, nearest, axis=0)[0] for rows in (first, last, scale))
-    share = passage_in_bridge(draws.normal(0), draws.uniform(1), first * scale, last * scale, 1.0)
-    share, sign = jnp.where(first > 0, share, 0.0), jnp.array(_signs(barrier))[nearest[0] // len(start)]
-    return share, departure + share[None] * (arrival - departure) - (sign * (first + share * (last - first)))[None]
+    (start,) = _watched(barrier, path[0], path[0])
+    end, variance = _watched(barrier, path[1], path[1], jnp.broadcast_to(variance, path[1].shape))
+    scale = inverse_root(jnp.maximum(variance, epsilon() ** 2))
+    gaps = gaps_to(barrier, lines.starts, start), gaps_to(barrier, lines.ends, end)
+    sides = [
+        _Approach(first, last, scale, sign * (lines.ends - lines.starts)[side], jnp.asarray(sign)).likeliest()
+        for side, (sign, first, last) in enumerate(zip(_signs(barrier), *gaps, strict=True))
+    ]
+    nearer = functools.partial(jnp.where, sides[0].exponent() <= sides[-1].exponent())
+    first, last, scale, rise, sign = jax.tree.map(nearer, sides[0], sides[-1])
+    share = frozen(passage_in_bridge(normal, uniform, first * scale, last * scale, 1.0))
+    apart = watch.lined & (first > 0) & (share > 0)
+    share, gap = jnp.where(apart, share, 0.0), jnp.where(apart, first, 0.0)
+    # The density of a first passage through a line, without the factors that stay still.
+    covered = (gap - rise * share) * scale
+    log_density = jnp.log(jnp.where(apart, gap * scale, 1.0)) - covered**2 / (2 * jnp.where(apart, share, 1.0))
+    log_spot = departure + share[None] * (arrival - departure) - (sign * (gap + share * (last - gap)))[None]
+    return Hit(share, log_spot, jnp.where(apart, tangent_of(log_density), 0.0))

@@ -75,10 +75,10 @@ def walk_dates(
 
         def stepped() -> tuple[Leg, PyTree]:
             leg, after = leg_of(model, state, origin * jnp.exp(log_spot), span, rise)
-            return jax.tree.map(lambda x: jnp.broadcast_to(x, log_spot.shape), leg), after
+            return jax.tree.map(lambda x: jnp.broadcast_to(x, log_spot.shape), leg._replace(jumped=None)), after
 
         # A coarse level stands still on every other step.
-        empty = Leg._make((*[jnp.zeros_like(log_spot)] * 5, None, None)), state
+        empty = Leg._make((*[jnp.zeros_like(log_spot)] * 5, None, None, None)), state
         leg, state = stepped() if model._regularity.exact_steps else jax.lax.cond(dt > 0, stepped, lambda: empty)
         cash = jnp.where(dt > 0, cash_on(model._dividends(), time), 0.0) / origin if model._pays_cash else None
         if follow is None:

@@ -146,7 +146,7 @@ class GeneralTimeGrid(SteppingMethod):
 
     def _engine(self, contract: Contract, model: Model, moving: Moving) -> Engine:
         """`model` must be prepared."""
-        description = with_barrier_triggers(contract._description().settled(model._discount, self.today))
+        description = with_barrier_triggers(contract._description().settled(model._discount, self.today), model)
         extra, complete = barrier_times(description.barrier, model)
         counts = Counts(self.steps, len(description.dates) if self.dates is None else self.dates)
         terms = description.dates, extra, model, self.pacing, self.room, self.today, complete, self._parts
@@ -160,7 +160,7 @@ class GeneralTimeGrid(SteppingMethod):
         if self.slots:
             tables = tabulated(
                 contract,
-                lambda x: with_barrier_triggers(x._description().settled(frozen(model)._discount, 0.0)),
+                lambda x: with_barrier_triggers(x._description().settled(frozen(model)._discount, 0.0), frozen(model)),
                 model,
                 engine.grid,
                 (self.slots, self.dates),
