@@ -45,6 +45,8 @@ def holds(estimate, value, largest_bias, slack=0.0):
         (jm.KnockOut(PUT, lower=85), AT_THE_MONEY),
         (jm.KnockOut(PUT, lower=85, rebate=1), BUSY),
         (jm.KnockOut(jm.American(jm.Put(115), 1), upper=103, window=(0.4, 0.8)), AT_THE_MONEY),
+        (jm.KnockOut(jm.Bermudan(jm.Put(100), [0.25, 0.5, 1]), lower=88, rebate=2, window=(0.25, 0.5)), AT_THE_MONEY),
+        (jm.American(jm.Call(100), 1, start=0.5), BUSY),
     ],
 )
 def test_it_agrees_with_the_independent_reference(contract, model):
@@ -64,6 +66,18 @@ def test_exercise_comes_before_a_proportional_dividend():
     call, model = jm.American(jm.Call(95), 1), jm.BlackScholes(100, 0.05, 0.2, proportional_dividends=[(0.7, 0.06)])
     right = jm.price(call, model, method=jm.methods.Convolution())
     holds(jm.price(call, model, method=GRID), right.value, 2e-3, right.bias)
+
+
+@pytest.mark.parametrize("method", [GRID, jm.methods.Convolution()], ids=["grid", "tables"])
+def test_a_right_that_starts_on_the_day_of_a_dividend_comes_before_it(method):
+    """With no other dividend, the call is exercised then or at maturity, so the choice can be integrated."""
+    call = jm.American(jm.Call(95), 1, start=0.7)
+    model = jm.BlackScholes(100, 0.05, 0.2, proportional_dividends=[(0.7, 0.06)])
+    scores = np.linspace(-8, 8, 16001)
+    spots = 100 * np.exp(0.03 * 0.7 + 0.2 * np.sqrt(0.7) * scores)
+    best = np.maximum(spots - 95, black_scholes(1, 0.94 * spots, 95, 0.3, 0.05, 0.2))
+    right = np.exp(-0.05 * 0.7) * np.trapezoid(best * norm.pdf(scores), scores)
+    holds(jm.price(call, model, method=method), right, 2e-3, 2e-5 * right)
 
 
 def test_greeks_are_smooth_up_to_a_barrier():

@@ -148,10 +148,11 @@ def schedule_of(
     later = ((times > 0) & (times < maturity)).at[-1].set(True)
     schedule = Schedule(times, allowed & later[:, None], blend, check, times[0] <= 0)
     if len(shared) and option._style.american:
-        schedule = schedule.joined(jnp.minimum(eves, maturity), (eves >= option.start) & (eves < maturity))
+        started = (shared >= option.start) | coincide(shared, option.start)
+        schedule = schedule.joined(jnp.minimum(eves, maturity), started & (eves < maturity))
     if not len(drops):
         return schedule
     due = (drops <= maturity) | coincide(drops, maturity)
-    eve = due & (drops >= option.start) if option._style.american else jnp.zeros(len(drops), bool)
+    eve = due & ((drops >= option.start) | coincide(drops, option.start)) & option._style.american
     extra = jnp.where(jnp.tile(due, 2), jnp.concatenate([just_before(drops, 2), just_before(drops)]), maturity)
     return schedule.joined(extra, jnp.pad(eve, (0, len(drops))))

@@ -22,6 +22,7 @@ from jaxmc.methods.grid._states import StateGraph, intervals_of
 from jaxmc.methods.grid._timeline import Steps
 from jaxmc.models._dividends import dropped
 from jaxmc.models._model import Model
+from jaxmc.models._proportional import moment
 
 Tables: TypeAlias = Float[Array, "books states factors nodes"]
 
@@ -197,7 +198,10 @@ class Rollback(NamedTuple):
         There is none between a proportional dividend and its date, since a barrier's check then comes first.
         """
         rewards = self.rewards(-1, step.times[end], self.spots(step.frame(end).log_spots(self.axis.nodes)))
-        some = ~jnp.isnan(rewards) & ((step.times[0] >= self.start) | coincide(step.times[0], self.start))
+        # A right that starts on the day of a dividend is there in time for it.
+        on_the_eve = step.drop if end == 0 else step.dividend > 0
+        time = jnp.where(on_the_eve, step.times[1] * (1 + 2 * moment()), step.times[0])
+        some = ~jnp.isnan(rewards) & ((time >= self.start) | coincide(time, self.start))
         some &= ~self._ends_a_drop(step) & (~step.drop | (end == 0))
         return jnp.where(some, step.discounts[end] * jnp.where(some, rewards, 0.0), jnp.nan)
 

@@ -165,10 +165,10 @@ def steps_to(
     if barrier is not None:
         watch, sides = watch_of(barrier, before, times, origin), [int(sign < 0) for sign, _ in barrier._sides()]
         lined = watch.lined & ~drop
-        # A check changes nothing where the line before it is there too. Nor where the line after it is, unless it
-        # matters how far beyond a path lands.
+        # A check changes nothing where the line before it is there too. Nor where the line after it is, unless the
+        # contract acts on that date, or it matters how far beyond a path lands.
         same = lined & (dividend == 0) & jnp.all(jnp.abs(watch.gates - watch.ends) < epsilon() ** 0.5, axis=1)
-        gated = watch.checked & moves & ~same & (barrier._pays_by_spot | ~jnp.append(lined[1:], False))
+        gated = watch.checked & moves & ~same & (barrier._pays_by_spot | (date >= 0) | ~jnp.append(lined[1:], False))
         levels = jnp.stack([watch.starts, watch.ends], axis=1)
         lines = lines.at[..., sides].set(jnp.where(lined[:, None, None], levels, nowhere[None, None, sides]))
         gates = gates.at[:, sides].set(jnp.where(gated[:, None], watch.gates, nowhere[None, sides]))
