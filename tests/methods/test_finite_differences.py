@@ -22,6 +22,10 @@ BUSY = jm.BlackScholes(
 )
 
 
+def flat(time, spot):
+    return 0.25 + 0 * spot
+
+
 def holds(estimate, value, largest_bias, slack=0.0):
     assert (estimate.status, estimate.stderr, estimate.paths) == (jm.Status.OK, 0, 0)
     assert abs(estimate.value - value) <= estimate.bias + slack, f"{estimate} should be {value}"
@@ -208,3 +212,11 @@ def test_tables_control_a_note_and_leave_its_greeks_right():
 def test_a_rule_from_tables_gives_the_american_value(model):
     found, right = jm.price(PUT, model, paths=2**15), jm.price(PUT, model, method=GRID)
     agrees(found, right.value, 0.01, found.bias + right.bias)
+
+
+@pytest.mark.parametrize("last", [1.0, 1.5])
+def test_a_rule_from_tables_remembers_a_hit_beside_a_dividend_at_or_after_maturity(last):
+    contract, dividends = jm.KnockIn(PUT, upper=115, dates=[0.25, 0.5, 0.75, 1]), [(0.25, 2), (last, 3)]
+    right = jm.reference.price(contract, jm.BlackScholes(100, 0.05, 0.25, dividends=dividends))
+    found = jm.price(contract, jm.LocalVol(100, 0.05, flat, dividends=dividends))
+    agrees(found, right, 0.01, found.bias)

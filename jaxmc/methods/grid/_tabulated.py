@@ -173,9 +173,11 @@ def tabulated(
     stride = -(-grid.rows // jnp.maximum(count - problem.count - 1, 1)) * (grid.rows > count)
     fresh = (jnp.diff(steps.ahead) > 0) | (jnp.arange(1, room) % jnp.maximum(stride, 1) == 0)
     slots = jnp.minimum(jnp.cumsum(jnp.append(False, fresh), dtype=jnp.int32), count - 1)
+    # Dividends that come too late leave empty steps after the one to the last date.
+    real = jnp.minimum(grid.rows, room - jnp.argmax(steps.date[::-1] >= 0)).astype(jnp.int32)
 
     def solved(allowed: Array | None) -> Array:
-        return jnp.asarray(rollback._replace(allowed=allowed).rolled(steps, grid.rows, False, (count, slots))[1])
+        return jnp.asarray(rollback._replace(allowed=allowed).rolled(steps, real, False, (count, slots))[1])
 
     def picked(rows: Array) -> Steps:
         return jax.tree.map(lambda x: x[jnp.minimum(rows, room - 1)], steps)
