@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxmc.core._inputs import Number
 from jaxmc.core._loops import over_dates
+from jaxmc.core._platform import in_memory
 
 State = TypeVar("State")
 
@@ -95,7 +96,10 @@ class Opportunity(NamedTuple):
     if_hit: "Opportunity | None" = None
 
     def before(self, later: Realised) -> Realised:
-        holding, stops = self.interval.before(later), self.stops
+        # Every field of the result reads these, and would look them up in the tables again.
+        stops, alive = self.stops, self.interval.alive
+        stops, alive = in_memory((stops, alive)) if jnp.ndim(alive) else (in_memory(stops), alive)
+        holding = self.interval._replace(alive=alive).before(later)
         if stops is None:
             stops = jnp.broadcast_to(self.reward, holding.value.shape) > holding.value
         found = decided(stops, self.reward, self.marks, holding)
