@@ -105,7 +105,8 @@ def _rows(contract: Any, figures: dict[int, Any], methods: dict[str, Any], scale
     table = Table(scale, PATHS)
     for spot, (values, stderr) in scale.some(list(figures.items())):
         table.case(f"spot {spot}", contract, market(spot))
-        for (label, method), value in zip(methods.items(), values, strict=False):
+        rows = list(zip(methods.items(), values, strict=False))
+        for (label, method), value in rows[-1:] if scale.quick else rows:
             table.row(label, method, Paper(value, stderr))
 
 

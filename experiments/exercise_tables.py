@@ -49,7 +49,7 @@ def control_variates(scale: Scale) -> None:
         one = getattr(controls, name)(*[0.5] * ("Bermudan" in name))
         rows += [([one], alone), ([PUT_TAU, one], beside)]
     subject = [row for row in rows[3::2] if isinstance(row[0][1], controls.BermudanAtExercise | controls.EarlyBermudan)]
-    for listed, paper in rows[:2] + subject if scale.quick else [*rows, ([controls.Martingale()], ())]:
+    for listed, paper in subject if scale.quick else [*rows, ([controls.Martingale()], ())]:
         method = LeastSquares(listed, boundary=boundary)
         fit = jm.fit_exercise(bermudan(100), market(), method=method)
         label = " + ".join(type(control).__name__ for control in listed) or "plain"
@@ -61,9 +61,9 @@ def two_phases(strike: int, scale: Scale) -> None:
     benchmark, *errors = printed.TWO_PHASES[strike]
     table.case(f"strike {strike}", bermudan(strike), market(), benchmark)
     table.row("plain, one phase", LeastSquares((), phases=1))
-    table.published_paths = table.paths
+    table.published_paths, names = table.paths, scale.some(["put-tau", "early"])
     for fit_paths in sizes:
-        for name, listed, error in zip(("put-tau", "early"), (PUT_TAU, [PUT_TAU, EARLY]), errors, strict=False):
+        for name, listed, error in zip(names, (PUT_TAU, [PUT_TAU, EARLY]), errors, strict=False):
             method = LeastSquares(listed, rollback=ROLLBACK, fit_paths=fit_paths)
             kept = jm.fit_exercise(bermudan(strike), market(), method=method).method
             for paths in sizes:

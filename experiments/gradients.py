@@ -30,7 +30,7 @@ def greeks_against_spot(scale: Scale, *panels: Any) -> None:
         down, mid, up = (np.array([value(spot + bump) for spot in spots]) for bump in (-0.5, 0, 0.5))
         return up - down, 4 * (up - 2 * mid + down)
 
-    ours = [jm.greeks(contract, market(spot), paths=paths) for spot in spots]
+    ours = [jm.greeks(contract, market(spot), which=("delta", "gamma"), paths=paths) for spot in spots]
     lines = {
         ("finite differences", "k-"): bumped(lambda spot: jm.reference.price(contract, market(spot))),
         ("jaxmc", "o"): ([found.delta.value for found in ours], [found.gamma.value for found in ours]),

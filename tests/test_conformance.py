@@ -113,12 +113,14 @@ def expected(name, maturity, rate, vol):
 
 
 def pairs():
-    """Early exercise makes the largest programs, so float32 counts as slow there, but for the one with most parts."""
+    """Early exercise makes the largest programs. In float32 an American option stands for the Bermudan whose steps it
+    takes, and counts as slow but for the one with most parts."""
     for name, row in ROWS.items():
-        marks = [pytest.mark.slow] if name.endswith(("Bermudan", "American")) and name != "knock-out American" else []
+        marks = [pytest.mark.slow] if name in ("American", "knock-in American") else []
         for kind in TABLE[row][0]:
             yield pytest.param(name, kind, "float64")
-            yield pytest.param(name, kind, "float32", marks=marks)
+            if not name.endswith("Bermudan"):
+                yield pytest.param(name, kind, "float32", marks=marks)
 
 
 @pytest.mark.parametrize(("name", "kind", "precision"), list(pairs()))

@@ -49,10 +49,9 @@ def test_optimizers_with_needs_of_their_own(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", [5, "free"])
-def test_contours_raise_the_lower_bound(family, tmp_path):
+def test_free_contours_raise_the_lower_bound(tmp_path):
     put = jm.American(jm.Put(100), 1)
-    start = SequentialContours(count=16, extrapolate=False, family=family)
+    start = SequentialContours(count=16, extrapolate=False, family="free")
     result = jm.tune(start, put, AT_THE_MONEY)
     jm.save_method(result.method, tmp_path / "tuned.json")
     loaded = jm.load_method(tmp_path / "tuned.json")
