@@ -65,8 +65,8 @@ class Solver:
     def _among(self, time: float, dates: np.ndarray) -> bool:
         return bool(np.any(np.abs(dates - time) <= 2e-13 * self.terms.maturity))
 
-    def _free_edges(self, time: float) -> Edges:
-        return Edges(self._centre(time) - self.below, self._centre(time) + self.above)
+    def _free_edges(self, centre: float) -> Edges:
+        return Edges(centre - self.below, centre + self.above)
 
     def _barriers(self, times: Any) -> tuple[Any, Any]:
         found = {side.sign: np.log(side.level(times)) for side in self.terms.sides}
@@ -77,10 +77,10 @@ class Solver:
         return now + (np.zeros(np.shape(places)) if after is None else after.at(places))
 
     def _watched_edges(
-        self, time: float, barriers: tuple[float, float], after: Slice | None, payoff: Function | None
+        self, free: Edges, barriers: tuple[float, float], after: Slice | None, payoff: Function | None
     ) -> Edges:
         """An American holder exercises just before the hit if that pays more than the hit does."""
-        (lower, upper), free = barriers, self._free_edges(time)
+        lower, upper = barriers
         low, high = max(lower, min(free.low, upper - self.margin)), min(upper, max(free.high, lower + self.margin))
         values = self._after_hit(np.array([low, high]), after)
         if payoff is not None:
@@ -156,28 +156,26 @@ class Solver:
 
         # An American holder can exercise just before a check.
         before_now = self._exercised(end, before_right, before_now)
-        free = self._free_edges(end)
-        after = None if terms.if_hit is None else averaged(np.linspace(*free[:2], self.count), after_now, breaks)
+        free, centres = self._free_edges(self._centre(end)), self._centre(stages)
+        after = None if terms.if_hit is None else averaged(free.nodes(self.count), after_now, breaks)
         if watched:
-            last = self._watched_edges(end, self._barriers(np.nextafter(end, 0)), after, before_right)
+            last = self._watched_edges(free, self._barriers(np.nextafter(end, 0)), after, before_right)
             inside = self._inside(before_now, last)
-            before = averaged(np.linspace(*last[:2], self.count), inside, breaks)
+            before = averaged(last.nodes(self.count), inside, breaks)
         else:
-            before = averaged(np.linspace(*free[:2], self.count), before_now, breaks)
+            before = averaged(free.nodes(self.count), before_now, breaks)
 
         exercised = np.zeros((2, self.count), bool)
         for index, pair in enumerate(stages):
-            length, edges = times[index] - times[index + 1], [self._free_edges(time) for time in pair]
+            length, edges = times[index] - times[index + 1], [self._free_edges(centre) for centre in centres[index]]
             slices = [after, after]
             if after is not None:
                 earlier = step_back(terms, after, length, edges[0], edges[1], after_right, exercised[0])
-                midway = Slice(
-                    np.linspace(*edges[0][:2], self.count), (1 - STAGE) * after.values + STAGE * earlier.values
-                )
+                midway = Slice(edges[0].nodes(self.count), (1 - STAGE) * after.values + STAGE * earlier.values)
                 after, slices = earlier, [midway, earlier]
             if watched:
-                places = zip(pair, zip(lower[index], upper[index], strict=True), slices, strict=True)
-                edges = [self._watched_edges(time, barriers, known, before_right) for time, barriers, known in places]
+                places = zip(edges, zip(lower[index], upper[index], strict=True), slices, strict=True)
+                edges = [self._watched_edges(free, barriers, known, before_right) for free, barriers, known in places]
             before = step_back(terms, before, length, edges[0], edges[1], before_right, exercised[1])
             if observer is not None and (before_right is not None or index == len(stages) - 1):
                 observer(pair[1], before, None if before_right is None else exercised[1])

@@ -1,5 +1,6 @@
 """A function of the log spot on an even grid whose ends may move, and its step backwards in time."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ class Edges(NamedTuple):
     high: float
     low_value: float | None = None
     high_value: float | None = None
+
+    def nodes(self, count: int) -> np.ndarray:
+        return self.low + np.arange(count) * ((self.high - self.low) / (count - 1))
 
 
 class Slice(NamedTuple):
@@ -51,6 +55,14 @@ def averaged(places: np.ndarray, function: Callable[[np.ndarray], np.ndarray], b
     return Slice(places, means - np.pad(np.diff(means, 2), 1, mode="edge") / 24)
 
 
+def _product(below: np.ndarray, middle: np.ndarray, above: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """That of a matrix with these three diagonals."""
+    product = middle * values
+    product[1:] += below[1:] * values[:-1]
+    product[:-1] += above[:-1] * values[1:]
+    return product
+
+
 def _implicit(
     weights: tuple[np.ndarray, ...], known: np.ndarray, edges: Edges, floor: np.ndarray | None, exercised: np.ndarray
 ) -> np.ndarray:
@@ -73,7 +85,7 @@ def _implicit(
         values = dgtsv(
             (below * free)[1:], np.where(free, middle, 1), (above * free)[:-1], np.where(free, known, floor)
         )[3]
-        pressure = middle * values + below * np.roll(values, 1) + above * np.roll(values, -1) - known
+        pressure = _product(below, middle, above, values) - known
         slack = 1e-13 * middle * np.abs(floor)
         better = np.where(free, values < floor - slack, pressure > -slack) & may_bind
         # Rounding can make the iteration circle among equally good choices.
@@ -90,13 +102,9 @@ def _weights(terms: Terms, edges: Edges, speeds: np.ndarray, scale: float) -> tu
     diffusion, advection = terms.vol**2 / (2 * step**2), (terms.drift - speeds) / (2 * step)
     below, above = diffusion - advection, diffusion + advection
     # Where the value is linear in the spot, its second derivative by the log spot equals its first.
-    slopes = (terms.drift - speeds[[0, -1]] + terms.vol**2 / 2) / step
-    below[0], above[0], below[-1], above[-1] = (
-        0,
-        slopes[0] * step / np.expm1(step),
-        slopes[1] * step / np.expm1(-step),
-        0,
-    )
+    growth = terms.drift + terms.vol**2 / 2
+    below[0], above[0] = 0, (growth - speeds[0]) / math.expm1(step)
+    below[-1], above[-1] = (growth - speeds[-1]) / math.expm1(-step), 0
     return scale * below, -scale * (below + above + terms.rate), scale * above
 
 
@@ -111,12 +119,12 @@ def step_back(
 ) -> Slice:
     """One step of `length` years. `midway` holds the edges a share `STAGE` of the way; `payoff` is an American's."""
     count = len(later.places)
-    places = [later.places, np.linspace(midway.low, midway.high, count), np.linspace(earlier.low, earlier.high, count)]
+    places = [later.places, midway.nodes(count), earlier.nodes(count)]
     floors = [None if payoff is None else payoff(np.exp(nodes)) for nodes in places[1:]]
     half, speeds = STAGE * length / 2, (places[0] - places[1]) / (STAGE * length)
     below, middle, above = _weights(terms, Edges(places[0][0], places[0][-1]), speeds, half)
     values = later.values
-    change = middle * values + below * np.roll(values, 1) + above * np.roll(values, -1)
+    change = _product(below, middle, above, values)
     staged = _implicit(
         _weights(terms, midway, speeds, half), values + np.where(exercised, 0, change), midway, floors[0], exercised
     )
