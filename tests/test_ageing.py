@@ -52,6 +52,7 @@ def test_upside_bonus_delay_and_spread_against_formulas():
     agrees(jm.price(note, MODEL), right, 0.01)
 
 
+@pytest.mark.slow
 def test_a_first_call_and_a_step_down_are_call_levels():
     note = jm.Autocallable([0.5, 1, 1.5, 2], 100, first_call=1, step_down=0.05)
     np.testing.assert_allclose(note.call_level, [np.inf, 1, 0.95, 0.9])

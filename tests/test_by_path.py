@@ -34,6 +34,7 @@ def note_value(spot, vol):
     return np.exp(-0.025) * (104 * norm.sf(call) + (call + 9) / 2 * masses @ (norm.pdf(scores) * rest))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contract", [CURVED, PUT, NOTE], ids=["barrier", "American", "note"])
 def test_values_and_their_slopes_have_the_right_means(contract):
     def values(spot, vol):
@@ -102,14 +103,15 @@ KNOCK_IN = jm.KnockIn(PUT, lower=jm.curves.Linear(92, -5))
 FREE = SequentialContours(32, False, family="free", fit_paths=2**14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("contract", "model", "method"),
     [
         (PUT, AT_THE_MONEY, None),
         (jm.American(jm.Call(100), 1), CASH, None),
-        pytest.param(KNOCK_IN, AT_THE_MONEY, None, marks=pytest.mark.slow),
+        (KNOCK_IN, AT_THE_MONEY, None),
         (PUT, AT_THE_MONEY, SequentialContours(32, False, fit_paths=2**14)),
-        pytest.param(KNOCK_IN, AT_THE_MONEY, FREE, marks=pytest.mark.slow),
+        (KNOCK_IN, AT_THE_MONEY, FREE),
         (jm.KnockIn(jm.European(jm.Put(100), 1), upper=110), AT_THE_MONEY, ContourBridge()),
         (jm.KnockIn(jm.European(jm.Put(100), 1), upper=110), AT_THE_MONEY, TimeGrid()),
     ],
@@ -128,6 +130,7 @@ def test_hits_are_dated_without_steps(method):
     assert np.nanmax(np.abs(stops.spots - 90)) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_worst_of_note_is_called_as_often_as_its_outcomes_say():
     note = jm.Autocallable([0.5, 1, 1.5], initial=[100, 50], coupon=0.04, knock_in=0.7)
     model = jm.BlackScholes([100, 50], 0.05, [0.2, 0.3], correlation=0.5)
@@ -147,6 +150,7 @@ def test_exercise_and_hits_under_heston():
     has_mean(amounts, found.value, 0.03, 4.5 * found.stderr + found.bias)
 
 
+@pytest.mark.slow
 def test_the_continuation_value_of_a_bermudan():
     def value(vol, time, spots):
         return jm.fit_exercise(HALVES, jm.BlackScholes(100, 0.05, vol)).continuation(time, spots)
@@ -170,11 +174,12 @@ def test_the_continuation_value_of_a_bermudan():
         jax.grad(lambda vol: jm.fit_exercise(HALVES, jm.BlackScholes(100, 0.05, vol)).r_squared)(0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "error"),
     [
         (None, 0.001),
-        pytest.param(LeastSquares(jm.controls.EuropeanAtExercise()), 0.02, marks=pytest.mark.slow),
+        (LeastSquares(jm.controls.EuropeanAtExercise()), 0.02),
         (SequentialContours(), 0.05),
     ],
 )

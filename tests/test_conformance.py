@@ -113,14 +113,14 @@ def expected(name, maturity, rate, vol):
 
 
 def pairs():
-    """Early exercise makes the largest programs. In float32 an American option stands for the Bermudan whose steps it
-    takes, and counts as slow but for the one with most parts."""
+    """Float32 counts as slow, and so do the largest programs. In float32, an American option stands for the Bermudan
+    whose steps it takes."""
     for name, row in ROWS.items():
-        marks = [pytest.mark.slow] if name in ("American", "knock-in American") else []
         for kind in TABLE[row][0]:
-            yield pytest.param(name, kind, "float64")
+            large = name.startswith("knock-in ") or kind in ("ContourBridge", "SequentialContours")
+            yield pytest.param(name, kind, "float64", marks=[pytest.mark.slow] * large)
             if not name.endswith("Bermudan"):
-                yield pytest.param(name, kind, "float32", marks=marks)
+                yield pytest.param(name, kind, "float32", marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(("name", "kind", "precision"), list(pairs()))

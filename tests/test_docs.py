@@ -24,7 +24,8 @@ PUBLIC = {
 def with_examples():
     for page in PAGES:
         if BLOCK.search(page.read_text(encoding="utf-8")):
-            yield pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.parent.name == "tutorials"))
+            slow = page.parent.name == "tutorials" or page.stem in ("greeks", "tuning")
+            yield pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * slow)
 
 
 @pytest.mark.parametrize("page", list(with_examples()))

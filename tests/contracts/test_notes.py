@@ -204,6 +204,7 @@ def test_an_average_strike_put(average):
     agrees(jm.price(option, AT_THE_MONEY), simulated(by_path, AT_THE_MONEY, QUARTERS[:4]), 3e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_barriers_by_asset_and_on_a_basket():
     model = jm.BlackScholes([100, 50], 0.05, [0.2, 0.3])
     first, second = (

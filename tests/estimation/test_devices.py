@@ -131,7 +131,7 @@ def test_the_cpu_gets_its_own_forms_and_the_others_agree():
 @pytest.mark.parametrize(
     ("contract", "model", "method", "verb"),
     [
-        (jm.Asian(jm.Call(100), [0.5, 1]), AT_THE_MONEY, None, jm.sensitivities),
+        slow(jm.Asian(jm.Call(100), [0.5, 1]), AT_THE_MONEY, None, jm.sensitivities),
         (TOUCH, AT_THE_MONEY, jm.methods.ContourBridge(), jm.price),
         (TOUCH, AT_THE_MONEY, jm.methods.Dirichlet(16), jm.price),
         slow(TOUCH, AT_THE_MONEY, jm.methods.BrownianBridge(16), jm.price),

@@ -14,6 +14,7 @@ CALL, FEW_STEPS = jm.European(jm.Call(110), 0.5), jm.methods.TimeGrid(steps=2)
 RIGHT = black_scholes(1, 200, 210, 0.5, 0.0, 0.25)
 
 
+@pytest.mark.slow
 def test_the_corrections_remove_the_bias_and_have_a_true_error():
     plain = jm.price(CALL, SHIFTED, method=FEW_STEPS)
     assert abs(plain.value - RIGHT) > 0.01

@@ -124,6 +124,7 @@ def test_padding_changes_no_risk(contract, model):
         np.testing.assert_allclose(own, other, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_derivatives_by_levels_that_coincide():
     """On its one date, the note is a call's coupon, a bond and a put that knocks in."""
 

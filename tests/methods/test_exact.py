@@ -98,6 +98,7 @@ def test_a_tolerance_refines_the_grid():
     assert abs(found.value - 6.090371) < 1e-6 + found.bias < 1.1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spot", [86, 100])
 def test_the_greeks_of_an_american_put(spot):
     def value(spot=spot, vol=0.2, maturity=1):

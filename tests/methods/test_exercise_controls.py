@@ -21,6 +21,7 @@ TWICE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("payoff", [jm.Put(100), jm.Call(100)])
 def test_every_control_has_mean_zero(payoff):
     """Under a poor rule, with a dividend yield, for t1 on and off the dates."""

@@ -58,6 +58,7 @@ def test_it_agrees_with_the_independent_reference(contract, model):
     holds(jm.price(contract, model, method=GRID), right := jm.reference.price(contract, model), 2e-3, 2e-5 * right)
 
 
+@pytest.mark.slow
 def test_a_recovery_is_paid_by_the_spot_after_a_drop():
     terms = {"share_at_hit": 0.3, "floor_at_hit": lambda t: 5 + 30 * t, "share_at_end": 0.06, "floor_at_end": 5}
     claim = jm.Recovery(1, lower=88, **terms)
@@ -84,6 +85,7 @@ def test_a_right_that_starts_on_the_day_of_a_dividend_comes_before_it(method):
     holds(jm.price(call, model, method=method), right, 2e-3, 2e-5 * right)
 
 
+@pytest.mark.slow
 def test_greeks_are_smooth_up_to_a_barrier():
     touch = jm.Touch(1, 1, lower=80)
     for spot in (80.01, 80.2, 81, 95):
@@ -127,6 +129,7 @@ def test_a_tolerance_refines_it():
     holds(jm.price(PUT, AT_THE_MONEY, method=GRID, tolerance=5e-5), 6.0903706, 5e-5)
 
 
+@pytest.mark.slow
 def test_american_greeks_and_their_refusal():
     found = jm.greeks(PUT, AT_THE_MONEY, method=GRID, which=("delta", "gamma", "vega", "volga"))
     right = jm.greeks(PUT, AT_THE_MONEY, method=jm.methods.Convolution(), which=("delta", "gamma", "vega"))
@@ -201,6 +204,7 @@ def test_a_misfit_says_why(contract, model, message):
         jm.price(contract, model, method=GRID)
 
 
+@pytest.mark.slow
 def test_tables_control_a_note_and_leave_its_greeks_right():
     names = "delta", "gamma", "vega", "theta"
     found, right = jm.greeks(NOTE, SKEW, which=names, paths=2**14), jm.greeks(NOTE, SKEW, which=names, method=GRID)
@@ -214,6 +218,7 @@ def test_a_rule_from_tables_gives_the_american_value(model):
     agrees(found, right.value, 0.01, found.bias + right.bias)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [1.0, 1.5])
 def test_a_rule_from_tables_remembers_a_hit_beside_a_dividend_at_or_after_maturity(last):
     contract, dividends = jm.KnockIn(PUT, upper=115, dates=[0.25, 0.5, 0.75, 1]), [(0.25, 2), (last, 3)]

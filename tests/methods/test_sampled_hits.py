@@ -138,14 +138,13 @@ def test_a_recovery_that_depends_on_time(method):
 CORRIDOR = {"lower": lambda t: 72 + 5 * jnp.sin(6 * t), "upper": lambda t: 104 - 8 * t**2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [
         jm.KnockOut(PUT, **CORRIDOR, rebate=1),
-        pytest.param(jm.KnockIn(PUT, lower=LINE, window=(0.3, 0.7)), marks=pytest.mark.slow),
-        pytest.param(
-            jm.KnockOut(PUT, lower=Steps([0.5], [70, 80]), upper=100, window=(0.2, 0.9)), marks=pytest.mark.slow
-        ),
+        jm.KnockIn(PUT, lower=LINE, window=(0.3, 0.7)),
+        jm.KnockOut(PUT, lower=Steps([0.5], [70, 80]), upper=100, window=(0.2, 0.9)),
     ],
 )
 def test_the_bridge_on_two_barriers_and_in_a_window(contract):

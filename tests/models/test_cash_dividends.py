@@ -75,7 +75,8 @@ def test_a_calibration_keeps_the_cash():
         agrees(jm.price(call(index), fitted.model, paths=2**17), claimed[0], 0.01, claimed[1] - claimed[0])
 
 
-@pytest.mark.parametrize("first", [PAYING, pytest.param(CALM, marks=pytest.mark.slow)], ids=["lognormal", "heston"])
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [PAYING, CALM], ids=["lognormal", "heston"])
 def test_a_note_on_two_assets_with_a_dividend_on_its_date(first):
     note = jm.Autocallable([0.3, 1], [100, 50], call_level=0.95, coupon=0.1, knock_in=0.8)
     model = jm.Correlated([first, jm.BlackScholes(50, 0.03, 0.3, dividends=[(0.3, 4), (1, 2)])], 0.5)

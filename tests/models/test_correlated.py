@@ -29,6 +29,7 @@ def test_each_asset_keeps_its_own_law_and_the_spots_their_correlation():
     assert np.abs(np.corrcoef(calm.T)[np.triu_indices(3, 1)] - 0.6).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_note_and_its_greeks_match_those_of_black_scholes_with_uneven_term_structures():
     vols = np.array([[0.1, 0.4], [0.4, 0.1]])
     note = jm.Autocallable([1], 100, coupon=0.05, knock_in=0.8)

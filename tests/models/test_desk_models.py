@@ -69,6 +69,7 @@ def test_a_quanto_drifts_by_the_vol_of_the_moment():
         jm.price(PUT, abroad, method=jm.methods.Analytic())
 
 
+@pytest.mark.slow
 def test_the_leverage_keeps_europeans_and_their_greeks():
     for strike, maturity in ((70, 1), (100, 0.1), (100, 3), (125, 1)):
         put = jm.European(jm.Put(strike), maturity)
@@ -82,6 +83,7 @@ def test_the_leverage_keeps_europeans_and_their_greeks():
     assert abs(found.v0.value) < 0.5 and abs(found.vol_of_vol.value) < 0.05
 
 
+@pytest.mark.slow
 def test_a_note_under_both_is_simulated_right_and_differs_from_the_local_vols():
     """A million particles on 400 steps give 96.816 ± 0.017."""
     note = jm.Autocallable(np.arange(1, 9) / 4, 100, coupon=0.02, memory=True)
@@ -105,6 +107,7 @@ def test_a_fit_that_misses_says_so():
         jm.price(PUT, jm.StochasticLocalVol(LOCAL, 0.04, 0.1, 0.04, 4, -0.99), method=GRID)
 
 
+@pytest.mark.slow
 def test_rough_vol_has_a_published_skew():
     """McCrickerd and Pakkanen (2018), table 2, on 312 steps and to about 0.02."""
     model = jm.RoughBergomi(100, 0, 0.235**2, 0.07, 1.9, -0.9)
@@ -119,6 +122,7 @@ def test_rough_vol_has_a_true_bias():
     assert 0.02 < error < 1.5 * found.bias < 5 * error
 
 
+@pytest.mark.slow
 def test_rough_risks_match_bumps():
     options = {"method": jm.methods.TimeGrid(steps=32), "paths": 2**13}
     found = jm.sensitivities(PUT, ROUGH, **options)
@@ -154,6 +158,7 @@ def test_each_keeps_its_own_law_among_others():
         agrees(found, right, 0.08, found.bias + 0.02)
 
 
+@pytest.mark.slow
 def test_an_american_under_rough_vol_lies_between_its_limits():
     model = jm.RoughBergomi(100, 0.05, 0.04, 0.1, 1.0, -0.5)
     found = jm.price(

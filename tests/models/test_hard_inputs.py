@@ -32,6 +32,7 @@ def test_a_smooth_spike_and_an_event_in_a_model_of_ones_own():
     agrees(jm.price(CALL, own, paths=2048), 11.80188, 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_bias_covers_a_skew_that_reaches_zero():
     for strike, maturity, vol, elasticity in ((80, 2, 0.25, -2.0), (120, 1, 0.4, -4.0), (100, 5, 0.3, -1.0)):
         model = jm.LocalVol(100, 0, lambda _, spot, a=vol, b=elasticity: a * (spot / 100) ** b)

@@ -36,6 +36,7 @@ def test_the_discounted_spot_is_a_martingale(name):
         assert np.all(np.abs(gains.mean(axis=0)) < 4.5 * errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FOURIER)
 def test_derivatives_by_every_parameter_match_the_fourier_price(name):
     model = MODELS[name]
@@ -82,7 +83,8 @@ def test_a_tolerance_shrinks_the_step_bias_when_the_feller_condition_fails():
     agrees(jm.price(call, model, tolerance=0.02), 13.08467, 0.02, 0.02)
 
 
-@pytest.mark.parametrize("vol_of_vol", [pytest.param(0.2, marks=pytest.mark.slow), 1])
+@pytest.mark.slow
+@pytest.mark.parametrize("vol_of_vol", [0.2, 1])
 def test_long_heston_steps_keep_the_mean(vol_of_vol):
     """The martingale correction is exact, however heavy the variance's tail."""
     model = jm.Heston(100, 0, 0.04, 0.5, 0.04, vol_of_vol, -0.9)

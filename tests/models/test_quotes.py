@@ -62,6 +62,7 @@ def test_the_fits_derivative_matches_bumping_and_refitting(quotes):
     assert jax.grad(local)(quotes.vols) @ bump == pytest.approx(float(change), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_derivative_by_the_market_uses_the_very_fit_of_the_price(quotes):
     """The twist keeps the last forward, and with it the fit's grid, which a derivative holds still."""
 

@@ -72,6 +72,7 @@ def test_steps_are_added_while_the_bias_stands_out():
     agrees(found, right, 0.02, 2 * found.bias)
 
 
+@pytest.mark.slow
 def test_a_date_just_after_a_change_of_the_model_keeps_its_delta():
     """A step from the one to the other would be too short for any path to meet the trigger in it."""
 
